@@ -1,0 +1,36 @@
+"""The array types, errors and random streams that every layer shares."""
+
+from __future__ import annotations
+
+import zlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+"""An array that is the same on every rank, or private to one."""
+
+Columns = NDArray[Any]
+"""Parameter vectors whose last axis is split over all ranks (see `parallel.Grid`)."""
+
+
+class InputError(ValueError):
+    """An argument, a model or a file cannot be used; the message says why."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result should not be trusted; the message says why."""
+
+
+def random_stream(seed: int, purpose: str, *counters: int) -> np.random.Generator:
+    """Return random numbers that depend on the arguments alone, not on ranks or on call order."""
+    entropy = [seed, zlib.crc32(purpose.encode()), *counters]
+    return np.random.Generator(np.random.SFC64(entropy))
+
+
+def symmetric_power(matrix: Array, power: float, floor: float = 1e-14) -> Array:
+    """Raise a positive semi-definite matrix to a power; `floor` bounds its relative eigenvalues."""
+    values, vectors = np.linalg.eigh(matrix)
+    values = np.maximum(values, max(floor * values.max(initial=0.0), 1e-100))
+    return (vectors * values**power) @ vectors.T

@@ -1,0 +1,119 @@
+"""Assemble a compiled form again and again, straight into a NumPy array."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import dolfin as dl
+import numpy as np
+import scipy.sparse
+from dolfin.jit.jit import dolfin_pc, ffc_jit
+
+from ..common import Array
+from . import native
+from .factors import petsc_matrix
+
+
+def assembler(form: Any, pattern: scipy.sparse.csr_matrix | None = None) -> Callable[[], Array]:
+    """Return a function that assembles a linear form, or a bilinear one's values in `pattern`."""
+    compiled = dl.Form(form)
+    used = [
+        form.coefficients()[compiled.original_coefficient_position(i)]
+        for i in range(compiled.num_coefficients())
+    ]
+    library = native.library()
+    if library is not None and _is_plain(form, compiled.mesh(), used):
+        return _CellLoop(library, form, compiled.mesh(), used, pattern)
+    tensor = dl.assemble(compiled, keep_diagonal=True)
+    if pattern is None:
+        return lambda: dl.assemble(compiled, tensor=tensor).get_local()
+    return lambda: petsc_matrix(
+        dl.assemble(compiled, tensor=tensor, keep_diagonal=True)
+    ).getValuesCSR()[2]
+
+
+def cell_dofs(space: Any) -> Array:
+    """Return each cell's local degrees of freedom, (cells, dofs a cell)."""
+    dofmap = space.dofmap()
+    return np.array([dofmap.cell_dofs(c) for c in range(space.mesh().num_cells())], dtype=np.intc)
+
+
+def _is_plain(form: Any, mesh: Any, coefficients: list[Any]) -> bool:
+    """Say whether the form is one integral over a whole, flat, serial mesh of known functions."""
+    return (
+        mesh.mpi_comm().size == 1
+        and mesh.geometry().degree() == 1
+        and mesh.geometry().dim() == mesh.topology().dim()
+        and all(
+            integral.integral_type() == "cell"
+            and integral.subdomain_id() in ("everywhere", "otherwise")
+            for integral in form.integrals()
+        )
+        and all(
+            isinstance(c, dl.Constant)
+            or (isinstance(c, dl.Function) and c.function_space().mesh().id() == mesh.id())
+            for c in coefficients
+        )
+    )
+
+
+class _CellLoop:
+    """dolfin's own cell kernel, in a loop whose geometry and destinations are worked out once."""
+
+    def __init__(
+        self,
+        library: Any,
+        form: Any,
+        mesh: Any,
+        coefficients: list[Any],
+        pattern: scipy.sparse.csr_matrix | None,
+    ) -> None:
+        parameters = {"external_include_dirs": dolfin_pc["include_dirs"]}
+        self._ufc = ffc_jit(form, form_compiler_parameters=parameters, mpi_comm=mesh.mpi_comm())[0]
+        self._owner = dl.cpp.fem.make_ufc_form(self._ufc)
+        self._library, self._coefficients = library, coefficients
+        self._coordinates = np.ascontiguousarray(mesh.coordinates()[mesh.cells()])
+
+        spaces = [argument.function_space() for argument in form.arguments()]
+        self._targets, self._size = cell_dofs(spaces[0]), spaces[0].dim()
+        if pattern is not None:
+            n = np.int64(pattern.shape[1])
+            keys = np.repeat(np.arange(n) * n, np.diff(pattern.indptr)) + pattern.indices
+            wanted = self._targets[:, :, None] * n + cell_dofs(spaces[1])[:, None, :]
+            self._targets, self._size = np.searchsorted(keys, wanted).astype(np.intc), pattern.nnz
+
+        self._dofs = [
+            cell_dofs(c.function_space()) if isinstance(c, dl.Function) else None
+            for c in coefficients
+        ]
+        self._dof_pointers = _pointers(self._dofs)
+        sizes = [
+            len(c.values()) if dofs is None else dofs.shape[1]
+            for c, dofs in zip(coefficients, self._dofs, strict=True)
+        ]
+        self._sizes = np.array(sizes, dtype=np.intc)
+
+    def __call__(self) -> Array:
+        values = [
+            c.vector().get_local() if isinstance(c, dl.Function) else c.values()
+            for c in self._coefficients
+        ]
+        pointers, out = _pointers(values), np.zeros(self._size)
+        self._library.assemble_cells(
+            self._ufc,
+            len(self._coordinates),
+            self._coordinates[0].size,
+            self._coordinates.ctypes.data,
+            pointers.ctypes.data,
+            self._dof_pointers.ctypes.data,
+            self._sizes.ctypes.data,
+            self._targets[0].size,
+            self._targets.ctypes.data,
+            out.ctypes.data,
+        )
+        return out
+
+
+def _pointers(arrays: list[Any]) -> Array:
+    return np.array([0 if a is None else a.ctypes.data for a in arrays], dtype=np.uintp)

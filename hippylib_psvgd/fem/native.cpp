@@ -1,0 +1,323 @@
+// The two inner loops of the tuned path: cell assembly and a multifrontal Cholesky factor.
+//
+// The fronts of a 2-D mesh are too small for BLAS calls to pay, and the BLAS that comes with a
+// FEniCS installation is often built for older processors. Hence the small dense kernel here.
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+#include <memory>
+#include <vector>
+
+#include <ufc.h>
+
+namespace {
+
+#if defined(__AVX512F__)
+constexpr int LANES = 8;
+#elif defined(__AVX__)
+constexpr int LANES = 4;
+#else
+constexpr int LANES = 2;
+#endif
+typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+constexpr int PANEL = 4;
+
+// Consecutive columns of the factor, stored as one dense block with the rows that they share.
+struct Front {
+  int first, width;
+  std::vector<int> rows, children;
+  std::vector<int> place_in_parent;          // of each row below the block's diagonal
+  std::vector<std::pair<int, int>> entries;  // (offset in the dense front, index of the value)
+  size_t offset;
+  int height() const { return rows.size(); }
+  int stride() const { return (height() + 3 * LANES - 1) / LANES * LANES; }
+};
+
+struct Factor {
+  int n;
+  std::vector<int> order;
+  std::vector<Front> fronts;
+  std::vector<double> blocks, dense, stack, work;  // a block's diagonal holds reciprocals
+  double flops = 0;
+  int tallest = 0;
+};
+
+std::vector<int> inverse(const std::vector<int>& order) {
+  std::vector<int> position(order.size());
+  for (size_t i = 0; i < order.size(); ++i) position[order[i]] = i;
+  return position;
+}
+
+std::vector<int> elimination_tree(const int* starts, const int* columns,
+                                  const std::vector<int>& order) {
+  const std::vector<int> position = inverse(order);
+  std::vector<int> parent(order.size(), -1), ancestor(order.size(), -1);
+  for (int j = 0; j < int(order.size()); ++j)
+    for (int p = starts[order[j]]; p < starts[order[j] + 1]; ++p)
+      for (int i = position[columns[p]]; i != -1 && i < j;) {
+        const int next = ancestor[i];
+        ancestor[i] = j;
+        if (next == -1) parent[i] = j;
+        i = next;
+      }
+  return parent;
+}
+
+// Renumber so that every subtree is contiguous, which lets the updates live on a stack.
+std::vector<int> postordered(const std::vector<int>& order, const std::vector<int>& parent) {
+  const int n = order.size();
+  std::vector<int> size(n, 1), free_end(n), result(n);
+  for (int j = 0; j < n; ++j)
+    if (parent[j] != -1) size[parent[j]] += size[j];
+  for (int j = n - 1, roots_end = n; j >= 0; --j) {
+    int& end = parent[j] == -1 ? roots_end : free_end[parent[j]];
+    result[free_end[j] = end - 1] = order[j];
+    end -= size[j];
+  }
+  return result;
+}
+
+void find_fronts(Factor& f, const int* starts, const int* columns) {
+  const std::vector<int> position = inverse(f.order);
+  std::vector<std::vector<int>> waiting(f.n);  // finished fronts, by their first row below
+  std::vector<int> seen(f.n, -1);
+  std::vector<long> padding;
+  for (int j = 0; j < f.n; ++j) {
+    Front front{j, 1, {}, waiting[j]};
+    auto add = [&](int i) {
+      if (i >= j && seen[i] != j) seen[i] = j, front.rows.push_back(i);
+    };
+    add(j);
+    for (int p = starts[f.order[j]]; p < starts[f.order[j] + 1]; ++p) add(position[columns[p]]);
+    for (int child : front.children)
+      for (int i : f.fronts[child].rows) add(i);
+    std::sort(front.rows.begin(), front.rows.end());
+    // Absorb the latest child while that stores few zeros: wide fronts are much quicker.
+    long zeros = 0;
+    while (!front.children.empty() && front.children.back() + 1 == int(f.fronts.size())) {
+      const Front& child = f.fronts.back();
+      const long width = child.width + front.width, height = child.width + front.height();
+      const long merged = zeros + padding.back() + child.width * (height - child.height());
+      if (merged > 24 && merged > 0.08 * width * height) break;
+      front.rows.insert(front.rows.begin(), child.rows.begin(), child.rows.begin() + child.width);
+      front.children.pop_back();
+      front.children.insert(front.children.end(), child.children.begin(), child.children.end());
+      front.first = child.first, front.width = width, zeros = merged;
+      f.fronts.pop_back(), padding.pop_back();
+    }
+    if (front.height() > front.width) waiting[front.rows[front.width]].push_back(f.fronts.size());
+    f.fronts.push_back(std::move(front)), padding.push_back(zeros);
+  }
+}
+
+void lay_out(Factor& f, const int* starts, const int* columns) {
+  const std::vector<int> position = inverse(f.order);
+  std::vector<int> place(f.n);
+  size_t stored = 0;
+  for (Front& front : f.fronts) {
+    for (int i = 0; i < front.height(); ++i) place[front.rows[i]] = i;
+    for (int c : front.children)
+      for (int i = f.fronts[c].width; i < f.fronts[c].height(); ++i)
+        f.fronts[c].place_in_parent.push_back(place[f.fronts[c].rows[i]]);
+    for (int k = 0, j = front.first; k < front.width; ++k, ++j) {
+      for (int p = starts[f.order[j]]; p < starts[f.order[j] + 1]; ++p)
+        if (position[columns[p]] >= j)
+          front.entries.emplace_back(k * front.stride() + place[position[columns[p]]], p);
+      f.flops += double(front.height() - k) * (front.height() - k);
+    }
+    front.offset = stored;
+    stored += size_t(front.width) * front.height();
+    f.tallest = std::max(f.tallest, front.height());
+  }
+}
+
+// Subtract the first `depth` columns' outer products from the PANEL columns that start at j.
+inline void update_panel(double* a, int stride, int height, int j, int depth) {
+  for (int i = j / LANES * LANES; i < height; i += 2 * LANES) {
+    Lanes sum[PANEL][2] = {};
+    for (const double* column = a; column < a + depth * stride; column += stride)
+      for (int c = 0; c < PANEL; ++c)
+        for (int half = 0; half < 2; ++half)
+          sum[c][half] += *(const Lanes*)(column + i + half * LANES) * column[j + c];
+    for (int c = 0; c < PANEL; ++c)
+      for (int half = 0; half < 2; ++half)
+        *(Lanes*)(a + (j + c) * stride + i + half * LANES) -= sum[c][half];
+  }
+}
+
+// Eliminate a dense front's first `width` columns. Only its lower triangle has a meaning.
+bool eliminate(double* a, int stride, int height, int width) {
+  for (int j = 0; j < height; j += PANEL) {
+    if (j) update_panel(a, stride, height, j, std::min(j, width));
+    for (int k = j; k < std::min(j + PANEL, width); ++k) {
+      double* column = a + k * stride;
+      if (!(column[k] > 0)) return false;
+      const double scale = 1 / std::sqrt(column[k]);
+      const int top = k / LANES * LANES;
+      for (int i = top; i < height; i += LANES) *(Lanes*)(column + i) *= scale;
+      for (int c = k + 1; c < j + PANEL; ++c)
+        for (int i = top; i < height; i += LANES)
+          *(Lanes*)(a + c * stride + i) -= *(Lanes*)(column + i) * column[c];
+      column[k] = scale;
+    }
+  }
+  return true;
+}
+
+inline double dot(const double* column, const double* x, int from, int to) {
+  double sum = 0;
+#pragma omp simd reduction(+ : sum)
+  for (int i = from; i < to; ++i) sum += column[i] * x[i];
+  return sum;
+}
+
+struct Many {  // one entry of LANES right-hand sides
+  Lanes v;
+  void operator-=(const Many& other) { v -= other.v; }
+  Many operator*(double scale) const { return {v * scale}; }
+};
+
+inline Many dot(const double* column, const Many* x, int from, int to) {
+  Lanes even = {}, odd = {};
+  int i = from;
+  for (; i + 1 < to; i += 2) even += x[i].v * column[i], odd += x[i + 1].v * column[i + 1];
+  if (i < to) even += x[i].v * column[i];
+  return {even + odd};
+}
+
+template <class T>
+void substitute(const Factor& f, T* x, T* __restrict local) {
+  for (const Front& front : f.fronts) {
+    const int height = front.height();
+    for (int i = 0; i < height; ++i) local[i] = x[front.rows[i]];
+    for (int k = 0; k < front.width; ++k) {
+      const double* column = &f.blocks[front.offset + size_t(k) * height];
+      const T value = local[k] = local[k] * column[k];
+      for (int i = k + 1; i < height; ++i) local[i] -= value * column[i];
+    }
+    for (int i = 0; i < height; ++i) x[front.rows[i]] = local[i];
+  }
+  for (auto front = f.fronts.rbegin(); front != f.fronts.rend(); ++front) {
+    const int height = front->height();
+    for (int i = 0; i < height; ++i) local[i] = x[front->rows[i]];
+    for (int k = front->width - 1; k >= 0; --k) {
+      const double* column = &f.blocks[front->offset + size_t(k) * height];
+      local[k] -= dot(column, local, k + 1, height);
+      x[front->first + k] = local[k] = local[k] * column[k];
+    }
+  }
+}
+
+}  // namespace
+
+extern "C" {
+
+// Analyse a symmetric CSR pattern under a fill-reducing order.
+Factor* factor_create(int n, const int* starts, const int* columns, const int* order) {
+  Factor* f = new Factor{n, std::vector<int>(order, order + n)};
+  f->order = postordered(f->order, elimination_tree(starts, columns, f->order));
+  find_fronts(*f, starts, columns);
+  lay_out(*f, starts, columns);
+  return f;
+}
+
+void factor_destroy(Factor* f) { delete f; }
+double factor_flops(const Factor* f) { return f->flops; }
+int factor_tallest_front(const Factor* f) { return f->tallest; }
+
+// Return 0 if the matrix is not positive definite.
+int factor_update(Factor* f, const double* values) {
+  const Front& last = f->fronts.back();
+  f->blocks.resize(last.offset + size_t(last.width) * last.height());
+  f->dense.resize(size_t(f->tallest + 3 * LANES) * (f->tallest + PANEL) + LANES);
+  double* a = f->dense.data() + (-(size_t(f->dense.data()) / 8) & (LANES - 1));
+  size_t top = 0;
+  for (const Front& front : f->fronts) {
+    const int height = front.height(), stride = front.stride();
+    std::memset(a, 0, sizeof(double) * stride * (height + PANEL - 1));
+    for (const auto& entry : front.entries) a[entry.first] += values[entry.second];
+    for (auto c = front.children.rbegin(); c != front.children.rend(); ++c) {
+      const std::vector<int>& place = f->fronts[*c].place_in_parent;
+      const size_t m = place.size();
+      const double* update = &f->stack[top -= m * (m + 1) / 2];
+      for (size_t j = 0; j < m; ++j) {
+        double* column = a + place[j] * stride;
+        for (size_t i = j; i < m; ++i) column[place[i]] += *update++;
+      }
+    }
+    if (!eliminate(a, stride, height, front.width)) return 0;
+    for (int k = 0; k < front.width; ++k)
+      std::copy_n(a + k * stride + k, height - k, &f->blocks[front.offset + size_t(k) * height + k]);
+    f->stack.resize(std::max(f->stack.size(), top + size_t(height) * height));
+    for (int j = front.width; j < height; top += height - j, ++j)
+      std::copy_n(a + j * stride + j, height - j, &f->stack[top]);
+  }
+  return 1;
+}
+
+// Solve for `count` right-hand sides, each contiguous.
+void factor_solve(Factor* f, int count, const double* b, double* x) {
+  const size_t n = f->n;
+  f->work.resize((n + f->tallest) * LANES);
+  double* work = f->work.data();
+  for (int done = 0; done < count; done += LANES, b += LANES * n, x += LANES * n) {
+    const int used = std::min(LANES, count - done), step = count == 1 ? 1 : LANES;
+    for (size_t i = 0; i < n; ++i)
+      for (int r = 0; r < step; ++r) work[i * step + r] = r < used ? b[r * n + f->order[i]] : 0;
+    if (count == 1)
+      substitute(*f, work, work + n);
+    else
+      substitute(*f, (Many*)work, (Many*)work + n);
+    for (size_t i = 0; i < n; ++i)
+      for (int r = 0; r < used; ++r) x[r * n + f->order[i]] = work[i * step + r];
+  }
+}
+
+// The inverse's diagonal, by Takahashi's recurrence from the root down.
+void factor_inverse_diagonal(const Factor* f, double* diagonal) {
+  std::vector<std::vector<double>> inverses(f->fronts.size());
+  for (int s = f->fronts.size() - 1; s >= 0; --s) {
+    const Front& front = f->fronts[s];
+    const size_t m = front.height();
+    std::vector<double> z = std::move(inverses[s]);
+    z.resize(m * m);
+    for (int k = front.width - 1; k >= 0; --k) {
+      const double* column = &f->blocks[front.offset + k * m];
+      for (size_t i = k + 1; i < m; ++i)
+        z[k * m + i] = z[i * m + k] = -column[k] * dot(column, &z[i * m], k + 1, m);
+      z[k * m + k] = column[k] * (column[k] - dot(column, &z[k * m], k + 1, m));
+      diagonal[f->order[front.first + k]] = z[k * m + k];
+    }
+    for (int c : front.children) {
+      const Front& child = f->fronts[c];
+      const size_t height = child.height(), width = child.width;
+      inverses[c].resize(height * height);
+      for (size_t j = width; j < height; ++j)
+        for (size_t i = width; i < height; ++i)
+          inverses[c][j * height + i] =
+              z[child.place_in_parent[j - width] * m + child.place_in_parent[i - width]];
+    }
+  }
+}
+
+// Add a form's cell tensors into `out`. Coefficient c has sizes[c] values a cell, found in
+// values[c] through dofs[c]; `targets` says where each of a tensor's entries goes.
+void assemble_cells(const ufc::form* form, int n_cells, int n_coordinates,
+                    const double* coordinates, const double* const* values, const int* const* dofs,
+                    const int* sizes, int tensor_size, const int* targets, double* out) {
+  const std::unique_ptr<ufc::cell_integral> integral(form->create_default_cell_integral());
+  if (!integral) return;
+  const size_t n_coefficients = form->num_coefficients();
+  std::vector<std::vector<double>> local(n_coefficients);
+  std::vector<const double*> pointers(n_coefficients);
+  for (size_t c = 0; c < n_coefficients; ++c) local[c].resize(sizes[c]), pointers[c] = local[c].data();
+  std::vector<double> tensor(tensor_size);
+  for (size_t cell = 0; cell < size_t(n_cells); ++cell, targets += tensor_size) {
+    for (size_t c = 0; c < n_coefficients; ++c)
+      for (int i = 0; i < sizes[c]; ++i)
+        local[c][i] = values[c][dofs[c] ? dofs[c][cell * sizes[c] + i] : i];
+    integral->tabulate_tensor(tensor.data(), pointers.data(), coordinates + cell * n_coordinates, 0);
+    for (int i = 0; i < tensor_size; ++i) out[targets[i]] += tensor[i];
+  }
+}
+}

@@ -1,0 +1,27 @@
+"""What a method may ask of a model, and the adapters that answer."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .. import fenics
+from ..common import InputError
+from .arrays import ArrayModel, ArrayTarget
+from .protocol import Target
+
+
+def as_target(model: Any, accelerate: bool = True) -> Target:
+    """Adapt an `ArrayModel`, or anything that behaves as a `hippylib.Model`."""
+    if isinstance(model, ArrayModel):
+        return ArrayTarget(model)
+    needed = ("prior", "generate_vector", "solveFwd", "solveAdj", "cost", "evalGradientParameter")
+    missing = [name for name in needed if not hasattr(model, name)]
+    if missing:
+        raise InputError(
+            f"the model must be a hippylib.Model or an ArrayModel; this {type(model).__name__} "
+            f"has no {', '.join(missing)}."
+        )
+    fenics.require()
+    from .hippylib_model import HippylibTarget
+
+    return HippylibTarget(model, accelerate)

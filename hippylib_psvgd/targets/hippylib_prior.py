@@ -1,0 +1,111 @@
+"""Any hIPPYlib prior, applied to rows in dolfin's local order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dolfin as dl
+import hippylib as hp
+import numpy as np
+
+from ..common import Array, InputError, random_stream
+from ..fem import TunedPrior
+from ..fem.factors import petsc_matrix
+from ..fem.vectors import fill, global_ranks, multiply_rows
+from ..parallel import Comm
+
+AGREEMENT = 1e-8
+_PRIOR_METHODS = ("sample", "init_vector")
+_LARGEST_3D_FACTOR = 150_000
+
+
+def overrides(instance: Any, stock: type, methods: Sequence[str]) -> bool:
+    """Say whether any of the methods is not `stock`'s own, be it replaced on a class or object."""
+    return not isinstance(instance, stock) or any(
+        getattr(getattr(instance, name), "__func__", None) is not getattr(stock, name)
+        for name in methods
+    )
+
+
+def agree(comm: Comm, found: Array, expected: Array) -> bool:
+    difference = dl.MPI.sum(comm, float(np.sum((found - expected) ** 2)))
+    return bool(difference <= AGREEMENT**2 * dl.MPI.sum(comm, float(np.sum(expected**2))))
+
+
+class PriorRows:
+    def __init__(self, prior: Any, template: Any, canonical: Array, accelerate: bool) -> None:
+        needed = ("R", "Rsolver", "mean", "sample", "init_vector")
+        missing = [name for name in needed if getattr(prior, name, None) is None]
+        if missing:
+            raise InputError(f"the model's prior has no {', '.join(missing)}.")
+        self._prior, self._comm = prior, template.mpi_comm()
+        self._in, self._out, self._noise = template.copy(), template.copy(), dl.Vector(self._comm)
+        prior.init_vector(self._noise, "noise")
+        self._noise_order = self._number_noise(canonical, template.size())
+        self._tuned = None if overrides(prior, TunedPrior, _PRIOR_METHODS) else prior
+        if accelerate and _is_stock(prior):
+            self._try_tuning(template.size(), canonical)
+        self.path = "the model's own prior" if self._tuned is None else "tuned prior"
+
+    def _try_tuning(self, dimension: int, canonical: Array) -> None:
+        probe = random_stream(0, "tuned prior").standard_normal(dimension)[canonical][None]
+
+        def answers() -> list[Array]:
+            draw = self.draw([random_stream(0, "tuned prior")])
+            return [draw, self.covariance(probe), self.precision(probe)]
+
+        expected = answers()
+        self._tuned = TunedPrior(self._prior)
+        if not all(agree(self._comm, *pair) for pair in zip(answers(), expected, strict=True)):
+            self._tuned = None
+
+    def _number_noise(self, canonical: Array, dimension: int) -> Array:
+        """Number the noise so that one seed gives one draw, however the mesh is partitioned."""
+        names = ("noise_matrix", "sqrtM", "sqrtR")
+        matrix = next((getattr(self._prior, n) for n in names if hasattr(self._prior, n)), None)
+        shape = (dimension, self._noise.size())
+        if not isinstance(matrix, dl.GenericTensor) or (matrix.size(0), matrix.size(1)) != shape:
+            return np.arange(*self._noise.local_range())
+        # A column's product with a fixed random field tells it from every other column.
+        field = random_stream(0, "noise order").standard_normal(dimension)[canonical]
+        keys = multiply_rows(petsc_matrix(matrix), field[None], transpose=True)
+        return global_ranks(self._comm, keys.T)
+
+    def draw(self, streams: Sequence[np.random.Generator]) -> Array:
+        noise = np.empty((len(streams), len(self._noise_order)))
+        for row, stream in zip(noise, streams, strict=True):
+            stream.standard_normal(self._noise.size()).take(self._noise_order, out=row, mode="clip")
+        if self._tuned is not None:
+            return self._tuned.draw_rows(noise)
+        return self._each(noise, self._noise, self._prior.sample) - self._prior.mean.get_local()
+
+    def covariance(self, rows: Array) -> Array:
+        if self._tuned is not None:
+            return self._tuned.covariance_rows(rows)
+        return self._each(rows, self._in, lambda b, x: self._prior.Rsolver.solve(x, b))
+
+    def precision(self, rows: Array) -> Array:
+        if self._tuned is not None:
+            return self._tuned.precision_rows(rows)
+        return self._each(rows, self._in, self._prior.R.mult)
+
+    def exact_variance(self) -> Array | None:
+        return None if self._tuned is None else self._tuned.exact_variance()
+
+    def _each(self, rows: Array, source: Any, apply: Callable[[Any, Any], Any]) -> Array:
+        out = np.empty((len(rows), self._out.local_size()))
+        for row, place in zip(rows, out, strict=True):
+            self._out.zero()
+            apply(fill(source, row), self._out)
+            place[:] = self._out.get_local()
+        return out
+
+
+def _is_stock(prior: Any) -> bool:
+    if all(
+        overrides(prior, stock, _PRIOR_METHODS)
+        for stock in (hp.SqrtPrecisionPDE_Prior, hp.LaplacianPrior)
+    ):
+        return False
+    return bool(prior.Vh.mesh().topology().dim() < 3 or prior.Vh.dim() <= _LARGEST_3D_FACTOR)

@@ -1,0 +1,187 @@
+"""A target spread over the grid of ranks: the only view of a model that the methods have.
+
+Points are deviations from the prior mean, as columns. Every method here is collective.
+"""
+
+from __future__ import annotations
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..common import Array, Columns, InputError, random_stream
+from ..parallel import Comm, Grid, failing_together
+from ..parallel.world import size_of
+from .prior_variance import estimate_prior_variance
+from .protocol import Target
+
+_BLOCK = 16
+"""Rows given to the prior at once: enough for its blocked solves, and few enough for the cache."""
+_BATCH = 256
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Points with what a solve tells of each. A failed one has a log-likelihood of -inf."""
+
+    points: Columns
+    log_likelihood: Array
+    gradients: Columns
+    smoothed: Columns
+    """The gradients times the prior covariance."""
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, rows: Any) -> Ensemble:
+        return Ensemble(*(array[rows] for array in vars(self).values()))
+
+    @property
+    def failed(self) -> Array:
+        return np.isneginf(self.log_likelihood)
+
+    def overwrite(self, rows: Any, other: Ensemble) -> None:
+        for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True):
+            mine[rows] = theirs
+
+    def followed_by(self, other: Ensemble) -> Ensemble:
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Ensemble(*(np.concatenate(pair) for pair in pairs))
+
+
+class Posterior:
+    def __init__(self, target: Target, comm: Comm, seed: int = 0) -> None:
+        self.target, self.seed = target, seed
+        self.grid = Grid(comm, target.mesh_comm, target.indices, target.dimension)
+        self.prior_mean = self.grid.from_first_group(target.prior_mean[None])[0]
+        self.n_evaluations = self.n_failures = 0
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+        self.must_stop: Callable[[], bool] = lambda: False
+        """Asked between solves. If it is true, `after_batch` must raise on every rank."""
+        self.after_batch: Callable[[], None] = lambda: None
+        self._costs: dict[int, float] = {}
+
+    @contextmanager
+    def timed(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[name] += time.perf_counter() - start
+
+    def evaluate(self, points: Columns, labels: Array | None = None, smooth: bool = True) -> Ensemble:
+        """Solve at each point. `labels` name the particles, whose last costs balance the load."""
+        grid, n = self.grid, len(points)
+        names = range(n) if labels is None else labels.tolist()
+        usual = np.mean(list(self._costs.values()) or [1.0])
+        owners = grid.assign(np.array([self._costs.get(name, usual) for name in names]))
+        rows = grid.to_rows(points + self.prior_mean, owners)
+        report = np.zeros((3, n))
+        with failing_together(grid.comm):
+            with self.timed("solves"):
+                report[:, owners == grid.group], gradients = self._solve(rows)
+            del rows
+        report[0] *= grid.leads_group
+        log_likelihood, failed, costs = grid.sum(report)
+        self.after_batch()
+        failed = failed > 0
+        self._costs.update(zip(names, costs, strict=True))
+        self.n_evaluations += n
+        self.n_failures += int(failed.sum())
+        gradients[failed[owners == grid.group]] = 0.0
+        smoothed = np.empty((n, 0))
+        if smooth:
+            smoothed = grid.to_columns(self._in_blocks(self.target.covariance, gradients), owners)
+        log_likelihood[failed] = -np.inf
+        return Ensemble(points, log_likelihood, grid.to_columns(gradients, owners), smoothed)
+
+    def _solve(self, rows: Array) -> tuple[Array, Array]:
+        """Return each row's (log-likelihood, whether it failed, seconds), and the gradients."""
+        report, gradients = np.zeros((3, len(rows))), np.zeros(rows.shape)
+        size, mesh_comm = _BATCH if self.target.batched else 1, self.target.mesh_comm
+        for first in range(0, len(rows), size):
+            stop = self.must_stop()
+            if mesh_comm.allreduce(stop) if size_of(mesh_comm) > 1 else stop:
+                break
+            block, start = slice(first, first + size), time.perf_counter()
+            report[0, block], gradients[block] = self.target.evaluate(rows[block])
+            report[2, block] = (time.perf_counter() - start) / len(rows[block])
+        # Values so large that their squares overflow are as useless as NaN.
+        largest = np.maximum(gradients.max(axis=1, initial=0), -gradients.min(axis=1, initial=0))
+        report[1] = ~(np.abs(report[0]) + largest < 1e100)
+        report[0, report[1] > 0] = 0.0
+        return report, gradients
+
+    def draw(self, n: int, purpose: str, *counters: int) -> Columns:
+        """Return n prior draws that depend on the seed and the arguments alone."""
+        owners = np.arange(n) % self.grid.n_groups
+        mine = np.flatnonzero(owners == self.grid.group)
+        streams = [random_stream(self.seed, purpose, *counters, int(i)) for i in mine]
+        return self.grid.to_columns(self._in_blocks(self.target.draw, streams), owners)
+
+    def random(self, purpose: str, *counters: int) -> np.random.Generator:
+        """Return a stream that is the same on every rank."""
+        return random_stream(self.seed, purpose, *counters)
+
+    def covariance(self, columns: Columns) -> Columns:
+        return self._apply(self.target.covariance, columns)
+
+    def precision(self, columns: Columns) -> Columns:
+        return self._apply(self.target.precision, columns)
+
+    @cached_property
+    def prior_variance(self) -> Columns:
+        """Two rows: the prior's pointwise variance, and its standard error."""
+        with failing_together(self.grid.comm), self.timed("prior"):
+            exact = self.target.exact_prior_variance()
+        if any(self.grid.collect(exact is None)):
+            return estimate_prior_variance(self)
+        return self.grid.from_first_group(np.array([exact, np.zeros_like(exact)]))
+
+    def in_user_variables(self, points: Columns) -> Columns:
+        """Add the prior mean, and undo any change of variables."""
+        values, columns = points + self.prior_mean, self.grid.columns
+        if self.target.to_user is None:
+            return values
+        return self.target.to_user(values, np.arange(columns.start, columns.stop))
+
+    def map(self, quantity: Any, values: Columns) -> Array:
+        """Evaluate a quantity of interest at each of `values`, in the user's variables."""
+        return map_over(self.grid, self.target.as_function(quantity), self.target.wrap, values)
+
+    def _apply(self, operator: Callable[[Array], Array], columns: Columns) -> Columns:
+        owners = np.arange(len(columns)) % self.grid.n_groups
+        rows = self.grid.to_rows(columns, owners)
+        return self.grid.to_columns(self._in_blocks(operator, rows), owners)
+
+    def _in_blocks(self, operator: Callable[[Any], Array], items: Sequence[Any] | Array) -> Array:
+        out = np.empty((len(items), len(self.target.indices)))
+        with failing_together(self.grid.comm), self.timed("prior"):
+            for first in range(0, len(items), _BLOCK):
+                out[first : first + _BLOCK] = operator(items[first : first + _BLOCK])
+        return out
+
+
+def map_over(
+    grid: Grid, function: Callable[[Any], Any], wrap: Callable[[Array], Any], values: Columns
+) -> Array:
+    """Share the calls of `function` among the groups; return all its answers on every rank."""
+    if not callable(function):
+        raise InputError(f"a {type(function).__name__} is not a function or a hIPPYlib QoI.")
+    owners = np.arange(len(values)) % grid.n_groups
+    rows = grid.to_rows(values, owners)
+    with failing_together(grid.comm):
+        answers = [_as_array(function(wrap(row))) for row in rows]
+    shared = grid.collect((grid.group, answers) if grid.leads_group else None)
+    by_group = {group: iter(each) for group, each in filter(None, shared)}
+    return np.array([next(by_group[owner]) for owner in owners])
+
+
+def _as_array(answer: Any) -> Array:
+    if hasattr(answer, "get_local"):
+        return np.concatenate(answer.mpi_comm().allgather(answer.get_local()))
+    return np.array(answer, dtype=float)

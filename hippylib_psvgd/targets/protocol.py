@@ -1,0 +1,65 @@
+"""One group of ranks' view of a model.
+
+Vectors are rows of arrays that hold this rank's part, in the order of `indices`. All methods are
+collective over `mesh_comm`, and over nothing else.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..common import Array
+from ..parallel import Comm
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where a parameter's entries lie, in canonical order."""
+
+    dofs: Array
+    coordinates: Array
+    components: Array
+
+
+class Target(Protocol):
+    mesh_comm: Comm
+    dimension: int
+    indices: Array
+    """This rank's entries, ascending, in a numbering that does not depend on the ranks."""
+    prior_mean: Array
+    n_observations: int | None
+    """Set where -2 log-likelihood is a sum of this many squared standardised residuals."""
+    batched: bool
+    """Whether `evaluate` gains from being given many points at once."""
+    path: str
+    """One line on how the model is evaluated."""
+    to_user: Callable[[Array, Array], Array] | None
+    """Maps (Gaussian variables, their indices) entrywise to the user's, where those differ."""
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        """Return log-likelihoods (n,) and their gradients (n, d); NaN marks a failed solve."""
+
+    def draw(self, streams: Sequence[np.random.Generator]) -> Array:
+        """Return one prior draw, less the prior mean, from each stream."""
+
+    def covariance(self, rows: Array) -> Array: ...
+
+    def precision(self, rows: Array) -> Array: ...
+
+    def exact_prior_variance(self) -> Array | None:
+        """Return the prior's pointwise variance, if there is a cheap way to it."""
+
+    def places(self) -> Places:
+        """Return this rank's part of the places."""
+
+    def wrap(self, row: Array) -> Any:
+        """Return a row as the user's kind of vector."""
+
+    def unwrap(self, vector: Any) -> Array: ...
+
+    def as_function(self, quantity: Any) -> Callable[[Any], Any]:
+        """Return a quantity of interest as a function of the user's kind of vector."""
