@@ -1,1 +1,27 @@
+"""Projected Stein variational gradient descent for hIPPYlib: `sample(model)` is the way in."""
 
+from .common import ConvergenceWarning, InputError
+from .expectation import Expectation
+from .kernels import gaussian_kernel
+from .parallel import mesh_communicator
+from .result import Result, load
+from .sampling import sample
+from .targets.arrays import ArrayModel
+from .targets.priors import GaussianPrior, IndependentPrior, UniformPrior
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ArrayModel",
+    "ConvergenceWarning",
+    "Expectation",
+    "GaussianPrior",
+    "IndependentPrior",
+    "InputError",
+    "Result",
+    "UniformPrior",
+    "gaussian_kernel",
+    "load",
+    "mesh_communicator",
+    "sample",
+]

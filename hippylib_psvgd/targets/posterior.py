@@ -34,7 +34,7 @@ class Ensemble:
     log_likelihood: Array
     gradients: Columns
     smoothed: Columns
-    """The gradients times the prior covariance."""
+    """The gradients times the prior covariance; (n, 0, d) where a method has no use for them."""
 
     def __len__(self) -> int:
         return len(self.points)
@@ -55,9 +55,13 @@ class Ensemble:
         return Ensemble(*(np.concatenate(pair) for pair in pairs))
 
 
+class OutOfEvaluations(Exception):
+    """The next solves would exceed the budget. Raised on every rank."""
+
+
 class Posterior:
-    def __init__(self, target: Target, comm: Comm, seed: int = 0) -> None:
-        self.target, self.seed = target, seed
+    def __init__(self, target: Target, comm: Comm, seed: int = 0, budget: float = np.inf) -> None:
+        self.target, self.seed, self.budget = target, seed, budget
         self.grid = Grid(comm, target.mesh_comm, target.indices, target.dimension)
         self.prior_mean = self.grid.from_first_group(target.prior_mean[None])[0]
         self.n_evaluations = self.n_failures = 0
@@ -76,6 +80,8 @@ class Posterior:
     def evaluate(self, points: Columns, labels: Array | None = None, smooth: bool = True) -> Ensemble:
         """Solve at each point. `labels` name the particles, whose last costs balance the load."""
         grid, n = self.grid, len(points)
+        if self.n_evaluations + n > self.budget:
+            raise OutOfEvaluations
         names = range(n) if labels is None else labels.tolist()
         usual = np.mean(list(self._costs.values()) or [1.0])
         owners = grid.assign(np.array([self._costs.get(name, usual) for name in names]))
@@ -93,7 +99,7 @@ class Posterior:
         self.n_evaluations += n
         self.n_failures += int(failed.sum())
         gradients[failed[owners == grid.group]] = 0.0
-        smoothed = np.empty((n, 0))
+        smoothed = np.empty((n, 0, grid.width))
         if smooth:
             smoothed = grid.to_columns(self._in_blocks(self.target.covariance, gradients), owners)
         log_likelihood[failed] = -np.inf

@@ -1,0 +1,91 @@
+"""Look for modes that the ensemble has missed.
+
+An ensemble that moves as one settles in one mode, and nothing in it can tell that there are others.
+So a few scouts climb, each by itself, from far out in the prior.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..common import Array, Columns
+from ..subspace import Gaussian
+from ..targets.posterior import Ensemble, Posterior
+
+_N_PAIRS = 8
+_MOST_STEPS = 40
+_VALLEY = 2.0
+"""How far the log-posterior must dip between two summits for them to count as two modes."""
+
+
+def missed_modes(posterior: Posterior, gaussian: Gaussian, ensemble: Ensemble) -> list[str]:
+    """Return a warning if a scout finds a summit that rivals the ensemble's and lies apart."""
+    if gaussian.subspace.rank == 0:
+        return []
+    coefficients = gaussian.subspace.project(posterior.grid, ensemble.points)
+    starts = posterior.draw(_N_PAIRS, "scouts") * np.linspace(1, 2, _N_PAIRS)[:, None]
+    # The first scout starts from within the ensemble, and finds its summit.
+    home = ensemble.points[[np.argsort(ensemble.log_likelihood)[len(ensemble) // 2]]]
+    points, heights, abroad = _climb(posterior, gaussian, np.vstack([home, starts, -starts]))
+
+    rival = abroad & (heights > heights[0] - 10 - gaussian.subspace.rank / 2)
+    rival &= _unvisited(gaussian, coefficients, gaussian.subspace.project(posterior.grid, points))
+    for scout in np.flatnonzero(rival[1:]) + 1:
+        between = points[0] + np.linspace(0.2, 0.8, 5)[:, None] * (points[scout] - points[0])
+        if _survey(posterior, between)[0].min() < min(heights[0], heights[scout]) - _VALLEY:
+            return [
+                "The posterior has another mode that the particles did not visit, whose "
+                f"log-density differs from theirs by {heights[scout] - heights[0]:+.1f}. The result "
+                "describes one mode only; narrow the prior to choose, or sample each in turn."
+            ]
+    return []
+
+
+def _unvisited(gaussian: Gaussian, particles: Array, scouts: Array) -> Array:
+    """Say which scouts lie beyond nearly all the particles, along the way that leads to them."""
+    centre, scale = np.median(particles, axis=0), np.sqrt(gaussian.variances)
+    ways = (scouts - centre) / scale
+    reach = np.quantile((particles - centre) / scale @ ways.T, 0.98, axis=0)
+    return reach < 0.8 * np.sum(ways**2, axis=1)
+
+
+def _climb(posterior: Posterior, gaussian: Gaussian, points: Columns) -> tuple[Columns, Array, Array]:
+    """Ascend by Barzilai-Borwein steps; return the ends, their heights, and which are not home."""
+    grid, subspace = posterior.grid, gaussian.subspace
+    heights, slopes, ascents = _survey(posterior, points, gaussian)
+    sizes = np.minimum(1.0, 1 / np.sqrt(np.maximum(grid.dots(slopes, ascents), 1e-300)))
+    climbing, abroad = np.isfinite(heights), np.isfinite(heights)
+    floor = heights.copy()
+    for _ in range(_MOST_STEPS):
+        rows = np.flatnonzero(climbing)
+        if len(rows) == 0:
+            break
+        trial = points[rows] + sizes[rows, None] * ascents[rows]
+        new_heights, new_slopes, new_ascents = _survey(posterior, trial, gaussian)
+        change = slopes[rows] - new_slopes
+        bend = sizes[rows] * grid.dots(ascents[rows], change)
+        secant = bend / np.maximum(grid.dots(change, ascents[rows] - new_ascents), 1e-300)
+        better = new_heights >= floor[rows]
+        sizes[rows] = np.where(better, np.where(bend > 0, np.minimum(secant, 10 * sizes[rows]), 3 * sizes[rows]), sizes[rows] / 4)
+        moved = rows[better]
+        floor[moved] = np.minimum(heights[moved], new_heights[better])
+        points[moved], heights[moved] = trial[better], new_heights[better]
+        slopes[moved], ascents[moved] = new_slopes[better], new_ascents[better]
+
+        offsets = subspace.project(grid, points - points[0])
+        abroad[1:] &= np.sum(offsets**2 / gaussian.variances, axis=1)[1:] > 4
+        climbing &= abroad & (grid.dots(slopes, ascents) > 0.01)
+    return points, heights, abroad
+
+
+def _survey(
+    posterior: Posterior, points: Columns, gaussian: Gaussian | None = None
+) -> tuple[Array, Columns, Columns]:
+    """Return the log-posterior, its gradient, and that times the Gaussian's covariance."""
+    ensemble, pull = posterior.evaluate(points), posterior.precision(points)
+    heights = ensemble.log_likelihood - 0.5 * posterior.grid.dots(points, pull)
+    slopes, ascents = ensemble.gradients - pull, ensemble.smoothed - points
+    if gaussian is not None:
+        inside = gaussian.subspace.project_gradients(posterior.grid, slopes)
+        ascents += gaussian.subspace.lift(inside * (gaussian.variances - 1))
+    return heights, slopes, ascents

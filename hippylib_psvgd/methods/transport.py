@@ -1,0 +1,135 @@
+"""Projected Stein transport with an affine kernel, under adaptive tempering.
+
+The kernel 1 + y·y' moves all particles by one affine map, whose fixed point has the posterior's
+mean and covariance if that is Gaussian. Unlike a Gaussian kernel's, its reach does not fade with
+the rank.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..common import Array, Columns, symmetric_power
+from ..subspace import covariance, informed_subspace
+from ..targets.posterior import Ensemble, Posterior
+from .exact import WarmUp
+from .state import (
+    MOST_GRADIENTS,
+    Finished,
+    Outcome,
+    Report,
+    Settings,
+    State,
+    mean_misfit,
+    snapshot,
+)
+import os
+_STIFFEST = float(os.environ.get("STIFF", 30))
+"""Tempering holds the scores' largest variance to this, where the ensemble's own is 1."""
+_SLOWEST_TEMPERING = float(os.environ.get("SLOW", 1.3))
+_MEAN_RATE, _SHAPE_RATE = float(os.environ.get("MR", .6)), float(os.environ.get("SR", .4))
+_MOST_ITERATIONS = 100
+_STOP = float(os.environ.get("STOP", .05))
+
+
+@dataclass(frozen=True)
+class Transport:
+    ensemble: Ensemble
+    power: float = 0.0
+    """The likelihood's exponent."""
+    iteration: int = 0
+    smallest_step: float = np.inf
+    n_stalled: int = 0
+
+    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        grid, ensemble, few = posterior.grid, self.ensemble, self.ensemble[:MOST_GRADIENTS]
+        with posterior.timed("subspace"):
+            subspace = informed_subspace(
+                grid, few.gradients, few.smoothed, settings.rank_tolerance, len(few) // 4
+            )
+        with posterior.timed("kernel"):
+            coefficients = subspace.project(grid, ensemble.points)
+            gradients = subspace.project_gradients(grid, ensemble.gradients)
+            width = covariance(coefficients)
+            colour = symmetric_power(width, 0.5)
+            whitened = (coefficients - coefficients.mean(axis=0)) @ symmetric_power(width, -0.5)
+            power = self._next_power(gradients @ colour, coefficients @ colour)
+            move = affine_stein_move(whitened, (power * gradients - coefficients) @ colour)
+        with posterior.timed("update"):
+            points = ensemble.points + subspace.lift(move @ colour)
+        moved = posterior.evaluate(points)
+        moved.overwrite(moved.failed, ensemble[moved.failed])
+
+        # In the ensemble's own standard deviations, over the directions that move most.
+        step = float(np.sqrt(np.linalg.eigvalsh(move.T @ move / len(move))[-5:].sum() / 5))
+        smallest, n_stalled = np.inf, 0
+        if power == 1:
+            smallest = min(step, self.smallest_step)
+            n_stalled = 0 if step < 0.9 * self.smallest_step else self.n_stalled + 1
+        state = Transport(moved, power, self.iteration + 1, smallest, n_stalled)
+        alone = settings.method == "transport"
+        report = {
+            "phase": "transport",
+            "misfit": mean_misfit(moved),
+            "step_norm": step,
+            "power": power,
+            "rank": subspace.rank,
+            "eigenvalues": subspace.eigenvalues[: subspace.rank + 1].tolist(),
+            "remaining": max(25 - state.iteration, 3) * len(moved) + (0 if alone else 10_000),
+        }
+        return state._successor(posterior, settings, step), report
+
+    def _next_power(self, gradients: Array, prior_pull: Array) -> float:
+        """Raise the power as far as keeps the tempered posterior within the ensemble's reach."""
+        power, least = 1.0, max(_SLOWEST_TEMPERING * self.power, 1e-30)
+        while power > least and gradients.size:
+            scores = _clipped(power * gradients - prior_pull)
+            stiffness = np.linalg.eigvalsh(covariance(scores))[-1]
+            if stiffness <= _STIFFEST:
+                break
+            power *= min(0.9, np.sqrt(_STIFFEST / stiffness))
+        return float(min(max(power, least), 1.0))
+
+    def _successor(self, posterior: Posterior, settings: Settings, step: float) -> State:
+        alone = settings.method == "transport"
+        enough, patience = (0.005, 4) if alone else (_STOP, 2)
+        arrived = self.power == 1 and (step < enough or self.n_stalled >= patience)
+        if not arrived and self.iteration < min(settings.max_iterations, _MOST_ITERATIONS):
+            return self
+        return Finished(self, []) if alone else WarmUp.start(posterior, settings, self.ensemble)
+
+    def particles(self) -> Columns:
+        return self.ensemble.points
+
+    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
+        outcome = snapshot(posterior, settings, self.ensemble)
+        if self.power < 1:
+            outcome.problems.append(
+                f"The transport ended with the likelihood tempered to the power {self.power:.2g}, "
+                "short of the posterior. Allow more evaluations and iterations."
+            )
+        elif settings.method != "transport":
+            outcome.problems.append("The run ended before its exact phase. Raise max_evaluations.")
+        return outcome
+
+
+def affine_stein_move(whitened: Array, scores: Array) -> Array:
+    """Return the preconditioned Stein step for the kernel 1 + y·y'; both arguments are (N, r)."""
+    scores = _clipped(scores)
+    shape_residual = whitened.T @ scores / len(scores) + np.eye(scores.shape[1])
+    # For a Gaussian, the root of the scores' covariance is the Hessian in these coordinates.
+    stiffness, axes = np.linalg.eigh(covariance(scores))
+    preconditioner = (axes / np.sqrt(np.maximum(stiffness, 1.0))) @ axes.T
+    shift = scores.mean(axis=0) @ preconditioner
+    # The fit holds only where there are particles, so the mean moves at most one ensemble radius.
+    shift /= max(1.0, np.linalg.norm(shift) / np.sqrt(4.0 + len(shift)))
+    return _MEAN_RATE * shift + _SHAPE_RATE * whitened @ shape_residual @ preconditioner
+
+
+def _clipped(scores: Array) -> Array:
+    """Shorten the few scores that are far beyond the rest, lest one straggler steer all."""
+    centre = np.median(scores, axis=0)
+    lengths = np.linalg.norm(scores - centre, axis=1, keepdims=True) + 1e-300
+    return centre + (scores - centre) * np.minimum(1.0, 3 * np.quantile(lengths, 0.75) / lengths)

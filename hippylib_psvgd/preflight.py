@@ -1,0 +1,133 @@
+"""What is checked before any long work: the arguments, the memory and the ranks' models."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+from typing import Any
+
+import numpy as np
+
+from .common import Columns, InputError, random_stream
+from .methods import Settings
+from .moments import FEWEST_GROUPS
+from .parallel import Grid, available_memory, failing_together
+from .storage.checkpoint import Identity, differences
+from .targets.posterior import Posterior
+
+METHODS = {
+    # method: (particles, tolerance)
+    "auto": (128, 0.01),
+    "transport": (256, 0.05),
+    "dili": (128, 0.05),
+    "psvgd": (256, 0.2),
+    "svgd": (256, 0.2),
+}
+MOST_PARTICLES = 16_384
+
+
+def checked_settings(**given: Any) -> Settings:
+    """Fill in the defaults that depend on the method, and refuse what cannot work."""
+    method = given["method"]
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"method must be one of {', '.join(METHODS)}; not {method!r}.")
+    particles, tolerance = METHODS[method]
+    stein = method in ("psvgd", "svgd")
+    budget = given["max_evaluations"]
+    if budget is not None:
+        _check_whole("max_evaluations", budget, 1)
+        if not stein:  # Few particles that arrive are better than many that do not.
+            particles = int(np.clip(budget // (30 if method == "transport" else 60), 16, particles))
+    defaults = {
+        "n_particles": particles,
+        "tolerance": tolerance,
+        "max_evaluations": 10**12 if stein else 200_000,
+    }
+    given.update({name: value for name, value in defaults.items() if given[name] is None})
+    _check_whole("n_particles", given["n_particles"], 2 if stein else FEWEST_GROUPS, MOST_PARTICLES)
+    for name, least in (("seed", 0), ("max_iterations", 1), ("rebuild_every", 1)):
+        _check_whole(name, given[name], least)
+    for name in ("tolerance", "rank_tolerance", "step_tolerance", "cycle_tolerance"):
+        check_positive(name, given[name], or_zero=name in ("step_tolerance", "cycle_tolerance"))
+        given[name] = float(given[name])
+    if not callable(given["kernel"]):
+        raise InputError("kernel must be a function of the squared distances.")
+    if given["max_evaluations"] < given["n_particles"] + 20:
+        raise InputError(
+            f"max_evaluations={given['max_evaluations']} does not pay for one solve at each of "
+            f"{given['n_particles']} particles and the start-up checks."
+        )
+    whole = {name: int(v) for name, v in given.items() if isinstance(v, numbers.Integral)}
+    return Settings(**{**given, **whole}, n_chains=int(given["n_particles"]))
+
+
+def check_positive(name: str, value: Any, or_zero: bool = False) -> None:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf or (value == 0 and not or_zero):
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+
+
+def _check_whole(name: str, value: Any, least: int, most: float = np.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if most == np.inf else f"from {least} to {most:,}"
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+
+
+def check_memory(settings: Settings, dimension: int, grid_size: int, comm: Any) -> None:
+    """Refuse a run that would not fit."""
+    n = settings.n_particles
+    stein = settings.method in ("psvgd", "svgd")
+    vectors = 16 * n + (0 if stein else 3000)
+    needed = 8 * (vectors * dimension / grid_size + (6 * n * n if stein else 0))
+    available = available_memory(comm)
+    with failing_together(comm):
+        if needed > available:
+            raise InputError(
+                f"{n:,} particles of {dimension:,} parameters need about {needed / 1e9:.1f} GB on "
+                f"each rank, and {available / 1e9:.1f} GB are free. Use fewer particles, a coarser "
+                "mesh or more nodes."
+            )
+
+
+def identify(posterior: Posterior, settings: Settings, start: Columns | None) -> Identity:
+    """Return what tells this run from any other, having checked that all groups share one model."""
+    grid, target = posterior.grid, posterior.target
+    field = random_stream(0, "fingerprint").standard_normal(grid.dimension)
+    probe = field[target.indices]
+
+    def dot(left: Any, right: Any) -> float:
+        local = float(left @ right)
+        return local if target.mesh_comm is None else target.mesh_comm.allreduce(local)
+
+    with failing_together(grid.comm):
+        smooth = target.covariance(probe[None])[0]
+        length = dot(probe, smooth)
+        if not length > 0:
+            raise InputError("the prior's covariance is not positive definite.")
+        points = target.prior_mean + np.outer([0.5, -0.2], smooth / np.sqrt(length))
+        values, gradients = target.evaluate(points)
+        model = {
+            "prior": [length, dot(probe, target.prior_mean)],
+            "likelihood (the model, its data or its noise)": [
+                *values.tolist(),
+                dot(gradients[0], smooth) / length**0.5,
+            ],
+        }
+    posterior.n_evaluations += len(points)
+    identity = {"the number of parameters": grid.dimension, **model}
+    identity |= {f.name: getattr(settings, f.name) for f in dataclasses.fields(settings)}
+    del identity["n_chains"]  # DILI takes it from the ranks, which may change.
+    distances = np.abs(np.subtract.outer(*[np.arange(settings.n_particles if settings.n_particles < 8 else 8)] * 2)) * 1.0
+    identity["kernel"] = [float(np.sum(each)) for each in settings.kernel(distances)]
+    identity["start"] = [] if start is None else _fingerprint(grid, start, field)
+    first = grid.from_first(identity)
+    with failing_together(grid.comm):
+        if unlike := differences(first, identity):
+            raise InputError(
+                f"rank {grid.rank} runs another problem than rank 0: {'; '.join(unlike)}. Every rank "
+                "must build the same model; hippylib.parRandom gives each rank its own numbers."
+            )
+    return first
+
+
+def _fingerprint(grid: Grid, points: Columns, field: Any) -> list[float]:
+    return [float(np.linalg.norm(grid.sum(points @ field[grid.columns])))]

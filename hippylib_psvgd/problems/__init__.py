@@ -1,0 +1,1 @@
+"""Ready-made problems, one module each: elliptic, linear, membrane, diffusion, logistic, covid."""

@@ -1,0 +1,136 @@
+"""What the two PDE problems share: point observations of the state, real or simulated."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import fem
+from ..common import Array, InputError, random_stream
+from ..fem.vectors import fill, multiply_rows
+from ..fem.factors import petsc_matrix
+from ..targets import as_target
+
+import dolfin as dl  # isort: skip
+import hippylib as hp  # isort: skip
+
+MOST_OBSERVATIONS = 100_000
+
+
+def grid_points(n: int, dimension: int) -> Array:
+    """Return n evenly spaced points a side inside the unit cube, x fastest."""
+    axes = np.meshgrid(*[np.arange(1, n + 1) / (n + 1)] * dimension, indexing="ij")
+    return np.column_stack([axis.ravel() for axis in axes[::-1]])
+
+
+def unit_mesh(comm: Any, cells: int, dimension: int) -> Any:
+    meshes = {1: dl.UnitIntervalMesh, 2: dl.UnitSquareMesh, 3: dl.UnitCubeMesh}
+    return meshes[dimension](comm, *[cells] * dimension)
+
+
+def inside(mesh: Any, points: Array) -> Array:
+    """Say which points lie in the mesh."""
+    tree = mesh.bounding_box_tree()
+    here = [tree.compute_first_entity_collision(dl.Point(*p)) < mesh.num_cells() for p in points]
+    return np.any(mesh.mpi_comm().allgather(here), axis=0)
+
+
+def observed_model(
+    problem: Any,
+    prior: Any,
+    points: Array,
+    values: Array | None,
+    noise: Array | float | None,
+    noise_share: float,
+    seed: int,
+) -> Any:
+    """Return the model that observes the state at `points`.
+
+    Without `values`, they are simulated from a prior draw. Without `noise`, its standard deviation
+    is `noise_share` of the largest value. The model also gets `points`, `values`, `noise`, `truth`
+    (the draw, or None) and `predict(parameter)`, which returns the noise-free observations.
+    """
+    space = problem.Vh[hp.STATE]
+    comm, points = space.mesh().mpi_comm(), np.asarray(points, dtype=float)
+    _check(space.mesh(), points, values, noise)
+    observe = hp.assemblePointwiseObservation(space, points)
+    # On a distributed mesh the rows come in the order of the ranks that own the points.
+    coordinates = [
+        dl.interpolate(dl.Expression(f"x[{i}]", degree=1, mpi_comm=comm), space).vector()
+        for i in range(points.shape[1])
+    ]
+    found = np.column_stack([(observe * each).get_local() for each in coordinates])
+    rows = _match(np.concatenate(comm.allgather(found)), points)
+    mine = rows[slice(*observe.local_range(0))]
+
+    misfit = hp.DiscreteStateObservation(observe, noise_variance=1.0)
+    model = hp.Model(problem, prior, misfit)
+    unscaled, state = petsc_matrix(observe).copy(), problem.generate_state()
+
+    def predict(parameter: Any) -> Array:
+        problem.solveFwd(state, [state, parameter, None])
+        local = multiply_rows(unscaled, state.get_local()[None])[0]
+        predictions = np.empty(len(points))
+        predictions[rows] = np.concatenate(comm.allgather(local))
+        return predictions
+
+    truth = None
+    if values is None:
+        target = as_target(model)
+        truth = target.wrap(target.prior_mean + target.draw([random_stream(seed, "truth")])[0])
+        values = predict(truth)
+    noise = noise_share * np.abs(values).max() if noise is None else noise
+    if not np.all(np.greater(noise, 0)):
+        raise InputError("all values are zero, so they suggest no noise level: give one.")
+    if truth is not None:
+        values = values + noise * random_stream(seed, "noise").standard_normal(len(points))
+    if np.ndim(noise) == 0:
+        misfit.noise_variance = float(noise) ** 2
+        fill(misfit.d, np.asarray(values)[mine])
+    else:  # hIPPYlib takes one noise level, so each row is divided by its own.
+        scale = fill(misfit.d.copy(), 1 / np.asarray(noise)[mine])
+        petsc_matrix(observe).diagonalScale(dl.as_backend_type(scale).vec())
+        fill(misfit.d, (np.asarray(values) / noise)[mine])
+    model.points, model.values, model.noise = points, np.asarray(values), noise
+    model.truth, model.predict = truth, predict
+    return model
+
+
+def _check(mesh: Any, points: Array, values: Array | None, noise: Array | float | None) -> None:
+    if points.ndim != 2 or points.shape[1] != mesh.geometry().dim():
+        raise InputError(f"points must have shape (n, {mesh.geometry().dim()}), not {points.shape}.")
+    if not 1 <= len(points) <= MOST_OBSERVATIONS:
+        raise InputError(f"there must be 1 to {MOST_OBSERVATIONS:,} observations, not {len(points):,}.")
+    if values is not None and (np.shape(values) != (len(points),) or not np.isfinite(values).all()):
+        raise InputError(f"values must be {len(points)} finite numbers, one for each point.")
+    if noise is not None and (
+        np.shape(noise) not in ((), (len(points),)) or not np.all(np.isfinite(noise) & np.greater(noise, 0))
+    ):
+        raise InputError("noise must be a positive number, or one for each point.")
+    outside = np.flatnonzero(~inside(mesh, points))
+    if len(outside):
+        raise InputError(f"the point {tuple(points[outside[0]].tolist())} lies outside the mesh.")
+
+
+def _match(found: Array, points: Array) -> Array:
+    """Return each row's point. Repeated points are interchangeable, but each is used once."""
+    from scipy.spatial import cKDTree
+
+    if len(found) != len(points):
+        raise InputError("a point lies too close to the mesh's boundary to be located; move it in.")
+    tree = cKDTree(points)
+    rows = np.empty(len(points), dtype=int)
+    rows[np.argsort(tree.query(found)[1], kind="stable")] = np.argsort(tree.query(points)[1], kind="stable")
+    return rows
+
+
+def variational_model_parts(
+    space: Any, form: Any, boundary: Any, values: Any, prior: Any, tuned: bool, iterative: bool = False
+) -> tuple[Any, Any]:
+    """Return the problem and the prior of a linear PDE with Dirichlet `values` on `boundary`."""
+    conditions = [dl.DirichletBC(space, each, *boundary) for each in (values, dl.Constant(0.0))]
+    if not tuned:
+        return hp.PDEVariationalProblem([space] * 3, form, *conditions, is_fwd_linear=True), prior
+    problem = fem.TunedProblem([space] * 3, form, *conditions, True, iterative=iterative)
+    return problem, prior if iterative else fem.TunedPrior(prior)

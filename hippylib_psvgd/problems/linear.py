@@ -1,0 +1,81 @@
+"""The paper's linear problem: -Δu + u = m, with u = 0 at one end and 1 at the other."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from ..common import Array, InputError
+from ..parallel import Comm, mesh_communicator
+from ._pde import grid_points, observed_model, unit_mesh, variational_model_parts
+
+import dolfin as dl  # isort: skip
+import hippylib as hp  # isort: skip
+
+from ..fem.factors import scipy_matrix  # isort: skip
+
+MOST_CELLS = {1: 65_536, 2: 256}
+
+
+def build(
+    cells: int = 64, *, dimension: int = 1, seed: int = 0, tuned: bool = True, comm: Comm = None
+) -> Any:
+    """Return the `hippylib.Model`, with 15 (or 7 x 7) observations at 1% noise, from `seed`."""
+    if dimension not in MOST_CELLS or not 2 <= cells <= MOST_CELLS[dimension]:
+        raise InputError(
+            f"cells must be 2 to {MOST_CELLS[1]} in 1-D, or to {MOST_CELLS[2]} in 2-D; "
+            f"not {cells} in {dimension}-D."
+        )
+    comm = comm or mesh_communicator()
+    space = dl.FunctionSpace(unit_mesh(comm, cells, dimension), "Lagrange", 1)
+
+    def form(u: Any, m: Any, p: Any) -> Any:
+        return (dl.inner(dl.grad(u), dl.grad(p)) + u * p - m * p) * dl.dx
+
+    def ends(x: Array, on_boundary: bool) -> bool:
+        return on_boundary and (dl.near(x[dimension - 1], 0) or dl.near(x[dimension - 1], 1))
+
+    values = dl.Expression(f"x[{dimension - 1}]", degree=1, mpi_comm=comm)
+    # The paper's covariance (I - 0.1 Δ)⁻¹ has no pointwise variance in 2-D; its square has.
+    prior = (hp.LaplacianPrior if dimension == 1 else hp.BiLaplacianPrior)(space, 0.1, 1.0)
+    parts = variational_model_parts(space, form, (ends,), values, prior, tuned)
+    points = grid_points(15 if dimension == 1 else 7, dimension)
+    return observed_model(*parts, points, None, None, 0.01, seed)
+
+
+def exact_posterior(model: Any) -> tuple[Array, Array]:
+    """Return the closed-form mean and pointwise variance, in the order of the mesh's dofs.
+
+    The model must be on a serial mesh. This uses dolfin's matrices and SciPy alone.
+    """
+    space = model.problem.Vh[hp.STATE]
+    if space.mesh().mpi_comm().size > 1:
+        raise InputError("the closed form needs a mesh that is not distributed.")
+    u, p = dl.TrialFunction(space), dl.TestFunction(space)
+    stiffness = scipy_matrix(dl.assemble(dl.inner(dl.grad(u), dl.grad(p)) * dl.dx))
+    mass, observe = scipy_matrix(dl.assemble(u * p * dl.dx)), scipy_matrix(model.misfit.B)
+    fixed = model.problem.bc[0].get_boundary_values()
+    free = np.setdiff1d(np.arange(space.dim()), list(fixed))
+    lift = np.zeros(space.dim())
+    lift[list(fixed)] = list(fixed.values())
+
+    operator = (stiffness + mass).tocsr()
+    greens = splu(operator[free][:, free].tocsc()).solve(observe[:, free].T.toarray())
+    # The map from m to the observations is affine: u = 1 at one end gives it an offset.
+    jacobian_t, offset = mass[:, free] @ greens, observe @ lift - greens.T @ (operator @ lift)[free]
+    root = splu((0.1 * stiffness + mass).tocsc())
+
+    def prior_covariance(block: Array) -> Array:
+        block = root.solve(block)
+        return block if space.mesh().topology().dim() == 1 else root.solve(mass @ block)
+
+    prior_variance = np.empty(space.dim())
+    for rows in np.array_split(np.arange(space.dim()), space.dim() // 256 + 1):
+        units = (np.arange(space.dim())[:, None] == rows) * 1.0
+        prior_variance[rows] = prior_covariance(units)[rows].diagonal()
+    cross = prior_covariance(jacobian_t)
+    spread = jacobian_t.T @ cross + model.misfit.noise_variance * np.eye(len(offset))
+    gain = np.linalg.solve(spread, cross.T).T
+    return gain @ (model.misfit.d.get_local() - offset), prior_variance - np.sum(gain * cross, 1)

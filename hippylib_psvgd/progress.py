@@ -1,0 +1,62 @@
+"""A progress bar on a terminal, and plain lines anywhere else."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+from contextlib import suppress
+from typing import Any
+
+from tqdm import tqdm
+
+_SECONDS_BETWEEN_LINES = 10.0
+
+
+class Progress:
+    def __init__(self, enabled: bool) -> None:
+        self._enabled, self._on_terminal = enabled, _is_terminal()
+        self._bar: Any = None
+        self._phase, self._last_line = "", 0.0
+        self._first: tuple[float, int] | None = None
+
+    def say(self, text: str) -> None:
+        if self._enabled:
+            self.close()
+            print(text, file=sys.stderr, flush=True)
+
+    def show(self, report: dict[str, Any], remaining: int) -> None:
+        if not self._enabled:
+            return
+        now, done = time.monotonic(), report["n_evaluations"]
+        self._first = self._first or (now, done)
+        text = f"{report['phase']}, misfit {report['misfit']:.4g}"
+        if "error" in report:
+            text += f", error {report['error']:.2g}"
+        if done > self._first[1]:
+            pace = (now - self._first[0]) / (done - self._first[1])
+            text += f", about {tqdm.format_interval(pace * remaining)} remaining"
+        if self._on_terminal:
+            if self._bar is None:
+                layout = "{percentage:3.0f}%|{bar:20}| {n:,} evaluations, {desc}"
+                self._bar = tqdm(total=1, bar_format=layout, leave=False, ncols=110, nrows=20)
+            self._bar.n, self._bar.total = done, done + remaining
+            self._bar.set_description_str(text)
+        elif report["phase"] != self._phase or now - self._last_line >= _SECONDS_BETWEEN_LINES:
+            self._phase, self._last_line = report["phase"], now
+            self.say(f"psvgd: {done:,} evaluations, {text}")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+
+def _is_terminal() -> bool:
+    if sys.stderr is not None and sys.stderr.isatty():
+        return True
+    if "OMPI_COMM_WORLD_SIZE" in os.environ or "PMI_SIZE" in os.environ:
+        # A rank writes to a pipe; what counts is where its launcher writes.
+        with suppress(OSError):
+            return os.readlink(f"/proc/{os.getppid()}/fd/2").startswith(("/dev/pts", "/dev/tty"))
+    return False

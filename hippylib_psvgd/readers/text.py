@@ -1,0 +1,81 @@
+"""The one place where bytes become lines of text, and text becomes a number."""
+
+from __future__ import annotations
+
+import codecs
+import math
+import re
+import unicodedata
+from pathlib import Path
+
+from ..common import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a spreadsheet (.xlsx or .ods) or a zip archive",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet (.xls)",
+    b"\x1f\x8b": "a gzip archive",
+    b"\x89HDF": "an HDF5 file",
+    b"%PDF": "a PDF file",
+}
+_LARGEST_FILE = 2**30
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def read_text(path: Path) -> str:
+    """Return a file's text, whatever its encoding, with plain newlines."""
+    try:
+        if path.stat().st_size > _LARGEST_FILE:
+            raise InputError(f"{path} is larger than 1 GB, the most that is read.")
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}.") from None
+    for signature, kind in _NOT_TEXT.items():
+        if data.startswith(signature):
+            raise InputError(f"{path} is {kind}, not text. Save or unpack it as CSV.")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    head = data[:200]
+    if encoding == "utf-8" and head.count(0) > len(head) // 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if not encoding.startswith("utf-8"):
+            raise InputError(f"{path} is cut short or damaged: {error}.") from None
+        # Only names and remarks can depend on the code page; the digits are the same in all.
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    text = text.rstrip("\0")
+    if "\0" in text:
+        raise InputError(f"{path} is a binary file, not text.")
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE).replace("\u2212", "-")
+    if not text.strip():
+        raise InputError(f"{path} is empty.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+
+
+def parse_number(text: str, decimal: str = ".") -> float | None:
+    """Read a finite number with this decimal mark, and perhaps marks between its thousands."""
+    text = text.strip().removeprefix("'")
+    marks = " '\u2019" + ("," if decimal == "." else ".")
+    if grouped := re.fullmatch(rf"([+-]?[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+)(\{decimal}\d*)?", text):
+        text = re.sub(f"[{marks}]", "", grouped[1]) + (grouped[2] or "")
+    if decimal == ",":
+        if "." in text:
+            return None
+        text = text.replace(",", ".")
+    if not _PLAIN.fullmatch(text):
+        return None
+    return float(text) if math.isfinite(float(text)) else None
+
+
+def quoted(text: str) -> str:
+    """Return a user's text fit for a message: short, and with no control characters."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")

@@ -1,0 +1,1 @@
+"""Result and checkpoint files: versioned HDF5, written atomically, with no pickle."""

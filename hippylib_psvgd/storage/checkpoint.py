@@ -1,0 +1,120 @@
+"""Save a run's last complete state on a timer and on signals, and take it up again."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..common import InputError
+from ..draws import Draws
+from ..methods import Finished, Sampling, State, Stein, Transport, WarmUp
+from ..methods.hamiltonian import Chains
+from ..moments import Sums
+from ..parallel import failing_together
+from ..subspace import Gaussian, Subspace
+from ..targets.posterior import Ensemble, Posterior
+from . import hdf5
+
+Identity = dict[str, Any]
+"""What makes a run the same run: its settings, and numbers that pin down its model."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """All that is needed to go on."""
+
+    identity: Identity
+    state: State
+    n_evaluations: int
+    n_failures: int
+    seconds: float
+    gradient_error: float | None
+    history: list[dict[str, Any]]
+
+
+_STATES = (Finished, Sampling, Stein, Transport, WarmUp)
+_TYPES = (Run, *_STATES, Chains, Draws, Ensemble, Gaussian, Subspace, Sums)
+
+
+class Checkpoint:
+    def __init__(self, path: Path, interval: float, posterior: Posterior) -> None:
+        self.path, self._interval, self._posterior = path, interval, posterior
+        self.run: Run | None = None
+        self._saved: Run | None = None
+        self._saved_at = time.monotonic()
+        self._terminated = self._asked = False
+        hdf5.check_writable(path, posterior.grid.comm)
+
+    def resume(self, identity: Identity) -> Run | None:
+        """Return the stored run, if there is a file; refuse one that is another run's."""
+        grid = self._posterior.grid
+        if not grid.from_first(self.path.exists()):
+            return None
+        with failing_together(grid.comm), hdf5.opened(self.path, "checkpoint") as file:
+            if unlike := differences(hdf5.read(file["identity"], ()), identity):
+                raise InputError(
+                    f"{self.path} is the checkpoint of another run: {'; '.join(unlike)}. "
+                    "Go back to those, or name another file."
+                )
+            self.run = self._saved = hdf5.read(file, _TYPES, grid.columns)
+        return self.run
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Save when due. SIGUSR1 saves after this batch of solves; SIGTERM saves at once and exits."""
+
+        def on_signal(number: int, _: object) -> None:
+            self._asked = True
+            self._terminated |= number == signal.SIGTERM
+
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        numbers = (signal.SIGTERM, signal.SIGUSR1) if in_main_thread else ()
+        previous = {number: signal.signal(number, on_signal) for number in numbers}
+        self._posterior.must_stop = lambda: self._terminated
+        self._posterior.after_batch = self.save_if_due
+        try:
+            yield
+            self._asked = True
+            self.save_if_due()
+        finally:
+            self._posterior.must_stop, self._posterior.after_batch = lambda: False, lambda: None
+            for number, handler in previous.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def save_if_due(self) -> None:
+        grid = self._posterior.grid
+        late = time.monotonic() - self._saved_at >= self._interval
+        terminated, due = grid.sum([self._terminated, self._asked or late]) > 0
+        if (due or terminated) and self.run is not self._saved:
+            self._asked = False
+            with self._posterior.timed("checkpoints"):
+                hdf5.write(self.path, "checkpoint", self.run, grid)
+            self._saved, self._saved_at = self.run, time.monotonic()
+        if terminated:
+            raise SystemExit(128 + signal.SIGTERM)
+
+
+def differences(stored: Identity, current: Identity) -> list[str]:
+    """Name what differs. A list of numbers is a fingerprint, and may differ by rounding."""
+    unlike = []
+    for name, was in stored.items():
+        now = current.get(name)
+        if isinstance(was, list) and isinstance(now, list):
+            if len(was) != len(now) or not all(map(_close, was, now)):
+                unlike.append(f"the {name} differs")
+        elif was != now:
+            unlike.append(f"{name} was {was}, and is now {now}")
+    return unlike
+
+
+def _close(a: float, b: float) -> bool:
+    return math.isclose(a, b, rel_tol=1e-8, abs_tol=1e-10) or bool(np.isnan(a) and np.isnan(b))

@@ -1,0 +1,41 @@
+"""What a result holds. Its fields are the layout of a result file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..common import Array, Columns
+
+
+@dataclass(frozen=True)
+class Record:
+    summary: dict[str, Any]
+    identity: dict[str, Any]
+    history: list[dict[str, Any]]
+    eigenvalues: Array
+
+    # In the user's variables, and in canonical order: by component, then z, y, x.
+    mean: Columns
+    variance: Columns
+    mean_error: Columns
+    variance_error: Columns
+    particles: Columns
+    draw_origin: Columns
+    draw_offsets: Columns
+    """(sweeps, chains, d) in single precision; a draw is the origin plus its offset."""
+    draw_trace: Array
+    """(sweeps, chains, 1 + 2 r): log-likelihood, standardised coefficients, their scores."""
+    controlled: bool
+    """Whether those scores may serve as control variates."""
+
+    # In the Gaussian variables of the prior.
+    latent_particles: Columns | None
+    """The particles, where the prior changes variables."""
+    basis: Columns
+    basis_variances: Array
+
+    dofs: Columns
+    coordinates: Columns
+    """(space dimension, d)."""
+    components: Columns
