@@ -12,8 +12,7 @@ from .draws import Draws, split_trace
 from .moments import FEWEST_GROUPS, MOST_GROUPS
 from .targets.posterior import Posterior
 
-RHAT_LIMIT = 1.1
-"""Loose for a few long chains; with many short ones, it asks each to span ten correlation times."""
+FEWEST_EFFECTIVE = 200
 GRADIENT_LIMIT = 1e-3
 PREDICTIVE_LIMIT = 1e-3
 
@@ -35,6 +34,14 @@ class Diagnostics:
     n_failures: int
 
 
+def rhat_limit(n_chains: int) -> float:
+    """For chains that mix, R-hat² - 1 is about two correlation times over their length.
+
+    So 1.1 asks each chain to span ten of those; of very many chains, half as much is asked.
+    """
+    return 1.1 if n_chains <= 128 else 1.2
+
+
 def group_means(values: Array) -> tuple[Array, Array]:
     """Average (sweeps, chains, ...) over independent groups; return their sizes and their means."""
     n_sweeps, n_chains = values.shape[:2]
@@ -50,7 +57,7 @@ def group_means(values: Array) -> tuple[Array, Array]:
 def chain_statistics(draws: Draws) -> tuple[float, float]:
     """Return the largest split R-hat and the least effective sample size.
 
-    Both are taken over the rank-normalised log-likelihood and coefficients.
+    Both are taken over the log-likelihood and the coefficients, as they are and rank-normalised.
     """
     trace = draws.kept_trace()
     log_likelihood, x, _ = split_trace(trace)
@@ -63,13 +70,17 @@ def chain_statistics(draws: Draws) -> tuple[float, float]:
         return 1.0, float(n_draws)
     flat = values.reshape(-1, values.shape[2])
     ranks = [np.searchsorted(np.sort(each), each) for each in flat.T]
-    values = ndtri((np.transpose(ranks) + 0.625) / (len(flat) + 0.25)).reshape(values.shape)
+    normal = ndtri((np.transpose(ranks) + 0.625) / (len(flat) + 0.25)).reshape(values.shape)
+    # Ranks tame heavy tails, but they also hide a few chains in a distant mode.
+    values = np.dstack([normal, values])
 
     halves = np.concatenate([values[:half], values[-half:]], axis=1)
     within = np.maximum(halves.var(axis=0, ddof=1).mean(axis=0), 1e-300)
     pooled = (1 - 1 / half) * within + halves.mean(axis=0).var(axis=0, ddof=1)
     sizes, means = group_means(values)
-    squared_error = sizes @ (means - values.mean(axis=(0, 1))) ** 2 / (sizes.sum() * (len(sizes) - 1))
+    squared_error = (
+        sizes @ (means - values.mean(axis=(0, 1))) ** 2 / (sizes.sum() * (len(sizes) - 1))
+    )
     effective = np.min(values.var(axis=(0, 1)) / np.maximum(squared_error, 1e-300))
     return float(np.sqrt(np.max(pooled / within))), float(min(effective, n_draws))
 

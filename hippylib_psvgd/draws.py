@@ -36,7 +36,9 @@ class Draws:
         points = np.full((room, n_chains, grid.width), 0, dtype=np.float32)
         return cls(0, points, np.zeros((trace_room, n_chains, 1 + 2 * rank)))
 
-    def add(self, gaussian: Gaussian, chains: Ensemble, coefficients: Array, gradients: Array) -> None:
+    def add(
+        self, gaussian: Gaussian, chains: Ensemble, coefficients: Array, gradients: Array
+    ) -> None:
         standard = gaussian.standardise(coefficients, gradients)
         if (place := self._make_room(self.trace)) is not None:
             self.trace[place] = np.column_stack([chains.log_likelihood, *standard])

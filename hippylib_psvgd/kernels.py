@@ -21,9 +21,7 @@ def gaussian_kernel(squared_distances: Array) -> tuple[Array, Array]:
     return values, -values / bandwidth
 
 
-def stein_direction(
-    kernel: Kernel, gram: Array, weighted_points: Array, scores: Array
-) -> Array:
+def stein_direction(kernel: Kernel, gram: Array, weighted_points: Array, scores: Array) -> Array:
     """Return each particle's steepest descent direction for the KL divergence, (N, r).
 
     With the metric M of the distances, `weighted_points` are the rows M x and `gram` is xᵀ M x'.

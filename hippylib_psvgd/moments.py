@@ -61,7 +61,12 @@ class Moments:
 
     def relative_errors(self, grid: Grid) -> tuple[float, float]:
         """Return the mean's error in standard deviations, and the variance's relative error."""
-        parts = (self.mean_error**2, np.abs(self.variance), self.variance_error**2, self.variance**2)
+        parts = (
+            self.mean_error**2,
+            np.abs(self.variance),
+            self.variance_error**2,
+            self.variance**2,
+        )
         a, b, c, d = np.maximum(grid.sum([part.sum() for part in parts]), 1e-300)
         return float(np.sqrt(a / b)), float(np.sqrt(c / d))
 

@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 
 from .common import Columns, InputError, random_stream
-from .methods import Settings
+from .methods import STEIN_METHODS, Settings
 from .moments import FEWEST_GROUPS
-from .parallel import Grid, available_memory, failing_together
+from .parallel import Comm, Grid, available_memory, failing_together
+from .parallel.world import size_of
 from .storage.checkpoint import Identity, differences
 from .targets.posterior import Posterior
 
 METHODS = {
     # method: (particles, tolerance)
-    "auto": (128, 0.01),
+    "auto": (64, 0.012),
     "transport": (256, 0.05),
-    "dili": (128, 0.05),
-    "psvgd": (256, 0.2),
-    "svgd": (256, 0.2),
+    "dili": (64, 0.05),
+    "psvgd": (256, 0.05),
+    "svgd": (256, 0.05),
 }
 MOST_PARTICLES = 16_384
 
@@ -32,7 +33,7 @@ def checked_settings(**given: Any) -> Settings:
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)}; not {method!r}.")
     particles, tolerance = METHODS[method]
-    stein = method in ("psvgd", "svgd")
+    stein = method in STEIN_METHODS
     budget = given["max_evaluations"]
     if budget is not None:
         _check_whole("max_evaluations", budget, 1)
@@ -44,7 +45,7 @@ def checked_settings(**given: Any) -> Settings:
         "max_evaluations": 10**12 if stein else 200_000,
     }
     given.update({name: value for name, value in defaults.items() if given[name] is None})
-    _check_whole("n_particles", given["n_particles"], 2 if stein else FEWEST_GROUPS, MOST_PARTICLES)
+    check_particles(method, given["n_particles"])
     for name, least in (("seed", 0), ("max_iterations", 1), ("rebuild_every", 1)):
         _check_whole(name, given[name], least)
     for name in ("tolerance", "rank_tolerance", "step_tolerance", "cycle_tolerance"):
@@ -61,23 +62,34 @@ def checked_settings(**given: Any) -> Settings:
     return Settings(**{**given, **whole}, n_chains=int(given["n_particles"]))
 
 
+def check_particles(method: str, n: Any) -> None:
+    _check_whole("n_particles", n, 2 if method in STEIN_METHODS else FEWEST_GROUPS, MOST_PARTICLES)
+
+
 def check_positive(name: str, value: Any, or_zero: bool = False) -> None:
-    if not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf or (value == 0 and not or_zero):
+    if (
+        not isinstance(value, numbers.Real)
+        or not 0 <= float(value) < np.inf
+        or (value == 0 and not or_zero)
+    ):
         raise InputError(f"{name} must be a positive number, not {value!r}.")
 
 
 def _check_whole(name: str, value: Any, least: int, most: float = np.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or not least <= int(value) <= most
+    ):
         span = f"of at least {least}" if most == np.inf else f"from {least} to {most:,}"
         raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
 
 
-def check_memory(settings: Settings, dimension: int, grid_size: int, comm: Any) -> None:
+def check_memory(method: str, n: int | None, dimension: int, comm: Comm) -> None:
     """Refuse a run that would not fit."""
-    n = settings.n_particles
-    stein = settings.method in ("psvgd", "svgd")
+    n, stein = n or METHODS[method][0], method in STEIN_METHODS
     vectors = 16 * n + (0 if stein else 3000)
-    needed = 8 * (vectors * dimension / grid_size + (6 * n * n if stein else 0))
+    needed = 8 * (vectors * dimension / size_of(comm) + (6 * n * n if stein else 0))
     available = available_memory(comm)
     with failing_together(comm):
         if needed > available:
@@ -116,7 +128,8 @@ def identify(posterior: Posterior, settings: Settings, start: Columns | None) ->
     identity = {"the number of parameters": grid.dimension, **model}
     identity |= {f.name: getattr(settings, f.name) for f in dataclasses.fields(settings)}
     del identity["n_chains"]  # DILI takes it from the ranks, which may change.
-    distances = np.abs(np.subtract.outer(*[np.arange(settings.n_particles if settings.n_particles < 8 else 8)] * 2)) * 1.0
+    line = np.arange(float(min(settings.n_particles, 8)))
+    distances = (line[:, None] - line) ** 2
     identity["kernel"] = [float(np.sum(each)) for each in settings.kernel(distances)]
     identity["start"] = [] if start is None else _fingerprint(grid, start, field)
     first = grid.from_first(identity)

@@ -108,7 +108,9 @@ class Result:
             import arviz
             import xarray
         except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ: install the package's `arviz` extra.") from error
+            raise ImportError(
+                "to_arviz needs ArviZ: install the package's `arviz` extra."
+            ) from error
         self._all_ranks_are_here()
         record, grid = self._record, self._grid
         wanted = np.arange(grid.dimension) if indices is None else np.asarray(indices, dtype=int)
@@ -136,7 +138,9 @@ class Result:
             raise InputError("to_gaussian needs a hIPPYlib model: load the result with model=.")
         self._all_ranks_are_here()
         rows = self._grid.to_every_group(np.vstack([self._record.mean, self._record.basis]))
-        return self._target.low_rank_gaussian(rows[0], 1 / self._record.basis_variances - 1, rows[1:])
+        return self._target.low_rank_gaussian(
+            rows[0], 1 / self._record.basis_variances - 1, rows[1:]
+        )
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the result as versioned HDF5. An existing file is kept, unless `overwrite`."""
@@ -172,7 +176,9 @@ def load(path: str | os.PathLike[str], model: Any = None, *, comm: Comm = None) 
         if (size := len(file["mean"])) != grid.dimension:
             raise InputError(f"{path} has {size} parameters, and the model {grid.dimension}.")
         record = hdf5.read(file, [Record], grid.columns)
-        if record.coordinates.shape != coordinates.shape or not np.allclose(record.coordinates, coordinates):
+        if record.coordinates.shape != coordinates.shape or not np.allclose(
+            record.coordinates, coordinates
+        ):
             raise InputError(f"{path} is a result on another mesh than the model's.")
     dofs = grid.from_first_group(places.dofs[None] * 1.0)[0].astype(int)
     return Result(dataclasses.replace(record, dofs=dofs), grid, target)

@@ -15,7 +15,7 @@ import numpy as np
 from .common import ConvergenceWarning, InputError
 from .diagnostics import GRADIENT_LIMIT, gradient_error
 from .kernels import Kernel, gaussian_kernel
-from .methods import Finished, Settings, first_state
+from .methods import STEIN_METHODS, Finished, Settings, first_state
 from .parallel import Comm, failing_together, limited_threads, world
 from .preflight import check_memory, check_positive, checked_settings, identify
 from .progress import Progress
@@ -56,10 +56,10 @@ def sample(
     Args:
         method: "auto" (transport, then an exact phase), "transport" (that alone), "dili" (one
             chain a particle rank), "psvgd" (Chen and Ghattas, 2020) or "svgd".
-        n_particles: 128 for "auto" and "dili", else 256.
+        n_particles: 64 for "auto" and "dili", else 256.
         seed: one seed gives one result, to rounding, on any number of ranks.
         tolerance: the error wanted in the mean, in posterior standard deviations, and in the
-            variance, relative. 0.01 for "auto"; 0.05 for "transport" and "dili"; else 0.2.
+            variance, relative. 0.012 for "auto", else 0.05.
         max_evaluations: never exceeded. 200,000; none for "psvgd" and "svgd".
         max_iterations: of the transport, of "psvgd" or of "svgd".
         rank_tolerance: the least eigenvalue that the subspace keeps.
@@ -70,7 +70,8 @@ def sample(
         checkpoint: a file to resume from if it exists. It is written every `checkpoint_interval`
             seconds, on SIGUSR1 and SIGTERM, and at the end.
         accelerate: give stock hIPPYlib problems and priors the tuned path, where it agrees.
-        check_gradient: compare the gradient with finite differences first, and stop if it is wrong.
+        check_gradient: stop at once if the gradient disagrees with finite differences. If False,
+            go on without control variates; the Metropolis step keeps "auto" and "dili" exact.
         monitor: a function of the parameter, whose mean over the particles goes in `history`.
         progress: show progress and a closing summary on rank 0.
         comm: the ranks that take part; COMM_WORLD by default.
@@ -92,15 +93,19 @@ def sample(
                 kernel=kernel,
             )
             check_positive("checkpoint_interval", checkpoint_interval, or_zero=True)
-            if kernel is not gaussian_kernel and method not in ("psvgd", "svgd"):
+            if kernel is not gaussian_kernel and method not in STEIN_METHODS:
                 raise InputError(f'kernel is for "psvgd" and "svgd"; "{method}" has its own.')
             target = as_target(model, accelerate)
         posterior = Posterior(target, comm, settings.seed, settings.max_evaluations)
         grid = posterior.grid
         if method == "dili":
             settings = dataclasses.replace(settings, n_chains=grid.n_groups)
-        check_memory(settings, grid.dimension, grid.size, comm)
-        saver = None if checkpoint is None else Checkpoint(Path(checkpoint), checkpoint_interval, posterior)
+        check_memory(method, settings.n_particles, grid.dimension, comm)
+        saver = (
+            None
+            if checkpoint is None
+            else Checkpoint(Path(checkpoint), checkpoint_interval, posterior)
+        )
         display = Progress(progress and grid.rank == 0)
         display.say(
             f"psvgd: {grid.dimension:,} parameters, {settings.n_particles} particles, "
@@ -145,6 +150,7 @@ class _Runner:
             self.began -= run.seconds
             self.display.say(f"psvgd: resuming after {run.n_evaluations:,} evaluations")
         del warm
+        posterior.gradient_holds = (run.gradient_error or 0.0) <= GRADIENT_LIMIT
         while True:
             if self.saver:
                 self.saver.run = run
@@ -154,11 +160,11 @@ class _Runner:
 
     def _begin(self, identity: Identity, points: Any, check_gradient: bool) -> Run:
         posterior, settings = self.posterior, self.settings
-        error = gradient_error(posterior) if check_gradient else None
+        error = gradient_error(posterior)
         if points is None:
             points = starting_points(posterior, settings.n_particles, None)
         state = first_state(first_ensemble(posterior, points), settings)
-        if error is not None and error > GRADIENT_LIMIT:
+        if check_gradient and (error or 0.0) > GRADIENT_LIMIT:
             problem = (
                 f"The gradient is wrong: it differs from finite differences by {error:.2%}, so the "
                 "run stopped at its starting particles. Check the adjoint (hippylib.modelVerify "
@@ -208,7 +214,9 @@ def _record(posterior: Posterior, settings: Settings, run: Run, runner: _Runner)
         for sweep in offsets:
             sweep[:] = posterior.in_user_variables(sweep + centre) - origin
     places = target.places()
-    located = grid.from_first_group(np.vstack([places.dofs, places.components, places.coordinates.T]))
+    located = grid.from_first_group(
+        np.vstack([places.dofs, places.components, places.coordinates.T])
+    )
     subspace = outcome.subspace or gaussian.subspace
     summary = {
         "method": settings.method,

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from .diagnostics import (
+    FEWEST_EFFECTIVE,
     PREDICTIVE_LIMIT,
-    RHAT_LIMIT,
     Diagnostics,
     chain_statistics,
     predictive_check,
+    rhat_limit,
     stein_discrepancy,
 )
 from .methods import Outcome, Settings
@@ -24,7 +25,9 @@ def judge(
     discrepancy, significant = stein_discrepancy(outcome.draws)
     rhat, effective = chain_statistics(outcome.draws) if outcome.exact else (None, None)
     n_observations = posterior.target.n_observations
-    ratio, p_value = predictive_check(outcome.draws, n_observations) if n_observations else (None, None)
+    ratio, p_value = (
+        predictive_check(outcome.draws, n_observations) if n_observations else (None, None)
+    )
     diagnostics = Diagnostics(
         mean_error=errors[0],
         variance_error=errors[1],
@@ -47,13 +50,19 @@ def judge(
             f"The estimated errors of the mean ({errors[0]:.2g}) and the variance ({errors[1]:.2g}) "
             f"are not both within the tolerance {settings.tolerance:g}. {remedy}"
         )
-    if rhat is not None and not rhat <= RHAT_LIMIT:
+    limit = rhat_limit(settings.n_chains)
+    if effective is not None and effective < FEWEST_EFFECTIVE:
+        problems.append(f"The effective sample size is only {effective:.0f}. {remedy}")
+    if rhat is not None and not rhat <= limit:
         problems.append(
-            f"The chains disagree: R-hat is {rhat:.3g}, above {RHAT_LIMIT}. They are too short, or "
+            f"The chains disagree: R-hat is {rhat:.3g}, above {limit}. They are too short, or "
             "they sit in separate modes, whose weights are then unknown. Raise max_evaluations."
         )
-    walled_in = outcome.exact and not outcome.controlled
-    if significant and discrepancy > 5 * settings.tolerance and not walled_in:
+    if not posterior.gradient_holds and not outcome.exact:
+        problems.append(f"The gradient is wrong by {gradient_error:.2%}. Check the adjoint.")
+    # Stein's identity needs a true gradient, and a posterior with no wall of failed solves.
+    applies = outcome.controlled or not outcome.exact
+    if (significant or not outcome.exact) and discrepancy > 5 * settings.tolerance and applies:
         problems.append(
             f"The Stein discrepancy is {discrepancy:.2g}: the draws do not follow the posterior "
             f"that the gradients describe. {'Check the gradient.' if outcome.exact else remedy}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dolfin as dl
@@ -13,6 +14,7 @@ from dolfin.jit.jit import dolfin_pc, ffc_jit
 from ..common import Array
 from . import native
 from .factors import petsc_matrix
+from .vectors import entries
 
 
 def assembler(form: Any, pattern: scipy.sparse.csr_matrix | None = None) -> Callable[[], Array]:
@@ -70,48 +72,38 @@ class _CellLoop:
         pattern: scipy.sparse.csr_matrix | None,
     ) -> None:
         parameters = {"external_include_dirs": dolfin_pc["include_dirs"]}
-        self._ufc = ffc_jit(form, form_compiler_parameters=parameters, mpi_comm=mesh.mpi_comm())[0]
-        self._owner = dl.cpp.fem.make_ufc_form(self._ufc)
-        self._library, self._coefficients = library, coefficients
-        self._coordinates = np.ascontiguousarray(mesh.coordinates()[mesh.cells()])
+        ufc = ffc_jit(form, form_compiler_parameters=parameters, mpi_comm=mesh.mpi_comm())[0]
+        self._owner = dl.cpp.fem.make_ufc_form(ufc)
+        coordinates = np.ascontiguousarray(mesh.coordinates()[mesh.cells()])
 
         spaces = [argument.function_space() for argument in form.arguments()]
-        self._targets, self._size = cell_dofs(spaces[0]), spaces[0].dim()
+        targets, self._size = cell_dofs(spaces[0]), spaces[0].dim()
         if pattern is not None:
             n = np.int64(pattern.shape[1])
             keys = np.repeat(np.arange(n) * n, np.diff(pattern.indptr)) + pattern.indices
-            wanted = self._targets[:, :, None] * n + cell_dofs(spaces[1])[:, None, :]
-            self._targets, self._size = np.searchsorted(keys, wanted).astype(np.intc), pattern.nnz
+            wanted = targets[:, :, None] * n + cell_dofs(spaces[1])[:, None, :]
+            targets, self._size = np.searchsorted(keys, wanted).astype(np.intc), pattern.nnz
 
-        self._dofs = [
-            cell_dofs(c.function_space()) if isinstance(c, dl.Function) else None
-            for c in coefficients
-        ]
-        self._dof_pointers = _pointers(self._dofs)
-        sizes = [
-            len(c.values()) if dofs is None else dofs.shape[1]
-            for c, dofs in zip(coefficients, self._dofs, strict=True)
-        ]
-        self._sizes = np.array(sizes, dtype=np.intc)
+        functions = [isinstance(c, dl.Function) for c in coefficients]
+        pairs = list(zip(coefficients, functions, strict=True))
+        values = [entries(c.vector()) if varies else c.values() for c, varies in pairs]
+        dofs = [cell_dofs(c.function_space()) if varies else None for c, varies in pairs]
+        sizes = [len(v) if d is None else d.shape[1] for v, d in zip(values, dofs, strict=True)]
+        tables = [_pointers(values), _pointers(dofs), np.array(sizes, dtype=np.intc)]
+        self._kept_alive = (coefficients, values, dofs, tables, coordinates, targets)
+        self._assemble = partial(
+            library.assemble_cells,
+            ufc,
+            len(coordinates),
+            coordinates[0].size,
+            *(array.ctypes.data for array in (coordinates, *tables)),
+            targets[0].size,
+            targets.ctypes.data,
+        )
 
     def __call__(self) -> Array:
-        values = [
-            c.vector().get_local() if isinstance(c, dl.Function) else c.values()
-            for c in self._coefficients
-        ]
-        pointers, out = _pointers(values), np.zeros(self._size)
-        self._library.assemble_cells(
-            self._ufc,
-            len(self._coordinates),
-            self._coordinates[0].size,
-            self._coordinates.ctypes.data,
-            pointers.ctypes.data,
-            self._dof_pointers.ctypes.data,
-            self._sizes.ctypes.data,
-            self._targets[0].size,
-            self._targets.ctypes.data,
-            out.ctypes.data,
-        )
+        out = np.zeros(self._size)
+        self._assemble(out.ctypes.data)
         return out
 
 

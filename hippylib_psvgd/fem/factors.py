@@ -32,7 +32,9 @@ class Cholesky:
 
     def __init__(self, library: Any, pattern: scipy.sparse.csr_matrix, order: Array) -> None:
         self._library, self._size = library, pattern.shape[0]
-        arrays = [np.ascontiguousarray(a, np.intc) for a in (pattern.indptr, pattern.indices, order)]
+        arrays = [
+            np.ascontiguousarray(a, np.intc) for a in (pattern.indptr, pattern.indices, order)
+        ]
         self._handle = library.factor_create(self._size, *(a.ctypes.data for a in arrays))
         weakref.finalize(self, library.factor_destroy, self._handle)
         self.flops = library.factor_flops(self._handle)

@@ -58,7 +58,9 @@ class TunedPrior(_Prior):
 
     def precision_rows(self, rows: Array) -> Array:
         rows = multiply_rows(petsc_matrix(self.A), rows)
-        return multiply_rows(petsc_matrix(self.A), self._solve_mass(rows)) if self._squared else rows
+        return (
+            multiply_rows(petsc_matrix(self.A), self._solve_mass(rows)) if self._squared else rows
+        )
 
     def exact_variance(self) -> Array | None:
         """Return the pointwise variance for a few factorisations' work; None if distributed."""

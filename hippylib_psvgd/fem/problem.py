@@ -12,7 +12,7 @@ from hippylib import ADJOINT, PARAMETER, STATE
 from ..common import Array
 from .assembly import assembler
 from .system import LinearSystem
-from .vectors import fill
+from .vectors import entries, fill
 
 
 class TunedProblem(hp.PDEVariationalProblem):
@@ -36,6 +36,8 @@ class TunedProblem(hp.PDEVariationalProblem):
         super().__init__(Vh, varf_handler, bc, bc0, is_fwd_linear)
         self._functions = u, m, p = [dl.Function(space) for space in Vh]
         self._comm = Vh[STATE].mesh().mpi_comm()
+        self._serial = self._comm.size == 1
+        self._entries = [entries(function.vector()) for function in self._functions]
         trial, test = dl.TrialFunction(Vh[STATE]), dl.TestFunction(Vh[ADJOINT])
         load = dl.inner(dl.Constant(np.zeros(test.ufl_shape)), test) * dl.dx
         if is_fwd_linear:
@@ -47,41 +49,56 @@ class TunedProblem(hp.PDEVariationalProblem):
             problem = dl.NonlinearVariationalProblem(residual, u, self.bc, a)
             self._newton = dl.NonlinearVariationalSolver(problem)
         self._system = LinearSystem(a, load, list(self.bc or []), m, iterative)
-        self._factorised_at: Array | None = None
+        self._factorised_at: Array = np.zeros(0)
         self._gradient = assembler(
             dl.derivative(varf_handler(u, m, p), m, dl.TestFunction(Vh[PARAMETER]))
         )
 
     def solveFwd(self, state: Any, x: list[Any]) -> None:
         self.n_calls["forward"] += 1
-        if self.is_fwd_linear:
-            fill(state, self._system.solve(self._factorise(x)))
-        else:
-            self._take(x, STATE, PARAMETER)
-            self._newton.solve()
-            fill(state, self._functions[STATE].vector().get_local())
+        if not self.is_fwd_linear:
+            self._set(STATE, x[STATE].get_local())
+        fill(state, self.forward(x[PARAMETER].get_local()))
 
     def solveAdj(self, adj: Any, x: list[Any], adj_rhs: Any) -> None:
         self.n_calls["adjoint"] += 1
-        moved = not np.array_equal(self._factorised_at, x[PARAMETER].get_local())  # type: ignore[arg-type]
+        self._set(STATE, x[STATE].get_local())
+        self._set(PARAMETER, x[PARAMETER].get_local())
+        moved = not np.array_equal(self._factorised_at, self._entries[PARAMETER])
         if not self.is_fwd_linear or dl.MPI.max(self._comm, float(moved)):
-            self._take(x, STATE)
-            self._factorise(x)
+            self._factorise()
         fill(adj, self._system.solve_adjoint(adj_rhs.get_local()))
 
     def evalGradientParameter(self, x: list[Any], out: Any) -> None:
-        self._take(x, STATE, PARAMETER, ADJOINT)
+        for component in (STATE, PARAMETER, ADJOINT):
+            self._set(component, x[component].get_local())
         fill(out, self._gradient())
 
-    def _factorise(self, x: list[Any]) -> Array:
-        self._take(x, PARAMETER)
-        self._factorised_at = None
+    # On a coarse mesh, passing dolfin vectors about costs more than the solves. These two take
+    # and return local arrays instead.
+
+    def forward(self, parameter: Array) -> Array:
+        """Return the state."""
+        self._set(PARAMETER, parameter)
+        if self.is_fwd_linear:
+            self._set(STATE, self._system.solve(self._factorise()))
+        else:
+            self._newton.solve()
+        return self._entries[STATE].copy()
+
+    def gradient(self, adjoint_rhs: Array) -> Array:
+        """Return the gradient at the last `forward` solve, which must have been linear."""
+        self._set(ADJOINT, self._system.solve_adjoint(adjoint_rhs))
+        return self._gradient()
+
+    def _factorise(self) -> Array:
+        self._factorised_at = np.zeros(0)
         rhs = self._system.factorise()
-        self._factorised_at = x[PARAMETER].get_local()
+        self._factorised_at = self._entries[PARAMETER].copy()
         return rhs
 
-    def _take(self, x: list[Any], *components: int) -> None:
-        for component in components:
-            vector = self._functions[component].vector()
-            vector.zero()
-            vector.axpy(1.0, x[component])
+    def _set(self, component: int, values: Array) -> None:
+        if self._serial:
+            self._entries[component][:] = values
+        else:
+            fill(self._functions[component].vector(), values)

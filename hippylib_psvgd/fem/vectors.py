@@ -17,6 +17,11 @@ def fill(vector: Any, values: Array) -> Any:
     return vector
 
 
+def entries(vector: Any) -> Array:
+    """Return a vector's local entries, not a copy. Writing to them does not update ghosts."""
+    return dl.as_backend_type(vector).vec().getArray()
+
+
 def multiply_rows(mat: Any, rows: Array, transpose: bool = False) -> Array:
     """Apply a PETSc matrix to each row."""
     source, product = mat.createVecs()[:: -1 if transpose else 1]

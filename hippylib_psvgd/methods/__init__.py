@@ -14,6 +14,8 @@ from .transport import Transport
 
 __all__ = ["Finished", "Outcome", "Sampling", "Settings", "State", "Stein", "Transport", "WarmUp"]
 
+STEIN_METHODS = ("psvgd", "svgd")
+
 
 def first_state(ensemble: Ensemble, settings: Settings) -> State:
-    return Stein.start(ensemble) if settings.method in ("psvgd", "svgd") else Transport(ensemble)
+    return Stein.start(ensemble) if settings.method in STEIN_METHODS else Transport(ensemble)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..common import Array, Columns
-from ..diagnostics import RHAT_LIMIT, chain_statistics
+from ..diagnostics import FEWEST_EFFECTIVE, chain_statistics, rhat_limit
 from ..draws import Draws
 from ..moments import Sums
 from ..subspace import Gaussian
@@ -31,13 +31,11 @@ from .state import (
     project,
     snapshot,
 )
-import os
-_ACCEPTANCE = float(os.environ.get("ACC", .75))
-_PATH_LENGTH = float(os.environ.get("LEN", 1.4))
+
+_ACCEPTANCE = 0.75
+_PATH_LENGTH = 1.4
 """Nearly a quarter turn, after which a Gaussian's draw would be independent of the last."""
-_JIT = float(os.environ.get("JIT", .25))
-_FORGET = float(os.environ.get("FORGET", .1))
-_RT = float(os.environ.get("RT", .01))
+_FORGOTTEN = 0.1
 _MOST_STEPS = 48
 _FEWEST_SWEEPS = 8
 _TOLERATED_FAILURES = 1e-3
@@ -50,12 +48,16 @@ def _sweep(
     random = posterior.random("angles", sweep)
     n = len(chains.ensemble)
     # Unequal steps break resonances, and the odd short one frees a chain from a stiff spot.
-    angles = angle * random.uniform(1 - _JIT, 1 + _JIT, n) * np.where(random.random(n) < 0.05, 0.3, 1)
-    return hamiltonian_move(posterior, gaussian, chains, angles, min(_n_steps(gaussian, angle), most), sweep)
+    angles = angle * random.uniform(0.75, 1.25, n) * np.where(random.random(n) < 0.05, 0.3, 1)
+    return hamiltonian_move(
+        posterior, gaussian, chains, angles, min(_n_steps(gaussian, angle), most), sweep
+    )
 
 
 def _n_steps(gaussian: Gaussian, angle: float) -> int:
-    return int(np.clip(round(_PATH_LENGTH * np.clip(gaussian.spread, 1, 3) / angle), 1, _MOST_STEPS))
+    """Where the posterior is wider than the Gaussian, a path must be longer to cross it."""
+    length = _PATH_LENGTH * np.sqrt(np.clip(gaussian.spread, 1, 4))
+    return int(np.clip(round(length / angle), 1, _MOST_STEPS))
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ class WarmUp:
     sweep: int = 0
     memory: float = 1.0
     """The slowest coefficient's correlation with where the chains were last disturbed."""
+    pool: int = MOST_GRADIENTS
 
     @classmethod
     def start(cls, posterior: Posterior, settings: Settings, ensemble: Ensemble) -> WarmUp:
@@ -76,35 +79,40 @@ class WarmUp:
         n, gaussian = settings.n_particles, self.gaussian
         ensemble = self.recent[:n]
         before = Chains(ensemble, *project(posterior, gaussian, ensemble))
-        after, odds = _sweep(posterior, gaussian, before, self.angle, self.sweep, 2 + 2 * self.sweep)
+        after, odds = _sweep(
+            posterior, gaussian, before, self.angle, self.sweep, 2 + 2 * self.sweep
+        )
         acceptance = float(odds.mean())
         gain = 2.0 if self.sweep < 4 else 1.0
         angle = min(self.angle * np.exp(gain * (acceptance - _ACCEPTANCE)), _PATH_LENGTH)
         memory = self.memory * _slowest_correlation(before.coefficients, after.coefficients)
         ensemble = after.ensemble
         n_replaced = _replace_stragglers(ensemble, odds, posterior.random("stragglers", self.sweep))
-        if _drifted(before.ensemble, ensemble) or abs(acceptance - _ACCEPTANCE) > 0.15 and angle < _PATH_LENGTH:
+        untuned = abs(acceptance - _ACCEPTANCE) > 0.15 and angle < _PATH_LENGTH
+        if untuned or _drifted(before.ensemble, ensemble):
             memory = max(memory, 0.3)
-        recent = ensemble.followed_by(self.recent[: max(MOST_GRADIENTS - n, 0)])
+        pool, subspace = self.pool, gaussian.subspace
+        if len(self.recent) >= pool and subspace.capped and subspace.discarded > 1:
+            pool = min(2 * pool, int(np.clip(4 * n, 2 * MOST_GRADIENTS, 4 * MOST_GRADIENTS)))
+        recent = ensemble.followed_by(self.recent[: max(pool - n, 0)])
         del before, after, ensemble
 
         sweep = self.sweep + 1
-        pooled = sweep * n >= MOST_GRADIENTS
-        ready = (pooled and sweep >= 3 and memory < _FORGET) or (
+        pooled = sweep * n >= pool and len(recent) >= pool
+        ready = (pooled and sweep >= 3 and memory < _FORGOTTEN) or (
             posterior.n_evaluations > 0.5 * settings.max_evaluations
         )
         # A new fit is worth its cost once a quarter of the pool is new.
-        if ready or sweep % max(MOST_GRADIENTS // (4 * n), 1) == 0 or not pooled:
-            gaussian = gaussian_of(posterior, recent, _RT)
-        state = WarmUp(recent, gaussian, float(angle), sweep, memory)
+        if ready or sweep % max(len(recent) // (4 * n), 1) == 0:
+            gaussian = gaussian_of(posterior, recent, settings.rank_tolerance, pool)
+        state = WarmUp(recent, gaussian, float(angle), sweep, memory, pool)
         report = {
             "phase": "warm-up",
             "misfit": mean_misfit(recent[:n]),
             "acceptance": acceptance,
             "rank": gaussian.subspace.rank,
             "replaced": n_replaced,
-            "angle": float(angle), "memory": memory, "spread": gaussian.spread,
-            "remaining": 40 * n * _n_steps(gaussian, angle),
+            "remaining": 3000 * _n_steps(gaussian, angle),
         }
         return Sampling.start(posterior, settings, state) if ready else state, report
 
@@ -118,7 +126,9 @@ class WarmUp:
 
 
 def _slowest_correlation(before: Array, after: Array) -> float:
-    jumps = np.mean((after - before) ** 2, axis=0) / (before.var(axis=0) + after.var(axis=0) + 1e-300)
+    jumps = np.mean((after - before) ** 2, axis=0) / (
+        before.var(axis=0) + after.var(axis=0) + 1e-300
+    )
     return float(np.clip(1 - jumps.min(initial=1.0), 0.3, 1.0))
 
 
@@ -156,8 +166,10 @@ class Sampling:
     @classmethod
     def start(cls, posterior: Posterior, settings: Settings, warm: WarmUp) -> Sampling:
         gaussian, n = warm.gaussian, settings.n_chains
-        problems = missed_modes(posterior, gaussian, warm.recent)
         ensemble = warm.recent[np.arange(n) % len(warm.recent)]
+        # DILI's few chains visit only the modes that they start in.
+        visited = ensemble if settings.method == "dili" else warm.recent
+        problems = missed_modes(posterior, gaussian, visited)
         rank = gaussian.subspace.rank
         return cls(
             Chains(ensemble, *project(posterior, gaussian, ensemble)),
@@ -173,7 +185,9 @@ class Sampling:
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         gaussian, angle, cost = self.gaussian, self.angle, settings.n_chains
         if settings.method == "dili":
-            visited, acceptance, angle = dili_moves(posterior, gaussian, self.chains, angle, self.sweep, adapt=self.sums.n_sweeps < 512)
+            adapt = self.sums.n_sweeps * settings.n_chains < 512
+            moves = dili_moves(posterior, gaussian, self.chains, angle, self.sweep, adapt)
+            visited, acceptance, angle = moves
         else:
             chains, odds = _sweep(posterior, gaussian, self.chains, angle, self.sweep, _MOST_STEPS)
             visited, acceptance = [chains], float(odds.mean())
@@ -196,9 +210,13 @@ class Sampling:
             with posterior.timed("moments"):
                 moments = self.sums.moments(posterior, gaussian, self._controlled(posterior))
                 error = report["error"] = max(moments.relative_errors(posterior.grid))
-                rhat = report["rhat"] = chain_statistics(self.draws)[0]
-            done = error <= settings.tolerance and rhat <= RHAT_LIMIT
-            shortfall = max((error / settings.tolerance) ** 2, (rhat - 1) / (RHAT_LIMIT - 1))
+                report["rhat"], effective = chain_statistics(self.draws)
+            shortfall = max(
+                (error / settings.tolerance) ** 2,
+                (report["rhat"] - 1) / (rhat_limit(settings.n_chains) - 1),
+                FEWEST_EFFECTIVE / max(effective, 1.0),
+            )
+            done = shortfall <= 1
             goal = n_sweeps * min(shortfall, 1e6)
             next_check = np.clip((n_sweeps + goal) / 2, 1.05 * n_sweeps + 1, 2 * n_sweeps)
             state = replace(state, next_check=int(next_check), goal=float(goal))
@@ -207,8 +225,11 @@ class Sampling:
 
     def _controlled(self, posterior: Posterior) -> bool:
         evaluations, failures = self.counts_at_start
-        evaluations, failures = posterior.n_evaluations - evaluations, posterior.n_failures - failures
-        return failures <= _TOLERATED_FAILURES * evaluations
+        evaluations, failures = (
+            posterior.n_evaluations - evaluations,
+            posterior.n_failures - failures,
+        )
+        return posterior.gradient_holds and failures <= _TOLERATED_FAILURES * evaluations
 
     def particles(self) -> Columns:
         return self.chains.ensemble.points

@@ -79,7 +79,10 @@ class _Path:
     ) -> None:
         self.posterior, self.gaussian, self.kick_outside = posterior, gaussian, kick_outside
         self.chains, self.angles = start, angles[:, None]
-        self.outer, self.outer_speed = start.ensemble.points.copy(), posterior.draw(len(angles), "velocity", sweep)
+        self.outer, self.outer_speed = (
+            start.ensemble.points.copy(),
+            posterior.draw(len(angles), "velocity", sweep),
+        )
         self.excess = start.coefficients.copy()
         self.excess_speed = gaussian.subspace.project(posterior.grid, self.outer_speed)
         self.speed = self.excess_speed * np.sqrt(gaussian.variances)
@@ -92,7 +95,11 @@ class _Path:
         with self.posterior.timed("update"), np.errstate(all="ignore"):
             change = self._kick() - self._potential()
             offsets = self.chains.coefficients - centre
-            for pair in (offsets, self.speed), (self.excess, self.excess_speed), (self.outer, self.outer_speed):
+            for pair in (
+                (offsets, self.speed),
+                (self.excess, self.excess_speed),
+                (self.outer, self.outer_speed),
+            ):
                 _rotate(*pair, self.angles)
             coefficients = offsets + centre
             points = subspace.lift((coefficients - self.excess)[rows])

@@ -49,7 +49,9 @@ def _unvisited(gaussian: Gaussian, particles: Array, scouts: Array) -> Array:
     return reach < 0.8 * np.sum(ways**2, axis=1)
 
 
-def _climb(posterior: Posterior, gaussian: Gaussian, points: Columns) -> tuple[Columns, Array, Array]:
+def _climb(
+    posterior: Posterior, gaussian: Gaussian, points: Columns
+) -> tuple[Columns, Array, Array]:
     """Ascend by Barzilai-Borwein steps; return the ends, their heights, and which are not home."""
     grid, subspace = posterior.grid, gaussian.subspace
     heights, slopes, ascents = _survey(posterior, points, gaussian)
@@ -66,7 +68,11 @@ def _climb(posterior: Posterior, gaussian: Gaussian, points: Columns) -> tuple[C
         bend = sizes[rows] * grid.dots(ascents[rows], change)
         secant = bend / np.maximum(grid.dots(change, ascents[rows] - new_ascents), 1e-300)
         better = new_heights >= floor[rows]
-        sizes[rows] = np.where(better, np.where(bend > 0, np.minimum(secant, 10 * sizes[rows]), 3 * sizes[rows]), sizes[rows] / 4)
+        sizes[rows] = np.where(
+            better,
+            np.where(bend > 0, np.minimum(secant, 10 * sizes[rows]), 3 * sizes[rows]),
+            sizes[rows] / 4,
+        )
         moved = rows[better]
         floor[moved] = np.minimum(heights[moved], new_heights[better])
         points[moved], heights[moved] = trial[better], new_heights[better]

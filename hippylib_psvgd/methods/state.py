@@ -18,7 +18,7 @@ Report = dict[str, Any]
 """One row of the history. `remaining` is the step's guess at the evaluations still to come."""
 
 MOST_GRADIENTS = 512
-"""No basis is built from more, which keeps the cost linear in the number of particles."""
+"""A basis is built from no more, unless its rank needs it: so the cost is linear in the particles."""
 
 
 @dataclass(frozen=True)
@@ -79,9 +79,11 @@ class Finished:
         return outcome
 
 
-def gaussian_of(posterior: Posterior, ensemble: Ensemble, tolerance: float) -> Gaussian:
+def gaussian_of(
+    posterior: Posterior, ensemble: Ensemble, tolerance: float, pool: int = MOST_GRADIENTS
+) -> Gaussian:
     """Learn a subspace from an ensemble's gradients, and fit a Gaussian in it."""
-    grid, few = posterior.grid, ensemble[:MOST_GRADIENTS]
+    grid, few = posterior.grid, ensemble[:pool]
     with posterior.timed("subspace"):
         subspace = informed_subspace(
             grid, few.gradients, few.smoothed, tolerance, max(len(few) // 4, 1)

@@ -46,7 +46,9 @@ class Stein:
 
         with posterior.timed("kernel"):
             points, weighted, scores = space.describe(self.ensemble)
-            direction = stein_direction(settings.kernel, space.inner(points, weighted), weighted, scores)
+            direction = stein_direction(
+                settings.kernel, space.inner(points, weighted), weighted, scores
+            )
         with posterior.timed("update"):
             sizes = self._step_sizes(space, points, direction)
             move = sizes[:, None] * direction
@@ -64,7 +66,9 @@ class Stein:
             cycle_moves = cycle_moves + move
             settled = age == 0 and space.norms(cycle_moves).mean() <= settings.cycle_tolerance
         iteration = self.iteration + 1
-        state = Stein(moved, subspace, sizes, moves, space.lift(direction), cycle_moves, iteration, age)
+        state = Stein(
+            moved, subspace, sizes, moves, space.lift(direction), cycle_moves, iteration, age
+        )
         report = {
             "phase": settings.method,
             "misfit": mean_misfit(moved),
@@ -75,7 +79,9 @@ class Stein:
             report["rank"] = subspace.rank
             if self.age == 0:
                 report["eigenvalues"] = subspace.eigenvalues[: subspace.rank + 1].tolist()
-        return Finished(state, []) if settled or iteration >= settings.max_iterations else state, report
+        return Finished(
+            state, []
+        ) if settled or iteration >= settings.max_iterations else state, report
 
     def _rebuild(self, posterior: Posterior, settings: Settings) -> Subspace:
         gradients = self.ensemble.gradients
@@ -154,7 +160,11 @@ class _FullSpace:
     """The parameter's own entries, as columns, with the Euclidean metric."""
 
     def __init__(self, posterior: Posterior) -> None:
-        self._posterior, self.inner, self.dots = posterior, posterior.grid.inner, posterior.grid.dots
+        self._posterior, self.inner, self.dots = (
+            posterior,
+            posterior.grid.inner,
+            posterior.grid.dots,
+        )
 
     def describe(self, ensemble: Ensemble) -> tuple[Columns, Columns, Columns]:
         centred = ensemble.points - ensemble.points.mean(axis=0)

@@ -25,13 +25,14 @@ from .state import (
     mean_misfit,
     snapshot,
 )
-import os
-_STIFFEST = float(os.environ.get("STIFF", 30))
+
+_STIFFEST = 30.0
 """Tempering holds the scores' largest variance to this, where the ensemble's own is 1."""
-_SLOWEST_TEMPERING = float(os.environ.get("SLOW", 1.3))
-_MEAN_RATE, _SHAPE_RATE = float(os.environ.get("MR", .6)), float(os.environ.get("SR", .4))
+_SLOWEST_TEMPERING = 1.3
+_MEAN_RATE, _SHAPE_RATE = 0.6, 0.4
 _MOST_ITERATIONS = 100
-_STOP = float(os.environ.get("STOP", .05))
+_NEAR, _ARRIVED = 0.05, 0.005
+"""Steps, in standard deviations, at which the exact phase takes over, or transport alone ends."""
 
 
 @dataclass(frozen=True)
@@ -42,23 +43,31 @@ class Transport:
     iteration: int = 0
     smallest_step: float = np.inf
     n_stalled: int = 0
+    rate: float = 1.0
+    last_move: Columns | None = None
+    """Before the rate was applied."""
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         grid, ensemble, few = posterior.grid, self.ensemble, self.ensemble[:MOST_GRADIENTS]
         with posterior.timed("subspace"):
             subspace = informed_subspace(
-                grid, few.gradients, few.smoothed, settings.rank_tolerance, len(few) // 4
+                grid, few.gradients, few.smoothed, settings.rank_tolerance, len(few) // 3
             )
         with posterior.timed("kernel"):
             coefficients = subspace.project(grid, ensemble.points)
             gradients = subspace.project_gradients(grid, ensemble.gradients)
             width = covariance(coefficients)
             colour = symmetric_power(width, 0.5)
-            whitened = (coefficients - coefficients.mean(axis=0)) @ symmetric_power(width, -0.5)
+            whiten = symmetric_power(width, -0.5)
+            whitened = (coefficients - coefficients.mean(axis=0)) @ whiten
             power = self._next_power(gradients @ colour, coefficients @ colour)
             move = affine_stein_move(whitened, (power * gradients - coefficients) @ colour)
         with posterior.timed("update"):
-            points = ensemble.points + subspace.lift(move @ colour)
+            rate = self.rate
+            if self.last_move is not None:
+                rate = _damped(rate, subspace.project(grid, self.last_move) @ whiten, move)
+            full_move = subspace.lift(move @ colour)
+            points = ensemble.points + rate * full_move
         moved = posterior.evaluate(points)
         moved.overwrite(moved.failed, ensemble[moved.failed])
 
@@ -67,8 +76,10 @@ class Transport:
         smallest, n_stalled = np.inf, 0
         if power == 1:
             smallest = min(step, self.smallest_step)
-            n_stalled = 0 if step < 0.9 * self.smallest_step else self.n_stalled + 1
-        state = Transport(moved, power, self.iteration + 1, smallest, n_stalled)
+            gain = mean_misfit(ensemble) - mean_misfit(moved)
+            improving = step < 0.9 * self.smallest_step or gain > 0.1 * moved.log_likelihood.std()
+            n_stalled = 0 if improving else self.n_stalled + 1
+        state = Transport(moved, power, self.iteration + 1, smallest, n_stalled, rate, full_move)
         alone = settings.method == "transport"
         report = {
             "phase": "transport",
@@ -77,7 +88,7 @@ class Transport:
             "power": power,
             "rank": subspace.rank,
             "eigenvalues": subspace.eigenvalues[: subspace.rank + 1].tolist(),
-            "remaining": max(25 - state.iteration, 3) * len(moved) + (0 if alone else 10_000),
+            "remaining": max(25 - state.iteration, 3) * len(moved) + (0 if alone else 5000),
         }
         return state._successor(posterior, settings, step), report
 
@@ -94,7 +105,7 @@ class Transport:
 
     def _successor(self, posterior: Posterior, settings: Settings, step: float) -> State:
         alone = settings.method == "transport"
-        enough, patience = (0.005, 4) if alone else (_STOP, 2)
+        enough, patience = (_ARRIVED, 4) if alone else (_NEAR, 2)
         arrived = self.power == 1 and (step < enough or self.n_stalled >= patience)
         if not arrived and self.iteration < min(settings.max_iterations, _MOST_ITERATIONS):
             return self
@@ -110,7 +121,14 @@ class Transport:
                 f"The transport ended with the likelihood tempered to the power {self.power:.2g}, "
                 "short of the posterior. Allow more evaluations and iterations."
             )
-        elif settings.method != "transport":
+        elif settings.method == "transport":
+            if self.smallest_step > _NEAR:
+                outcome.problems.append(
+                    f"The transport did not settle: its steps stayed above {self.smallest_step:.2g} "
+                    "standard deviations. It needs more evaluations or, for a posterior far from "
+                    'Gaussian, method="auto".'
+                )
+        else:
             outcome.problems.append("The run ended before its exact phase. Raise max_evaluations.")
         return outcome
 
@@ -126,6 +144,12 @@ def affine_stein_move(whitened: Array, scores: Array) -> Array:
     # The fit holds only where there are particles, so the mean moves at most one ensemble radius.
     shift /= max(1.0, np.linalg.norm(shift) / np.sqrt(4.0 + len(shift)))
     return _MEAN_RATE * shift + _SHAPE_RATE * whitened @ shape_residual @ preconditioner
+
+
+def _damped(rate: float, last_move: Array, move: Array) -> float:
+    """Slow down if this move undoes the last, as on a curved posterior; else regain speed."""
+    overlap = np.sum(last_move * move) / max(np.sum(last_move**2), 1e-300)
+    return float(rate / min(1 - overlap, 3.0) if overlap < 0 else min(1.2 * rate, 1.0))
 
 
 def _clipped(scores: Array) -> Array:

@@ -66,7 +66,9 @@ def _settle(channel: Comm, error: Exception | None) -> None:
         report = (isinstance(error, InputError), type(error).__name__, str(error), world().rank)
     bad_input, kind, message, origin = channel.bcast(report, root=first)
     if error is None:
-        error = InputError(message) if bad_input else RuntimeError(f"rank {origin}: {kind}: {message}")
+        error = (
+            InputError(message) if bad_input else RuntimeError(f"rank {origin}: {kind}: {message}")
+        )
     error._psvgd_origin = origin  # type: ignore[attr-defined]
     raise error
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import fem
 from ..common import Array, InputError, random_stream
-from ..fem.vectors import fill, multiply_rows
 from ..fem.factors import petsc_matrix
+from ..fem.vectors import fill
 from ..targets import as_target
 
 import dolfin as dl  # isort: skip
@@ -66,11 +66,12 @@ def observed_model(
 
     misfit = hp.DiscreteStateObservation(observe, noise_variance=1.0)
     model = hp.Model(problem, prior, misfit)
-    unscaled, state = petsc_matrix(observe).copy(), problem.generate_state()
+    unscaled, state, observed = observe.copy(), problem.generate_state(), misfit.d.copy()
 
     def predict(parameter: Any) -> Array:
         problem.solveFwd(state, [state, parameter, None])
-        local = multiply_rows(unscaled, state.get_local()[None])[0]
+        unscaled.mult(state, observed)
+        local = observed.get_local()
         predictions = np.empty(len(points))
         predictions[rows] = np.concatenate(comm.allgather(local))
         return predictions
@@ -99,13 +100,18 @@ def observed_model(
 
 def _check(mesh: Any, points: Array, values: Array | None, noise: Array | float | None) -> None:
     if points.ndim != 2 or points.shape[1] != mesh.geometry().dim():
-        raise InputError(f"points must have shape (n, {mesh.geometry().dim()}), not {points.shape}.")
+        raise InputError(
+            f"points must have shape (n, {mesh.geometry().dim()}), not {points.shape}."
+        )
     if not 1 <= len(points) <= MOST_OBSERVATIONS:
-        raise InputError(f"there must be 1 to {MOST_OBSERVATIONS:,} observations, not {len(points):,}.")
+        raise InputError(
+            f"there must be 1 to {MOST_OBSERVATIONS:,} observations, not {len(points):,}."
+        )
     if values is not None and (np.shape(values) != (len(points),) or not np.isfinite(values).all()):
         raise InputError(f"values must be {len(points)} finite numbers, one for each point.")
     if noise is not None and (
-        np.shape(noise) not in ((), (len(points),)) or not np.all(np.isfinite(noise) & np.greater(noise, 0))
+        np.shape(noise) not in ((), (len(points),))
+        or not np.all(np.isfinite(noise) & np.greater(noise, 0))
     ):
         raise InputError("noise must be a positive number, or one for each point.")
     outside = np.flatnonzero(~inside(mesh, points))
@@ -121,12 +127,20 @@ def _match(found: Array, points: Array) -> Array:
         raise InputError("a point lies too close to the mesh's boundary to be located; move it in.")
     tree = cKDTree(points)
     rows = np.empty(len(points), dtype=int)
-    rows[np.argsort(tree.query(found)[1], kind="stable")] = np.argsort(tree.query(points)[1], kind="stable")
+    rows[np.argsort(tree.query(found)[1], kind="stable")] = np.argsort(
+        tree.query(points)[1], kind="stable"
+    )
     return rows
 
 
 def variational_model_parts(
-    space: Any, form: Any, boundary: Any, values: Any, prior: Any, tuned: bool, iterative: bool = False
+    space: Any,
+    form: Any,
+    boundary: Any,
+    values: Any,
+    prior: Any,
+    tuned: bool,
+    iterative: bool = False,
 ) -> tuple[Any, Any]:
     """Return the problem and the prior of a linear PDE with Dirichlet `values` on `boundary`."""
     conditions = [dl.DirichletBC(space, each, *boundary) for each in (values, dl.Constant(0.0))]

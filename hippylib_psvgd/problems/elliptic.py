@@ -23,6 +23,8 @@ def build(
     points: Array | None = None,
     values: Array | None = None,
     noise: Array | float | None = None,
+    gamma: float = 0.1,
+    delta: float = 1.0,
     dimension: int = 2,
     seed: int = 0,
     tuned: bool = True,
@@ -32,15 +34,13 @@ def build(
     """Return the `hippylib.Model`, on `mesh` or on a unit square or cube with `cells` a side.
 
     `points` (n, dimension) default to 7 a side; `values` to data simulated from `seed`; `noise` to
-    5% of the largest value. The last coordinate points up. `tuned=False` gives stock hIPPYlib.
+    5% of the largest value. The prior's covariance is (delta - gamma Δ)⁻². The last coordinate
+    points up. `tuned=False` gives stock hIPPYlib, and `iterative` Krylov solvers.
     """
+    if not (0 < gamma < np.inf and 0 < delta < np.inf):
+        raise InputError(f"gamma and delta must be positive, not {gamma} and {delta}.")
     if mesh is None:
-        if dimension not in MOST_CELLS or not 2 <= cells <= MOST_CELLS[dimension]:
-            raise InputError(
-                f"cells must be 2 to {MOST_CELLS[2]} in 2-D, or to {MOST_CELLS[3]} in 3-D; "
-                f"not {cells} in {dimension}-D."
-            )
-        mesh = unit_mesh(comm or mesh_communicator(), cells, dimension)
+        mesh = unit_cube(cells, dimension, comm)
     comm, (low, high) = mesh.mpi_comm(), extent(mesh)
     bottom, top, up = low[-1], high[-1], len(low) - 1
     if points is None:
@@ -65,9 +65,18 @@ def build(
 
     space = dl.FunctionSpace(mesh, "Lagrange", 1)
     head = dl.Expression(f"x[{up}] > middle", middle=(top + bottom) / 2, degree=1, mpi_comm=comm)
-    prior = hp.BiLaplacianPrior(space, 0.1, 1.0, robin_bc=False)
+    prior = hp.BiLaplacianPrior(space, gamma, delta, robin_bc=False)
     parts = variational_model_parts(space, form, (ends, 1), head, prior, tuned, iterative)
     return observed_model(*parts, points, values, noise, 0.05, seed)
+
+
+def unit_cube(cells: int, dimension: int = 2, comm: Comm = None) -> Any:
+    if dimension not in MOST_CELLS or not 2 <= cells <= MOST_CELLS[dimension]:
+        raise InputError(
+            f"cells must be 2 to {MOST_CELLS[2]} in 2-D, or to {MOST_CELLS[3]} in 3-D; "
+            f"not {cells} in {dimension}-D."
+        )
+    return unit_mesh(comm or mesh_communicator(), cells, dimension)
 
 
 def extent(mesh: Any) -> tuple[Array, Array]:

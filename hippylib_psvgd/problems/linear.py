@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from ..common import Array, InputError
+from .. import InputError, Result
+from ..common import Array
 from ..parallel import Comm, mesh_communicator
 from ._pde import grid_points, observed_model, unit_mesh, variational_model_parts
 
@@ -43,6 +44,17 @@ def build(
     parts = variational_model_parts(space, form, (ends,), values, prior, tuned)
     points = grid_points(15 if dimension == 1 else 7, dimension)
     return observed_model(*parts, points, None, None, 0.01, seed)
+
+
+def errors(model: Any, result: Result) -> dict[str, float]:
+    """Return the mean's error in standard deviations, and the variance's relative error."""
+    mean, variance = exact_posterior(model)
+    return {
+        "mean": float(np.linalg.norm(result.mean.get_local() - mean) / np.sqrt(variance.sum())),
+        "variance": float(
+            np.linalg.norm(result.variance.get_local() - variance) / np.linalg.norm(variance)
+        ),
+    }
 
 
 def exact_posterior(model: Any) -> tuple[Array, Array]:

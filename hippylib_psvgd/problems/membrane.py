@@ -35,7 +35,9 @@ class Membrane:
         )
         lower = (columns >= 0) & (rows >= columns)
         # Maps θ straight into LAPACK's band storage, through the few places that are not zero.
-        self._places, place = np.unique((columns * _BANDS + rows - columns)[lower], return_inverse=True)
+        self._places, place = np.unique(
+            (columns * _BANDS + rows - columns)[lower], return_inverse=True
+        )
         self._assemble = scipy.sparse.csr_matrix((entries[lower], (place, blocks[lower])))
         self._sum_by_block = self._assemble.T.tocsr()
         self._columns = self._places // _BANDS

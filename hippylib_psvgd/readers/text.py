@@ -65,7 +65,9 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
     """Read a finite number with this decimal mark, and perhaps marks between its thousands."""
     text = text.strip().removeprefix("'")
     marks = " '\u2019" + ("," if decimal == "." else ".")
-    if grouped := re.fullmatch(rf"([+-]?[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+)(\{decimal}\d*)?", text):
+    if grouped := re.fullmatch(
+        rf"([+-]?[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+)(\{decimal}\d*)?", text
+    ):
         text = re.sub(f"[{marks}]", "", grouped[1]) + (grouped[2] or "")
     if decimal == ",":
         if "." in text:

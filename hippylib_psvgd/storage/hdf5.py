@@ -14,12 +14,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ..common import Columns, InputError
 from ..parallel import Comm, Grid, failing_together
 from ..parallel.world import rank_of
+from .h5 import h5py
 
 FORMAT_VERSION = 1
 _BLOCK_ENTRIES = 2**21
@@ -59,9 +59,13 @@ def write(path: Path, kind: str, tree: Any, grid: Grid) -> None:
 
     def put(name: str, value: Any, is_columns: bool = False) -> None:
         if dataclasses.is_dataclass(value):
-            on_first_rank(lambda: file.require_group(name or "/").attrs.update(type=type(value).__name__))
+            on_first_rank(
+                lambda: file.require_group(name or "/").attrs.update(type=type(value).__name__)
+            )
             for field in dataclasses.fields(value):
-                put(f"{name}/{field.name}", getattr(value, field.name), "Columns" in str(field.type))
+                put(
+                    f"{name}/{field.name}", getattr(value, field.name), "Columns" in str(field.type)
+                )
         elif not isinstance(value, np.ndarray):
             on_first_rank(lambda: file.create_dataset(name, data=json.dumps(value)))
         elif is_columns:

@@ -48,7 +48,9 @@ class ArrayTarget:
         self._function, prior = model.log_likelihood_and_gradient, model.prior
         self._mapped = prior if isinstance(prior, IndependentPrior) else None
         self._prior = (
-            GaussianPrior(np.zeros(prior.size), 1.0) if isinstance(prior, IndependentPrior) else prior
+            GaussianPrior(np.zeros(prior.size), 1.0)
+            if isinstance(prior, IndependentPrior)
+            else prior
         )
         self.to_user: Callable[[Array, Array], Array] | None = None
         if self._mapped is not None:
@@ -63,7 +65,9 @@ class ArrayTarget:
             if self.batched:
                 log_likelihood, gradients = self._call(values)
             else:
-                log_likelihood, gradients = map(np.array, zip(*map(self._call, values), strict=True))
+                log_likelihood, gradients = map(
+                    np.array, zip(*map(self._call, values), strict=True)
+                )
             if self._mapped is not None:
                 gradients = gradients * self._mapped._slope(points, values)
         return log_likelihood, gradients

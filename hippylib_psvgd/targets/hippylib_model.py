@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from ..common import Array, InputError, random_stream
 from ..fem import TunedProblem
+from ..fem.factors import scipy_matrix
 from ..fem.vectors import canonical_indices, dof_places, fill
 from .hippylib_prior import AGREEMENT, PriorRows, agree, overrides
 from .protocol import Places
@@ -44,15 +45,31 @@ class HippylibTarget:
         # With none of Model's own methods replaced, its parts can be called without the prior
         # terms and the mass solve that Model adds and that no method here needs.
         self._stock_model = not overrides(model, hp.Model, _MODEL_METHODS)
-        self._problem = getattr(model, "problem", None)
         self.n_observations = None
         if not overrides(model, hp.Model, ("cost",)):
             self.n_observations = _count_observations(model.misfit)
         self._x = model.generate_vector()
         self._adjoint_rhs = model.generate_vector(STATE)
         self._gradient, self._misfit_gradient = self._template.copy(), self._template.copy()
+        self._use(getattr(model, "problem", None))
         with _counters_kept(model):
             self.path = f"{self._choose_problem(accelerate)}; {self._prior.path}"
+
+    def _use(self, problem: Any) -> None:
+        """Solve with `problem`, and on plain arrays if nothing of the user's needs vectors."""
+        self._problem, self._evaluate_one = problem, self._through_vectors
+        if (
+            self._stock_model
+            and self.mesh_comm.size == 1
+            and not overrides(problem, TunedProblem, _PROBLEM_METHODS)
+            and problem.is_fwd_linear
+            and not overrides(self._model.misfit, hp.DiscreteStateObservation, ("cost", "grad"))
+            and isinstance(self._model.misfit.B, (dl.Matrix, dl.PETScMatrix))
+        ):
+            misfit = self._model.misfit
+            scale = misfit.noise_variance**-0.5
+            self._observe, self._data = scipy_matrix(misfit.B) * scale, misfit.d.get_local() * scale
+            self._observe_t, self._evaluate_one = self._observe.T, self._through_arrays
 
     def _choose_problem(self, accelerate: bool) -> str:
         stock = self._problem
@@ -67,8 +84,8 @@ class HippylibTarget:
         probe = self.prior_mean + 0.1 * self.draw([random_stream(0, "tuned path")])
         expected = self.evaluate(probe)
         try:
-            self._problem = TunedProblem(
-                stock.Vh, stock.varf_handler, stock.bc, stock.bc0, stock.is_fwd_linear
+            self._use(
+                TunedProblem(stock.Vh, stock.varf_handler, stock.bc, stock.bc0, stock.is_fwd_linear)
             )
             # The first solve is elsewhere, so that anything wrongly kept from it shows.
             self.evaluate(self.prior_mean[None])
@@ -78,25 +95,28 @@ class HippylibTarget:
             reason = "the tuned ones gave another result"
         except Exception as error:  # A form that only the stock code can take.
             reason = f"the tuned ones raised {type(error).__name__}"
-        self._problem = stock
+        self._use(stock)
         return f"the model's own solves ({reason})"
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         log_likelihood, gradients = np.full(len(points), np.nan), np.zeros(points.shape)
-        with _counters_kept(self._model):
+        with _counters_kept(self._model), np.errstate(all="ignore"):
             for i, point in enumerate(points):
                 try:
-                    fill(self._x[PARAMETER], point[self._inverse_order])
-                    log_likelihood[i] = -self._cost_and_gradient()
-                    gradients[i] = -self.unwrap(self._gradient)
+                    cost, gradient = self._evaluate_one(point[self._inverse_order])
+                    log_likelihood[i], gradients[i] = -cost, -gradient[self._order]
                 except Exception as error:
                     if not _is_failed_solve(error):
                         raise
-                    log_likelihood[i] = np.nan
         return log_likelihood, gradients
 
-    def _cost_and_gradient(self) -> float:
+    def _through_arrays(self, parameter: Array) -> tuple[float, Array]:
+        residual = self._observe @ self._problem.forward(parameter) - self._data
+        return 0.5 * residual @ residual, self._problem.gradient(self._observe_t @ -residual)
+
+    def _through_vectors(self, parameter: Array) -> tuple[float, Array]:
         model, problem, x = self._model, self._problem, self._x
+        fill(x[PARAMETER], parameter)
         self._solve_forward(x)
         cost = model.misfit.cost(x) if self._stock_model else model.cost(x)[2]
         if not np.isfinite(cost):
@@ -106,7 +126,7 @@ class HippylibTarget:
         if not self._stock_model:
             model.solveAdj(x[ADJOINT], x)
             model.evalGradientParameter(x, self._gradient, misfit_only=True)
-            return cost
+            return cost, self._gradient.get_local()
         self._adjoint_rhs.zero()
         model.misfit.grad(STATE, x, self._adjoint_rhs)
         self._adjoint_rhs *= -1.0
@@ -119,7 +139,7 @@ class HippylibTarget:
         self._misfit_gradient.zero()
         model.misfit.grad(PARAMETER, x, self._misfit_gradient)
         self._gradient.axpy(1.0, self._misfit_gradient)
-        return cost
+        return cost, self._gradient.get_local()
 
     def _solve_forward(self, x: list[Any]) -> None:
         # One start for every solve: a result must not depend on what this rank solved before.
@@ -191,7 +211,9 @@ def _parameter_space(model: Any, dimension: int) -> Any:
 def _count_observations(misfit: Any) -> int | None:
     if not overrides(misfit, hp.DiscreteStateObservation, ("cost",)):
         if misfit.noise_variance is None or not misfit.noise_variance > 0:
-            raise InputError(f"misfit.noise_variance must be positive, not {misfit.noise_variance}.")
+            raise InputError(
+                f"misfit.noise_variance must be positive, not {misfit.noise_variance}."
+            )
         return int(misfit.d.size())
     if any(not overrides(misfit, kind, ("cost",)) for kind in (hp.MultiStateMisfit, hp.MisfitTD)):
         counts = [_count_observations(each) for each in misfit.misfits]

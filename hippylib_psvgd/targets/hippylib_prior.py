@@ -65,7 +65,10 @@ class PriorRows:
         names = ("noise_matrix", "sqrtM", "sqrtR")
         matrix = next((getattr(self._prior, n) for n in names if hasattr(self._prior, n)), None)
         shape = (dimension, self._noise.size())
-        if not isinstance(matrix, (dl.Matrix, dl.PETScMatrix)) or (matrix.size(0), matrix.size(1)) != shape:
+        if (
+            not isinstance(matrix, (dl.Matrix, dl.PETScMatrix))
+            or (matrix.size(0), matrix.size(1)) != shape
+        ):
             return np.arange(*self._noise.local_range())
         # A column's product with a fixed random field tells it from every other column.
         field = random_stream(0, "noise order").standard_normal(dimension)[canonical]

@@ -65,6 +65,8 @@ class Posterior:
         self.grid = Grid(comm, target.mesh_comm, target.indices, target.dimension)
         self.prior_mean = self.grid.from_first_group(target.prior_mean[None])[0]
         self.n_evaluations = self.n_failures = 0
+        self.gradient_holds = True
+        """Whether the gradient agrees with finite differences, as control variates need."""
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.must_stop: Callable[[], bool] = lambda: False
         """Asked between solves. If it is true, `after_batch` must raise on every rank."""
@@ -77,7 +79,9 @@ class Posterior:
         yield
         self.seconds[name] += time.perf_counter() - start
 
-    def evaluate(self, points: Columns, labels: Array | None = None, smooth: bool = True) -> Ensemble:
+    def evaluate(
+        self, points: Columns, labels: Array | None = None, smooth: bool = True
+    ) -> Ensemble:
         """Solve at each point. `labels` name the particles, whose last costs balance the load."""
         grid, n = self.grid, len(points)
         if self.n_evaluations + n > self.budget:

@@ -55,7 +55,9 @@ class IndependentPrior:
         for each in distributions if self._listed else [distributions]:
             if not all(hasattr(each, name) for name in ("ppf", "isf", "logpdf")):
                 raise InputError(f"{each!r} is not a continuous distribution of scipy.stats.")
-        medians = [each.ppf(0.5) for each in distributions] if self._listed else distributions.ppf(0.5)
+        medians = (
+            [each.ppf(0.5) for each in distributions] if self._listed else distributions.ppf(0.5)
+        )
         self.size = _size_of(_finite(medians, "median"), size)
 
     def _to_user(self, normal: Array, indices: Array) -> Array:
@@ -118,7 +120,9 @@ def _size_of(parameters: Array, size: int | None) -> int:
         raise InputError("give the prior vectors as its parameters, or numbers and a `size`.")
     size = parameters.size if size is None else size
     if size < 1 or parameters.size not in (1, size):
-        raise InputError(f"the prior has size {size}, but parameters for {parameters.size} entries.")
+        raise InputError(
+            f"the prior has size {size}, but parameters for {parameters.size} entries."
+        )
     return size
 
 

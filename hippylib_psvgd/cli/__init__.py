@@ -1,0 +1,102 @@
+"""The `psvgd` command. Exit status: 0 done, 2 bad input, 1 any other failure."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from .. import ConvergenceWarning, InputError, Result, plots, sample
+from ..fenics import MissingFenicsError
+from ..parallel import Comm, failing_together, limited_threads, world
+from ..parallel.failure import origin_of
+from ..parallel.world import rank_of
+from ..preflight import check_particles
+from ..storage import hdf5
+from .arguments import parse
+from .job import Job
+
+_SETTINGS = (
+    "method",
+    "seed",
+    "tolerance",
+    "max_evaluations",
+    "max_iterations",
+    "checkpoint_interval",
+)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    comm = None
+    try:
+        comm = world()
+        arguments = parse(argv, quiet=rank_of(comm) > 0)
+        with limited_threads(), failing_together(comm), warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # The summary says it.
+            _run(arguments, comm)
+    except (InputError, MissingFenicsError) as error:
+        if origin_of(error) in (None, rank_of(comm)):
+            print(f"psvgd: {error}", file=sys.stderr, flush=True)
+        if comm is not None:
+            comm.Barrier()  # mpirun ends the other ranks as soon as one exits.
+        return 2 if isinstance(error, InputError) else 1
+    return 0
+
+
+def _run(arguments: argparse.Namespace, comm: Comm) -> None:
+    folder, speaks = arguments.output, rank_of(comm) == 0
+    with failing_together(comm):
+        if arguments.particles is not None:
+            check_particles(arguments.method, arguments.particles)
+        if not arguments.overwrite:
+            _refuse_existing(folder, arguments.checkpoint)
+    hdf5.check_writable(folder / "result.h5", comm)
+    with failing_together(comm):
+        job: Job = arguments.prepare(arguments)
+    if speaks and job.simulated:
+        print("psvgd: no data were given, so they are simulated from the model.", file=sys.stderr)
+    result = sample(
+        job.model,
+        n_particles=arguments.particles,
+        checkpoint=arguments.checkpoint,
+        accelerate=not getattr(arguments, "stock", False),
+        monitor=job.monitor,
+        **{name: getattr(arguments, name) for name in _SETTINGS},
+    )
+    result.save(folder / "result.h5", overwrite=True)
+    with failing_together(comm):
+        figures, extras = job.report(result, folder)
+    with failing_together(comm):
+        if speaks:
+            _write_report(result, folder, figures, {"simulated_data": job.simulated, **extras})
+            print(f"psvgd: wrote {folder}", file=sys.stderr)
+
+
+def _refuse_existing(folder: Path, checkpoint: Path | None) -> None:
+    existing = [path for path in (folder / "result.h5", folder / "summary.json") if path.exists()]
+    if not existing:
+        return
+    if checkpoint is not None and checkpoint.is_file() and existing[0].name == "result.h5":
+        # A run that was killed while it wrote its outputs may finish them.
+        with (
+            hdf5.opened(existing[0], "result") as old,
+            hdf5.opened(checkpoint, "checkpoint") as new,
+        ):
+            if old["identity"][()] == new["identity"][()]:
+                return
+    raise InputError(f"{existing[0]} exists already. Name another --output, or pass --overwrite.")
+
+
+def _write_report(
+    result: Result, folder: Path, figures: dict[str, plots.Figure], extras: dict[str, object]
+) -> None:
+    text = json.dumps(result.summary() | extras, indent=2)
+    (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
+    spectrum, (axes,) = plots.panels()
+    plots.spectrum(result, axes)
+    figures |= {"spectrum": spectrum, "convergence": plots.convergence(result)}
+    for name, figure in figures.items():
+        plots.save(figure, folder / f"{name}.png")

@@ -1,0 +1,82 @@
+"""The subcommands whose models are plain arrays."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from .. import Result, plots
+from ..parallel import world
+from ..parallel.world import rank_of
+from ..problems import covid as covid_problem
+from ..problems import diffusion as diffusion_problem
+from ..problems.logistic import Logistic, load_sets
+from ..problems.membrane import Membrane, read_measurements
+from ..readers.hospitalisations import read_hospitalisations
+from .job import Job, Report
+
+
+def membrane(arguments: argparse.Namespace) -> Job:
+    values = None if arguments.data is None else read_measurements(arguments.data)
+    problem = Membrane(values, seed=arguments.data_seed)
+
+    def report(result: Result, _: Path) -> Report:
+        figures = {}
+        for name, field in (
+            ("mean", result.mean),
+            ("standard_deviation", np.sqrt(result.variance)),
+        ):
+            figures[name], (axes,) = plots.panels()
+            plots.blocks(axes, field, f"Posterior {name.replace('_', ' ')} of ln θ")
+        return figures, {}
+
+    return Job(problem.model, values is None, report)
+
+
+def diffusion(arguments: argparse.Namespace) -> Job:
+    problem = diffusion_problem.Diffusion(arguments.data, arguments.noise, arguments.data_seed)
+
+    def report(result: Result, _: Path) -> Report:
+        figure, axes = plots.panels(2)
+        plots.diffusion_bands(axes, problem, result)
+        return {"bands": figure}, {}
+
+    return Job(problem.model, arguments.data is None, report)
+
+
+def logistic(arguments: argparse.Namespace) -> Job:
+    sets = load_sets(arguments.data, arguments.test, arguments.label, arguments.data_seed)
+    problem = Logistic(*sets, arguments.prior, arguments.prior_scale)
+
+    def report(result: Result, _: Path) -> Report:
+        scores = problem.score(result.expectation(problem.predict).mean)
+        if rank_of(world()) == 0:
+            print(
+                "test accuracy {accuracy:.1%}, log predictive density {log_predictive_density:.3f}".format(
+                    **scores
+                )
+            )
+        curve = problem.learning_curve(result)
+        extras = {"n_observations": len(sets[0].labels), "prior_scale": problem.scale, **scores}
+        figure = plots.learning_curves({result.method: curve})
+        return {"scores": figure}, extras | {"learning_curve": curve}
+
+    return Job(problem.model, arguments.data is None, report, monitor=problem.predict)
+
+
+def covid(arguments: argparse.Namespace) -> Job:
+    if arguments.data is None:
+        data = covid_problem.simulated(arguments.days, arguments.data_seed)
+    else:
+        data = read_hospitalisations(arguments.data, arguments.state, arguments.days)
+    problem = covid_problem.Covid(data, arguments.population, arguments.noise)
+
+    def report(result: Result, _: Path) -> Report:
+        figure, axes = plots.panels(2)
+        plots.covid_bands(axes, problem, result, data.state if arguments.data else "Simulated")
+        extras = {"first_day": str(data.first_day), "rates": problem.rates._asdict()}
+        return {"bands": figure}, extras
+
+    return Job(problem.model, arguments.data is None, report)

@@ -1,0 +1,66 @@
+"""The conditional diffusion du = 10 u (1 - u²) / (1 + u²) dt + dx, with u(0) = 0.
+
+The parameter is the Brownian path x at t = 0.01, 0.02, ..., 1; the scheme is Euler-Maruyama.
+"""
+
+from __future__ import annotations
+
+import os
+
+import numpy as np
+
+from .. import ArrayModel, GaussianPrior
+from ..common import Array, random_stream
+from ..readers.observations import read_observations
+
+N_STEPS = 100
+_STEP = 1 / N_STEPS
+TIMES = _STEP * np.arange(1, N_STEPS + 1)
+
+
+class Diffusion:
+    """Observations of u from a table of t, value and perhaps noise; or 20 simulated from `seed`."""
+
+    def __init__(
+        self, data: str | os.PathLike[str] | None = None, noise: float = 0.1, seed: int = 0
+    ) -> None:
+        self.truth: Array | None = None
+        self.noise: Array | float = noise
+        if data is None:
+            self.truth = np.cumsum(random_stream(seed, "truth").normal(0, _STEP**0.5, N_STEPS))
+            self.steps = np.arange(4, N_STEPS, 5)
+            self.values = path(self.truth)[self.steps] + random_stream(seed, "noise").normal(
+                0, noise, 20
+            )
+        else:
+            read = read_observations(data, "t")
+            self.steps = np.rint(read.points[:, 0] / _STEP).clip(1, N_STEPS).astype(int) - 1
+            for row in np.flatnonzero(np.abs(TIMES[self.steps] - read.points[:, 0]) > 1e-6):
+                raise read.table.error(
+                    row, f"t = {read.points[row, 0]:g} is none of 0.01, 0.02, ..., 1."
+                )
+            self.values, self.noise = read.values, noise if read.noise is None else read.noise
+        prior = GaussianPrior(np.zeros(N_STEPS), np.minimum.outer(TIMES, TIMES))
+        self.model = ArrayModel(
+            self.log_likelihood_and_gradient, prior, batched=True, n_observations=len(self.values)
+        )
+
+    def log_likelihood_and_gradient(self, forcing: Array) -> tuple[Array, Array]:
+        u = path(forcing)
+        residual = (u[:, self.steps] - self.values) / self.noise
+        adjoint = np.zeros((N_STEPS + 1, len(u)))
+        np.add.at(adjoint, self.steps, -(residual / self.noise).T)
+        squared = u.T**2
+        growth = 1 + _STEP * 10 * (1 - 4 * squared - squared**2) / (1 + squared) ** 2
+        for k in range(N_STEPS - 2, -1, -1):
+            adjoint[k] += growth[k] * adjoint[k + 1]
+        return -0.5 * np.sum(residual**2, axis=1), -np.diff(adjoint, axis=0).T
+
+
+def path(forcing: Array) -> Array:
+    """Return u for one forcing (100,), or for each of many (n, 100)."""
+    u = np.diff(forcing, prepend=0.0).T.copy()
+    for k in range(1, N_STEPS):
+        squared = u[k - 1] ** 2
+        u[k] += u[k - 1] * (1 + _STEP * 10 * (1 - squared) / (1 + squared))
+    return u.T

@@ -1,0 +1,82 @@
+"""The COVID Tracking Project's history of one state, or of all."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from datetime import date, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from ..common import Array, InputError
+from .tables import Table, read_table
+from .text import quoted
+
+_COLUMN = "hospitalizedCurrently"
+_FIRST_ABOVE = 10
+_HALF_WEEK = 3
+_BLANK = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-")
+
+
+@dataclass(frozen=True)
+class Hospitalisations:
+    state: str
+    first_day: date
+    counts: Array
+    """Centred seven-day averages, one a day; the window narrows at the record's ends."""
+
+
+def read_hospitalisations(
+    path: str | os.PathLike[str], state: str | None = None, days: int = 96
+) -> Hospitalisations:
+    """Return `days` days from the first with more than ten people in hospital."""
+    if days < 7:
+        raise InputError(f"days must be at least 7, not {days}.")
+    table, state = _one_state(read_table(Path(path), ["date", _COLUMN]), state)
+    rows: dict[date, int] = {}
+    texts = table.texts(_COLUMN)
+    for row, day in enumerate(table.dates("date")):
+        if texts[rows.setdefault(day, row)] != texts[row]:
+            raise table.error(
+                row, f"{day} is also on line {table.lines[rows[day]]}, with another count."
+            )
+    filled = [day for day in sorted(rows) if texts[rows[day]].casefold() not in _BLANK]
+    values = table.only([rows[day] for day in filled]).numbers([_COLUMN], counts=True)[:, 0]
+    counts = dict(zip(filled, values, strict=True))
+    first = next((day for day in filled if counts[day] > _FIRST_ABOVE), None)
+    if first is None:
+        raise InputError(f"{path}: no day has more than {_FIRST_ABOVE} in {_COLUMN}.")
+    available = (filled[-1] - first).days + 1
+    if available < days:
+        raise InputError(
+            f"{path} has {available} days from {first}, not {days}; ask for fewer days."
+        )
+    span = [first + timedelta(n) for n in range(min(days + _HALF_WEEK, available))]
+    for day in span:
+        if day not in rows:
+            raise InputError(f"{path}: there is a gap; no row has the date {day}.")
+        if day not in counts:
+            raise table.error(rows[day], f"there is a gap; {_COLUMN} is empty on {day}.")
+    daily = np.array([counts[day] for day in span])
+    reach = [min(n, _HALF_WEEK, len(span) - 1 - n) for n in range(days)]
+    averages = np.array([daily[n - r : n + r + 1].mean() for n, r in enumerate(reach)])
+    if not averages.all():
+        day = span[int(np.argmin(averages))]
+        raise table.error(
+            rows[day], f"nobody is in hospital in the week of {day}; ask for fewer days."
+        )
+    return Hospitalisations(state, first, averages)
+
+
+def _one_state(table: Table, state: str | None) -> tuple[Table, str]:
+    if not table.has("state"):
+        return table, (state or "").upper()
+    states = [text.upper() for text in table.texts("state")]
+    if "" in states:
+        raise table.error(states.index(""), "the state is empty.")
+    present = sorted(set(states))
+    wanted = present[0] if state is None and len(present) == 1 else (state or "").upper()
+    if wanted not in present:
+        raise InputError(f"{table.path}: choose a state; it has {', '.join(map(quoted, present))}.")
+    return table.only([row for row, each in enumerate(states) if each == wanted]), wanted

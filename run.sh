@@ -1,0 +1,79 @@
+#!/usr/bin/env bash
+# ./run.sh PROBLEM [options]   install what is missing, then run `psvgd PROBLEM` on all cores
+# ./run.sh test [options]      install what is missing, then run the tests
+# ./run.sh install             only install
+# For Debian and Ubuntu. Elsewhere, use environment.yml. PSVGD_RANKS sets the number of ranks.
+set -euo pipefail
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
+venv=$root/.venv
+
+install_system_packages() {
+    if ! command -v dpkg-query >/dev/null; then
+        echo "run.sh installs with apt. On this system: conda env create -f environment.yml" >&2
+        exit 1
+    fi
+    local package missing=() as_root=()
+    for package in python3-dolfin python3-petsc4py python3-slepc4py python3-mpi4py python3-scipy \
+        python3-matplotlib python3-h5py python3-venv python3-pybind11 python3-dev openmpi-bin \
+        libopenblas0-pthread g++ git; do
+        [[ $(dpkg-query -W -f '${Status}' "$package" 2>/dev/null) == *"ok installed"* ]] ||
+            missing+=("$package")
+    done
+    ((${#missing[@]})) || return 0
+    ((EUID == 0)) || as_root=(sudo)
+    echo "Installing ${missing[*]}" >&2
+    "${as_root[@]}" apt-get update -qq
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+        apt-get install -y -qq --no-install-recommends "${missing[@]}"
+}
+
+install_python_packages() {
+    local extras=$1 wanted
+    wanted="$root $(cksum <"$root/pyproject.toml")"
+    [[ $(cat "$venv/.installed-$extras" 2>/dev/null) != "$wanted" ]] || return 0
+    echo "Installing Python packages into $venv" >&2
+    # Only the system's own Python sees dolfin; the python3 on PATH may be another.
+    /usr/bin/python3 -m venv --system-site-packages "$venv"
+    # dolfin was built against these, so pip must leave them as they are.
+    "$venv/bin/python" - >"$venv/constraints.txt" <<'PYTHON'
+import pathlib, site
+import h5py, matplotlib, mpi4py, numpy, scipy
+
+for module in (h5py, matplotlib, mpi4py, numpy, scipy):
+    print(f"{module.__name__}=={module.__version__}")
+# Debian registers its h5py under another name, so pip has to be told that it is there.
+record = pathlib.Path(site.getsitepackages()[0], f"h5py-{h5py.__version__}.dist-info")
+record.mkdir(exist_ok=True)
+(record / "METADATA").write_text(f"Metadata-Version: 2.1\nName: h5py\nVersion: {h5py.__version__}\n")
+PYTHON
+    "$venv/bin/pip" install -q -c "$venv/constraints.txt" -e "$root[$extras]"
+    echo "$wanted" >"$venv/.installed-$extras"
+}
+
+if (($# == 0)); then
+    sed -n '2,5s/^# //p' "${BASH_SOURCE[0]}"
+    exit 2
+fi
+install_system_packages
+if ((EUID == 0)); then
+    export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+fi
+
+case $1 in
+test)
+    shift
+    install_python_packages fenics,arviz,test
+    cd "$root"
+    "$venv/bin/python" -c "from hippylib_psvgd import fenics; fenics.require()"
+    exec "$venv/bin/python" -m pytest -n 2 --dist worksteal "$@"
+    ;;
+install)
+    install_python_packages fenics
+    "$venv/bin/python" -c "from hippylib_psvgd import fenics; fenics.require()"
+    ;;
+*)
+    install_python_packages fenics
+    ranks=${PSVGD_RANKS:-$(env -u OMP_NUM_THREADS nproc)}
+    exec mpirun --quiet --oversubscribe -n "$ranks" "$venv/bin/psvgd" "$@"
+    ;;
+esac
