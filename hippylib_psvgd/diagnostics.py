@@ -136,7 +136,7 @@ def gradient_error(posterior: Posterior) -> float | None:
         values = posterior.evaluate(probes, smooth=False).log_likelihood
         if np.isfinite(values).all():
             differences = (values[:2] - values[2:]) / (2 * step)
-            scale = max(np.linalg.norm(differences), np.linalg.norm(slopes), 1e-3)
+            scale = float(np.max([np.linalg.norm(differences), np.linalg.norm(slopes), 1e-3]))
             # A step that drowns in rounding shows nothing either way.
             if 1e-16 * np.abs(values).max() / step < 0.1 * GRADIENT_LIMIT * scale:
                 errors.append(float(np.linalg.norm(differences - slopes) / scale))

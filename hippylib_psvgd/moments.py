@@ -169,7 +169,15 @@ class Sums:
         inner, inner_noise = fit(xx, stein, stein.transpose(0, 2, 1))
         outer, outer_noise = fit(fields[2], fields[3] + prior_outside)
         second = diagonals(inner[None])[0] + outer
-        second_noise = diagonals(inner_noise) + outer_noise
+        # Lifting every group's matrix is the dearest part; sums of groups hold the same variance.
+        fold = 4 if n == MOST_GROUPS and len(axes) ** 2 * posterior.grid.dimension > 4e6 else 1
+        fold = fold if posterior.target.to_user is None else 1
+
+        def folded(noise: Array) -> Array:
+            return noise.reshape(n // fold, fold, *noise.shape[1:]).sum(axis=1)
+
+        first_noise = folded(first_noise)
+        second_noise = diagonals(folded(inner_noise)) + folded(outer_noise)
 
         if posterior.target.to_user is not None:
             # Each group's plain moments, less the far better estimates, have mean zero.

@@ -136,8 +136,8 @@ def identify(posterior: Posterior, settings: Settings, start: Columns | None) ->
     with failing_together(grid.comm):
         if unlike := differences(first, identity):
             raise InputError(
-                f"rank {grid.rank} runs another problem than rank 0: {'; '.join(unlike)}. Every rank "
-                "must build the same model; hippylib.parRandom gives each rank its own numbers."
+                f"rank {grid.rank} runs another problem than rank 0: {'; '.join(unlike)}. All "
+                "ranks must build one model; hippylib.parRandom gives each its own numbers."
             )
     return first
 

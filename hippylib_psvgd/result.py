@@ -103,7 +103,7 @@ class Result:
         return dataclasses.replace(found, error=error, variance_error=spread)
 
     def to_arviz(self, indices: Sequence[int] | None = None) -> Any:
-        """Return the kept draws as `arviz.InferenceData`; `indices` picks entries of the parameter."""
+        """Return the kept draws as `arviz.InferenceData`, of all entries or of `indices`."""
         try:
             import arviz
             import xarray
@@ -133,7 +133,7 @@ class Result:
         )
 
     def to_gaussian(self) -> Any:
-        """Return the fitted low-rank Gaussian as a `hippylib.GaussianLRPosterior`, e.g. for gpCN."""
+        """Return the fitted low-rank Gaussian as a `hippylib.GaussianLRPosterior`, for gpCN."""
         if not hasattr(self._target, "low_rank_gaussian"):
             raise InputError("to_gaussian needs a hIPPYlib model: load the result with model=.")
         self._all_ranks_are_here()

@@ -43,8 +43,8 @@ def first_ensemble(posterior: Posterior, points: Columns) -> Ensemble:
     with failing_together(posterior.grid.comm):
         if ensemble.failed.any():
             raise InputError(
-                f"the model fails, or gives NaN, at {ensemble.failed.sum()} of {len(points)} starting "
-                f"points, even after retries. Check that it solves at the prior mean."
+                f"the model fails, or gives NaN, at {ensemble.failed.sum()} of {len(points)} "
+                "starting points, even after retries. Check that it solves at the prior mean."
             )
     return ensemble
 
@@ -54,8 +54,8 @@ def _from_laplace(posterior: Posterior, laplace: Any, draws: Columns) -> Columns
     with failing_together(grid.comm):
         if laplace.mean is None:
             raise InputError(
-                "the GaussianLRPosterior has no mean: hIPPYlib 3.2 drops its mean= argument, so set "
-                "the attribute."
+                "the GaussianLRPosterior has no mean: hIPPYlib 3.2 drops its mean= argument, so "
+                "set the attribute."
             )
         if laplace.mean.size() != grid.dimension:
             raise InputError("the GaussianLRPosterior is on another mesh than the model's.")

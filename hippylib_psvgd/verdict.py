@@ -47,8 +47,8 @@ def judge(
     remedy = "Raise max_evaluations." if chains else 'Use method="auto", which removes the bias.'
     if not max(errors) <= settings.tolerance:
         problems.append(
-            f"The estimated errors of the mean ({errors[0]:.2g}) and the variance ({errors[1]:.2g}) "
-            f"are not both within the tolerance {settings.tolerance:g}. {remedy}"
+            f"The estimated errors of the mean ({errors[0]:.2g}) and the variance "
+            f"({errors[1]:.2g}) are not both within the tolerance {settings.tolerance:g}. {remedy}"
         )
     limit = rhat_limit(settings.n_chains)
     if effective is not None and effective < FEWEST_EFFECTIVE:

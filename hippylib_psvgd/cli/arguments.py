@@ -27,7 +27,7 @@ def parse(argv: Sequence[str] | None, quiet: bool) -> argparse.Namespace:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="psvgd",
-        description="Sample the posterior of a ready-made problem. Start it under mpirun to use more cores.",
+        description="Sample the posterior of a ready-made problem; under mpirun, on more cores.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=__version__)

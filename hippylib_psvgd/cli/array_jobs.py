@@ -54,7 +54,7 @@ def logistic(arguments: argparse.Namespace) -> Job:
         scores = problem.score(result.expectation(problem.predict).mean)
         if rank_of(world()) == 0:
             print(
-                "test accuracy {accuracy:.1%}, log predictive density {log_predictive_density:.3f}".format(
+                "test accuracy {accuracy:.1%}, log density {log_predictive_density:.3f}".format(
                     **scores
                 )
             )

@@ -67,11 +67,7 @@ def linear(arguments: argparse.Namespace) -> Job:
         figures, extras = _report(model, result, folder)
         if comm.size == 1 and rank_of(world()) == 0:
             errors = problem.errors(model, result)
-            print(
-                "against the closed form: errors of {mean:.2g} in the mean, {variance:.2g} in the variance".format(
-                    **errors
-                )
-            )
+            print("true errors: mean {mean:.2g}, variance {variance:.2%}".format(**errors))
             extras["closed_form_errors"] = errors
         return figures, extras
 

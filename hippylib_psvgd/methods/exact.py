@@ -198,7 +198,7 @@ class Sampling:
                 self.sums.add(posterior, *draw)
                 self.draws.add(*draw)
         state = replace(self, chains=visited[-1], angle=angle, sweep=self.sweep + len(visited))
-        report = {
+        report: Report = {
             "phase": "sampling",
             "misfit": mean_misfit(visited[-1].ensemble),
             "acceptance": acceptance,

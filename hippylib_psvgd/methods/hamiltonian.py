@@ -95,12 +95,9 @@ class _Path:
         with self.posterior.timed("update"), np.errstate(all="ignore"):
             change = self._kick() - self._potential()
             offsets = self.chains.coefficients - centre
-            for pair in (
-                (offsets, self.speed),
-                (self.excess, self.excess_speed),
-                (self.outer, self.outer_speed),
-            ):
-                _rotate(*pair, self.angles)
+            _rotate(offsets, self.speed, self.angles)
+            _rotate(self.excess, self.excess_speed, self.angles)
+            _rotate(self.outer, self.outer_speed, self.angles)
             coefficients = offsets + centre
             points = subspace.lift((coefficients - self.excess)[rows])
             points += self.outer[rows]

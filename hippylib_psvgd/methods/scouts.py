@@ -28,15 +28,17 @@ def missed_modes(posterior: Posterior, gaussian: Gaussian, ensemble: Ensemble) -
     home = ensemble.points[[np.argsort(ensemble.log_likelihood)[len(ensemble) // 2]]]
     points, heights, abroad = _climb(posterior, gaussian, np.vstack([home, starts, -starts]))
 
-    rival = abroad & (heights > heights[0] - 10 - gaussian.subspace.rank / 2)
+    # A lower summit may be wider, and so hold as much mass; but no wider than the prior.
+    wider = min(5 + gaussian.subspace.rank / 2, -0.5 * np.log(gaussian.variances).sum())
+    rival = abroad & (heights > heights[0] - 5 - max(wider, 0.0))
     rival &= _unvisited(gaussian, coefficients, gaussian.subspace.project(posterior.grid, points))
     for scout in np.flatnonzero(rival[1:]) + 1:
         between = points[0] + np.linspace(0.2, 0.8, 5)[:, None] * (points[scout] - points[0])
         if _survey(posterior, between)[0].min() < min(heights[0], heights[scout]) - _VALLEY:
             return [
                 "The posterior has another mode that the particles did not visit, whose "
-                f"log-density differs from theirs by {heights[scout] - heights[0]:+.1f}. The result "
-                "describes one mode only; narrow the prior to choose, or sample each in turn."
+                f"log-density differs from theirs by {heights[scout] - heights[0]:+.1f}. The "
+                "result describes one mode only; narrow the prior to choose, or sample each."
             ]
     return []
 

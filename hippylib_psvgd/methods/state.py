@@ -18,7 +18,7 @@ Report = dict[str, Any]
 """One row of the history. `remaining` is the step's guess at the evaluations still to come."""
 
 MOST_GRADIENTS = 512
-"""A basis is built from no more, unless its rank needs it: so the cost is linear in the particles."""
+"""A basis is built from no more, unless its rank needs it; so cost is linear in the particles."""
 
 
 @dataclass(frozen=True)

@@ -124,7 +124,7 @@ class Transport:
         elif settings.method == "transport":
             if self.smallest_step > _NEAR:
                 outcome.problems.append(
-                    f"The transport did not settle: its steps stayed above {self.smallest_step:.2g} "
+                    f"The transport did not settle: steps stayed above {self.smallest_step:.2g} "
                     "standard deviations. It needs more evaluations or, for a posterior far from "
                     'Gaussian, method="auto".'
                 )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from .. import fem
 from ..common import Array, InputError, random_stream
@@ -121,8 +122,6 @@ def _check(mesh: Any, points: Array, values: Array | None, noise: Array | float 
 
 def _match(found: Array, points: Array) -> Array:
     """Return each row's point. Repeated points are interchangeable, but each is used once."""
-    from scipy.spatial import cKDTree
-
     if len(found) != len(points):
         raise InputError("a point lies too close to the mesh's boundary to be located; move it in.")
     tree = cKDTree(points)
@@ -143,8 +142,8 @@ def variational_model_parts(
     iterative: bool = False,
 ) -> tuple[Any, Any]:
     """Return the problem and the prior of a linear PDE with Dirichlet `values` on `boundary`."""
-    conditions = [dl.DirichletBC(space, each, *boundary) for each in (values, dl.Constant(0.0))]
+    bc, bc0 = (dl.DirichletBC(space, each, *boundary) for each in (values, dl.Constant(0.0)))
     if not tuned:
-        return hp.PDEVariationalProblem([space] * 3, form, *conditions, is_fwd_linear=True), prior
-    problem = fem.TunedProblem([space] * 3, form, *conditions, True, iterative=iterative)
+        return hp.PDEVariationalProblem([space] * 3, form, bc, bc0, is_fwd_linear=True), prior
+    problem = fem.TunedProblem([space] * 3, form, bc, bc0, True, iterative=iterative)
     return problem, prior if iterative else fem.TunedPrior(prior)

@@ -96,7 +96,7 @@ class Table:
     def dates(self, column: str) -> list[date]:
         """Read dates in any one spelling. Day and month are told apart by the whole column."""
         texts = self.texts(column)
-        orders = ({}, {"dayfirst": True}, {"yearfirst": True})
+        orders: tuple[dict[str, bool], ...] = ({}, {"dayfirst": True}, {"yearfirst": True})
         readings = [[_parse_date(text, **order) for text in texts] for order in orders]
         whole = [[d for d in each if d is not None] for each in readings if None not in each]
         if not whole:

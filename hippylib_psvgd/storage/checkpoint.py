@@ -70,7 +70,7 @@ class Checkpoint:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        """Save when due. SIGUSR1 saves after this batch of solves; SIGTERM saves at once and exits."""
+        """Save when due. SIGUSR1 saves after this batch; SIGTERM saves at once and exits."""
 
         def on_signal(number: int, _: object) -> None:
             self._asked = True

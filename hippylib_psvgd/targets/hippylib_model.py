@@ -25,7 +25,7 @@ _SOLVER_COMPLAINTS = ("converge", "diverge", "unable to solve", "singular", "zer
 
 
 class HippylibTarget:
-    to_user = None
+    to_user: Callable[[Array, Array], Array] | None = None
     batched = False
 
     def __init__(self, model: Any, accelerate: bool) -> None:
@@ -232,7 +232,7 @@ def _is_failed_solve(error: Exception) -> bool:
 @contextmanager
 def _counters_kept(model: Any) -> Iterator[None]:
     """Solve quietly, and leave the model's solve counters and its choice of solver as they were."""
-    problem = getattr(model, "problem", None)
+    problem: Any = getattr(model, "problem", None)
     counts = {name: getattr(model, name, None) for name in ("n_fwd_solve", "n_adj_solve")}
     calls = getattr(problem, "n_calls", None)
     calls_before = dict(calls) if isinstance(calls, dict) else {}

@@ -37,7 +37,7 @@ def estimate_prior_variance(posterior: Posterior) -> Columns:
     smooth, rough = (modes**2).sum(axis=0), np.zeros(grid.width)
     for block in range(1, _MOST_BLOCKS + 1):
         draws = posterior.draw(_BLOCK, "variance rest", block)
-        rest = draws - grid.inner(draws, tests) @ modes
+        rest: Columns = draws - grid.inner(draws, tests) @ modes
         rough += ((rest**2).mean(axis=0) - rough) / block
         variance, error = smooth + rough, rough * np.sqrt(2 / (block * _BLOCK))
         if grid.dots(error, error) <= _RELATIVE_ERROR**2 * grid.dots(variance, variance):

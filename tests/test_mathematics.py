@@ -1,0 +1,127 @@
+"""The subspace, the kernel and the estimators, against dense algebra and closed forms."""
+
+import models
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import LinearGaussian, Separable, skewed
+
+import hippylib_psvgd as psvgd
+from hippylib_psvgd import subspace as subspaces
+from hippylib_psvgd.draws import Draws
+from hippylib_psvgd.kernels import stein_direction
+from hippylib_psvgd.methods.hamiltonian import Chains, hamiltonian_move
+from hippylib_psvgd.methods.state import gaussian_of, project
+from hippylib_psvgd.methods.stein import _Projected
+from hippylib_psvgd.moments import regress
+from hippylib_psvgd.problems import elliptic
+from hippylib_psvgd.targets import as_target
+from hippylib_psvgd.targets.posterior import Ensemble, Posterior
+
+
+def ensemble_of(model, n):
+    posterior = Posterior(as_target(model), None)
+    return posterior, posterior.evaluate(posterior.draw(n, "test"))
+
+
+@pytest.mark.parametrize("solver", [subspaces.slepc_eigenpairs, subspaces.dense_eigenpairs])
+def test_eigenpairs_agree_with_a_dense_generalized_solve(solver):
+    model = elliptic.build(10, tuned=False)
+    posterior, ensemble = ensemble_of(model, 150)
+    dofs = posterior.target.places().dofs
+    precision = models.dense(model.prior.R.mult, model.prior.mean)[np.ix_(dofs, dofs)]
+    information = ensemble.gradients.T @ ensemble.gradients / 150
+    expected = scipy.linalg.eigh(information, precision, eigvals_only=True)[::-1]
+
+    found = subspaces.informed_subspace(
+        posterior.grid, ensemble.gradients, ensemble.smoothed, 0.01, 150, solver
+    )
+    rank, basis = found.rank, found.basis
+    assert rank == np.sum(expected >= 0.01) > 48 and not found.capped
+    assert np.allclose(found.eigenvalues[:rank], expected[:rank], rtol=1e-6)
+    assert np.allclose(basis @ precision @ basis.T, np.eye(rank), atol=1e-8)
+    assert np.allclose(basis @ information @ basis.T, np.diag(expected[:rank]), atol=1e-5)
+    assert found.discarded == pytest.approx(expected[rank:].sum(), rel=1e-4)
+
+
+def test_theorem_1_projected_transport_is_the_full_transport_of_the_projection():
+    problem = LinearGaussian()
+    posterior, ensemble = ensemble_of(problem.model, 20)
+    subspace = subspaces.informed_subspace(
+        posterior.grid, ensemble.gradients, ensemble.smoothed, 0.01, 4
+    )
+    basis, precision = subspace.basis, np.linalg.inv(problem.prior_covariance)
+    projected = ensemble.points @ precision @ basis.T @ basis
+    points, _, scores = _Projected(posterior, subspace).describe(posterior.evaluate(projected))
+    found = stein_direction(psvgd.gaussian_kernel, points @ points.T, points, scores)
+
+    # SVGD for the projected density, written out in the full space with the prior's metric.
+    full_scores = problem(projected + problem.prior_mean)[1] - projected @ precision
+    assert np.allclose(scores, full_scores @ basis.T)
+    gaps = projected[:, None] - projected
+    squared = np.einsum("mni,ij,mnj->mn", gaps, precision, gaps)
+    bandwidth = np.median(squared[np.triu_indices(20, 1)]) / np.log(20)
+    kernel = np.exp(-squared / bandwidth)
+    repulsion = 2 / bandwidth * np.einsum("mn,mni->mi", kernel, gaps @ precision)
+    assert np.allclose(found, (kernel @ full_scores + repulsion) @ basis.T / 20)
+
+
+def test_coinciding_particles_get_a_finite_direction():
+    points, scores = np.ones((5, 2)), np.full((5, 2), 3.0)
+    assert np.allclose(stein_direction(psvgd.gaussian_kernel, points @ points.T, points, scores), 3)
+
+
+def test_the_fitted_gaussian_is_exact_for_a_gaussian_from_any_points():
+    problem = LinearGaussian()
+    posterior, ensemble = ensemble_of(problem.model, 40)
+    gaussian = gaussian_of(posterior, ensemble, 1e-6)
+    basis = gaussian.subspace.basis
+    covariance = problem.prior_covariance + basis.T * (gaussian.variances - 1) @ basis
+    assert np.allclose(covariance, problem.covariance, atol=1e-3)
+    assert np.allclose(problem.prior_mean + gaussian.centre @ basis, problem.mean, atol=1e-3)
+
+
+@pytest.mark.parametrize("kick_outside", [True, False])
+def test_the_hamiltonian_move_keeps_the_posterior_around_a_poor_gaussian(kick_outside):
+    problem, n = Separable(skewed, informed=2, size=3), 20_000
+    posterior, few = ensemble_of(problem.model, 7)
+    gaussian = gaussian_of(posterior, few, 0.01)
+    assert gaussian.subspace.rank == 1  # One informed direction lies outside the subspace.
+    random = np.random.default_rng(0)
+    exact = [random.choice(problem.grid, (n, 2), p=problem.weights), random.normal(size=(n, 1))]
+    ensemble = posterior.evaluate(np.hstack(exact))
+    chains = Chains(ensemble, *project(posterior, gaussian, ensemble))
+    for sweep in range(3):
+        angles = np.full(n, 0.6)
+        chains, odds = hamiltonian_move(posterior, gaussian, chains, angles, 2, sweep, kick_outside)
+    assert 0.3 < odds.mean() < 0.95
+    assert np.allclose(chains.ensemble.points.mean(axis=0), problem.mean, atol=0.025)
+    assert np.allclose(chains.ensemble.points.var(axis=0), problem.variance, rtol=0.04)
+
+
+def test_regression_on_controls_is_least_squares():
+    random = np.random.default_rng(0)
+    a, b = random.normal(size=(2, 20))
+    values = 3 + 2 * a - b + 0.1 * random.normal(size=20)
+    design = np.column_stack([np.ones(20), a, b])
+    fit, squares = np.linalg.lstsq(design, values, rcond=None)[:2]
+    estimate, noise = regress(np.ones(20), values, a, b, 2 * a)
+    assert estimate == pytest.approx(fit[0])
+    variance = squares[0] / 16 * np.linalg.inv(design.T @ design)[0, 0]
+    assert np.sum(noise**2) == pytest.approx(variance)
+
+
+@settings(max_examples=15, derandomize=True, deadline=None)
+@given(st.integers(1, 150), st.sampled_from([200, 512, 1500]))
+def test_kept_draws_are_evenly_spread_and_match_their_trace(n_sweeps, n_chains):
+    posterior, few = ensemble_of(Separable(lambda x: (0 * x, 0 * x), size=1).model, 8)
+    gaussian, draws = gaussian_of(posterior, few, 0.01), Draws.empty(posterior.grid, n_chains, 0)
+    for sweep in range(n_sweeps):
+        marks = np.full((n_chains, 1), float(sweep))
+        draws.add(gaussian, Ensemble(marks, marks[:, 0], marks, marks), marks[:, :0], marks[:, :0])
+    kept = draws.kept_points()[:, 0, 0]
+    assert np.array_equal(kept, draws.trace_of_points()[:, 0, 0])
+    assert np.array_equal(kept, np.arange(0, n_sweeps, kept[1] if n_sweeps > 1 else 1))
+    assert len(kept) >= min(n_sweeps, len(draws.points) // 2)

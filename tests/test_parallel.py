@@ -1,0 +1,89 @@
+"""Real runs under mpirun."""
+
+import numpy as np
+import pytest
+from support import SCRIPTS, command, finish, launch, run
+
+import hippylib_psvgd as psvgd
+
+
+def results(folder, kind, ranks, ranks_per_mesh, methods):
+    folder.mkdir()
+    output = run(SCRIPTS / "ranks.py", kind, ranks_per_mesh, folder, *methods, ranks=ranks)
+    assert "Slepc" not in output and "ERROR" not in output
+    return [psvgd.load(folder / f"{method}.h5") for method in methods]
+
+
+def assert_same(found, expected):
+    for one, other in zip(found, expected, strict=True):
+        assert one.n_evaluations == other.n_evaluations and one.rank == other.rank
+        for name in ("particles", "mean", "variance"):
+            pair = getattr(one._record, name), getattr(other._record, name)
+            assert np.allclose(*pair, rtol=1e-5, atol=1e-5), (one.method, name)
+
+
+METHODS = ["auto", "transport", "psvgd", "svgd"]
+
+
+@pytest.fixture(scope="module")
+def on_one_rank(tmp_path_factory):
+    return results(tmp_path_factory.mktemp("ranks") / "one", "elliptic", 1, 1, METHODS)
+
+
+@pytest.mark.parametrize(("ranks", "ranks_per_mesh"), [(2, 1), (3, 1), (2, 2), (4, 2)])
+def test_any_grid_of_ranks_gives_the_particles_of_one(on_one_rank, tmp_path, ranks, ranks_per_mesh):
+    found = results(tmp_path / "many", "elliptic", ranks, ranks_per_mesh, METHODS)
+    summary = found[0].summary()
+    assert (summary["particle_ranks"], summary["mesh_ranks"]) == (
+        ranks // ranks_per_mesh,
+        ranks_per_mesh,
+    )
+    assert_same(found, on_one_rank)
+
+
+def test_a_stock_script_on_comm_world_gives_the_serial_answer(tmp_path):
+    serial, spread = (results(tmp_path / str(n), "stock", n, n, ["transport"]) for n in (1, 3))
+    assert spread[0].summary()["path"].startswith("tuned solves")
+    assert_same(spread, serial)
+
+
+def test_more_ranks_than_particles_or_parameters_give_the_serial_answer(tmp_path):
+    methods = ["two", "auto", "svgd", "dili"]
+    serial, spread = (results(tmp_path / str(n), "array", n, 1, methods) for n in (1, 4))
+    assert_same(spread[:3], serial[:3])
+    assert spread[3].to_arviz().posterior.sizes["chain"] == 4
+
+
+@pytest.mark.parametrize(
+    "trouble", ["exception", "while others work", "everywhere", "in a mesh solve", "after"]
+)
+def test_an_exception_ends_all_ranks_with_one_traceback(trouble):
+    # Were any rank left waiting, or asleep for its ten minutes, this would time out.
+    output = finish(launch(SCRIPTS / "trouble.py", trouble, ranks=3), status=1, timeout=150)
+    assert output.count("Traceback") == 1 and 'KeyError: "the user\'s own mistake"' in output
+
+
+def test_bad_input_on_one_rank_is_raised_on_every_rank():
+    assert run(SCRIPTS / "trouble.py", "bad input", ranks=3).count("caught: n_particles") == 3
+
+
+def test_ranks_with_unlike_data_are_refused():
+    assert "runs another problem" in run(SCRIPTS / "trouble.py", "unlike data", ranks=2, status=1)
+
+
+def test_a_collective_call_on_one_rank_is_an_error_and_not_a_hang():
+    assert "every rank must make this call" in run(
+        SCRIPTS / "trouble.py", "alone", ranks=2, status=1
+    )
+
+
+def test_dear_particles_are_shared_out_by_their_cost():
+    blind, informed = map(float, run(SCRIPTS / "uneven.py", ranks=2).split())
+    assert blind > 0.9 and informed < 0.65
+
+
+def test_a_cold_compile_cache_works_under_mpirun(tmp_path):
+    cold = {name: tmp_path / name for name in ("DIJITSO_CACHE_DIR", "XDG_CACHE_HOME")}
+    output = command("linear", "--cells", 16, "--output", tmp_path / "out", ranks=2, env=cold)
+    assert output.count("Compiling hIPPYlib") == 1 and "auto: converged" in output
+    assert "\r" not in output and "\x1b" not in output

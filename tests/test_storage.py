@@ -1,0 +1,246 @@
+"""Result files and checkpoints, with real kills."""
+
+import dataclasses
+import shutil
+import signal
+import time
+
+import arviz
+import matplotlib
+import numpy as np
+import pytest
+from support import (
+    ROOT,
+    SCRIPTS,
+    LinearGaussian,
+    command,
+    errors,
+    finish,
+    kill,
+    launch,
+    run,
+    sample,
+)
+
+import hippylib_psvgd as psvgd
+from hippylib_psvgd.storage.h5 import h5py
+
+matplotlib.use("Agg")
+RESUMABLE = SCRIPTS / "resumable.py"
+
+
+@pytest.fixture(scope="module")
+def solved():
+    problem = LinearGaussian()
+    return problem, sample(problem.model)
+
+
+def test_a_result_opens_whole(solved, tmp_path):
+    _, result = solved
+    result.save(tmp_path / "r.h5")
+    again = psvgd.load(tmp_path / "r.h5")
+    for field in dataclasses.fields(result._record):
+        np.testing.assert_equal(
+            getattr(again._record, field.name), getattr(result._record, field.name)
+        )
+    assert str(again) == str(result)
+    with pytest.raises(psvgd.InputError, match="exists already"):
+        result.save(tmp_path / "r.h5")
+
+
+def test_arviz_summarises_and_plots_the_draws(solved):
+    problem, result = solved
+    data = result.to_arviz([4, 1])
+    table = arviz.summary(data)
+    assert np.allclose(table["mean"], problem.mean[[4, 1]], atol=0.15)
+    assert np.allclose(table["sd"], np.sqrt(problem.variance[[4, 1]]), rtol=0.15)
+    assert len(arviz.plot_posterior(data)) == 2
+
+
+def test_damaged_foreign_and_newer_files_are_refused_by_name(solved, tmp_path):
+    path = tmp_path / "r.h5"
+    solved[1].save(path)
+    whole = path.read_bytes()
+    with h5py.File(path) as file:
+        start = file["mean"].id.get_chunk_info(0).byte_offset
+    for broken in (
+        whole[: len(whole) // 2],
+        b"",
+        b"x,y\n",
+        whole[:start] + b"\1" * 8 + whole[start + 8 :],
+    ):
+        path.write_bytes(broken)
+        with pytest.raises(psvgd.InputError, match="r.h5 is cut short, damaged"):
+            psvgd.load(path)
+    path.write_bytes(whole)
+    with pytest.raises(psvgd.InputError, match="not a checkpoint; it is a hippylib_psvgd result"):
+        sample(solved[0].model, checkpoint=path)
+    assert path.read_bytes() == whole
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(psvgd.InputError, match="format version 99"):
+        psvgd.load(path)
+
+
+class Stop(Exception):
+    pass
+
+
+def interrupt(problem, path, after, **options):
+    """Run with a checkpoint until `after` solves have been made."""
+    count = 0
+
+    def likelihood(x):
+        nonlocal count
+        count += len(x)
+        if count > after:
+            raise Stop
+        return problem(x)
+
+    model = dataclasses.replace(problem.model, log_likelihood_and_gradient=likelihood)
+    with pytest.raises(Stop):
+        sample(model, checkpoint=path, checkpoint_interval=0, **options)
+
+
+@pytest.mark.parametrize("method", ["auto", "transport", "dili", "psvgd", "svgd"])
+def test_every_method_resumes_to_the_same_bits_from_any_phase(method, tmp_path):
+    problem, options = LinearGaussian(), {"method": method, "n_particles": 32, "max_iterations": 25}
+    whole = sample(problem.model, **options)
+    for share in (0.2, 0.5, 0.95):
+        path = tmp_path / f"{share}.ckpt"
+        interrupt(problem, path, share * whole.n_evaluations, **options)
+        assert path.exists()
+        for _ in range(2):  # The second time, the checkpoint is that of a finished run.
+            resumed = sample(problem.model, checkpoint=path, **options)
+            assert resumed.n_evaluations == whole.n_evaluations
+            assert len(resumed.history) == len(whole.history)
+            assert np.array_equal(resumed.particles, whole.particles)
+            assert np.array_equal(resumed.variance, whole.variance)
+
+
+def test_a_checkpoint_of_another_run_is_refused_by_name(tmp_path):
+    problem, path = LinearGaussian(), tmp_path / "run.ckpt"
+    interrupt(problem, path, 300)
+    before, other_data = path.read_bytes(), LinearGaussian()
+    other_data.data[2] += 1e-3
+    wider = dataclasses.replace(problem.model, prior=psvgd.GaussianPrior(problem.prior_mean, 2.0))
+    for model, options, cause in [
+        (problem.model, {"seed": 1}, "seed was 0, and is now 1"),
+        (problem.model, {"n_particles": 32}, "n_particles was 64"),
+        (problem.model, {"method": "dili"}, "method was auto"),
+        (other_data.model, {}, "its data or its noise"),
+        (wider, {}, "the prior differs"),
+        (LinearGaussian(size=31).model, {}, "number of parameters was 30"),
+    ]:
+        with pytest.raises(psvgd.InputError, match=cause):
+            sample(model, checkpoint=path, **options)
+    assert path.read_bytes() == before
+
+
+def released_problem():
+    return LinearGaussian(size=4, n_observations=2)
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "tests/released").glob("*.h5")), ids=lambda p: p.name
+)
+def test_released_results_still_open(path):
+    result, problem = psvgd.load(path), released_problem()
+    assert max(errors(result, problem.mean, problem.variance)) < 0.01
+    assert result.converged and len(result.particles) == 8 and result.history
+    assert result.expectation(np.sum).mean == pytest.approx(problem.mean.sum(), abs=0.3)
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "tests/released").glob("*.ckpt")), ids=lambda p: p.name
+)
+def test_released_checkpoints_still_resume(path, tmp_path, capsys):
+    problem, method = released_problem(), "psvgd" if "psvgd" in path.name else "auto"
+    copy = shutil.copy(path, tmp_path)
+    result = psvgd.sample(problem.model, method=method, n_particles=8, checkpoint=copy)
+    assert "resuming" in capsys.readouterr().err
+    assert max(errors(result, problem.mean, problem.variance)) < (
+        0.8 if method == "psvgd" else 0.01
+    )
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert process.poll() is None, process.stdout.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    run(RESUMABLE, folder, 1000, 0)
+    return psvgd.load(folder / "result.h5")
+
+
+def assert_ends_as(expected, folder):
+    assert "resuming" in run(RESUMABLE, folder, 1000, 0)
+    found = psvgd.load(folder / "result.h5")
+    assert found.n_evaluations == expected.n_evaluations
+    assert np.allclose(found.particles, expected.particles, atol=1e-6)
+    assert np.allclose(found.variance, expected.variance, atol=1e-6)
+
+
+def test_20_kills_at_random_moments_on_changing_ranks_lose_nothing(uninterrupted, tmp_path):
+    random, path = np.random.default_rng(0), tmp_path / "run.ckpt"
+    draft, saved, torn = tmp_path / "run.ckpt.partial", [], 0
+    for attempt in range(20):
+        stamp = path.exists() and path.stat().st_mtime_ns
+        process = launch(RESUMABLE, tmp_path, 0, 0.001, ranks=[None, 2, None, 3][attempt % 4])
+        try:
+            wait_for(lambda: path.exists() and path.stat().st_mtime_ns != stamp, process)  # noqa: B023
+            time.sleep(random.uniform(0, 0.25))
+            if attempt % 4 == 0:
+                wait_for(draft.exists, process)
+                process.kill()
+        finally:
+            kill(process)
+        torn += draft.exists()
+        with h5py.File(path, locking=False) as file:
+            saved.append(int(file["n_evaluations"][()]))
+    assert torn > 0 and np.all(np.diff(saved) > 0)
+    assert_ends_as(uninterrupted, tmp_path)
+
+
+@pytest.mark.parametrize("ranks", [None, 2])
+def test_sigusr1_saves_and_goes_on_and_sigterm_saves_and_stops(uninterrupted, tmp_path, ranks):
+    path, process = tmp_path / "run.ckpt", launch(RESUMABLE, tmp_path, 1000, 0.02, ranks=ranks)
+    try:
+        wait_for((tmp_path / "under way").exists, process)
+        assert not path.exists()
+        process.send_signal(signal.SIGUSR1)
+        wait_for(path.exists, process)
+        path.unlink()
+        time.sleep(3)  # Long enough for another step, so that there is something new to save.
+        process.send_signal(signal.SIGTERM)
+        output = process.communicate(timeout=60)[0]
+    finally:
+        kill(process)
+    assert process.returncode != 0 and "Traceback" not in output
+    assert_ends_as(uninterrupted, tmp_path)
+
+
+def test_the_command_resumes_on_another_partition_of_the_mesh(tmp_path):
+    common = ["elliptic", "--cells", 8, "--particles", 16, "--max-evaluations", 900, "--output"]
+    command(*common, tmp_path / "whole")
+    path = tmp_path / "run.ckpt"
+    common += [tmp_path / "out", "--checkpoint", path, "--checkpoint-interval", 0.001]
+    process = launch("-m", "hippylib_psvgd", *common)
+    wait_for(path.exists, process)
+    process.terminate()
+    finish(process, status=143)
+    assert "resuming" in command(*common, "--mesh-ranks", 2, ranks=2)
+    whole, resumed = (
+        psvgd.load(tmp_path / name / "result.h5")._record for name in ("whole", "out")
+    )
+    assert np.allclose(whole.particles, resumed.particles, atol=1e-5)
+    # Killed while writing its figures, the same command may finish them.
+    (tmp_path / "out" / "mean.png").unlink()
+    command(*common)
+    assert (tmp_path / "out" / "mean.png").exists()
