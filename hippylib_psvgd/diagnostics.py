@@ -13,7 +13,8 @@ from .moments import FEWEST_GROUPS, MOST_GROUPS
 from .targets.posterior import Posterior
 
 FEWEST_EFFECTIVE = 200
-GRADIENT_LIMIT = 1e-3
+GRADIENT_SOUND, GRADIENT_WRONG = 0.005, 0.05
+"""Relative errors. Even a stock hIPPYlib gradient has some: its form gets another quadrature."""
 PREDICTIVE_LIMIT = 1e-3
 
 
@@ -123,9 +124,12 @@ def gradient_error(posterior: Posterior) -> float | None:
     The directions are a prior draw and the gradient's own. None means that the solves failed.
     """
     grid = posterior.grid
-    point, random_direction = posterior.draw(2, "gradient check") * np.array([[0.3], [1.0]])
-    here = posterior.evaluate(point[None])
-    if here.failed[0]:
+    draw, random_direction = posterior.draw(2, "gradient check")
+    for point in (draw, 0.3 * draw):
+        here = posterior.evaluate(point[None])
+        if not here.failed[0]:
+            break
+    else:
         return None
     steepness = np.sqrt(max(grid.dots(here.gradients, here.smoothed)[0], 0.0))
     directions = np.array([random_direction, here.smoothed[0] / (steepness or 1.0)])
@@ -138,8 +142,8 @@ def gradient_error(posterior: Posterior) -> float | None:
             differences = (values[:2] - values[2:]) / (2 * step)
             scale = float(np.max([np.linalg.norm(differences), np.linalg.norm(slopes), 1e-3]))
             # A step that drowns in rounding shows nothing either way.
-            if 1e-16 * np.abs(values).max() / step < 0.1 * GRADIENT_LIMIT * scale:
+            if 1e-16 * np.abs(values).max() / step < 0.1 * GRADIENT_SOUND * scale:
                 errors.append(float(np.linalg.norm(differences - slopes) / scale))
-        if errors and errors[-1] < 0.1 * GRADIENT_LIMIT:
+        if errors and errors[-1] < 0.2 * GRADIENT_SOUND:
             break
     return min(errors, default=None)

@@ -12,7 +12,7 @@ from .subspace import Gaussian
 from .targets.posterior import Ensemble
 
 _MOST_DRAWS = 4096
-_MOST_BYTES = 2**29
+_MOST_BYTES = 3 * 2**26
 _TRACE_DRAWS = 8192
 
 
@@ -32,13 +32,14 @@ class Draws:
         room = trace_room = most or max(4, affordable // n_chains // 2 * 2)
         while most is None and (trace_room < 32 or 2 * trace_room * n_chains <= _TRACE_DRAWS):
             trace_room *= 2
-        # Filled now, so that a run has its peak memory from the start.
-        points = np.full((room, n_chains, grid.width), 0, dtype=np.float32)
+        points = np.zeros((room, n_chains, grid.width), dtype=np.float32)
         return cls(0, points, np.zeros((trace_room, n_chains, 1 + 2 * rank)))
 
     def add(
         self, gaussian: Gaussian, chains: Ensemble, coefficients: Array, gradients: Array
     ) -> None:
+        if self.n_sweeps == 0:
+            self.points.fill(0)  # Claim the room now that the warm-up's is free, and never grow.
         standard = gaussian.standardise(coefficients, gradients)
         if (place := self._make_room(self.trace)) is not None:
             self.trace[place] = np.column_stack([chains.log_likelihood, *standard])

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .common import Array, Columns, InputError
-from .diagnostics import Diagnostics
+from .diagnostics import GRADIENT_SOUND, Diagnostics
 from .expectation import Expectation, estimate
 from .parallel import Comm, Grid, failing_together, limited_threads, world
 from .storage import hdf5
@@ -68,6 +68,8 @@ class Result:
                 f"  chains             R-hat {d.rhat:.3f}, "
                 f"effective sample size {d.effective_sample_size:,.0f}"
             )
+        if (d.gradient_error or 0.0) > GRADIENT_SOUND:
+            lines.append(f"  gradient           {d.gradient_error:.1%} from finite differences")
         if d.misfit_ratio is not None:
             lines.append(
                 f"  fit to the data    chi-square per observation {d.misfit_ratio:.3g}, "

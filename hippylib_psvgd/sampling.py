@@ -13,15 +13,16 @@ from typing import Any
 import numpy as np
 
 from .common import ConvergenceWarning, InputError
-from .diagnostics import GRADIENT_LIMIT, gradient_error
+from .diagnostics import GRADIENT_SOUND, GRADIENT_WRONG, gradient_error
 from .kernels import Kernel, gaussian_kernel
-from .methods import STEIN_METHODS, Finished, Settings, first_state
+from .methods import STEIN_METHODS, Finished, Sampling, Settings, first_state
 from .parallel import Comm, failing_together, limited_threads, world
 from .preflight import check_memory, check_positive, checked_settings, identify
 from .progress import Progress
 from .result import Result
 from .starts import first_ensemble, starting_points
 from .storage.checkpoint import Checkpoint, Identity, Run
+from .storage.hdf5 import FORMAT_VERSION
 from .storage.record import Record
 from .targets import as_target
 from .targets.posterior import OutOfEvaluations, Posterior
@@ -70,7 +71,7 @@ def sample(
         checkpoint: a file to resume from if it exists. It is written every `checkpoint_interval`
             seconds, on SIGUSR1 and SIGTERM, and at the end.
         accelerate: give stock hIPPYlib problems and priors the tuned path, where it agrees.
-        check_gradient: stop at once if the gradient disagrees with finite differences. If False,
+        check_gradient: stop at once if the gradient is far from finite differences. If False,
             go on without control variates; the Metropolis step keeps "auto" and "dili" exact.
         monitor: a function of the parameter, whose mean over the particles goes in `history`.
         progress: show progress and a closing summary on rank 0.
@@ -150,7 +151,7 @@ class _Runner:
             self.began -= run.seconds
             self.display.say(f"psvgd: resuming after {run.n_evaluations:,} evaluations")
         del warm
-        posterior.gradient_holds = (run.gradient_error or 0.0) <= GRADIENT_LIMIT
+        posterior.gradient_holds = (run.gradient_error or 0.0) <= GRADIENT_SOUND
         while True:
             if self.saver:
                 self.saver.run = run
@@ -164,7 +165,7 @@ class _Runner:
         if points is None:
             points = starting_points(posterior, settings.n_particles, None)
         state = first_state(first_ensemble(posterior, points), settings)
-        if check_gradient and (error or 0.0) > GRADIENT_LIMIT:
+        if check_gradient and (error or 0.0) > GRADIENT_WRONG:
             problem = (
                 f"The gradient is wrong: it differs from finite differences by {error:.2%}, so the "
                 "run stopped at its starting particles. Check the adjoint (hippylib.modelVerify "
@@ -179,7 +180,8 @@ class _Runner:
         try:
             state, report = run.state.step(posterior, settings)
         except OutOfEvaluations:
-            state = Finished(run.state, [])
+            cut_short = ["The run reached max_evaluations before its end. Allow more evaluations."]
+            state = Finished(run.state, [] if isinstance(run.state, Sampling) else cut_short)
         else:
             report.update(n_evaluations=posterior.n_evaluations, seconds=self.seconds())
             if self.monitor is not None:
@@ -203,7 +205,7 @@ def _record(posterior: Posterior, settings: Settings, run: Run, runner: _Runner)
     with posterior.timed("moments"):
         outcome = run.state.conclude(posterior, settings)
         diagnostics, problems = judge(posterior, settings, outcome, run.gradient_error)
-    if isinstance(run.state, Finished) and run.state.problems:
+    if isinstance(run.state, Finished) and not run.history:
         problems = run.state.problems  # The cause; the rest only follow from it.
     gaussian, offsets = outcome.gaussian, outcome.draws.kept_points()
     centre = gaussian.subspace.lift(gaussian.centre)
@@ -219,6 +221,7 @@ def _record(posterior: Posterior, settings: Settings, run: Run, runner: _Runner)
     )
     subspace = outcome.subspace or gaussian.subspace
     summary = {
+        "format_version": FORMAT_VERSION,
         "method": settings.method,
         "converged": not problems,
         "warnings": problems,

@@ -59,7 +59,7 @@ def judge(
             "they sit in separate modes, whose weights are then unknown. Raise max_evaluations."
         )
     if not posterior.gradient_holds and not outcome.exact:
-        problems.append(f"The gradient is wrong by {gradient_error:.2%}. Check the adjoint.")
+        problems.append(f"The gradient is off by {gradient_error:.2%}. Check the adjoint.")
     # Stein's identity needs a true gradient, and a posterior with no wall of failed solves.
     applies = outcome.controlled or not outcome.exact
     if (significant or not outcome.exact) and discrepancy > 5 * settings.tolerance and applies:

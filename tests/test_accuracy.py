@@ -21,7 +21,7 @@ def test_psvgds_errors_do_not_grow_with_the_dimension_and_svgds_do():
     for cells in (16, 1024):
         model = linear.build(cells)
         for method in ("psvgd", "svgd"):
-            result = sample(model, method=method, n_particles=256, max_iterations=50)
+            result = sample(model, method=method, n_particles=256)
             found[method, cells] = np.array(errors(result, *linear.exact_posterior(model)))
     # One seed's errors scatter by about this much; applications/linear.py averages ten.
     assert np.all(found["psvgd", 1024] < found["psvgd", 16] + 0.05)

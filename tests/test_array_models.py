@@ -63,7 +63,8 @@ def test_independent_priors_give_results_in_the_users_variables(prior, marginals
     assert result.converged
     assert np.all(np.abs(result.mean - mean) < 4 * result.mean_error + 1e-6)
     assert np.all(np.abs(result.variance - variance) < 4 * result.variance_error + 1e-6)
-    assert np.allclose(result.expectation(lambda x: x).mean, mean, rtol=0.05)
+    from_draws = result.expectation(lambda x: x)
+    assert np.all(np.abs(from_draws.mean - mean) < 4 * from_draws.error)
     assert np.all(marginals[0].pdf(np.array(result.particles)[:, 0]) > 0)
 
 

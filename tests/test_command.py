@@ -14,6 +14,7 @@ import hippylib_psvgd as psvgd
 from hippylib_psvgd import plots
 from hippylib_psvgd.cli import main
 from hippylib_psvgd.fem.files import read_mesh
+from hippylib_psvgd.storage.h5 import h5py
 
 AQUIFER = ROOT / "meshes" / "aquifer.xdmf"
 WELLS = "x;y;value\n0,5;0,25;0,31\n0,4;0,8;0,74\n0,7;0,4;0,45\n"
@@ -32,7 +33,8 @@ def test_elliptic_runs_on_the_users_mesh_and_wells_and_writes_everything(tmp_pat
     for name in ("mean", "standard_deviation", "spectrum", "convergence"):
         assert (out / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     assert 'Name="standard_deviation"' in (out / "fields.xdmf").read_text()
-    assert read_mesh(out / "fields.xdmf").num_vertices() == len(result.mean)
+    with h5py.File(out / "fields.h5") as file:
+        assert np.allclose(np.sort(file["VisualisationVector/0"][:, 0]), np.sort(result.mean))
 
     before = (out / "result.h5").read_bytes()
     refusal = command("elliptic", "--output", out, ranks=2, status=2)

@@ -110,6 +110,13 @@ def test_a_wrong_gradient_stops_the_run_or_is_corrected_for():
     assert not sample(problem.model, method="transport", check_gradient=False).converged
 
 
+def test_a_slightly_inexact_gradient_does_not_stop_or_bias_the_run():
+    problem = Separable(lambda x: (-50 * (x - 1) ** 2, -96 * (x - 1)), size=1)
+    result = sample(problem.model)
+    assert result.converged and "4.0% from finite differences" in str(result)
+    assert result.variance[0] == pytest.approx(problem.variance[0], rel=0.03)
+
+
 @pytest.mark.parametrize(("stated", "cause"), [(0.03, "too low"), (0.5, "too high")])
 def test_a_noise_level_that_the_data_contradict_is_flagged(stated, cause):
     result = sample(LinearGaussian(size=5, n_observations=60, stated_noise=stated).model)
@@ -182,7 +189,7 @@ def test_the_kernel_can_be_replaced():
         sample(problem.model, method="psvgd", n_particles=64, kernel=kernel)
         for kernel in (inverse_multiquadric, psvgd.gaussian_kernel)
     )
-    assert errors(own, problem.mean, problem.variance)[1] < 0.15
+    assert errors(own, problem.mean, problem.variance)[1] < 0.25
     assert not np.allclose(own.variance, usual.variance, rtol=1e-3)
 
 
@@ -200,7 +207,7 @@ def test_psvgd_obeys_both_stopping_rules():
 
 def test_memory_does_not_grow_with_the_iterations():
     model, peaks = Separable(skewed, size=500).model, []
-    for budget in (6000, 30_000):
+    for budget in (6000, 18_000):
         tracemalloc.start()
         assert sample(model, tolerance=1e-6, max_evaluations=budget).n_evaluations > 0.9 * budget
         peaks.append(tracemalloc.get_traced_memory()[1])

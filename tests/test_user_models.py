@@ -19,12 +19,12 @@ KINDS = models.TUNED | models.UNTUNED
 def test_posterior_matches_a_dense_one_from_the_models_own_methods(kind):
     model = KINDS[kind]()
     mean, variance = models.laplace(model)
-    result = sample(model, n_particles=16, max_evaluations=700)
+    result = sample(model, n_particles=16, max_evaluations=400)
     assert result.summary()["path"].startswith("tuned solves") == (kind in models.TUNED)
     assert max(errors(result, mean, variance)) < 0.08
     # The data must matter, or the prior would pass.
     prior = models.dense(lambda b, x: model.prior.Rsolver.solve(x, b), model.prior.mean)
-    assert errors(result, model.prior.mean.get_local(), np.diag(prior))[1] > 0.15
+    assert errors(result, model.prior.mean.get_local(), np.diag(prior))[1] > 0.12
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -12,7 +12,8 @@ from ..common import Array
 
 def fill(vector: Any, values: Array) -> Any:
     """Set a vector's local entries, and its ghosts. Collective."""
-    vector.set_local(np.ascontiguousarray(values, float))
+    # Not set_local: that goes through an index map, which is wrong for hIPPYlib's observations.
+    dl.as_backend_type(vector).vec().setArray(values)
     vector.apply("insert")
     return vector
 

@@ -121,7 +121,7 @@ class WarmUp:
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         outcome = snapshot(posterior, settings, self.recent[: settings.n_particles])
-        outcome.problems.append("The run ended during its warm-up. Raise max_evaluations.")
+        outcome.problems.append("The run ended during its warm-up, before any exact draw.")
         return outcome
 
 
@@ -239,7 +239,7 @@ class Sampling:
             return WarmUp(self.chains.ensemble, self.gaussian).conclude(posterior, settings)
         controlled, particles = self._controlled(posterior), self.particles()
         if len(particles) != settings.n_particles:
-            kept = self.draws.kept_points().reshape(-1, particles.shape[1])
+            kept = np.concatenate(self.draws.kept_points())
             chosen = np.linspace(0, len(kept) - 1, settings.n_particles).astype(int)
             particles = kept[chosen] + self.gaussian.subspace.lift(self.gaussian.centre)
         moments = self.sums.moments(posterior, self.gaussian, controlled)

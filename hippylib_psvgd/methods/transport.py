@@ -15,6 +15,7 @@ from ..common import Array, Columns, symmetric_power
 from ..subspace import covariance, informed_subspace
 from ..targets.posterior import Ensemble, Posterior
 from .exact import WarmUp
+from .scouts import missed_modes
 from .state import (
     MOST_GRADIENTS,
     Finished,
@@ -109,7 +110,10 @@ class Transport:
         arrived = self.power == 1 and (step < enough or self.n_stalled >= patience)
         if not arrived and self.iteration < min(settings.max_iterations, _MOST_ITERATIONS):
             return self
-        return Finished(self, []) if alone else WarmUp.start(posterior, settings, self.ensemble)
+        warm_up = WarmUp.start(posterior, settings, self.ensemble)
+        if alone:
+            return Finished(self, missed_modes(posterior, warm_up.gaussian, self.ensemble))
+        return warm_up
 
     def particles(self) -> Columns:
         return self.ensemble.points
@@ -121,15 +125,12 @@ class Transport:
                 f"The transport ended with the likelihood tempered to the power {self.power:.2g}, "
                 "short of the posterior. Allow more evaluations and iterations."
             )
-        elif settings.method == "transport":
-            if self.smallest_step > _NEAR:
-                outcome.problems.append(
-                    f"The transport did not settle: steps stayed above {self.smallest_step:.2g} "
-                    "standard deviations. It needs more evaluations or, for a posterior far from "
-                    'Gaussian, method="auto".'
-                )
-        else:
-            outcome.problems.append("The run ended before its exact phase. Raise max_evaluations.")
+        elif settings.method == "transport" and self.smallest_step > _NEAR:
+            outcome.problems.append(
+                f"The transport did not settle: steps stayed above {self.smallest_step:.2g} "
+                "standard deviations. It needs more evaluations or, for a posterior far from "
+                'Gaussian, method="auto".'
+            )
         return outcome
 
 

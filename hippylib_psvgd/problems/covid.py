@@ -14,9 +14,11 @@ from scipy.special import expit, logit
 
 from .. import ArrayModel, GaussianPrior, InputError
 from ..common import Array, random_stream
-from ..readers.hospitalisations import Hospitalisations
+from ..readers.hospitalisations import Hospitalisations, read_hospitalisations
 from ..readers.text import quoted
 from ._epidemic import N_PURE_RATES, H, Rates, reduction_gradient, simulate
+
+__all__ = ["Covid", "read_hospitalisations", "reduction", "simulated"]
 
 # Approximate populations in 2019, in millions. They matter only once many have been infected.
 _POPULATIONS = [

@@ -21,7 +21,11 @@ else:
     model = elliptic.build(8, comm=psvgd.mesh_communicator(ranks_per_mesh))
 
 for method in sys.argv[4:]:
-    options = {"n_particles": 13, "max_evaluations": 900, "max_iterations": 12}
+    options = {
+        "n_particles": 13,
+        "max_evaluations": 900 if kind != "stock" else 300,
+        "max_iterations": 12,
+    }
     if method == "two":
         options |= {"method": "psvgd", "n_particles": 2}
     result = support.sample(model, **{"method": method, **options})

@@ -1,0 +1,62 @@
+"""What the experiments share: their flags, and an output folder that keeps each finished run."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import hippylib_psvgd as psvgd
+from hippylib_psvgd import plots
+from hippylib_psvgd.parallel import limited_threads, world
+from hippylib_psvgd.storage.ledger import Ledger
+
+LABELS = {"svgd": "SVGD", "psvgd": "pSVGD", "auto": "default", "dili": "DILI MCMC"}
+
+
+class Experiment(Ledger):
+    def __init__(self, name, description, **flags):
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("--quick", action="store_true", help="a small size, to try it out")
+        parser.add_argument(
+            "--output", type=Path, help=f"default out-{name}; runs there are reused"
+        )
+        for flag, options in flags.items():
+            parser.add_argument(f"--{flag}", **options)
+        self.arguments = parser.parse_args()
+        self.quick = self.arguments.quick
+        folder = self.arguments.output or Path(f"out-{name}")
+        super().__init__(folder / "quick" if self.quick else folder, world())
+        self._threads = limited_threads()
+        warnings.simplefilter("ignore", psvgd.ConvergenceWarning)  # The tables say it.
+        if self.speaks and "data" in flags and self.arguments.data is None:
+            print("No --data were given, so they are simulated from the model.")
+
+    def sample(self, model, **options):
+        if self.quick:
+            options |= {"n_particles": 16, "max_evaluations": 200}
+        return psvgd.sample(model, progress=False, **options)
+
+    def result(self, name, model, **options):
+        """Run once and keep the whole result; a later start loads it."""
+        if data := getattr(self.arguments, "data", None):
+            name += f"-{data.stem}"
+        path = self.folder / f"{name}.h5"
+        self.case(name, lambda: self.sample(model, **options).save(path, overwrite=True))
+        return psvgd.load(path, model)
+
+    def save(self, figure, name):
+        if self.speaks:
+            plots.save(figure, self.folder / f"{name}.png")
+
+
+def cost(result):
+    return {"rank": result.rank, "evaluations": result.n_evaluations, "seconds": result.seconds}
+
+
+def errors(mean, variance, exact_mean, exact_variance):
+    """The mean's error in standard deviations, and the variance's relative error."""
+    return {
+        "mean error": float((sum((mean - exact_mean) ** 2) / sum(exact_variance)) ** 0.5),
+        "variance error": float(
+            (sum((variance - exact_variance) ** 2) / sum(exact_variance**2)) ** 0.5
+        ),
+    }

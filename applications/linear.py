@@ -1,0 +1,39 @@
+"""The linear problem: errors against the closed form, by dimension, over ten trials."""
+
+import numpy as np
+from experiment import LABELS, Experiment, cost
+
+from hippylib_psvgd import plots
+from hippylib_psvgd.problems import linear
+
+experiment = Experiment("linear", __doc__)
+sizes, trials = ((17, 33), 2) if experiment.quick else ((17, 65, 257, 1025), 10)
+
+
+def trial(size, method, seed):
+    model = linear.build(size - 1)
+    options = {"rank_tolerance": 1e-4} if method == "psvgd" else {}
+    result = experiment.sample(model, method=method, seed=seed, **options)
+    return linear.errors(model, result) | cost(result)
+
+
+rows, (figure, panels) = [], plots.panels(2)
+for colour, method in enumerate(("svgd", "psvgd", "auto")):
+    runs = [
+        [
+            experiment.case(f"{method} {size} {seed}", trial, size, method, seed)
+            for seed in range(trials)
+        ]
+        for size in sizes
+    ]
+    for size, each in zip(sizes, runs, strict=True):
+        averages = {key: np.mean([run[key] for run in each]) for key in each[0]}
+        rows.append({"method": LABELS[method], "parameters": size, **averages})
+    for axes, measure in zip(panels, ("mean", "variance"), strict=True):
+        values = np.array([[run[measure] for run in each] for each in runs])
+        axes.loglog(sizes, values, ".", color=f"C{colour}", alpha=0.3)
+        axes.loglog(sizes, values.mean(axis=1), "o-", color=f"C{colour}", label=LABELS[method])
+        axes.set(xlabel="parameters", ylabel=f"error of the {measure}")
+panels[0].legend()
+experiment.save(figure, "linear")
+experiment.table("linear", rows)

@@ -1,0 +1,82 @@
+"""Time, memory and traffic of one elliptic run. Start it under mpirun, once for each rank count:
+
+    for k in 1 2 4 8 16 32; do mpirun -n $k python benchmarks/strong_scaling.py; done
+
+Each run prints one line of JSON. `gradient`, `kernel` and `update` are the paper's three timings;
+as there, `gradient` includes the eigenproblem.
+"""
+
+import argparse
+import json
+import resource
+
+import numpy as np
+from mpi4py import MPI
+
+import hippylib_psvgd as psvgd
+from hippylib_psvgd import fenics
+
+fenics.require(MPI.COMM_WORLD)
+
+from hippylib_psvgd.problems import elliptic  # noqa: E402
+
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+for name, default in [
+    ("cells", 128),
+    ("dimension", 2),
+    ("particles", 1024),
+    ("iterations", 20),
+    ("wells", 7),
+    ("mesh-ranks", 1),
+    ("max-evaluations", None),
+]:
+    parser.add_argument(f"--{name}", type=int, default=default, help=f"default {default}")
+parser.add_argument("--method", default="psvgd")
+parser.add_argument("--iterative", action="store_true")
+arguments = parser.parse_args()
+
+
+def megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+model = elliptic.build(
+    arguments.cells,
+    points=elliptic.grid_points(arguments.wells, arguments.dimension),
+    dimension=arguments.dimension,
+    iterative=arguments.iterative,
+    comm=psvgd.mesh_communicator(arguments.mesh_ranks),
+)
+before, solves, peaks = megabytes(), [], []
+forward = model.problem._system.factorise
+model.problem._system.factorise = lambda: (solves.append(0), peaks.append(megabytes()), forward())[
+    2
+]
+result = psvgd.sample(
+    model,
+    method=arguments.method,
+    n_particles=arguments.particles,
+    max_iterations=arguments.iterations,
+    max_evaluations=arguments.max_evaluations,
+    progress=False,
+)
+ranks = MPI.COMM_WORLD.gather((len(solves), megabytes(), megabytes() - before))
+if ranks:
+    summary, counts = result.summary(), np.array(ranks)
+    timings = summary["timings"]
+    kept = ("converged", "seconds", "n_evaluations", "n_iterations", "rank", "dimension", "traffic")
+    figures = {
+        **{name: summary[name] for name in kept},
+        "ranks": len(ranks),
+        "timings": timings,
+        "gradient": timings["solves"] + timings["subspace"] + timings["prior"],
+        "kernel": timings["kernel"],
+        "update": timings["update"],
+        "most_solves": counts[:, 0].max(),
+        "fewest_solves": counts[:, 0].min(),
+        "peak_mb": counts[:, 1].max(),
+        "added_mb": counts[:, 2].max(),
+        "peak_mb_by_quarter": [peaks[(len(peaks) - 1) * q // 4] for q in (1, 2, 3, 4)],
+        "error": max(result.diagnostics.mean_error, result.diagnostics.variance_error),
+    }
+    print(json.dumps(figures))

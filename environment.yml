@@ -1,0 +1,22 @@
+name: hippylib-psvgd
+channels:
+  - conda-forge
+dependencies:
+  - python=3.11
+  - fenics-dolfin=2019.1.0  # brings a C++ compiler, MPI, PETSc and SLEPc
+  - mpi4py
+  - petsc4py
+  - slepc4py
+  - numpy<2
+  - scipy
+  - h5py
+  - matplotlib-base
+  - python-dateutil
+  - threadpoolctl
+  - tqdm
+  - arviz<1
+  - setuptools<81  # FEniCS 2019.1 imports pkg_resources
+  - pip
+  - pip:
+      - hippylib==3.2.0
+      - .

@@ -1,0 +1,94 @@
+"""The experiments, the tutorial, the benchmarks and the installed package, as users start them."""
+
+import json
+import re
+import shutil
+import site
+import subprocess
+import sys
+
+import pytest
+from support import ROOT, run
+
+import hippylib_psvgd as psvgd
+
+APPLICATIONS = ROOT / "applications"
+
+
+@pytest.mark.parametrize(
+    "name", ["linear", "elliptic", "elliptic_scaling", "membrane", "diffusion", "logistic", "covid"]
+)
+def test_each_experiment_runs_under_mpirun_and_saves_as_it_goes(name, tmp_path):
+    output = run(APPLICATIONS / f"{name}.py", "--quick", "--output", tmp_path, ranks=2)
+    table = (tmp_path / "quick" / f"{name}.md").read_text()
+    assert output.count(table) == 1 and "nan" not in table and "finished" in output
+    assert (tmp_path / "quick" / f"{name}.png").exists()
+    if name in ("linear", "diffusion"):
+        again = run(APPLICATIONS / f"{name}.py", "--quick", "--output", tmp_path)
+        assert "finished" not in again and table in again
+
+
+def test_the_tutorial_runs_and_is_the_one_in_the_docs(tmp_path):
+    output = run(APPLICATIONS / "tutorial.py", ranks=2, cwd=tmp_path)
+    assert "trusted: True" in output and "tuned solves, equal to stock" in output
+    assert len(psvgd.load(tmp_path / "posterior.h5").mean) == 17**2
+    script = (APPLICATIONS / "tutorial.py").read_text()
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)
+    assert all(block in script for block in blocks[:2])
+
+
+def test_the_strong_scaling_script_reports_the_papers_timings():
+    flags = ["--cells", 8, "--particles", 16, "--iterations", 3]
+    figures = json.loads(
+        run(ROOT / "benchmarks/strong_scaling.py", *flags, ranks=2).splitlines()[-1]
+    )
+    assert figures["ranks"] == 2 and figures["n_iterations"] == 3
+    assert 0 < figures["gradient"] + figures["kernel"] + figures["update"] < figures["seconds"]
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_it_installs_outside_the_checkout_and_runs_from_any_folder(source, tmp_path):
+    def call(*command):
+        subprocess.run(list(map(str, command)), check=True, cwd=tmp_path, capture_output=True)
+
+    copy, venv = tmp_path / "copy", tmp_path / "venv"
+    shutil.copytree(
+        ROOT / "hippylib_psvgd",
+        copy / "hippylib_psvgd",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, copy)
+    pip = [sys.executable, "-m", "pip"]
+    if source == "wheel":
+        call(*pip, "wheel", "--no-deps", "--no-build-isolation", copy)
+        (requirement,) = tmp_path.glob("*.whl")
+    else:
+        git = ["git", "-C", copy, "-c", "user.name=test", "-c", "user.email=test@example.org"]
+        for step in (["init"], ["add", "."], ["commit", "-m", "copy"]):
+            call(*git, *step)
+        requirement = f"git+file://{copy}"
+    call(sys.executable, "-m", "venv", "--system-site-packages", "--without-pip", venv)
+    # hIPPYlib and the small dependencies are borrowed; a path file does not bring the checkout.
+    (packages,) = venv.glob("lib/python*/site-packages")
+    (packages / "borrowed.pth").write_text(site.getsitepackages()[0] + "\n")
+    python = venv / "bin" / "python"
+    call(
+        python,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-build-isolation",
+        "--ignore-installed",
+        requirement,
+    )
+    shutil.rmtree(copy)
+
+    outside = {"python": python, "cwd": tmp_path, "env": {"PYTHONPATH": ""}}
+    assert str(venv) in run(
+        "-c", "import hippylib_psvgd; print(hippylib_psvgd.__file__)", **outside
+    )
+    output = run(venv / "bin" / "psvgd", "elliptic", "--cells", 8, **outside)
+    assert "auto: converged" in output and "Warning" not in output
+    assert (tmp_path / "out" / "result.h5").exists()
