@@ -69,19 +69,33 @@ def mesh_independence(ledger, _):
     ledger.table("mesh_independence", rows)
 
 
+def chains(ledger, name):
+    """Run each of hIPPYlib's kernels for long enough to extrapolate from."""
+    found = {}
+    for kernel in peers.STEP_SIZES:
+        steps = (20_000 if kernel == "gpCN" else 6000) * (2 if "sharp" in name else 1)
+        found[kernel] = ledger.case(
+            f"{name} long {kernel}", peers.measure_chain, name, kernel, steps
+        )
+    return found
+
+
+def paces(name, found):
+    """Time all methods one after another. Ours includes its set-up and its predictions."""
+    ours = measure(name, seed=1)
+    timed = {k: peers.measure_pace(name, k, found[k]["step"]) for k in peers.STEP_SIZES}
+    return {"auto": {"set_up": 0.0, "per_step": ours["seconds"] / ours["evaluations"]}, **timed}
+
+
 def time_to_accuracy(ledger, names):
     """Seconds on one core to the errors in peers.TARGETS. The chains' are extrapolated."""
     rows, names = [], names or ELLIPTIC[1:]
     figure, panels = plots.panels(len(names))
     for name, axes in zip(names, panels, strict=True):
-        ours = median_of_seeds(ledger, name, "auto")
-        pace = ours["seconds"] / ours["evaluations"]
-        found = {"auto": {**ours, "needed": ours["evaluations"], "per_step": pace, "set_up": 0.0}}
-        for kernel in peers.STEP_SIZES:
-            steps = (20_000 if kernel == "gpCN" else 6000) * (2 if "sharp" in name else 1)
-            found[kernel] = ledger.case(
-                f"{name} long {kernel}", peers.measure_chain, name, kernel, steps
-            )
+        found = {"auto": median_of_seeds(ledger, name, "auto")} | chains(ledger, name)
+        found["auto"]["needed"] = found["auto"]["evaluations"]
+        for method, pace in ledger.case(f"{name} paces", paces, name, found).items():
+            found[method] |= pace
         seconds = {m: run["set_up"] + run["needed"] * run["per_step"] for m, run in found.items()}
         for method, run in found.items():
             rows.append(

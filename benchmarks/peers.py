@@ -84,12 +84,12 @@ def measure_laplace(name):
 
 
 def measure_chain(name, kernel_name, n_steps):
-    """Run the chain on the tuned model, where it is the same chain; time its steps on the stock one.
+    """Run the chain on the tuned model, where it is the same chain as on the stock one.
 
     The step size is the one with the longest jumps in pilot runs, which are not charged.
     """
     np.random.seed(1)
-    tuned, stock = Reference(name), Reference(name, tuned=False)
+    tuned = Reference(name)
     gaussian, n_steps = laplace(tuned.model), n_steps // N_BATCHES * N_BATCHES
     start = run_chain(make_kernel("gpCN", tuned.model, gaussian, 0.3), gaussian.mean, 200).last
     typical, size = gaussian.mean.copy(), gaussian.mean.size()
@@ -124,13 +124,16 @@ def measure_chain(name, kernel_name, n_steps):
     }
     needed = n_steps * max((typical_errors[m] / TARGETS[m]) ** 2 for m in found)
 
-    began = time.perf_counter()
-    stock_gaussian = laplace(stock.model) if kernel_name == "gpCN" else None
+    return {"evaluations": n_steps, "step": step, "needed": needed, **found}
+
+
+def measure_pace(name, kernel_name, step):
+    """Time a chain's set-up and its steps on the stock model."""
+    model, began = Reference(name, tuned=False).model, time.perf_counter()
+    gaussian = laplace(model) if kernel_name == "gpCN" else None
     set_up = time.perf_counter() - began
-    kernel = make_kernel(kernel_name, stock.model, stock_gaussian, step)
-    run_chain(kernel, typical, 2)
+    kernel = make_kernel(kernel_name, model, gaussian, step)
+    run_chain(kernel, model.prior.mean, 2)
     began = time.perf_counter()
-    run_chain(kernel, typical, 99)
-    per_step = (time.perf_counter() - began) / 101
-    figures = {"evaluations": n_steps, "step": step, "set_up": set_up, "per_step": per_step}
-    return {**figures, "needed": needed, **found}
+    run_chain(kernel, model.prior.mean, 98)
+    return {"set_up": set_up, "per_step": (time.perf_counter() - began) / 100}

@@ -100,38 +100,40 @@ def many_ranks(ledger, _):
 
 
 def _model(ledger, serial, spread, ranks=1024, size=1e6, latency=2e-6, bandwidth=1e9):
-    """Seconds for one solve at every particle, if a solve costs size^1.25 and the rest is linear."""
-    batches, traffic = spread["n_evaluations"] / 256, spread["traffic"]
-    scale, n = size / serial["dimension"], serial["n_evaluations"]
-    solve = serial["timings"]["solves"] / n * scale**1.25
-    rest = (serial["seconds"] - serial["timings"]["solves"]) / n * scale
-    vectors = traffic["exchange bytes"] / batches / (8 * spread["dimension"]) * 16 / 256 * 16 / 15
+    """Model a whole run, if a solve costs size^1.25 and all other work on vectors is linear."""
+    n, traffic, timings = serial["n_evaluations"], spread["traffic"], serial["timings"]
+    scale = size / serial["dimension"]
+    solve = (
+        timings["solves"] / n * scale**1.25 + (serial["seconds"] - timings["solves"]) / n * scale
+    )
+    sweeps = 64  # Solves at each particle, as in the full-size run.
+    # The gradient check and the scouts solve at a few points at a time, whatever the ranks.
+    narrow = traffic["batches of solves"] - n // 256
+    counted = n / 256
+    vectors = traffic["exchange bytes"] * 16 * (16 / 15) / (8 * spread["dimension"] * n)
     rows = []
     for particles in (64, 1024, 4096):
-        share = np.ceil(particles / ranks)
+        share, wider = np.ceil(particles / ranks), particles / 256
         exchange = (
-            traffic["exchanges"] / batches * ranks * latency
+            traffic["exchanges"] / counted * ranks * latency
             + vectors * share * 8 * size / bandwidth
         )
-        reduced = traffic["reduction bytes"] / batches * max(particles / 256, 1)
-        reduction = (
-            traffic["reductions"] / batches * np.log2(ranks) * latency + 2 * reduced / bandwidth
-        )
-        # Every rank repeats the small dense algebra; all the serial run's is taken to be that.
-        repeated = (
-            sum(serial["timings"][k] for k in ("subspace", "kernel"))
-            / batches
-            * max(particles / 256, 1)
-        )
-        total = share * (solve + rest) + exchange + reduction + repeated
+        reduction = traffic["reductions"] / counted * np.log2(ranks) * latency
+        reduction += 2 * traffic["reduction bytes"] / counted * wider / bandwidth
+        # Every rank repeats the small dense algebra; all of the serial run's is taken to be that.
+        repeated = (timings["subspace"] + timings["kernel"]) / counted * wider
+        parts = {
+            "solves and local work": sweeps * share * solve,
+            "scouts and checks": narrow * solve,
+            "communication": sweeps * (exchange + reduction),
+            "repeated algebra": sweeps * repeated,
+        }
+        efficiency = sweeps * particles * solve / ranks / sum(parts.values())
         rows.append(
             {
                 "particles": particles,
-                "solves and local work, s": share * (solve + rest),
-                "exchanges, s": exchange,
-                "reductions, s": reduction,
-                "repeated algebra, s": repeated,
-                "efficiency (model)": particles * (solve + rest) / ranks / total,
+                **{f"{k}, s": v for k, v in parts.items()},
+                "efficiency": efficiency,
             }
         )
     ledger.table("model_of_1024_ranks", rows)

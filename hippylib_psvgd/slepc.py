@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
-from slepc4py import SLEPc
 
 from .common import Array
 from .parallel import Comm
+
+# Unless dolfin is the one to start SLEPc, both finalise it, and it complains at exit.
+if "dolfin" in sys.modules:
+    sys.modules["dolfin"].cpp.common.SubSystemsManager.init_petsc()
+
+from petsc4py import PETSc  # noqa: E402
+from slepc4py import SLEPc  # noqa: E402
 
 _FIRST_TRY = 48
 

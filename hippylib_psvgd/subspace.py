@@ -9,6 +9,7 @@ with the prior, and gives C⁻¹ ψ = Σ aₙ gₙ for nothing.
 from __future__ import annotations
 
 import importlib.util
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -70,8 +71,9 @@ def slepc_eigenpairs(
 
 
 def matrix_free_eigensolver() -> Eigensolver:
-    """Return SLEPc's solver; LAPACK's stands in where array models run without it."""
-    return slepc_eigenpairs if importlib.util.find_spec("slepc4py") else dense_eigenpairs
+    """Return SLEPc's solver; LAPACK's stands in where array models run without FEniCS."""
+    usable = "dolfin" in sys.modules and importlib.util.find_spec("slepc4py")
+    return slepc_eigenpairs if usable else dense_eigenpairs
 
 
 def informed_subspace(

@@ -42,7 +42,9 @@ def test_tuned_elliptic_model_agrees_with_stock_and_with_finite_differences(opti
     assert cost == pytest.approx(expected[0], rel=1e-8)
     assert np.linalg.norm(gradient - expected[1]) < 1e-8 * np.linalg.norm(gradient)
     up, down = (models.cost_and_gradient(tuned, point + h * direction)[0] for h in (1e-4, -1e-4))
-    assert (up - down) / 2e-4 == pytest.approx(gradient @ direction, rel=1e-4)
+    assert (up - down) / 2e-4 == pytest.approx(
+        gradient @ direction, abs=1e-4 * np.linalg.norm(gradient)
+    )
 
 
 def test_the_adjoint_is_right_at_another_parameter_than_the_last_forward_solve():

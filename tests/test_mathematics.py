@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import LinearGaussian, Separable, skewed
+from support import LinearGaussian, Separable, run, skewed
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd import subspace as subspaces
@@ -44,6 +44,13 @@ def test_eigenpairs_agree_with_a_dense_generalized_solve(solver):
     assert np.allclose(basis @ precision @ basis.T, np.eye(rank), atol=1e-8)
     assert np.allclose(basis @ information @ basis.T, np.diag(expected[:rank]), atol=1e-5)
     assert found.discarded == pytest.approx(expected[rank:].sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize("first", ["import dolfin", "pass"])
+def test_slepc_leaves_no_complaint_at_exit_whenever_dolfin_starts(first):
+    solve = "sample(LinearGaussian().model, method='psvgd', max_iterations=1)"
+    script = f"{first}; from support import *; {solve}; import dolfin; dolfin.PETScVector()"
+    assert run("-W", "ignore", "-c", script) == ""
 
 
 def test_theorem_1_projected_transport_is_the_full_transport_of_the_projection():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..common import Array, InputError
 from .matrices import read_numbers
-from .tables import key, read_table
+from .tables import Table, key, read_table
 from .text import parse_number, quoted
 
 _ROW_NAMES = ("", "id", "index", "name")
@@ -53,7 +54,7 @@ def read_labelled(
     by_name = {n.casefold(): i for i, n in enumerate(table.names) if key(n) not in skipped}
     if len(by_name) < sum(key(name) not in skipped for name in table.names):
         raise InputError(f"{path}: two columns have the same name.")
-    names = tuple(by_name) if like is None else like.names
+    names = _numeric(table, by_name) if like is None else like.names
     if missing := [name for name in names if name not in by_name]:
         raise InputError(f"{path} has no column {quoted(missing[0])}, which the training set has.")
     if not names:
@@ -64,14 +65,25 @@ def read_labelled(
     classes = classes if like is None else like.classes
     for row, text in enumerate(texts):
         if text not in classes:
-            known = " or ".join(map(quoted, classes))
-            raise table.error(
-                row, f"the label is {quoted(text) if text else 'empty'}, not {known}."
-            )
+            cause = f"{quoted(text)}, not {' or '.join(map(quoted, classes))}" if text else "empty"
+            raise table.error(row, f"the label is {cause}.")
     if len(classes) < 2:
         raise InputError(f"{path}: every label is {quoted(classes[0])}; two classes are needed.")
     labels = np.array([classes.index(text) for text in texts], dtype=float)
     return Labelled(table.numbers([by_name[name] for name in names]), labels, names, classes)
+
+
+def _numeric(table: Table, columns: dict[str, int]) -> tuple[str, ...]:
+    """Leave out the columns that hold no number at all, and say so."""
+    kept = tuple(
+        name
+        for name, index in columns.items()
+        if any(parse_number(text, mark) is not None for text in table.texts(index) for mark in ".,")
+    )
+    if skipped := sorted(columns.keys() - kept):
+        names = ", ".join(map(quoted, skipped))
+        warnings.warn(f"{table.path}: leaving out {names}, with no numbers.", stacklevel=3)
+    return kept
 
 
 def _class_of(text: str) -> str:

@@ -101,6 +101,7 @@ class Posterior:
         failed = failed > 0
         self._costs.update(zip(names, costs, strict=True))
         self.n_evaluations += n
+        grid.traffic["batches of solves"] += 1
         self.n_failures += int(failed.sum())
         gradients[failed[owners == grid.group]] = 0.0
         smoothed = np.empty((n, 0, grid.width))
