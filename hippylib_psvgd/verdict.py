@@ -77,11 +77,13 @@ def judge(
             f"behind. {remedy}"
         )
     if ratio is not None and p_value is not None and min(p_value, 1 - p_value) < PREDICTIVE_LIMIT:
-        cause = "the noise level is too low or the model cannot fit them"
+        cause = "The noise level is too high."
+        if ratio > 1:
+            cause = "The noise level is too low, or the model cannot fit the data"
+            cause += ", or the particles have not arrived." if problems else "."
         problems.append(
             f"The residuals are {ratio**0.5:.2g} times the stated noise, which the posterior "
-            f"predictive check rules out: the data say that "
-            f"{cause if ratio > 1 else 'the noise level is too high'}."
+            f"predictive check rules out. {cause}"
         )
     return diagnostics, problems
 

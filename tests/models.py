@@ -129,6 +129,19 @@ def indefinite():
     return observed(problem_of(Vh, Vh, form), narrow_prior(Vh))
 
 
+def vector_state():
+    mesh = square()
+    state, parameter = dl.VectorFunctionSpace(mesh, "Lagrange", 1), space(mesh)
+
+    def elasticity(u, m, p):
+        strain = dl.inner(dl.sym(dl.grad(u)), dl.grad(p))
+        return (dl.exp(m) * strain - dl.inner(dl.Constant((1.0, 2.0)), p)) * dl.dx
+
+    bc = dl.DirichletBC(state, dl.Constant((0.0, 0.0)), lambda x, on: on and dl.near(x[1], 0))
+    problem = hp.PDEVariationalProblem([state, parameter, state], elasticity, bc, bc, True)
+    return observed(problem, narrow_prior(parameter))
+
+
 def mollified_prior():
     Vh = space(square())
     theta = dl.CompiledExpression(hp.ExpressionModule.AnisTensor2D(), degree=1)
@@ -177,8 +190,8 @@ class Heat:
         return (u - u_old) / self.dt * p * dl.dx + source(u, m, p)
 
 
-def time_dependent(multi_state=False):
-    Vh = space(dl.UnitIntervalMesh(6))
+def time_dependent(multi_state=False, comm=dl.MPI.comm_world):
+    Vh = space(dl.UnitIntervalMesh(comm, 6))
     bc = dl.DirichletBC(Vh, dl.Constant(0.0), lambda x, on: on and dl.near(x[0], 0))
     problem = hp.TimeDependentPDEVariationalProblem(
         [Vh] * 3, Heat(), [bc], [bc], dl.Function(Vh), 0.0, 0.5, is_fwd_linear=True
@@ -255,6 +268,7 @@ TUNED = {
         advection,
         boundary_terms_and_expressions,
         indefinite,
+        vector_state,
         mollified_prior,
         vector_parameter,
         finite_dimensional_parameter,

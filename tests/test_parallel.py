@@ -51,6 +51,11 @@ def test_a_stock_script_on_comm_world_gives_the_serial_answer(tmp_path):
     assert_same(spread, serial)
 
 
+def test_a_time_dependent_model_runs_on_particle_ranks(tmp_path):
+    serial, spread = (results(tmp_path / str(n), "heat", n, 1, ["transport"]) for n in (1, 2))
+    assert_same(spread, serial)
+
+
 def test_more_ranks_than_particles_or_parameters_give_the_serial_answer(tmp_path):
     methods = ["two", "auto", "svgd", "dili"]
     serial, spread = (results(tmp_path / str(n), "array", n, 1, methods) for n in (1, 4))

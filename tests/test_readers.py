@@ -43,7 +43,7 @@ def write(tmp_path):
         WELLS.replace("1234.5", '"1,234.5"'),
         "sep=;\nx;y;value\n0,25;0,5;1.234,5\n7,5E-1;,125;-0,5",
         'x,y,value\n"0,25","0,5","1234,5"\n"0,75","0,125","-0,5"\n',
-        "Wells, spring survey\n\n# x,y,value\n\n0.25,0.5,1234.5,,\n,,\n# later\n0.75,0.125,-0.5\n\n",
+        "Wells, spring\n\n# x,y,value\n\n0.25,0.5,1234.5,,\n,,\n# later\n0.75,0.125,-0.5\n\n",
         'Well,VALUE (m),Y [m],"X",note\na,1234.5,0.5,0.25,"dry,\nthen wet"\nb,-0.5,0.125,0.75,\n',
     ],
 )

@@ -7,10 +7,11 @@ checkpoint at any moment during one.
 from __future__ import annotations
 
 from ..targets.posterior import Ensemble
-from .exact import Sampling, WarmUp
+from .exact import Sampling
 from .state import Finished, Outcome, Settings, State
 from .stein import Stein
 from .transport import Transport
+from .warm_up import WarmUp
 
 __all__ = ["Finished", "Outcome", "Sampling", "Settings", "State", "Stein", "Transport", "WarmUp"]
 

@@ -16,6 +16,9 @@ from ..common import Array, Columns
 from ..subspace import Gaussian
 from ..targets.posterior import Ensemble, Posterior
 
+PATH_LENGTH = 1.4
+"""Nearly a quarter turn, after which a Gaussian's draw would be independent of the last."""
+_MOST_STEPS = 48
 _DIVERGED = 200.0
 """A path whose energy spans more than this is given up. The rule reads the same both ways."""
 
@@ -27,6 +30,30 @@ class Chains:
     ensemble: Ensemble
     coefficients: Array
     gradients: Array
+
+
+def full_sweep(
+    posterior: Posterior,
+    gaussian: Gaussian,
+    chains: Chains,
+    angle: float,
+    sweep: int,
+    most: int = _MOST_STEPS,
+) -> tuple[Chains, Array]:
+    """Move every chain along one path, of at most `most` steps of about `angle`."""
+    random = posterior.random("angles", sweep)
+    n = len(chains.ensemble)
+    # Unequal steps break resonances, and the odd short one frees a chain from a stiff spot.
+    angles = angle * random.uniform(0.75, 1.25, n) * np.where(random.random(n) < 0.05, 0.3, 1)
+    return hamiltonian_move(
+        posterior, gaussian, chains, angles, min(steps_a_path(gaussian, angle), most), sweep
+    )
+
+
+def steps_a_path(gaussian: Gaussian, angle: float) -> int:
+    """Where the posterior is wider than the Gaussian, a path must be longer to cross it."""
+    length = PATH_LENGTH * np.sqrt(np.clip(gaussian.spread, 1, 4))
+    return int(np.clip(round(length / angle), 1, _MOST_STEPS))
 
 
 def hamiltonian_move(

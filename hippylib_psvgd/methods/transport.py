@@ -14,7 +14,6 @@ import numpy as np
 from ..common import Array, Columns, symmetric_power
 from ..subspace import covariance, informed_subspace
 from ..targets.posterior import Ensemble, Posterior
-from .exact import WarmUp
 from .scouts import missed_modes
 from .state import (
     MOST_GRADIENTS,
@@ -26,6 +25,7 @@ from .state import (
     mean_misfit,
     snapshot,
 )
+from .warm_up import WarmUp
 
 _STIFFEST = 30.0
 """Tempering holds the scores' largest variance to this, where the ensemble's own is 1."""

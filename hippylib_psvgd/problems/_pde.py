@@ -13,8 +13,10 @@ from ..fem.factors import petsc_matrix
 from ..fem.vectors import fill
 from ..targets import as_target
 
-import dolfin as dl  # isort: skip
-import hippylib as hp  # isort: skip
+# These come last: where they are missing, the imports above say how to install them.
+# isort: split
+import dolfin as dl
+import hippylib as hp
 
 MOST_OBSERVATIONS = 100_000
 

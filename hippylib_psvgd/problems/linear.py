@@ -9,13 +9,15 @@ from scipy.sparse.linalg import splu
 
 from .. import InputError, Result
 from ..common import Array
+from ..fem import TunedPrior
+from ..fem.factors import scipy_matrix
 from ..parallel import Comm, mesh_communicator
 from ._pde import grid_points, observed_model, unit_mesh, variational_model_parts
 
-import dolfin as dl  # isort: skip
-import hippylib as hp  # isort: skip
-
-from ..fem.factors import scipy_matrix  # isort: skip
+# These come last: where they are missing, the imports above say how to install them.
+# isort: split
+import dolfin as dl
+import hippylib as hp
 
 MOST_CELLS = {1: 65_536, 2: 256}
 
@@ -60,7 +62,7 @@ def errors(model: Any, result: Result) -> dict[str, float]:
 def exact_posterior(model: Any) -> tuple[Array, Array]:
     """Return the closed-form mean and pointwise variance, in the order of the mesh's dofs.
 
-    The model must be on a serial mesh. This uses dolfin's matrices and SciPy alone.
+    The model must be on a serial mesh.
     """
     space = model.problem.Vh[hp.STATE]
     if space.mesh().mpi_comm().size > 1:
@@ -83,10 +85,11 @@ def exact_posterior(model: Any) -> tuple[Array, Array]:
         block = root.solve(block)
         return block if space.mesh().topology().dim() == 1 else root.solve(mass @ block)
 
-    prior_variance = np.empty(space.dim())
-    for rows in np.array_split(np.arange(space.dim()), space.dim() // 256 + 1):
-        units = (np.arange(space.dim())[:, None] == rows) * 1.0
-        prior_variance[rows] = prior_covariance(units)[rows].diagonal()
+    if space.dim() <= 2000:
+        prior_variance = prior_covariance(np.eye(space.dim())).diagonal()
+    else:  # A solve for each entry would take minutes.
+        tuned = model.prior if isinstance(model.prior, TunedPrior) else TunedPrior(model.prior)
+        prior_variance = tuned.exact_variance()
     cross = prior_covariance(jacobian_t)
     spread = jacobian_t.T @ cross + model.misfit.noise_variance * np.eye(len(offset))
     gain = np.linalg.solve(spread, cross.T).T

@@ -15,6 +15,10 @@ elif kind == "stock":  # As most scripts do, it builds its mesh on COMM_WORLD.
     import models
 
     model = models.advection()
+elif kind == "heat":
+    import models
+
+    model = models.time_dependent(comm=psvgd.mesh_communicator())
 else:
     from hippylib_psvgd.problems import elliptic
 
@@ -23,7 +27,7 @@ else:
 for method in sys.argv[4:]:
     options = {
         "n_particles": 13,
-        "max_evaluations": 900 if kind != "stock" else 300,
+        "max_evaluations": {"stock": 300, "heat": 80}.get(kind, 900),
         "max_iterations": 12,
     }
     if method == "two":

@@ -1,0 +1,90 @@
+"""The loop that every method runs in."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from typing import Any
+
+from .diagnostics import GRADIENT_SOUND, GRADIENT_WRONG, gradient_error
+from .methods import Finished, Sampling, Settings, first_state
+from .preflight import identify
+from .progress import Progress
+from .starts import first_ensemble, starting_points
+from .storage.checkpoint import Checkpoint, Identity, Run
+from .targets.posterior import OutOfEvaluations, Posterior
+
+
+@dataclasses.dataclass
+class Runner:
+    """Takes a method's steps, with the history, the display and the checkpoint around them."""
+
+    posterior: Posterior
+    settings: Settings
+    saver: Checkpoint | None
+    display: Progress
+    monitor: Any
+    began: float
+
+    def seconds(self) -> float:
+        return time.perf_counter() - self.began - self.posterior.seconds["monitor"]
+
+    def run(self, start: Any, check_gradient: bool) -> Run:
+        posterior, settings = self.posterior, self.settings
+        warm = None if start is None else starting_points(posterior, settings.n_particles, start)
+        identity = identify(posterior, settings, warm)
+        run = self.saver.resume(identity) if self.saver else None
+        if run is None:
+            run = self._begin(identity, warm, check_gradient)
+        else:
+            posterior.n_evaluations, posterior.n_failures = run.n_evaluations, run.n_failures
+            self.began -= run.seconds
+            self.display.say(f"psvgd: resuming after {run.n_evaluations:,} evaluations")
+        del warm
+        posterior.gradient_holds = (run.gradient_error or 0.0) <= GRADIENT_SOUND
+        while True:
+            if self.saver:
+                self.saver.run = run
+            if isinstance(run.state, Finished):
+                return run
+            run = self._advance(run)
+
+    def _begin(self, identity: Identity, points: Any, check_gradient: bool) -> Run:
+        posterior, settings = self.posterior, self.settings
+        error = gradient_error(posterior)
+        if points is None:
+            points = starting_points(posterior, settings.n_particles, None)
+        state = first_state(first_ensemble(posterior, points), settings)
+        if check_gradient and (error or 0.0) > GRADIENT_WRONG:
+            problem = (
+                f"The gradient is wrong: it differs from finite differences by {error:.2%}, so the "
+                "run stopped at its starting particles. Check the adjoint (hippylib.modelVerify "
+                "shows it) and the solvers' tolerances; check_gradient=False goes on regardless."
+            )
+            state = Finished(state, [problem])
+        counts = posterior.n_evaluations, posterior.n_failures
+        return Run(identity, state, *counts, self.seconds(), error, [])
+
+    def _advance(self, run: Run) -> Run:
+        posterior, settings = self.posterior, self.settings
+        try:
+            state, report = run.state.step(posterior, settings)
+        except OutOfEvaluations:
+            cut_short = ["The run reached max_evaluations before its end. Allow more evaluations."]
+            state = Finished(run.state, [] if isinstance(run.state, Sampling) else cut_short)
+        else:
+            report.update(n_evaluations=posterior.n_evaluations, seconds=self.seconds())
+            if self.monitor is not None:
+                with posterior.timed("monitor"):
+                    values = posterior.in_user_variables(state.particles()[: settings.n_particles])
+                    report["monitor"] = posterior.map(self.monitor, values).mean(axis=0).tolist()
+            left = settings.max_evaluations - posterior.n_evaluations
+            self.display.show(report, min(report.pop("remaining"), left))
+            run.history.append(report)
+        return dataclasses.replace(
+            run,
+            state=state,
+            n_evaluations=posterior.n_evaluations,
+            n_failures=posterior.n_failures,
+            seconds=self.seconds(),
+        )
