@@ -6,8 +6,10 @@ from experiment import LABELS, Experiment, cost
 from hippylib_psvgd import plots
 from hippylib_psvgd.problems import linear
 
-experiment = Experiment("linear", __doc__)
-sizes, trials = ((17, 33), 2) if experiment.quick else ((17, 65, 257, 1025), 10)
+experiment = Experiment("linear", __doc__, trials={"type": int, "default": 10})
+sizes, trials = (
+    ((17, 33), 2) if experiment.quick else ((17, 65, 257, 1025), experiment.arguments.trials)
+)
 
 
 def trial(size, method, seed):

@@ -24,14 +24,13 @@ def measure(name, **options):
 
 
 def median_of_seeds(ledger, name, label, **options):
-    runs = [
-        ledger.case(f"{name} {label} {s}", measure, name, seed=s, **options) for s in range(1, 6)
-    ]
+    seeds = (1,) if name == "elliptic_64" else range(1, 6)
+    runs = [ledger.case(f"{name} {label} {s}", measure, name, seed=s, **options) for s in seeds]
     return {key: float(np.median([run[key] for run in runs])) for key in runs[0]}
 
 
 def accuracy(ledger, names):
-    """Ours is the median of five seeds; each peer has one seed and as many evaluations."""
+    """Ours is the median of five seeds (one at 64 cells); each peer has one seed and as many evaluations."""
     rows = []
     for name in names or [*ELLIPTIC, *LINEAR, "membrane"]:
         found = {"auto": median_of_seeds(ledger, name, "auto")}
@@ -62,7 +61,7 @@ def mesh_independence(ledger, _):
 
     rows = []
     for cells in (16, 128):
-        counts = [ledger.case(f"mesh {cells} {s}", evaluations, cells, s) for s in range(1, 6)]
+        counts = [ledger.case(f"mesh {cells} {s}", evaluations, cells, s) for s in (1, 2, 3)]
         rows.append(
             {"cells": cells, "median": np.median(counts), "least": min(counts), "most": max(counts)}
         )

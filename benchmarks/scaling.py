@@ -28,7 +28,7 @@ def full_size(ledger, _):
     """128 cells and 256 particles on two ranks, to convergence; then two ranks against one."""
     run = case(ledger, 2, "--method auto --particles 256 --iterations 200")
     shares = {f"{name}, %": 100 * s / run["seconds"] for name, s in run["timings"].items() if s}
-    short = "--method auto --particles 64 --iterations 200 --max-evaluations 3000"
+    short = "--method auto --particles 64 --iterations 200 --max-evaluations 2000"
     one, two = (case(ledger, ranks, short)["seconds"] for ranks in (1, 2))
     figures = {
         "evaluations": run["n_evaluations"],
@@ -39,7 +39,7 @@ def full_size(ledger, _):
         "rank 0's, by quarter of the run": ", ".join(
             f"{mb:.0f}" for mb in run["peak_mb_by_quarter"]
         ),
-        "two ranks against one (3,000 evaluations)": one / two,
+        "two ranks against one (2,000 evaluations)": one / two,
     }
     ledger.table("full_size", [{"measure": name, "value": v} for name, v in figures.items()])
 
@@ -71,7 +71,7 @@ def growth(ledger, _):
 
 def many_ranks(ledger, _):
     """Counts from real runs on oversubscribed ranks, and a model of 1,024 ranks built on them."""
-    flags = "--method auto --cells 48 --particles 256 --iterations 200 --max-evaluations 8000"
+    flags = "--method auto --cells 32 --particles 256 --iterations 200 --max-evaluations 8000"
     runs, rows = [case(ledger, ranks, flags) for ranks in (1, 2, 4, 8, 16)], []
     for run in runs:
         batches, traffic = run["n_evaluations"] / 256, run["traffic"]
@@ -141,7 +141,7 @@ def _model(ledger, serial, spread, ranks=1024, size=1e6, latency=2e-6, bandwidth
 
 def cube(ledger, _):
     """A 3-D problem on a mesh that two ranks share, with Krylov solvers."""
-    flags = "--dimension 3 --cells 12 --wells 3 --mesh-ranks 2 --iterative"
+    flags = "--dimension 3 --cells 8 --wells 3 --mesh-ranks 2 --iterative"
     run = case(ledger, 2, f"{flags} --method auto --particles 32 --iterations 200")
     shown = ("dimension", "rank", "n_evaluations", "seconds", "error", "converged", "peak_mb")
     ledger.table("cube", [{name: run[name] for name in shown}])

@@ -50,6 +50,11 @@ def regress(weights: Array, values: Array, *controls: Array) -> tuple[Array, Arr
     return estimate, residual * np.sqrt((1 + leverage) / max(n - 1 - len(controls), 1e-100))
 
 
+def dear_to_lift(posterior: Posterior, gaussian: Gaussian) -> bool:
+    """Say whether the pointwise errors cost enough to be worth computing sparingly."""
+    return gaussian.subspace.rank**2 * posterior.grid.dimension > 4e6
+
+
 @dataclass(frozen=True)
 class Moments:
     """Pointwise moments in the user's variables, with standard errors."""
@@ -170,7 +175,7 @@ class Sums:
         outer, outer_noise = fit(fields[2], fields[3] + prior_outside)
         second = diagonals(inner[None])[0] + outer
         # Lifting every group's matrix is the dearest part; sums of groups hold the same variance.
-        fold = 4 if n == MOST_GROUPS and len(axes) ** 2 * posterior.grid.dimension > 4e6 else 1
+        fold = 4 if n == MOST_GROUPS and dear_to_lift(posterior, gaussian) else 1
         fold = fold if posterior.target.to_user is None else 1
 
         def folded(noise: Array) -> Array:

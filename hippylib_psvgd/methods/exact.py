@@ -13,7 +13,7 @@ import numpy as np
 from ..common import Columns
 from ..diagnostics import FEWEST_EFFECTIVE, chain_statistics, rhat_limit
 from ..draws import Draws
-from ..moments import Sums
+from ..moments import Sums, dear_to_lift
 from ..subspace import Gaussian
 from ..targets.posterior import Ensemble, Posterior
 from .dili import dili_moves
@@ -103,20 +103,26 @@ class Sampling:
         done = posterior.n_evaluations + cost * len(visited) > settings.max_evaluations
         if n_sweeps >= self.next_check and not done:
             with posterior.timed("moments"):
-                moments = self.sums.moments(posterior, gaussian, self._controlled(posterior))
-                error = report["error"] = max(moments.relative_errors(posterior.grid))
-                report["rhat"], effective = chain_statistics(self.draws)
-            shortfall = max(
-                (error / settings.tolerance) ** 2,
-                (report["rhat"] - 1) / (rhat_limit(settings.n_chains) - 1),
-                FEWEST_EFFECTIVE / max(effective, 1.0),
-            )
+                shortfall = self._shortfall(posterior, settings, report)
             done = shortfall <= 1
             goal = n_sweeps * min(shortfall, 1e6)
             next_check = np.clip((n_sweeps + goal) / 2, 1.05 * n_sweeps + 1, 2 * n_sweeps)
             state = replace(state, next_check=int(next_check), goal=float(goal))
         report["remaining"] = int(max(state.goal - n_sweeps, 1) * cost)
         return Finished(state, []) if done else state, report
+
+    def _shortfall(self, posterior: Posterior, settings: Settings, report: Report) -> float:
+        """Return how many times longer the run must be, and put the reasons in `report`."""
+        report["rhat"], effective = chain_statistics(self.draws)
+        shortfall = max(
+            (report["rhat"] - 1) / (rhat_limit(settings.n_chains) - 1),
+            FEWEST_EFFECTIVE / max(effective, 1.0),
+        )
+        if shortfall > 1 and dear_to_lift(posterior, self.gaussian):
+            return shortfall
+        moments = self.sums.moments(posterior, self.gaussian, self._controlled(posterior))
+        report["error"] = max(moments.relative_errors(posterior.grid))
+        return max(shortfall, (report["error"] / settings.tolerance) ** 2)
 
     def _controlled(self, posterior: Posterior) -> bool:
         evaluations, failures = self.counts_at_start

@@ -85,6 +85,7 @@ def exact_posterior(model: Any) -> tuple[Array, Array]:
         block = root.solve(block)
         return block if space.mesh().topology().dim() == 1 else root.solve(mass @ block)
 
+    prior_variance: Any
     if space.dim() <= 2000:
         prior_variance = prior_covariance(np.eye(space.dim())).diagonal()
     else:  # A solve for each entry would take minutes.
