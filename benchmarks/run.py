@@ -6,6 +6,7 @@ from pathlib import Path
 
 import accuracy
 import arrays
+import cross_check
 import scaling
 import throughput
 
@@ -20,6 +21,7 @@ PARTS = {
         accuracy.accuracy,
         accuracy.mesh_independence,
         accuracy.time_to_accuracy,
+        cross_check.cross_check,
         arrays.beside_blackjax,
         scaling.full_size,
         scaling.growth,
