@@ -30,7 +30,7 @@ def median_of_seeds(ledger, name, label, **options):
 
 
 def accuracy(ledger, names):
-    """Ours is the median of five seeds (one at 64 cells); each peer has one seed and as many evaluations."""
+    """Ours is the median of five seeds (one at 64 cells); peers get as many evaluations."""
     rows = []
     for name in names or [*ELLIPTIC, *LINEAR, "membrane"]:
         found = {"auto": median_of_seeds(ledger, name, "auto")}
