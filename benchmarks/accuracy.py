@@ -12,6 +12,7 @@ from hippylib_psvgd.problems import elliptic
 
 ELLIPTIC = ["elliptic_16", "elliptic_32", "elliptic_64", "elliptic_16_sharp"]
 LINEAR = [f"linear_{size}" for size in (17, 65, 257, 1025)]
+CHAIN_LENGTHS = {"elliptic_64": 0.5, "elliptic_16_sharp": 2}
 
 
 def measure(name, **options):
@@ -72,7 +73,7 @@ def chains(ledger, name):
     """Run each of hIPPYlib's kernels for long enough to extrapolate from."""
     found = {}
     for kernel in peers.STEP_SIZES:
-        steps = (20_000 if kernel == "gpCN" else 6000) * (2 if "sharp" in name else 1)
+        steps = int((20_000 if kernel == "gpCN" else 6000) * CHAIN_LENGTHS.get(name, 1))
         found[kernel] = ledger.case(
             f"{name} long {kernel}", peers.measure_chain, name, kernel, steps
         )

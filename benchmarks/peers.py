@@ -94,14 +94,16 @@ def measure_chain(name, kernel_name, n_steps):
     start = run_chain(make_kernel("gpCN", tuned.model, gaussian, 0.3), gaussian.mean, 200).last
     typical, size = gaussian.mean.copy(), gaussian.mean.size()
     typical[:] = start[:size]
-    step = max(
-        STEP_SIZES[kernel_name][1],
-        key=lambda s: (
-            run_chain(make_kernel(kernel_name, tuned.model, gaussian, s), typical, 300).jumps
-        ),
-    )
-    kernel = make_kernel(kernel_name, tuned.model, gaussian, step)
-    batches = np.array(run_chain(kernel, typical, n_steps).sums)
+
+    def run(step, length):
+        return run_chain(make_kernel(kernel_name, tuned.model, gaussian, step), typical, length)
+
+    pilots = {step: run(step, 300).jumps / 300 for step in STEP_SIZES[kernel_name][1]}
+    for step in sorted(pilots, key=pilots.get, reverse=True)[:2]:
+        tracer = run(step, n_steps)
+        if tracer.jumps / n_steps > 0.7 * pilots[step]:  # Else it stuck, and gets a second chance.
+            break
+    batches = np.array(tracer.sums)
     mean = batches[:, 0].mean(axis=0)
     spreads = batches[:, 1] - 2 * mean * batches[:, 0] + mean**2
     variance = spreads.mean(axis=0)
