@@ -47,6 +47,7 @@ record.mkdir(exist_ok=True)
 (record / "METADATA").write_text(f"Metadata-Version: 2.1\nName: h5py\nVersion: {h5py.__version__}\n")
 PYTHON
     "$venv/bin/pip" install -q -c "$venv/constraints.txt" -e "$root[$extras]"
+    "$venv/bin/python" -c "from hippylib_psvgd import fenics; fenics.require()"
     echo "$wanted" >"$venv/.installed-$extras"
 }
 
@@ -64,12 +65,10 @@ test)
     shift
     install_python_packages fenics,arviz,test
     cd "$root"
-    "$venv/bin/python" -c "from hippylib_psvgd import fenics; fenics.require()"
     exec "$venv/bin/python" -m pytest -n 2 --dist worksteal "$@"
     ;;
 install)
     install_python_packages fenics
-    "$venv/bin/python" -c "from hippylib_psvgd import fenics; fenics.require()"
     ;;
 *)
     install_python_packages fenics

@@ -31,7 +31,7 @@ def require(comm: Comm = None) -> None:
     with failing_together(comm):
         cache = Path(os.environ.get("DIJITSO_CACHE_DIR", _default_cache())) / "lib"
         if rank_of(comm) == 0 and not any(cache.glob("*dolfin_cpp_module*")):
-            print("Compiling hIPPYlib, once; this takes about a minute.", file=sys.stderr)
+            print("Compiling hIPPYlib, once; this takes a few minutes.", file=sys.stderr)
     # dolfin compiles on rank 0 of COMM_WORLD alone, so every rank must import together.
     importlib.import_module("hippylib")
 

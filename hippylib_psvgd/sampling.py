@@ -107,6 +107,8 @@ def sample(
             f"psvgd: {grid.dimension:,} parameters, {settings.n_particles} particles, "
             f"{grid.n_groups} x {grid.size // grid.n_groups} ranks (particle x mesh); {target.path}"
         )
+        if grid.n_groups > settings.n_particles:
+            display.say(f"psvgd: ranks will stand idle; use at least {grid.n_groups} particles.")
         runner = Runner(posterior, settings, saver, display, monitor, began)
         try:
             with saver.watching() if saver else nullcontext():
