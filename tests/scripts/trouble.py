@@ -18,7 +18,8 @@ def likelihood(x):
     global calls
     calls += 1
     assert calls > 1 or all(pool["num_threads"] == 1 for pool in threadpool_info())
-    if calls > 40 and trouble in ("exception", "while others work", "everywhere"):
+    # Every rank passes this count in the same batch, that of the starting particles.
+    if calls > 16 and trouble in ("exception", "while others work", "everywhere"):
         if rank == 1 or trouble == "everywhere":
             raise KeyError("the user's own mistake")
         if trouble == "while others work":
@@ -41,7 +42,7 @@ if trouble == "bad input":
         print(f"caught: {error}", flush=True)
     sys.exit()
 
-result = sample(model, n_particles=16, max_evaluations=400)
+result = sample(model, n_particles=96, max_evaluations=400)
 if trouble == "after" and rank == 1:
     raise KeyError("the user's own mistake")
 if trouble == "alone" and rank == 1:
