@@ -49,7 +49,9 @@ def test_eigenpairs_agree_with_a_dense_generalized_solve(solver):
 @pytest.mark.parametrize("first", ["import dolfin", "pass"])
 def test_slepc_leaves_no_complaint_at_exit_whenever_dolfin_starts(first):
     solve = "sample(LinearGaussian().model, method='psvgd', max_iterations=1)"
-    script = f"{first}; from support import *; {solve}; import dolfin, hippylib; dolfin.PETScVector()"
+    script = (
+        f"{first}; from support import *; {solve}; import dolfin, hippylib; dolfin.PETScVector()"
+    )
     assert run("-W", "ignore", "-c", script) == ""
 
 
