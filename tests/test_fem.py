@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hippylib_psvgd.fem import TunedPrior, native
-from hippylib_psvgd.fem.factors import Cholesky
+from hippylib_psvgd.fem.assembly import assembler
+from hippylib_psvgd.fem.factors import Cholesky, scipy_matrix
 from hippylib_psvgd.problems import elliptic
 from hippylib_psvgd.targets import as_target, prior_variance
 from hippylib_psvgd.targets.posterior import Posterior
@@ -31,6 +32,26 @@ def test_cholesky_agrees_with_dense_algebra_on_any_pattern_and_order(size, densi
     inverse, rows = np.linalg.inv(matrix.toarray()), random.normal(size=(count, size))
     assert np.allclose(factor.solve(rows), rows @ inverse, atol=1e-12)
     assert np.allclose(factor.inverse_diagonal(), np.diag(inverse), atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["matrix", "vector", "branching"])
+def test_kernels_that_serve_several_cells_at_once_agree_with_dolfin(kind):
+    mesh = dl.UnitSquareMesh(33, 31)  # Not a whole number of vectors.
+    random = np.random.default_rng(0)
+    mesh.coordinates()[:] += random.uniform(-0.005, 0.005, mesh.coordinates().shape)
+    space = dl.FunctionSpace(mesh, "P", 1)
+    m, u, v = dl.Function(space), dl.TrialFunction(space), dl.TestFunction(space)
+    form = {
+        "matrix": dl.exp(m) * dl.inner(dl.grad(u), dl.grad(v)),
+        "vector": (dl.Constant(2.0) * dl.ln(1 + m**2) - dl.sin(m) * abs(m) ** 1.5) * v,
+        "branching": dl.conditional(dl.gt(m, 0), m, 1.0) * v,
+    }[kind] * dl.dx
+    assemble = assembler(form, scipy_matrix(dl.assemble(form)) if kind == "matrix" else None)
+    assert (assemble.wide is None) == (kind == "branching")
+    m.vector().set_local(random.normal(size=space.dim()))
+    tensor = dl.assemble(form)
+    expected = scipy_matrix(tensor).data if kind == "matrix" else tensor.get_local()
+    assert np.abs(assemble() - expected).max() < 1e-13 * np.abs(expected).max()
 
 
 @pytest.mark.parametrize("options", [{}, {"iterative": True}])

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import dolfin as dl
+import ffc
 import numpy as np
 import scipy.sparse
 from dolfin.jit.jit import dolfin_pc, ffc_jit
@@ -15,6 +16,9 @@ from ..common import Array
 from . import native
 from .factors import petsc_matrix
 from .vectors import entries
+
+_WIDE_FROM = 2000
+"""On fewer cells, a wide kernel does not repay its compilation."""
 
 
 def assembler(form: Any, pattern: scipy.sparse.csr_matrix | None = None) -> Callable[[], Array]:
@@ -91,8 +95,7 @@ class _CellLoop:
         sizes = [len(v) if d is None else d.shape[1] for v, d in zip(values, dofs, strict=True)]
         tables = [_pointers(values), _pointers(dofs), np.array(sizes, dtype=np.intc)]
         self._kept_alive = (coefficients, values, dofs, tables, coordinates, targets)
-        self._assemble = partial(
-            library.assemble_cells,
+        self._arguments = (
             ufc,
             len(coordinates),
             coordinates[0].size,
@@ -100,11 +103,26 @@ class _CellLoop:
             targets[0].size,
             targets.ctypes.data,
         )
+        kernel = _kernel_source(form) if mesh.num_cells() >= _WIDE_FROM else None
+        self.wide = native.wide_library(kernel) if kernel else None
+        self._assemble = (self.wide or library).assemble_cells
 
     def __call__(self) -> Array:
         out = np.zeros(self._size)
-        self._assemble(out.ctypes.data)
+        self._assemble(*self._arguments, out.ctypes.data)
         return out
+
+
+def _kernel_source(form: Any) -> str | None:
+    """Return the body of the cell kernel that dolfin compiles for the form."""
+    parameters = ffc.default_jit_parameters() | dict(dl.parameters["form_compiler"])
+    ffc.log.push_level(ffc.log.ERROR)
+    try:
+        code = "".join(ffc.compile_form(form, parameters=parameters))
+    finally:
+        ffc.log.pop_level()
+    bodies = re.findall(r"void tabulate_tensor\(.*?\n  \{\n(.*?)\n  \}\n", code, re.DOTALL)
+    return bodies[0] if len(bodies) == 1 else None
 
 
 def _pointers(arrays: list[Any]) -> Array:

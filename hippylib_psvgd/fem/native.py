@@ -1,4 +1,4 @@
-"""Compile native.cpp for this processor, once, and load it."""
+"""Compile the C++ in this folder for this processor, once, and load it."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import ctypes
 import hashlib
 import os
 import platform
+import re
 import shlex
 import subprocess
 import tempfile
@@ -16,7 +17,7 @@ from pathlib import Path
 
 from ffc.backends.ufc import get_include_path
 
-_SOURCE = Path(__file__).with_name("native.cpp")
+_FOLDER = Path(__file__).parent
 _FLAGS = ["-std=c++14", "-O3", "-fopenmp-simd", "-ffp-contract=fast", "-fno-math-errno", "-fPIC"]
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int
 _SIGNATURES = {
@@ -33,33 +34,59 @@ _SIGNATURES = {
 
 @cache
 def library() -> ctypes.CDLL | None:
-    """Return the compiled kernels, or None, with a warning, if they cannot be built."""
+    """Return the factor and the cell loop, or None, with a warning, if they cannot be built."""
     try:
-        loaded = ctypes.CDLL(str(_built()))
+        return _load(_text("cholesky.cpp"), _text("cells.cpp"))
     except (OSError, subprocess.CalledProcessError) as error:
         detail = getattr(error, "stderr", "") or error
         warnings.warn(f"using PETSc's slower solvers; could not compile: {detail}", stacklevel=2)
         return None
+
+
+@cache
+def wide_library(kernel: str) -> ctypes.CDLL | None:
+    """Return a cell loop that runs FFC's `kernel` on several cells at once, if it can be so run."""
+    body = re.sub(r"(?<!static const )\bdouble\b", "Real", kernel)
+    signature = "Real* __restrict A, const Real* const* w, const Real* coordinate_dofs"
+    try:
+        return _load(
+            f"#define WIDE\n{_text('cells.cpp')}\nvoid wide::tabulate({signature}) {{\n{body}\n}}"
+        )
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+def _text(name: str) -> str:
+    """Read a source file with its header, so that a change to either is compiled."""
+    header = (_FOLDER / "lanes.h").read_text()
+    return (_FOLDER / name).read_text().replace('#include "lanes.h"', header)
+
+
+def _load(*sources: str) -> ctypes.CDLL:
+    loaded = ctypes.CDLL(str(_built(sources)))
     for name, (returns, takes) in _SIGNATURES.items():
-        function = getattr(loaded, name)
-        function.restype, function.argtypes = returns, takes
+        if function := getattr(loaded, name, None):
+            function.restype, function.argtypes = returns, takes
     return loaded
 
 
-def _built() -> Path:
+def _built(sources: tuple[str, ...]) -> Path:
     command = [*shlex.split(os.environ.get("CXX", "c++")), *_FLAGS, "-shared"]
     if platform.machine() == "x86_64":
         command.append("-march=native")
     command.append(f"-I{get_include_path()}")
     # The nodes of a cluster share a home folder but not always an instruction set.
-    key = hashlib.sha256(f"{command}{_processor()}{_SOURCE.read_text()}".encode()).hexdigest()
+    key = hashlib.sha256(f"{command}{_processor()}{sources}".encode()).hexdigest()
     folder = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "hippylib_psvgd"
     target = folder / f"native-{key[:20]}.so"
     if not target.exists():
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             draft = Path(scratch) / target.name
-            command += [str(_SOURCE), "-o", str(draft)]
+            for i, source in enumerate(sources):
+                (path := Path(scratch) / f"{i}.cpp").write_text(source)
+                command.append(str(path))
+            command += ["-o", str(draft), "-lm"]
             subprocess.run(command, check=True, capture_output=True, text=True)
             draft.replace(target)
     return target

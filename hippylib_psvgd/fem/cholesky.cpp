@@ -1,25 +1,16 @@
-// The two inner loops of the tuned path: cell assembly and a multifrontal Cholesky factor.
+// A multifrontal Cholesky factor.
 //
 // The fronts of a 2-D mesh are too small for BLAS calls to pay, and the BLAS that comes with a
 // FEniCS installation is often built for older processors. Hence the small dense kernel here.
 #include <algorithm>
 #include <cmath>
 #include <cstring>
-#include <memory>
 #include <vector>
 
-#include <ufc.h>
+#include "lanes.h"
 
 namespace {
 
-#if defined(__AVX512F__)
-constexpr int LANES = 8;
-#elif defined(__AVX__)
-constexpr int LANES = 4;
-#else
-constexpr int LANES = 2;
-#endif
-typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 constexpr int PANEL = 4;
 
 // Consecutive columns of the factor, stored as one dense block with the rows that they share.
@@ -297,27 +288,6 @@ void factor_inverse_diagonal(const Factor* f, double* diagonal) {
           inverses[c][j * height + i] =
               z[child.place_in_parent[j - width] * m + child.place_in_parent[i - width]];
     }
-  }
-}
-
-// Add a form's cell tensors into `out`. Coefficient c has sizes[c] values a cell, found in
-// values[c] through dofs[c]; `targets` says where each of a tensor's entries goes.
-void assemble_cells(const ufc::form* form, int n_cells, int n_coordinates,
-                    const double* coordinates, const double* const* values, const int* const* dofs,
-                    const int* sizes, int tensor_size, const int* targets, double* out) {
-  const std::unique_ptr<ufc::cell_integral> integral(form->create_default_cell_integral());
-  if (!integral) return;
-  const size_t n_coefficients = form->num_coefficients();
-  std::vector<std::vector<double>> local(n_coefficients);
-  std::vector<const double*> pointers(n_coefficients);
-  for (size_t c = 0; c < n_coefficients; ++c) local[c].resize(sizes[c]), pointers[c] = local[c].data();
-  std::vector<double> tensor(tensor_size);
-  for (size_t cell = 0; cell < size_t(n_cells); ++cell, targets += tensor_size) {
-    for (size_t c = 0; c < n_coefficients; ++c)
-      for (int i = 0; i < sizes[c]; ++i)
-        local[c][i] = values[c][dofs[c] ? dofs[c][cell * sizes[c] + i] : i];
-    integral->tabulate_tensor(tensor.data(), pointers.data(), coordinates + cell * n_coordinates, 0);
-    for (int i = 0; i < tensor_size; ++i) out[targets[i]] += tensor[i];
   }
 }
 }
