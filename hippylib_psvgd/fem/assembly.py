@@ -78,7 +78,7 @@ class _CellLoop:
         parameters = {"external_include_dirs": dolfin_pc["include_dirs"]}
         ufc = ffc_jit(form, form_compiler_parameters=parameters, mpi_comm=mesh.mpi_comm())[0]
         self._owner = dl.cpp.fem.make_ufc_form(ufc)
-        coordinates = np.ascontiguousarray(mesh.coordinates()[mesh.cells()])
+        coordinates = _blocked(mesh.coordinates()[mesh.cells()])
 
         spaces = [argument.function_space() for argument in form.arguments()]
         targets, self._size = cell_dofs(spaces[0]), spaces[0].dim()
@@ -88,19 +88,25 @@ class _CellLoop:
             wanted = targets[:, :, None] * n + cell_dofs(spaces[1])[:, None, :]
             targets, self._size = np.searchsorted(keys, wanted).astype(np.intc), pattern.nnz
 
-        functions = [isinstance(c, dl.Function) for c in coefficients]
-        pairs = list(zip(coefficients, functions, strict=True))
-        values = [entries(c.vector()) if varies else c.values() for c, varies in pairs]
-        dofs = [cell_dofs(c.function_space()) if varies else None for c, varies in pairs]
-        sizes = [len(v) if d is None else d.shape[1] for v, d in zip(values, dofs, strict=True)]
-        tables = [_pointers(values), _pointers(dofs), np.array(sizes, dtype=np.intc)]
+        values, dofs = [], []
+        for each in coefficients:
+            if isinstance(each, dl.Function):
+                values.append(entries(each.vector()))
+                dofs.append(_blocked(cell_dofs(each.function_space())))
+            else:
+                values.append(each.values())
+                everywhere = np.tile(np.arange(len(values[-1]), dtype=np.intc), (len(targets), 1))
+                dofs.append(_blocked(everywhere))
+        # The cells that pad the last block add into a spare entry.
+        targets = _blocked(targets, padding=self._size)
+        sizes = np.array([each.shape[1] for each in dofs], dtype=np.intc)
+        tables = [_pointers(values), _pointers(dofs), sizes]
         self._kept_alive = (coefficients, values, dofs, tables, coordinates, targets)
         self._arguments = (
             ufc,
-            len(coordinates),
-            coordinates[0].size,
+            *coordinates.shape[:2],
             *(array.ctypes.data for array in (coordinates, *tables)),
-            targets[0].size,
+            targets.shape[1],
             targets.ctypes.data,
         )
         kernel = _kernel_source(form) if mesh.num_cells() >= _WIDE_FROM else None
@@ -108,9 +114,18 @@ class _CellLoop:
         self._assemble = (self.wide or library).assemble_cells
 
     def __call__(self) -> Array:
-        out = np.zeros(self._size)
+        out = np.zeros(self._size + 1)
         self._assemble(*self._arguments, out.ctypes.data)
-        return out
+        return out[:-1]
+
+
+def _blocked(table: Array, padding: int | None = None) -> Array:
+    """Turn (cells, ...) into (blocks, entries a cell, 8); by default the last cell pads."""
+    table = table.reshape(len(table), -1)
+    padded = np.pad(table, ((0, -len(table) % 8), (0, 0)), mode="edge")
+    if padding is not None:
+        padded[len(table) :] = padding
+    return np.ascontiguousarray(padded.reshape(-1, 8, table.shape[1]).transpose(0, 2, 1))
 
 
 def _kernel_source(form: Any) -> str | None:
@@ -126,4 +141,4 @@ def _kernel_source(form: Any) -> str | None:
 
 
 def _pointers(arrays: list[Any]) -> Array:
-    return np.array([0 if a is None else a.ctypes.data for a in arrays], dtype=np.uintp)
+    return np.array([array.ctypes.data for array in arrays], dtype=np.uintp)

@@ -4,6 +4,7 @@
 // source follows this file, as the body of wide::tabulate, and works on LANES cells at once.
 #include <algorithm>
 #include <cmath>
+#include <cstring>
 #include <memory>
 #include <vector>
 
@@ -56,19 +57,24 @@ static void tabulate(Real* __restrict A, const Real* const* w, const Real* coord
 }  // namespace wide
 
 using wide::Real;
-inline double& lane(Real& x, int i) { return ((double*)&x.v)[i]; }
+inline Real gather(const double* values, const int* places) {
+  Lanes found = {};
+  for (int l = 0; l < LANES; ++l) found[l] = values[places[l]];
+  return found;
+}
 #else
 constexpr int LANES = 1;
 using Real = double;
-inline double& lane(Real& x, int) { return x; }
+inline Real gather(const double* values, const int* places) { return values[*places]; }
 #endif
 
-// Coefficient c has sizes[c] values a cell, found in values[c] through dofs[c]; `targets` says
-// where in `out` each of a tensor's entries goes.
-extern "C" void assemble_cells(const ufc::form* form, int n_cells, int n_coordinates,
+// Every table is (blocks, entries a cell, BLOCK cells). Coefficient c has sizes[c] values a cell,
+// found in values[c] through dofs[c]; `targets` says where in `out` each of a tensor's entries goes.
+extern "C" void assemble_cells(const ufc::form* form, int n_blocks, int n_coordinates,
                                const double* coordinates, const double* const* values,
                                const int* const* dofs, const int* sizes, int tensor_size,
                                const int* targets, double* out) {
+  constexpr size_t BLOCK = 8;
   const std::unique_ptr<ufc::cell_integral> integral(form->create_default_cell_integral());
   if (!integral) return;
   const size_t n_coefficients = form->num_coefficients();
@@ -76,22 +82,20 @@ extern "C" void assemble_cells(const ufc::form* form, int n_cells, int n_coordin
   std::vector<const Real*> pointers(n_coefficients);
   for (size_t c = 0; c < n_coefficients; ++c) local[c].resize(sizes[c]), pointers[c] = local[c].data();
   std::vector<Real> tensor(tensor_size), corners(n_coordinates);
-  for (size_t first = 0; first < size_t(n_cells); first += LANES) {
-    const int used = std::min<size_t>(LANES, n_cells - first);
-    for (int l = 0; l < LANES; ++l) {
-      const size_t cell = first + std::min(l, used - 1);
-      for (int i = 0; i < n_coordinates; ++i)
-        lane(corners[i], l) = coordinates[cell * n_coordinates + i];
-      for (size_t c = 0; c < n_coefficients; ++c)
-        for (int i = 0; i < sizes[c]; ++i)
-          lane(local[c][i], l) = values[c][dofs[c] ? dofs[c][cell * sizes[c] + i] : i];
-    }
+  for (size_t cell = 0; cell < n_blocks * BLOCK; cell += LANES) {
+    auto at = [cell](int size, int i) { return (cell / BLOCK * size + i) * BLOCK + cell % BLOCK; };
+    for (int i = 0; i < n_coordinates; ++i)
+      std::memcpy(&corners[i], coordinates + at(n_coordinates, i), sizeof(Real));
+    for (size_t c = 0; c < n_coefficients; ++c)
+      for (int i = 0; i < sizes[c]; ++i) local[c][i] = gather(values[c], dofs[c] + at(sizes[c], i));
 #ifdef WIDE
     wide::tabulate(tensor.data(), pointers.data(), corners.data());
 #else
     integral->tabulate_tensor(tensor.data(), pointers.data(), corners.data(), 0);
 #endif
-    for (int l = 0; l < used; ++l, targets += tensor_size)
-      for (int i = 0; i < tensor_size; ++i) out[targets[i]] += lane(tensor[i], l);
+    for (int i = 0; i < tensor_size; ++i) {
+      const int* places = targets + at(tensor_size, i);
+      for (int l = 0; l < LANES; ++l) out[places[l]] += ((const double*)&tensor[i])[l];
+    }
   }
 }

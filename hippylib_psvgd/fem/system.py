@@ -6,6 +6,8 @@ from typing import Any
 
 import dolfin as dl
 import numpy as np
+import ufl
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from ..common import Array
 from .assembly import assembler
@@ -45,21 +47,19 @@ class LinearSystem:
         rows = np.repeat(np.arange(csr.shape[0]), np.diff(csr.indptr))
         self._cut = np.flatnonzero(self._fixed[rows] | self._fixed[csr.indices])
         self._identity = (rows == csr.indices)[self._cut].astype(float)
-        self._transposed = csr.T
+        self._cut_rows, self._cut_lift = rows[self._cut], self._lift[csr.indices[self._cut]]
+        self._always_symmetric = _is_own_adjoint(a)
         self._probe = np.cos(np.arange(csr.shape[0]))
 
     def factorise(self) -> Array:
         """Assemble and factorise at the current coefficients; return the right-hand side."""
         if self._cholesky is not None:
             csr = self._csr
-            csr.data = self._transposed.data = self._assemble_values()
-            rhs = np.where(self._fixed, self._lift, self._assemble_load() - csr @ self._lift)
+            csr.data = self._assemble_values()
+            lifted = np.bincount(self._cut_rows, csr.data[self._cut] * self._cut_lift, csr.shape[0])
+            rhs = np.where(self._fixed, self._lift, self._assemble_load() - lifted)
             csr.data[self._cut] = self._identity
-            product = csr @ self._probe
-            asymmetry = np.abs(product - self._transposed @ self._probe).max()
-            if not np.isfinite(asymmetry):
-                raise np.linalg.LinAlgError("the matrix is not finite")
-            symmetric = asymmetry <= 1e-13 * np.abs(product).max()
+            symmetric = self._always_symmetric or self._is_symmetric()
             self._cholesky_holds = symmetric and self._cholesky.update(csr.data)
             if self._cholesky_holds:
                 return rhs
@@ -68,6 +68,13 @@ class LinearSystem:
         self._assembler.assemble(self._matrix, self._rhs)
         self._petsc.update()
         return self._rhs.get_local()
+
+    def _is_symmetric(self) -> bool:
+        product = self._csr @ self._probe
+        asymmetry = np.abs(product - self._probe @ self._csr).max()
+        if not np.isfinite(asymmetry):
+            raise np.linalg.LinAlgError("the matrix is not finite")
+        return bool(asymmetry <= 1e-13 * np.abs(product).max())
 
     def solve(self, rhs: Array) -> Array:
         return self._solve(rhs, transpose=False)
@@ -80,3 +87,12 @@ class LinearSystem:
         if self._cholesky is not None and self._cholesky_holds:
             return self._cholesky.solve(rhs)
         return self._petsc.solve(rhs, transpose)
+
+
+def _is_own_adjoint(a: Any) -> bool:
+    """Say whether the form is symmetric as written. Many that are symmetric do not show it."""
+    test, trial = a.arguments()
+    if test.function_space() != trial.function_space():
+        return False
+    swapped = ufl.replace(a, {test: trial, trial: test})
+    return remove_complex_nodes(swapped).signature() == remove_complex_nodes(a).signature()
