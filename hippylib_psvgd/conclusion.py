@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .methods import Finished, Settings
+from .parallel.world import release_free_memory
 from .storage.checkpoint import Run
 from .storage.hdf5 import FORMAT_VERSION
 from .storage.record import Record
@@ -19,6 +20,7 @@ def conclude(
     posterior: Posterior, settings: Settings, run: Run, clock: Callable[[], float]
 ) -> Record:
     grid, target = posterior.grid, posterior.target
+    release_free_memory()
     with posterior.timed("moments"):
         outcome = run.state.conclude(posterior, settings)
         diagnostics, problems = judge(posterior, settings, outcome, run.gradient_error)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .common import Array, Columns
 from .parallel import Grid
+from .parallel.world import release_free_memory
 from .subspace import Gaussian
 from .targets.posterior import Ensemble
 
@@ -39,6 +40,7 @@ class Draws:
         self, gaussian: Gaussian, chains: Ensemble, coefficients: Array, gradients: Array
     ) -> None:
         if self.n_sweeps == 0:
+            release_free_memory()
             self.points.fill(0)  # Claim the room now that the warm-up's is free, and never grow.
         standard = gaussian.standardise(coefficients, gradients)
         if (place := self._make_room(self.trace)) is not None:

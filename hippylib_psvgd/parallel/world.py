@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
@@ -57,6 +58,12 @@ def limited_threads() -> AbstractContextManager[object]:
     if any(name in os.environ for name in _THREAD_SETTINGS):
         return nullcontext()
     return threadpool_limits(limits=1)
+
+
+def release_free_memory() -> None:
+    """Hand the heap's gaps back to the system, which glibc does not do unasked."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def available_memory(comm: Comm) -> float:

@@ -89,7 +89,7 @@ class Posterior:
         names = range(n) if labels is None else labels.tolist()
         usual = np.mean(list(self._costs.values()) or [1.0])
         owners = grid.assign(np.array([self._costs.get(name, usual) for name in names]))
-        rows = grid.to_rows(points + self.prior_mean, owners)
+        rows = grid.to_rows(points, owners) + self.target.prior_mean
         report = np.zeros((3, n))
         with failing_together(grid.comm):
             with self.timed("solves"):
