@@ -6,6 +6,7 @@ from pathlib import Path
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd import plots
+from hippylib_psvgd.diagnostics import true_errors
 from hippylib_psvgd.parallel import limited_threads, world
 from hippylib_psvgd.storage.ledger import Ledger
 
@@ -52,11 +53,5 @@ def cost(result):
     return {"rank": result.rank, "evaluations": result.n_evaluations, "seconds": result.seconds}
 
 
-def errors(mean, variance, exact_mean, exact_variance):
-    """The mean's error in standard deviations, and the variance's relative error."""
-    return {
-        "mean error": float((sum((mean - exact_mean) ** 2) / sum(exact_variance)) ** 0.5),
-        "variance error": float(
-            (sum((variance - exact_variance) ** 2) / sum(exact_variance**2)) ** 0.5
-        ),
-    }
+def errors(*moments):
+    return {f"{name} error": error for name, error in true_errors(*moments).items()}

@@ -118,6 +118,18 @@ def predictive_check(draws: Draws, n_observations: int) -> tuple[float, float]:
     return float(chi_squared.mean() / n_observations), float(p_value)
 
 
+def true_errors(
+    mean: Array, variance: Array, exact_mean: Array, exact_variance: Array
+) -> dict[str, float]:
+    """Return the mean's error in standard deviations, and the variance's relative error."""
+    return {
+        "mean": float(np.linalg.norm(mean - exact_mean) / np.sqrt(exact_variance.sum())),
+        "variance": float(
+            np.linalg.norm(variance - exact_variance) / np.linalg.norm(exact_variance)
+        ),
+    }
+
+
 def gradient_error(posterior: Posterior) -> float | None:
     """Return the gradient's relative error against central differences, at the best step.
 

@@ -86,7 +86,7 @@ class Result:
         record, function = self._record, self._target.as_function(f)
         n_sweeps, n_chains, width = record.draw_offsets.shape
         offsets = record.draw_offsets.reshape(n_sweeps * n_chains, width)
-        self._all_ranks_are_here()
+        _all_ranks_are_here(self._grid)
         step = max(128, 4 * self._grid.n_groups)
         with limited_threads():
             values = np.concatenate(
@@ -113,7 +113,7 @@ class Result:
             raise ImportError(
                 "to_arviz needs ArviZ: install the package's `arviz` extra."
             ) from error
-        self._all_ranks_are_here()
+        _all_ranks_are_here(self._grid)
         record, grid = self._record, self._grid
         wanted = np.arange(grid.dimension) if indices is None else np.asarray(indices, dtype=int)
         if wanted.ndim != 1 or np.any((wanted < 0) | (wanted >= grid.dimension)):
@@ -138,7 +138,7 @@ class Result:
         """Return the fitted low-rank Gaussian as a `hippylib.GaussianLRPosterior`, for gpCN."""
         if not hasattr(self._target, "low_rank_gaussian"):
             raise InputError("to_gaussian needs a hIPPYlib model: load the result with model=.")
-        self._all_ranks_are_here()
+        _all_ranks_are_here(self._grid)
         rows = self._grid.to_every_group(np.vstack([self._record.mean, self._record.basis]))
         return self._target.low_rank_gaussian(
             rows[0], 1 / self._record.basis_variances - 1, rows[1:]
@@ -153,9 +153,10 @@ class Result:
         hdf5.check_writable(path, self._grid.comm)
         hdf5.write(path, "result", self._record, self._grid)
 
-    def _all_ranks_are_here(self) -> None:
-        with failing_together(self._grid.comm):
-            pass
+
+def _all_ranks_are_here(grid: Grid) -> None:
+    with failing_together(grid.comm):
+        pass
 
 
 def load(path: str | os.PathLike[str], model: Any = None, *, comm: Comm = None) -> Result:
@@ -203,8 +204,7 @@ class _Particles(Sequence[Any]):
             return [self[i] for i in chosen]
         if self._rows is not None:
             return self._wrap(self._rows[chosen])
-        with failing_together(self._grid.comm):
-            pass
+        _all_ranks_are_here(self._grid)
         return self._wrap(self._grid.to_every_group(self._columns[[chosen]])[0])
 
 

@@ -27,7 +27,10 @@ def grid_points(n: int, dimension: int) -> Array:
     return np.column_stack([axis.ravel() for axis in axes[::-1]])
 
 
-def unit_mesh(comm: Any, cells: int, dimension: int) -> Any:
+def unit_mesh(comm: Any, cells: int, dimension: int, most_cells: dict[int, int]) -> Any:
+    if not 2 <= cells <= most_cells.get(dimension, 0):
+        limits = ", or to ".join(f"{most} in {d}-D" for d, most in most_cells.items())
+        raise InputError(f"cells must be 2 to {limits}; not {cells} in {dimension}-D.")
     meshes = {1: dl.UnitIntervalMesh, 2: dl.UnitSquareMesh, 3: dl.UnitCubeMesh}
     return meshes[dimension](comm, *[cells] * dimension)
 

@@ -73,12 +73,7 @@ def build(
 
 
 def unit_cube(cells: int, dimension: int = 2, comm: Comm = None) -> Any:
-    if dimension not in MOST_CELLS or not 2 <= cells <= MOST_CELLS[dimension]:
-        raise InputError(
-            f"cells must be 2 to {MOST_CELLS[2]} in 2-D, or to {MOST_CELLS[3]} in 3-D; "
-            f"not {cells} in {dimension}-D."
-        )
-    return unit_mesh(comm or mesh_communicator(), cells, dimension)
+    return unit_mesh(comm or mesh_communicator(), cells, dimension, MOST_CELLS)
 
 
 def extent(mesh: Any) -> tuple[Array, Array]:

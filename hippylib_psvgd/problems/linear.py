@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 
 from .. import InputError, Result
 from ..common import Array
+from ..diagnostics import true_errors
 from ..fem import TunedPrior
 from ..fem.factors import scipy_matrix
 from ..parallel import Comm, mesh_communicator
@@ -26,13 +27,8 @@ def build(
     cells: int = 64, *, dimension: int = 1, seed: int = 0, tuned: bool = True, comm: Comm = None
 ) -> Any:
     """Return the `hippylib.Model`, with 15 (or 7 x 7) observations at 1% noise, from `seed`."""
-    if dimension not in MOST_CELLS or not 2 <= cells <= MOST_CELLS[dimension]:
-        raise InputError(
-            f"cells must be 2 to {MOST_CELLS[1]} in 1-D, or to {MOST_CELLS[2]} in 2-D; "
-            f"not {cells} in {dimension}-D."
-        )
     comm = comm or mesh_communicator()
-    space = dl.FunctionSpace(unit_mesh(comm, cells, dimension), "Lagrange", 1)
+    space = dl.FunctionSpace(unit_mesh(comm, cells, dimension, MOST_CELLS), "Lagrange", 1)
 
     def form(u: Any, m: Any, p: Any) -> Any:
         return (dl.inner(dl.grad(u), dl.grad(p)) + u * p - m * p) * dl.dx
@@ -49,14 +45,9 @@ def build(
 
 
 def errors(model: Any, result: Result) -> dict[str, float]:
-    """Return the mean's error in standard deviations, and the variance's relative error."""
-    mean, variance = exact_posterior(model)
-    return {
-        "mean": float(np.linalg.norm(result.mean.get_local() - mean) / np.sqrt(variance.sum())),
-        "variance": float(
-            np.linalg.norm(result.variance.get_local() - variance) / np.linalg.norm(variance)
-        ),
-    }
+    """Return the errors of the mean and the variance against the closed form."""
+    moments = result.mean.get_local(), result.variance.get_local()
+    return true_errors(*moments, *exact_posterior(model))
 
 
 def exact_posterior(model: Any) -> tuple[Array, Array]:
