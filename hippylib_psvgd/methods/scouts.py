@@ -9,11 +9,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..common import Array, Columns
+from ..parallel import Grid
 from ..subspace import Gaussian
 from ..targets.posterior import Ensemble, Posterior
 
 _N_PAIRS = 8
 _MOST_STEPS = 40
+_N_SECANTS = 6
 _VALLEY = 2.0
 """How far the log-posterior must dip between two summits for them to count as two modes."""
 
@@ -54,29 +56,31 @@ def _unvisited(gaussian: Gaussian, particles: Array, scouts: Array) -> Array:
 def _climb(
     posterior: Posterior, gaussian: Gaussian, points: Columns
 ) -> tuple[Columns, Array, Array]:
-    """Ascend by Barzilai-Borwein steps; return the ends, their heights, and which are not home."""
+    """Ascend by L-BFGS; return the ends, their heights, and which are not home.
+
+    Each step is a batch too narrow to fill many ranks, so few steps matter more than few solves.
+    """
     grid, subspace = posterior.grid, gaussian.subspace
     heights, slopes, ascents = _survey(posterior, points, gaussian)
     sizes = np.minimum(1.0, 1 / np.sqrt(np.maximum(grid.dots(slopes, ascents), 1e-300)))
     climbing, abroad = np.isfinite(heights), np.isfinite(heights)
-    floor = heights.copy()
+    shares, secants = np.ones(len(points)), _Secants(grid, points.shape)
     for _ in range(_MOST_STEPS):
         rows = np.flatnonzero(climbing)
         if len(rows) == 0:
             break
-        trial = points[rows] + sizes[rows, None] * ascents[rows]
+        steps = shares[rows, None] * secants.step(rows, slopes[rows], ascents[rows], sizes[rows])
+        trial = points[rows] + steps
         new_heights, new_slopes, new_ascents = _survey(posterior, trial, gaussian)
-        change = slopes[rows] - new_slopes
-        bend = sizes[rows] * grid.dots(ascents[rows], change)
-        secant = bend / np.maximum(grid.dots(change, ascents[rows] - new_ascents), 1e-300)
-        better = new_heights >= floor[rows]
-        sizes[rows] = np.where(
-            better,
-            np.where(bend > 0, np.minimum(secant, 10 * sizes[rows]), 3 * sizes[rows]),
-            sizes[rows] / 4,
-        )
-        moved = rows[better]
-        floor[moved] = np.minimum(heights[moved], new_heights[better])
+        change, smoothed = slopes[rows] - new_slopes, ascents[rows] - new_ascents
+        bend = grid.dots(steps, change)
+        secant = bend / np.maximum(grid.dots(change, smoothed), 1e-300)
+        better = new_heights >= heights[rows]
+        shares[rows] = np.where(better, np.minimum(3 * shares[rows], 1.0), shares[rows] / 4)
+        grown = np.where(bend > 0, np.minimum(secant, 10 * sizes[rows]), 3 * sizes[rows])
+        moved, kept = rows[better], better & (bend > 0)
+        sizes[moved] = grown[better]
+        secants.add(rows[kept], steps[kept], change[kept], smoothed[kept], bend[kept])
         points[moved], heights[moved] = trial[better], new_heights[better]
         slopes[moved], ascents[moved] = new_slopes[better], new_ascents[better]
 
@@ -84,6 +88,37 @@ def _climb(
         abroad[1:] &= np.sum(offsets**2 / gaussian.variances, axis=1)[1:] > 4
         climbing &= abroad & (grid.dots(slopes, ascents) > 0.01)
     return points, heights, abroad
+
+
+class _Secants:
+    """Each scout's latest steps, with the fall in its slope and in its ascent; newest first."""
+
+    def __init__(self, grid: Grid, shape: tuple[int, ...]) -> None:
+        self._grid = grid
+        self._vectors = np.zeros((_N_SECANTS, 3, *shape))
+        self._weights = np.zeros((_N_SECANTS, shape[0]))
+
+    def add(
+        self, rows: Array, steps: Columns, change: Columns, smoothed: Columns, bend: Array
+    ) -> None:
+        for age in range(_N_SECANTS - 1, 0, -1):
+            self._vectors[age][:, rows] = self._vectors[age - 1][:, rows]
+        self._vectors[0][:, rows] = steps, change, smoothed
+        self._weights[:, rows] = np.vstack([1 / bend, self._weights[:-1, rows]])
+
+    def step(self, rows: Array, slopes: Columns, ascents: Columns, sizes: Array) -> Columns:
+        """Apply the two-loop recursion, starting from `sizes` times the Gaussian's covariance."""
+        dots, parts = self._grid.dots, []
+        for (steps, change, smoothed), weights in zip(self._vectors, self._weights, strict=True):
+            parts.append((weights[rows] * dots(steps[rows], slopes))[:, None])
+            slopes = slopes - parts[-1] * change[rows]
+            ascents = ascents - parts[-1] * smoothed[rows]
+        out = sizes[:, None] * ascents
+        for (steps, change, _), weights in zip(
+            self._vectors[::-1], self._weights[::-1], strict=True
+        ):
+            out += (parts.pop() - (weights[rows] * dots(change[rows], out))[:, None]) * steps[rows]
+        return out
 
 
 def _survey(
