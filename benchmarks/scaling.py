@@ -140,8 +140,13 @@ def _model(ledger, serial, spread, ranks=1024, size=1e6, latency=2e-6, bandwidth
 
 
 def cube(ledger, _):
-    """A 3-D problem on a mesh that two ranks share, with Krylov solvers."""
-    flags = "--dimension 3 --cells 8 --wells 3 --mesh-ranks 2 --iterative"
-    run = case(ledger, 2, f"{flags} --method auto --particles 32 --iterations 200")
-    shown = ("dimension", "rank", "n_evaluations", "seconds", "error", "converged", "peak_mb")
-    ledger.table("cube", [{name: run[name] for name in shown}])
+    """A 3-D problem on a mesh that two ranks share, with Krylov solvers, beside a direct run."""
+    flags = "--dimension 3 --cells 8 --wells 3 --method auto --particles 64 --iterations 200"
+    flags += " --tolerance 0.03"
+    runs = {
+        "one rank, Cholesky": case(ledger, 1, flags),
+        "two mesh ranks, multigrid": case(ledger, 2, f"{flags} --mesh-ranks 2 --iterative"),
+    }
+    shown = ("dimension", "rank", "n_evaluations", "seconds", "error", "converged")
+    rows = [{"solver": name, **{key: run[key] for key in shown}} for name, run in runs.items()]
+    ledger.table("cube", rows)

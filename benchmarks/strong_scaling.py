@@ -32,6 +32,7 @@ for name, default in [
 ]:
     parser.add_argument(f"--{name}", type=int, default=default, help=f"default {default}")
 parser.add_argument("--method", default="psvgd")
+parser.add_argument("--tolerance", type=float)
 parser.add_argument("--iterative", action="store_true")
 arguments = parser.parse_args()
 
@@ -47,20 +48,26 @@ model = elliptic.build(
     iterative=arguments.iterative,
     comm=psvgd.mesh_communicator(arguments.mesh_ranks),
 )
-before, solves, peaks = megabytes(), [], []
-forward = model.problem._system.factorise
-model.problem._system.factorise = lambda: (solves.append(0), peaks.append(megabytes()), forward())[
-    2
-]
+before, peaks = megabytes(), []
+factorise = model.problem._system.factorise
+
+
+def counted_factorise():
+    peaks.append(megabytes())
+    return factorise()
+
+
+model.problem._system.factorise = counted_factorise
 result = psvgd.sample(
     model,
     method=arguments.method,
     n_particles=arguments.particles,
     max_iterations=arguments.iterations,
     max_evaluations=arguments.max_evaluations,
+    tolerance=arguments.tolerance,
     progress=False,
 )
-ranks = MPI.COMM_WORLD.gather((len(solves), megabytes(), megabytes() - before))
+ranks = MPI.COMM_WORLD.gather((len(peaks), megabytes(), megabytes() - before))
 if ranks:
     summary, counts = result.summary(), np.array(ranks)
     timings = summary["timings"]
