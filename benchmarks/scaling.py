@@ -14,9 +14,7 @@ from hippylib_psvgd import plots
 def launch(ranks, flags):
     command = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", str(ranks), sys.executable]
     command += [str(Path(__file__).with_name("strong_scaling.py")), *flags.split()]
-    output = subprocess.run(
-        command, env=dict(os.environ), capture_output=True, text=True, check=True
-    )
+    output = subprocess.run(command, env=dict(os.environ), stdout=subprocess.PIPE, check=True)
     return json.loads(output.stdout.splitlines()[-1])
 
 

@@ -9,6 +9,7 @@ as there, `gradient` includes the eigenproblem.
 import argparse
 import json
 import resource
+import warnings
 
 import numpy as np
 from mpi4py import MPI
@@ -35,6 +36,7 @@ parser.add_argument("--method", default="psvgd")
 parser.add_argument("--tolerance", type=float)
 parser.add_argument("--iterative", action="store_true")
 arguments = parser.parse_args()
+warnings.simplefilter("ignore", psvgd.ConvergenceWarning)  # The line says it.
 
 
 def megabytes():

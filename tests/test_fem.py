@@ -1,5 +1,7 @@
 """The tuned problem and prior, against stock hIPPYlib and dense algebra."""
 
+import locale
+
 import dolfin as dl
 import hippylib as hp
 import matplotlib
@@ -130,3 +132,13 @@ def test_each_observation_can_have_its_own_noise():
     assert np.allclose(model.predict(model.prior.mean), points[:, 1])
     expected = 0.5 * np.sum(((points[:, 1] - values) / noise) ** 2)
     assert models.cost_and_gradient(model, np.zeros(81))[0] == pytest.approx(expected)
+
+
+def test_a_failed_compilation_is_survived_in_a_locale_that_cannot_read_its_message(monkeypatch):
+    monkeypatch.setenv("LC_ALL", "C.UTF-8")
+    before = locale.setlocale(locale.LC_CTYPE)
+    locale.setlocale(locale.LC_CTYPE, "C")
+    try:
+        assert native.wide_library("größe;") is None
+    finally:
+        locale.setlocale(locale.LC_CTYPE, before)

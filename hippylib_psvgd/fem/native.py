@@ -58,8 +58,8 @@ def wide_library(kernel: str) -> ctypes.CDLL | None:
 
 def _text(name: str) -> str:
     """Read a source file with its header, so that a change to either is compiled."""
-    header = (_FOLDER / "lanes.h").read_text()
-    return (_FOLDER / name).read_text().replace('#include "lanes.h"', header)
+    header = (_FOLDER / "lanes.h").read_text("utf-8")
+    return (_FOLDER / name).read_text("utf-8").replace('#include "lanes.h"', header)
 
 
 def _load(*sources: str) -> ctypes.CDLL:
@@ -84,17 +84,18 @@ def _built(sources: tuple[str, ...]) -> Path:
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             draft = Path(scratch) / target.name
             for i, source in enumerate(sources):
-                (path := Path(scratch) / f"{i}.cpp").write_text(source)
+                (path := Path(scratch) / f"{i}.cpp").write_text(source, "utf-8")
                 command.append(str(path))
             command += ["-o", str(draft), "-lm"]
-            subprocess.run(command, check=True, capture_output=True, text=True)
+            # The compiler speaks in the user's locale, which need not be this process's.
+            subprocess.run(command, check=True, capture_output=True, errors="replace")
             draft.replace(target)
     return target
 
 
 def _processor() -> str:
     with suppress(OSError):
-        for line in Path("/proc/cpuinfo").read_text().splitlines():
+        for line in Path("/proc/cpuinfo").read_text(errors="replace").splitlines():
             if line.startswith(("flags", "Features")):
                 return line
     return platform.processor()

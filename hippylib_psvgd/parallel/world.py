@@ -87,7 +87,7 @@ def _node_memory() -> float:
                 limits.append(1024.0 * int(line.split()[1]))
     # Batch systems and containers set their limit on one of this process's control groups.
     with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in os.fsdecode(Path("/proc/self/cgroup").read_bytes()).splitlines():
             group = Path(line.split(":", 2)[2])
             for folder in (group, *group.parents):
                 for name in (f"{folder}/memory.max", f"/memory{folder}/memory.limit_in_bytes"):

@@ -41,7 +41,7 @@ class Ledger:
         lines += [[_cell(row.get(column)) for column in columns] for row in rows]
         text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
         if self.speaks:
-            (self.folder / f"{name}.md").write_text(text)
+            (self.folder / f"{name}.md").write_text(text, "utf-8")
             print(text, flush=True)
 
 
