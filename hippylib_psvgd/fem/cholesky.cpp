@@ -26,7 +26,7 @@ struct Front {
 
 struct Factor {
   int n;
-  std::vector<int> order;
+  std::vector<int> order, position;
   std::vector<Front> fronts;
   std::vector<double> blocks, dense, stack, work;  // a block's diagonal holds reciprocals
   double flops = 0;
@@ -69,7 +69,7 @@ std::vector<int> postordered(const std::vector<int>& order, const std::vector<in
 }
 
 void find_fronts(Factor& f, const int* starts, const int* columns) {
-  const std::vector<int> position = inverse(f.order);
+  const std::vector<int>& position = f.position;
   std::vector<std::vector<int>> waiting(f.n);  // finished fronts, by their first row below
   std::vector<int> seen(f.n, -1);
   std::vector<long> padding;
@@ -102,7 +102,7 @@ void find_fronts(Factor& f, const int* starts, const int* columns) {
 }
 
 void lay_out(Factor& f, const int* starts, const int* columns) {
-  const std::vector<int> position = inverse(f.order);
+  const std::vector<int>& position = f.position;
   std::vector<int> place(f.n);
   size_t stored = 0;
   for (Front& front : f.fronts) {
@@ -162,40 +162,110 @@ inline double dot(const double* column, const double* x, int from, int to) {
   return sum;
 }
 
-struct Many {  // one entry of LANES right-hand sides
-  Lanes v;
-  void operator-=(const Many& other) { v -= other.v; }
-  Many operator*(double scale) const { return {v * scale}; }
+constexpr int MANY = 8;
+
+struct Many {  // one entry of MANY right-hand sides
+  Lanes v[MANY / LANES];
+  void operator+=(const Many& other) {
+    for (int h = 0; h < MANY / LANES; ++h) v[h] += other.v[h];
+  }
+  void operator-=(const Many& other) {
+    for (int h = 0; h < MANY / LANES; ++h) v[h] -= other.v[h];
+  }
+  Many operator*(double scale) const {
+    Many product;
+    for (int h = 0; h < MANY / LANES; ++h) product.v[h] = v[h] * scale;
+    return product;
+  }
 };
 
-inline Many dot(const double* column, const Many* x, int from, int to) {
-  Lanes even = {}, odd = {};
-  int i = from;
-  for (; i + 1 < to; i += 2) even += x[i].v * column[i], odd += x[i + 1].v * column[i + 1];
-  if (i < to) even += x[i].v * column[i];
-  return {even + odd};
+// Subtract from x[c] the product of the rows from N on with each of N columns.
+template <int N>
+inline void subtract_dots(const double* columns, int stride, int height, Many* x) {
+  Many sums[N] = {};
+  for (int i = N; i < height; ++i)
+    for (int c = 0; c < N; ++c) sums[c] += x[i] * columns[c * stride + i];
+  for (int c = 0; c < N; ++c) x[c] -= sums[c];
 }
 
+template <int N>
+inline void subtract_dots(const double* columns, int stride, int height, double* x) {
+  Lanes sums[N] = {};
+  for (int i = N; i < height; i += LANES)
+    for (int c = 0; c < N; ++c) sums[c] += *(Lanes*)(x + i) * *(Lanes*)(columns + c * stride + i);
+  for (int c = 0; c < N; ++c) {
+    double sum = 0;
+    for (int l = 0; l < LANES; ++l) sum += sums[c][l];
+    x[c] -= sum;
+  }
+}
+
+template <int N>
+inline void subtract_columns(const double* columns, int stride, int height, const Many* values,
+                             Many* x) {
+  for (int i = N; i < height; ++i) {
+    Many entry = x[i];
+    for (int c = 0; c < N; ++c) entry -= values[c] * columns[c * stride + i];
+    x[i] = entry;
+  }
+}
+
+template <int N>
+inline void subtract_columns(const double* columns, int stride, int height, const double* values,
+                             double* x) {
+  for (int i = N; i < height; i += LANES) {
+    Lanes entries = *(Lanes*)(x + i);
+    for (int c = 0; c < N; ++c) entries -= *(Lanes*)(columns + c * stride + i) * values[c];
+    *(Lanes*)(x + i) = entries;
+  }
+}
+
+// These two take N columns at a time, from their diagonal down: most fronts are so short that a
+// loop for each column would cost more than its arithmetic.
+template <int N, class T>
+inline void forward(const double* columns, int stride, int height, T* x) {
+  T values[N];
+  for (int c = 0; c < N; ++c) {
+    values[c] = x[c];
+    for (int b = 0; b < c; ++b) values[c] -= values[b] * columns[b * stride + c];
+    x[c] = values[c] = values[c] * columns[c * stride + c];
+  }
+  subtract_columns<N>(columns, stride, height, values, x);
+}
+
+template <int N, class T>
+inline void backward(const double* columns, int stride, int height, T* x) {
+  subtract_dots<N>(columns, stride, height, x);
+  for (int c = N - 1; c >= 0; --c) {
+    T value = x[c];
+    for (int b = N - 1; b > c; --b) value -= x[b] * columns[c * stride + b];
+    x[c] = value * columns[c * stride + c];
+  }
+}
+
+// A single right-hand side is worked on in whole vectors, which run past a front's last row. So
+// `local` and the factor's blocks have spare entries, and going back those of `local` are zero.
 template <class T>
 void substitute(const Factor& f, T* x, T* __restrict local) {
   for (const Front& front : f.fronts) {
     const int height = front.height();
+    const double* block = &f.blocks[front.offset];
     for (int i = 0; i < height; ++i) local[i] = x[front.rows[i]];
-    for (int k = 0; k < front.width; ++k) {
-      const double* column = &f.blocks[front.offset + size_t(k) * height];
-      const T value = local[k] = local[k] * column[k];
-      for (int i = k + 1; i < height; ++i) local[i] -= value * column[i];
-    }
+    int k = 0;
+    for (; k + PANEL <= front.width; k += PANEL)
+      forward<PANEL>(block + k * (height + 1), height, height - k, local + k);
+    for (; k < front.width; ++k) forward<1>(block + k * (height + 1), height, height - k, local + k);
     for (int i = 0; i < height; ++i) x[front.rows[i]] = local[i];
   }
   for (auto front = f.fronts.rbegin(); front != f.fronts.rend(); ++front) {
     const int height = front->height();
+    const double* block = &f.blocks[front->offset];
     for (int i = 0; i < height; ++i) local[i] = x[front->rows[i]];
-    for (int k = front->width - 1; k >= 0; --k) {
-      const double* column = &f.blocks[front->offset + size_t(k) * height];
-      local[k] -= dot(column, local, k + 1, height);
-      x[front->first + k] = local[k] = local[k] * column[k];
-    }
+    std::memset(local + height, 0, sizeof(Lanes));
+    int k = front->width;
+    while (k % PANEL) --k, backward<1>(block + k * (height + 1), height, height - k, local + k);
+    while (k) k -= PANEL, backward<PANEL>(block + k * (height + 1), height, height - k, local + k);
+    std::copy_n(local, front->width, x + front->first);
   }
 }
 
@@ -207,6 +277,7 @@ extern "C" {
 Factor* factor_create(int n, const int* starts, const int* columns, const int* order) {
   Factor* f = new Factor{n, std::vector<int>(order, order + n)};
   f->order = postordered(f->order, elimination_tree(starts, columns, f->order));
+  f->position = inverse(f->order);
   find_fronts(*f, starts, columns);
   lay_out(*f, starts, columns);
   return f;
@@ -219,7 +290,7 @@ int factor_tallest_front(const Factor* f) { return f->tallest; }
 // Return 0 if the matrix is not positive definite.
 int factor_update(Factor* f, const double* values) {
   const Front& last = f->fronts.back();
-  f->blocks.resize(last.offset + size_t(last.width) * last.height());
+  f->blocks.resize(last.offset + size_t(last.width) * last.height() + LANES);
   f->dense.resize(size_t(f->tallest + 3 * LANES) * (f->tallest + PANEL) + LANES);
   double* a = f->dense.data() + (-(size_t(f->dense.data()) / 8) & (LANES - 1));
   size_t top = 0;
@@ -249,18 +320,21 @@ int factor_update(Factor* f, const double* values) {
 // Solve for `count` right-hand sides, each contiguous.
 void factor_solve(Factor* f, int count, const double* b, double* x) {
   const size_t n = f->n;
-  f->work.resize((n + f->tallest) * LANES);
-  double* work = f->work.data();
-  for (int done = 0; done < count; done += LANES, b += LANES * n, x += LANES * n) {
-    const int used = std::min(LANES, count - done), step = count == 1 ? 1 : LANES;
+  f->work.resize((n + f->tallest + 2) * MANY);
+  double* work = f->work.data() + (-(size_t(f->work.data()) / 8) & (MANY - 1));
+  if (count == 1) {
+    for (size_t i = 0; i < n; ++i) work[i] = b[f->order[i]];
+    substitute(*f, work, work + n);
+    for (size_t i = 0; i < n; ++i) x[f->order[i]] = work[i];
+    return;
+  }
+  for (int done = 0; done < count; done += MANY, b += MANY * n, x += MANY * n) {
+    const int used = std::min(MANY, count - done);
     for (size_t i = 0; i < n; ++i)
-      for (int r = 0; r < step; ++r) work[i * step + r] = r < used ? b[r * n + f->order[i]] : 0;
-    if (count == 1)
-      substitute(*f, work, work + n);
-    else
-      substitute(*f, (Many*)work, (Many*)work + n);
+      for (int r = 0; r < MANY; ++r) work[f->position[i] * MANY + r] = r < used ? b[r * n + i] : 0;
+    substitute(*f, (Many*)work, (Many*)work + n);
     for (size_t i = 0; i < n; ++i)
-      for (int r = 0; r < used; ++r) x[r * n + f->order[i]] = work[i * step + r];
+      for (int r = 0; r < used; ++r) x[r * n + i] = work[f->position[i] * MANY + r];
   }
 }
 
