@@ -23,11 +23,9 @@ def case(ledger, ranks, flags):
 
 
 def full_size(ledger, _):
-    """128 cells and 256 particles on two ranks, to convergence; then two ranks against one."""
-    run = case(ledger, 2, "--method auto --particles 256 --iterations 200")
+    """128 cells and 256 particles on two ranks, to convergence; then the same on one rank."""
+    run, alone = (case(ledger, k, "--method auto --particles 256 --iterations 200") for k in (2, 1))
     shares = {f"{name}, %": 100 * s / run["seconds"] for name, s in run["timings"].items() if s}
-    short = "--method auto --particles 64 --iterations 200 --max-evaluations 2000"
-    one, two = (case(ledger, ranks, short)["seconds"] for ranks in (1, 2))
     figures = {
         "evaluations": run["n_evaluations"],
         "seconds": run["seconds"],
@@ -37,7 +35,9 @@ def full_size(ledger, _):
         "rank 0's, by quarter of the run": ", ".join(
             f"{mb:.0f}" for mb in run["peak_mb_by_quarter"]
         ),
-        "two ranks against one (2,000 evaluations)": one / two,
+        "two ranks against one": alone["seconds"] / run["seconds"],
+        # These need no communication, so they show what the machine's second core is worth.
+        "the same for the solves alone": alone["timings"]["solves"] / run["timings"]["solves"],
     }
     ledger.table("full_size", [{"measure": name, "value": v} for name, v in figures.items()])
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common import Array, Columns
+from ..parallel.world import release_free_memory
 from ..subspace import Gaussian
 from ..targets.posterior import Ensemble, Posterior
 from .exact import Sampling
@@ -61,6 +62,7 @@ class WarmUp:
         pool, subspace = self.pool, gaussian.subspace
         if len(self.recent) >= pool and subspace.capped and subspace.discarded > 1:
             pool = min(2 * pool, int(np.clip(4 * n, 2 * MOST_GRADIENTS, 4 * MOST_GRADIENTS)))
+        release_free_memory()  # Two pools at once are the peak of a run.
         recent = ensemble.followed_by(self.recent[: max(pool - n, 0)])
         del before, after, ensemble
 

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import heapq
 from collections import Counter
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +20,8 @@ from ..common import Array, Columns, InputError
 from .world import Comm, rank_of, size_of
 
 T = TypeVar("T")
+Part = tuple[Array, Any]
+"""Rows of an array, and a slice or an array that picks entries of each."""
 
 
 class Grid:
@@ -43,12 +46,10 @@ class Grid:
         self.width = self.columns.stop - self.columns.start
         # _cuts splits a local row by the rank whose columns it meets; _picks is the other side.
         self._cuts = np.searchsorted(indices, self._bounds)
-        self._picks: list[Any] = [slice(None)] * self.size
-        self._pick_sizes = np.full(self.size, self.width)
+        self._picks: list[Any] = [slice(0, self.width)] * self.size
         if self.n_groups < self.size:
             wanted = comm.alltoall(np.split(indices, self._cuts[1:-1]))
             self._picks = [each - self.columns.start for each in wanted]
-            self._pick_sizes = np.array([len(each) for each in wanted])
 
     def sum(self, local: Any) -> Array:
         """Add an array over all ranks."""
@@ -92,29 +93,23 @@ class Grid:
         """Return this rank's part of the vectors that its group owns."""
         if self.size == 1:
             return columns
-        rows_of = self._rows_of(owners)
-        n_mine = len(rows_of[self.rank])
-        pieces = [columns[rows][:, pick] for rows, pick in zip(rows_of, self._picks, strict=True)]
-        return np.hstack(self._exchange(pieces, [(n_mine, n) for n in np.diff(self._cuts)]))
+        rows = np.empty((np.count_nonzero(owners == self.group), self._cuts[-1]))
+        return self._exchange(columns, self._column_parts(owners), rows, self._row_parts(len(rows)))
 
     def to_columns(self, rows: Array, owners: Array) -> Columns:
         """Undo `to_rows`."""
         if self.size == 1:
             return rows
-        rows_of = self._rows_of(owners)
-        shapes = [(len(each), n) for each, n in zip(rows_of, self._pick_sizes, strict=True)]
-        pieces = self._exchange(np.split(rows, self._cuts[1:-1], axis=1), shapes)
         columns = np.empty((len(owners), self.width))
-        for each, pick, piece in zip(rows_of, self._picks, pieces, strict=True):
-            columns[each if isinstance(pick, slice) else each[:, None], pick] = piece
-        return columns
+        return self._exchange(rows, self._row_parts(len(rows)), columns, self._column_parts(owners))
 
     def to_every_group(self, columns: Columns) -> Array:
         """Return this rank's mesh part of all the vectors."""
         if self.size == 1:
             return columns
-        shapes = [(len(columns), n) for n in np.diff(self._cuts)]
-        return np.hstack(self._exchange([columns[:, pick] for pick in self._picks], shapes))
+        n = len(columns)
+        parts = [(np.arange(n), pick) for pick in self._picks]
+        return self._exchange(columns, parts, np.empty((n, self._cuts[-1])), self._row_parts(n))
 
     def from_first_group(self, rows: Array) -> Columns:
         """Return as columns the vectors that every group holds."""
@@ -127,22 +122,46 @@ class Grid:
         pieces = self.comm.allgather(columns) if everywhere else self.comm.gather(columns)
         return columns if pieces is None else np.concatenate(pieces, axis=-1)
 
-    def _rows_of(self, owners: Array) -> list[Array]:
+    def _exchange(
+        self, source: Array, parts: list[Part], target: Array, places: list[Part]
+    ) -> Array:
+        """Send `parts[k]` of `source` to rank k, and put rank k's in `places[k]` of `target`.
+
+        This rank's own part goes straight across, in small pieces, and takes no room in a buffer.
+        """
+        (rows, pick), (new_rows, new_pick) = parts[self.rank], places[self.rank]
+        for few in np.array_split(np.arange(len(rows)), 1 + len(rows) * self.width // 2**16):
+            target[_index(new_rows[few], new_pick)] = source[_index(rows[few], pick)]
+        sent, received = (np.array([_size(*part) for part in each]) for each in (parts, places))
+        sent[self.rank] = received[self.rank] = 0
+        outgoing, incoming = np.empty(sent.sum()), np.empty(received.sum())
+        for part, buffer in zip(parts, np.split(outgoing, sent.cumsum()[:-1]), strict=True):
+            if buffer.size:
+                buffer[:] = source[_index(*part)].ravel()
+        self.comm.Alltoallv([outgoing, sent], [incoming, received])
+        for place, buffer in zip(places, np.split(incoming, received.cumsum()[:-1]), strict=True):
+            if buffer.size:
+                target[_index(*place)] = buffer.reshape(len(place[0]), -1)
+        self._count("exchange", int(np.count_nonzero(sent)), 8 * int(sent.sum()))
+        return target
+
+    def _row_parts(self, n: int) -> list[Part]:
+        """Return n local rows, cut by the rank whose columns they meet."""
+        return [(np.arange(n), slice(*ends)) for ends in pairwise(self._cuts)]
+
+    def _column_parts(self, owners: Array) -> list[Part]:
+        """Return what each rank holds, as rows, of the local columns."""
         order = np.argsort(owners, kind="stable")
         by_group = np.split(order, np.searchsorted(owners[order], np.arange(1, self.n_groups)))
-        return [by_group[group] for group in self._group_of]
-
-    def _exchange(self, pieces: list[Array], shapes: list[tuple[int, int]]) -> list[Array]:
-        sent = np.array([piece.size for piece in pieces])
-        received = np.array([rows * width for rows, width in shapes])
-        outgoing, incoming = np.empty(sent.sum()), np.empty(received.sum())
-        for piece, place in zip(pieces, np.split(outgoing, sent.cumsum()[:-1]), strict=True):
-            place.reshape(piece.shape)[...] = piece
-        self.comm.Alltoallv([outgoing, sent], [incoming, received])
-        sent[self.rank] = 0
-        self._count("exchange", int(np.count_nonzero(sent)), 8 * int(sent.sum()))
-        places = np.split(incoming, received.cumsum()[:-1])
-        return [place.reshape(shape) for place, shape in zip(places, shapes, strict=True)]
+        return [(by_group[g], pick) for g, pick in zip(self._group_of, self._picks, strict=True)]
 
     def _count(self, kind: str, messages: int, n_bytes: int) -> None:
         self.traffic.update({f"{kind}s": 1, f"{kind} messages": messages, f"{kind} bytes": n_bytes})
+
+
+def _index(rows: Array, pick: slice | Array) -> Part:
+    return rows if isinstance(pick, slice) else rows[:, None], pick
+
+
+def _size(rows: Array, pick: slice | Array) -> int:
+    return len(rows) * (pick.stop - pick.start if isinstance(pick, slice) else len(pick))

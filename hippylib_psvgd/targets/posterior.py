@@ -21,7 +21,7 @@ from ..parallel.world import size_of
 from .prior_variance import estimate_prior_variance
 from .protocol import Target
 
-_BLOCK = 16
+_BLOCK = 8
 """Rows given to the prior at once: enough for its blocked solves, and few enough for the cache."""
 _BATCH = 256
 
@@ -89,7 +89,7 @@ class Posterior:
         names = range(n) if labels is None else labels.tolist()
         usual = np.mean(list(self._costs.values()) or [1.0])
         owners = grid.assign(np.array([self._costs.get(name, usual) for name in names]))
-        rows = grid.to_rows(points, owners) + self.target.prior_mean
+        rows = grid.to_rows(points, owners)
         report = np.zeros((3, n))
         with failing_together(grid.comm):
             with self.timed("solves"):
@@ -104,11 +104,12 @@ class Posterior:
         grid.traffic["batches of solves"] += 1
         self.n_failures += int(failed.sum())
         gradients[failed[owners == grid.group]] = 0.0
-        smoothed = np.empty((n, 0, grid.width))
-        if smooth:
-            smoothed = grid.to_columns(self._in_blocks(self.target.covariance, gradients), owners)
         log_likelihood[failed] = -np.inf
-        return Ensemble(points, log_likelihood, grid.to_columns(gradients, owners), smoothed)
+        smoothed = self._in_blocks(self.target.covariance, gradients) if smooth else None
+        gradients = grid.to_columns(gradients, owners)
+        if smoothed is None:
+            return Ensemble(points, log_likelihood, gradients, np.empty((n, 0, grid.width)))
+        return Ensemble(points, log_likelihood, gradients, grid.to_columns(smoothed, owners))
 
     def _solve(self, rows: Array) -> tuple[Array, Array]:
         """Return each row's (log-likelihood, whether it failed, seconds), and the gradients."""
@@ -119,7 +120,9 @@ class Posterior:
             if mesh_comm.allreduce(stop) if size_of(mesh_comm) > 1 else stop:
                 break
             block, start = slice(first, first + size), time.perf_counter()
-            report[0, block], gradients[block] = self.target.evaluate(rows[block])
+            report[0, block], gradients[block] = self.target.evaluate(
+                rows[block] + self.target.prior_mean
+            )
             report[2, block] = (time.perf_counter() - start) / len(rows[block])
         # Values so large that their squares overflow are as useless as NaN.
         largest = np.maximum(gradients.max(axis=1, initial=0), -gradients.min(axis=1, initial=0))
