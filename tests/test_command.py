@@ -127,6 +127,18 @@ def test_a_dolfin_xml_mesh_is_read(files):
     assert read_mesh("good.xml").num_cells() == 18
 
 
+@pytest.mark.parametrize("name", ["MESH.XML", "MESH.XML.GZ", "MESH.XDMF"])
+def test_a_mesh_is_read_whatever_the_case_of_its_extension(tmp_path, name):
+    mesh, written = dl.UnitSquareMesh(3, 2), tmp_path / name.lower()
+    if name.endswith("XDMF"):
+        with dl.XDMFFile(str(written)) as file:
+            file.write(mesh)
+    else:
+        dl.File(str(written)) << mesh
+    read = read_mesh(written.rename(tmp_path / name))
+    assert read.coordinates()[read.cells()] == pytest.approx(mesh.coordinates()[mesh.cells()])
+
+
 def test_bad_input_under_mpirun_is_said_once_with_status_2(files):
     for arguments, message in [
         ("--noise=0", "positive number"),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gzip
 import os
+import tempfile
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -21,12 +22,13 @@ MOST_MESH_CELLS = 20_000_000
 def read_mesh(path: str | os.PathLike[str], comm: Comm = None) -> Any:
     """Read triangles or tetrahedra from XDMF or dolfin XML."""
     path, comm = Path(path), comm or mesh_communicator()
-    is_xdmf = path.suffix == ".xdmf"
-    if not is_xdmf and not path.name.endswith((".xml", ".xml.gz")):
+    name = path.name.lower()
+    is_xdmf = name.endswith(".xdmf")
+    if not is_xdmf and not name.endswith((".xml", ".xml.gz")):
         raise InputError(f"{path}: a mesh must be an .xdmf, .xml or .xml.gz file.")
     # dolfin crashes on some damaged files, so they are checked first.
     try:
-        with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
+        with (gzip.open if name.endswith(".gz") else open)(path, "rb") as file:
             root = ElementTree.parse(file).getroot()
         (_check_xdmf if is_xdmf else _check_xml)(path, root)
     except ElementTree.ParseError as error:
@@ -40,10 +42,7 @@ def read_mesh(path: str | os.PathLike[str], comm: Comm = None) -> Any:
             f"{path}: cannot read the mesh: {getattr(error, 'strerror', 0) or error}."
         ) from None
     try:
-        mesh = dl.Mesh(comm) if is_xdmf else dl.Mesh(comm, str(path))
-        if is_xdmf:
-            with dl.XDMFFile(comm, str(path)) as xdmf:
-                xdmf.read(mesh)
+        mesh = _read_xdmf(path, comm) if is_xdmf else _read_xml(path, comm)
     except RuntimeError as error:
         reason = [line.strip("* ") for line in str(error).splitlines() if "Reason:" in line]
         raise InputError(f"{path}: dolfin cannot read this mesh. {' '.join(reason)}") from None
@@ -57,6 +56,23 @@ def read_mesh(path: str | os.PathLike[str], comm: Comm = None) -> Any:
     if comm.allreduce(int(not np.all(np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) > 0))):
         raise InputError(f"{path} has a cell of no area or volume.")
     return mesh
+
+
+def _read_xdmf(path: Path, comm: Comm) -> Any:
+    mesh = dl.Mesh(comm)
+    with dl.XDMFFile(comm, str(path)) as xdmf:
+        xdmf.read(mesh)
+    return mesh
+
+
+def _read_xml(path: Path, comm: Comm) -> Any:
+    if path.name.endswith((".xml", ".xml.gz")):
+        return dl.Mesh(comm, str(path))
+    # dolfin picks its reader by the extension, and knows only lower-case ones.
+    with tempfile.TemporaryDirectory() as folder:
+        link = Path(folder, path.name.lower())
+        link.symlink_to(path.resolve())
+        return dl.Mesh(comm, str(link))
 
 
 def _check_xml(path: Path, root: ElementTree.Element) -> None:
