@@ -71,3 +71,11 @@ def test_released_chains_still_resume(path, tmp_path, capsys):
     assert "resuming" in capsys.readouterr().err
     assert result.converged
     assert max(errors(result, SKEWED.mean, SKEWED.variance)) < 0.08
+
+
+def test_a_released_seal_is_still_checked(tmp_path):
+    content = bytearray((FOLDER / "v2-skewed-sealed.ckpt").read_bytes())
+    content[-1] ^= 1
+    (tmp_path / "run.ckpt").write_bytes(content)
+    with pytest.raises(psvgd.InputError, match="checksum is wrong"):
+        psvgd.sample(SKEWED.model, checkpoint=tmp_path / "run.ckpt", **skewed_options(False))
