@@ -8,27 +8,28 @@ from functools import cached_property
 from typing import Any
 
 import dolfin as dl
+import numpy as np
 
+from ..common import InputError
 from .form_language import expand_derivatives, remove_complex_nodes, ufl
+from .vectors import fill
 
 _NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange")
+_BEYOND_ANY_THRESHOLD = 1e30
 
 
 class Snapshots:
     """Copies of the user's coefficients. Equal copies, as of a steady source, are kept once."""
 
     def __init__(self, mesh: Any, unknowns: Sequence[Any]) -> None:
-        self._mesh, self._unknowns = mesh, {each.count() for each in unknowns}
+        self._mesh, self._unknowns = mesh, [each.vector() for each in unknowns]
+        self._independent: set[int] = set()
         self._copies: dict[Any, Any] = {}
         self._spaces: dict[Any, Any] = {}
 
     def freeze(self, form: Any) -> FrozenForm:
         """Return the form with its coefficients' present values. Collective."""
-        stand_ins = {
-            each.count(): each if each.count() in self._unknowns else self._copy(each)
-            for each in form.coefficients()
-        }
-        return FrozenForm(form, stand_ins)
+        return FrozenForm(form, {each.count(): self._copy(each) for each in form.coefficients()})
 
     def _copy(self, coefficient: Any) -> Any:
         if isinstance(coefficient, dl.Constant):
@@ -36,16 +37,36 @@ class Snapshots:
             copy, space = dl.Constant(values.reshape(coefficient.ufl_shape)), coefficient.ufl_shape
             return self._copies.setdefault((space, values.tobytes()), copy)
         if isinstance(coefficient, dl.Function):
-            if len(coefficient.function_space().component()):  # A view into another function.
-                return coefficient
+            if any(coefficient.vector().id() == each.id() for each in self._unknowns):
+                return coefficient  # An unknown, or one of its components.
             copy = coefficient.copy(deepcopy=True)
         elif (cellwise := self._cellwise_space(coefficient.ufl_element())) is not None:
             copy = dl.interpolate(coefficient, cellwise)
+            self._check_independent(coefficient, copy)
         else:
             return coefficient
         digest = hashlib.sha256(copy.vector().get_local().tobytes()).digest()
         digests = tuple(self._mesh.mpi_comm().allgather(digest))
         return self._copies.setdefault((copy.function_space().id(), digests), copy)
+
+    def _check_independent(self, expression: Any, copy: Any) -> None:
+        """Refuse an expression whose values follow the unknowns, which a copy would not."""
+        if expression.count() in self._independent:
+            return
+        before, moved = [each.get_local() for each in self._unknowns], False
+        for value in (_BEYOND_ANY_THRESHOLD, -_BEYOND_ANY_THRESHOLD):
+            for vector in self._unknowns:
+                fill(vector, np.full(vector.local_size(), value))
+            found = dl.interpolate(expression, copy.function_space()).vector().get_local()
+            moved |= not np.array_equal(found, copy.vector().get_local(), equal_nan=True)
+        for vector, values in zip(self._unknowns, before, strict=True):
+            fill(vector, values)
+        if any(self._mesh.mpi_comm().allgather(moved)):
+            raise InputError(
+                "an Expression in the form holds the parameter or the state, which hides them from "
+                "the form's derivatives. Write it in UFL, with dolfin.conditional for a threshold."
+            )
+        self._independent.add(expression.count())
 
     def _cellwise_space(self, element: Any) -> Any:
         """Return the space that holds just what dolfin reads of an expression on each cell."""

@@ -164,14 +164,8 @@ class Result:
         """
         record, grid, function = self._record, self._grid, self._target.as_function(f)
         _all_ranks_are_here(grid)
-        offsets, step = self._offsets(), max(128, 4 * grid.n_groups)
         with limited_threads():
-            values = np.concatenate(
-                [
-                    map_over(grid, function, self._target.wrap, record.draw_origin + block)
-                    for block in np.split(offsets, range(step, len(offsets), step))
-                ]
-            )
+            values = self._at_draws(function)
             effective = min(self.diagnostics.effective_sample_size or np.inf, len(values))
             by_chain = values.reshape(*record.draw_offsets.shape[:2], -1)
             found = estimate_functions(by_chain, record.draw_trace, record.controlled, effective)
@@ -234,6 +228,17 @@ class Result:
                 "The run did not converge, so its evidence may be off.", ConvergenceWarning, 2
             )
         return Evidence(**summary["log_evidence"])
+
+    def _at_draws(self, function: Callable[[Any], Any]) -> Array:
+        grid, offsets, acceleration = self._grid, self._offsets(), self._target.acceleration
+        step, trusted = max(128, 4 * grid.n_groups), acceleration and not acceleration.differs
+        values = [
+            map_over(grid, function, self._target.wrap, self._record.draw_origin + block)
+            for block in np.split(offsets, range(step, len(offsets), step))
+        ]
+        if trusted and acceleration.differs_anywhere(grid):
+            return self._at_draws(function)  # Now with the model's own solves.
+        return np.concatenate(values)
 
     def _offsets(self) -> Columns:
         n_sweeps, n_chains, width = self._record.draw_offsets.shape
@@ -382,6 +387,8 @@ class _Particles(Sequence[Any]):
 
 class _Arrays:
     """Stands in for the model of a result that was loaded without one."""
+
+    acceleration = None
 
     def __init__(self, dofs: Array) -> None:
         self._order = np.argsort(dofs)

@@ -20,24 +20,29 @@ from ..results.hyperparameters import infer_factors
 from ..results.record import Record
 from ..results.result import Result
 from ..results.verdict import judge
-from ..storage.checkpoint import Run
+from ..storage.checkpoint import OWN_SOLVES, Run
 from ..storage.layouts import FORMAT_VERSION, members
 from ..targets.posterior import OutOfEvaluations, Posterior
 from ..targets.unknowns import Unknowns
+from .audit import REPEATED
 
 _ALWAYS_TIMED = ("solves", "prior", "subspace", "kernel", "update", "moments", "monitor")
 """Scripts read these from the summary, whichever phases a run went through."""
 
 
+def outcome_of(posterior: Posterior, settings: Settings, run: Run) -> Outcome:
+    release_free_memory()
+    with posterior.timed("moments"):
+        return run.state.conclude(posterior, settings)
+
+
 def conclude(
-    posterior: Posterior, settings: Settings, run: Run, clock: Callable[[], float]
+    posterior: Posterior, settings: Settings, run: Run, outcome: Outcome, clock: Callable[[], float]
 ) -> Result:
     grid, target = posterior.grid, posterior.target
-    release_free_memory()
     factors: dict[str, Quantity] = {}
     chi_squared, n_observations = None, target.n_observations
     with posterior.timed("moments"):
-        outcome = run.state.conclude(posterior, settings)
         if isinstance(target, Unknowns):
             factors, chi_squared = infer_factors(posterior, target, outcome)
             n_observations = target.n_fitted
@@ -86,6 +91,10 @@ def _summary(
     if isinstance(run.state, Finished) and not run.history:
         problems = run.state.problems  # The cause; the rest only follow from it.
     notes = [row["note"] for row in run.history if "note" in row] + outcome.notes
+    description = posterior.target.path
+    if OWN_SOLVES in run.identity and posterior.target.acceleration:
+        notes.append(REPEATED)
+        description = posterior.target.acceleration.corrected(description)
     variances = [row["weight_variance"] for row in run.history if "weight_variance" in row]
     return {
         "format_version": FORMAT_VERSION,
@@ -105,7 +114,7 @@ def _summary(
         "seed": settings.seed,
         "tolerance": settings.tolerance,
         "diagnostics": dataclasses.asdict(diagnostics),
-        "path": posterior.target.path,
+        "path": description,
         "particle_ranks": grid.n_groups,
         "mesh_ranks": grid.size // grid.n_groups,
         "timings": dict.fromkeys(_ALWAYS_TIMED, 0.0) | posterior.seconds,

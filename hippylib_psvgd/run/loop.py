@@ -8,7 +8,7 @@ from typing import Any
 
 from ..methods import Finished, Settings, first_state
 from ..methods.gradient_checks import GRADIENT_WRONG, gradient_error
-from ..storage.checkpoint import Checkpoint, Identity, Run
+from ..storage.checkpoint import OWN_SOLVES, Checkpoint, Identity, Run
 from ..targets.posterior import OutOfEvaluations, Posterior
 from .preflight import identify
 from .progress import Progress
@@ -27,6 +27,7 @@ class Runner:
     display: Progress
     monitor: Any
     began: float
+    _spent_at_start: int = 0
 
     def seconds(self) -> float:
         return time.perf_counter() - self.began - self.posterior.seconds["monitor"]
@@ -35,6 +36,7 @@ class Runner:
         posterior, settings = self.posterior, self.settings
         warm = None if start is None else starting_points(posterior, settings.n_particles, start)
         identity = identify(posterior, settings, warm)
+        self._spent_at_start = posterior.n_evaluations
         run = self.saver.resume(identity) if self.saver else None
         if run is None:
             run = self._begin(identity, warm, check_gradient)
@@ -43,10 +45,24 @@ class Runner:
             posterior.n_hessian_actions = run.n_hessian_actions
             if posterior.stand_in:
                 posterior.stand_in.n_evaluations = run.n_coarse_evaluations
+            if OWN_SOLVES in run.identity and posterior.target.acceleration:
+                posterior.target.acceleration.differs = True
             self.began -= run.seconds
             self.display.say(f"psvgd: resuming after {run.n_evaluations:,} evaluations")
             run = self._under_new_limits(run)
         del warm
+        return self._to_the_end(run)
+
+    def run_with_own_solves(self, identity: Identity, start: Any, check_gradient: bool) -> Run:
+        """Begin again, with the whole budget, after accelerated solves have been given up."""
+        posterior, n = self.posterior, self.settings.n_particles
+        for each in filter(None, (posterior, posterior.stand_in)):
+            each.n_evaluations = each.n_failures = each.n_hessian_actions = 0
+        posterior.n_evaluations = self._spent_at_start
+        warm = None if start is None else starting_points(posterior, n, start)
+        return self._to_the_end(self._begin(identity | {OWN_SOLVES: True}, warm, check_gradient))
+
+    def _to_the_end(self, run: Run) -> Run:
         while True:
             if self.saver:
                 self.saver.run = run

@@ -16,9 +16,10 @@ from ..methods import STEIN_METHODS
 from ..methods.kernels import Kernel, gaussian_kernel
 from ..parallel import Comm, failing_together, limited_threads, survive_checkpoint_signal, world
 from ..results.result import Result
-from ..storage.checkpoint import Checkpoint, stored_particles
+from ..storage.checkpoint import OWN_SOLVES, Checkpoint, stored_particles
 from ..targets.posterior import Posterior
-from .conclusion import conclude
+from .audit import REPEATED, accelerated_solves_differ
+from .conclusion import conclude, outcome_of
 from .loop import Runner
 from .models import equip, targets_of
 from .preflight import check_memory, check_positive, checked_settings
@@ -97,7 +98,8 @@ def sample(
         A file to resume from if it exists, also with a lower `tolerance` or more evaluations. It is
         written every so many seconds, on SIGUSR1 and SIGTERM, and at the end.
     accelerate
-        Whether to give stock hIPPYlib problems and priors quicker solves, where those agree.
+        Whether to give stock hIPPYlib problems and priors quicker solves, where those agree:
+        at the start, and again at posterior draws.
     check_gradient
         Whether to stop at once if the gradient is far from finite differences. If not, the
         Metropolis step still keeps "auto" and "dili" exact.
@@ -176,9 +178,15 @@ def sample(
         try:
             with saver.watching() if saver else nullcontext():
                 run = runner.run(start, check_gradient)
+            outcome = outcome_of(posterior, settings, run)
+            if OWN_SOLVES not in run.identity and accelerated_solves_differ(posterior, outcome):
+                display.say(f"psvgd: {REPEATED}")
+                with saver.watching() if saver else nullcontext():
+                    run = runner.run_with_own_solves(run.identity, start, check_gradient)
+                outcome = outcome_of(posterior, settings, run)
         finally:
             display.close()
-        result = conclude(posterior, settings, run, runner.seconds)
+        result = conclude(posterior, settings, run, outcome, runner.seconds)
     display.say(str(result))
     if grid.rank == 0:
         if not result.converged:

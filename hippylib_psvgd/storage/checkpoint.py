@@ -94,6 +94,8 @@ CLASSES = {
 }
 LIMITS = ("tolerance", "max_evaluations")
 """The settings that may change when a run goes on."""
+OWN_SOLVES = "began again with the model's own solves"
+"""In the identity of a run whose accelerated solves were found to differ."""
 
 
 def stored_particles(path: Path, comm: Comm) -> int | None:
@@ -171,7 +173,7 @@ def differences(stored: Identity, current: Identity) -> list[str]:
     """Name what differs. A list of numbers is a fingerprint, and may differ by rounding."""
     unlike = []
     for name, was in stored.items():
-        now = current.get(name, was if name in LIMITS else None)
+        now = current.get(name, was if name in (*LIMITS, OWN_SOLVES) else None)
         if isinstance(was, list) and isinstance(now, list):
             if len(was) != len(now) or not all(map(_close, was, now)):
                 unlike.append(f"the {name} differs")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..common import Array, InputError
+from .acceleration import Acceleration
 from .priors import GaussianPrior, IndependentPrior
 from .protocol import Places
 
@@ -75,6 +76,7 @@ class ArrayTarget:
     guess: Array | None = None
     log_normaliser: float | None = None
     observed: Array | None = None
+    acceleration: Acceleration | None = None
 
     def __init__(self, model: ArrayModel) -> None:
         self._function, prior = model.log_likelihood_and_gradient, model.prior

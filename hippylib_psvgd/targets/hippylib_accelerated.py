@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
+from itertools import count
 from typing import Any, Protocol
 
 import dolfin as dl
@@ -10,10 +12,11 @@ import hippylib as hp
 import numpy as np
 from hippylib import PARAMETER, STATE
 
-from ..common import Array
+from ..common import Array, InputError
 from ..fem.problem import TunedProblem, solver_of
 from ..fem.solver import Solver
 from ..fem.vectors import fill
+from .acceleration import Acceleration
 from .hippylib_guard import SOLVER_ATTRIBUTES, forget_failure, is_failed_solve, replaced
 from .hippylib_hessian import MODEL_HESSIAN_METHODS
 from .hippylib_misfit import get_levels, misfit_on_arrays, put_levels
@@ -35,6 +38,18 @@ _DIFFERENCE_STEP = 1e-3
 """Along a tenth of a prior draw: well above the solvers' noise, and still in the linear range."""
 _DIFFERENCE_AGREEMENT = 1e-4
 """A gradient's form has another quadrature than the cost's, so differences agree no better."""
+_PROBE_SIZE = 0.1
+"""Gradients are compared this share of a prior draw from its mean, where any model should solve."""
+_STATE_AGREEMENT = 1e-6
+"""Far from the prior's mean, two sound solvers lose digits to the matrix's condition."""
+_COST_AGREEMENT = 0.01
+"""In nats, beyond that relative error: sharp data magnify a small difference in the states."""
+_GRADIENT_AGREEMENT = 1e-4
+_FAILURES_KEPT = 8
+_PLAUSIBLE_COST = 10.0
+"""Nats above a posterior draw's. A failure where the model fits worse cuts off no mass."""
+_FIRST_COMPARED, _THEN_EVERY = 4, 32
+"""Of the solves for a quantity of interest."""
 _LONGEST_DETAIL = 200
 """Characters of an error's message that fit in the one line about the solves."""
 
@@ -101,12 +116,96 @@ class OwnForwardSolves(AcceleratedSolves):
         return states
 
 
+class ComparedSolves:
+    """Accelerated solves that give way to the model's own, once the two are seen to differ."""
+
+    def __init__(
+        self, fast: AcceleratedSolves, own: OwnSolves, model: Any, comm: Any, record: Acceleration
+    ) -> None:
+        self._fast, self._own, self._model, self._comm = fast, own, model, comm
+        self._record, self._calls = record, count()
+        self._failures: deque[Array] = deque(maxlen=_FAILURES_KEPT)
+
+    @property
+    def _chosen(self) -> Solves:
+        return self._own if self._record.differs else self._fast
+
+    def solve(self, parameter: Array) -> list[Any]:
+        return self._chosen.solve(parameter)
+
+    def solve_with_spot_checks(self, parameter: Array) -> list[Any]:
+        call = next(self._calls)
+        if call < _FIRST_COMPARED or call % _THEN_EVERY == 0:
+            self._compare(parameter)
+        return self.solve(parameter)
+
+    def cost_and_gradient(self, parameter: Array) -> tuple[float, Array]:
+        if self._record.compares:
+            self._compare(parameter)
+        try:
+            found = self._chosen.cost_and_gradient(parameter)
+        except Exception:
+            self._failures.append(parameter.copy())
+            raise
+        if self._record.compares:
+            self._retry_failures(found[0] + _PLAUSIBLE_COST)
+        return found
+
+    def curvature(self, parameter: Array, directions: Array) -> Array:
+        return self._chosen.curvature(parameter, directions)
+
+    def pull_back(self, parameter: Array, slopes: Any) -> Array:
+        return self._chosen.pull_back(parameter, slopes)
+
+    def _compare(self, parameter: Array) -> None:
+        if not self._record.differs:
+            self._record.differs = not self.agree_at(parameter)
+
+    def _retry_failures(self, plausible_cost: float) -> None:
+        """No draw lies where only our solves fail, so the latest such points are tried too."""
+        while self._failures and not self._record.differs:
+            found = _attempt(self._model.problem, self._own.cost_and_gradient, self._failures.pop())
+            self._record.differs = found is not None and found[0] < plausible_cost
+
+    def agree_at(self, parameter: Array, failures_count: bool = True) -> bool:
+        """Compare all states and the cost; or the gradient, if the forward solve is the model's."""
+        problem, own_forward = self._model.problem, isinstance(self._fast, OwnForwardSolves)
+
+        def answer(solves: Solves) -> tuple[float, Array]:
+            if own_forward:
+                return solves.cost_and_gradient(parameter)
+            x = solves.solve(parameter)
+            return self._model.misfit.cost(x), get_levels(x[STATE])
+
+        found, expected = (_attempt(problem, answer, each) for each in (self._fast, self._own))
+        if found is None or expected is None:
+            return found is expected or not failures_count
+        if abs(found[0] - expected[0]) > _COST_AGREEMENT + _STATE_AGREEMENT * abs(expected[0]):
+            return False
+        tolerance = _GRADIENT_AGREEMENT if own_forward else _STATE_AGREEMENT
+        return _levels_agree(self._comm, found[1], expected[1], tolerance)
+
+
+def _levels_agree(comm: Any, found: Array, expected: Array, tolerance: float) -> bool:
+    """Compare each time level by its own size, unless it has decayed to rounding."""
+    squares = np.sum(np.array([np.atleast_2d(found - expected), np.atleast_2d(expected)]) ** 2, -1)
+    errors, sizes = np.sqrt(comm.allreduce(squares))
+    finite = np.isfinite(sizes)
+    floor = _STATE_AGREEMENT * sizes[finite].max(initial=0.0)
+    return bool(np.all(errors[finite] <= tolerance * np.maximum(sizes[finite], floor)))
+
+
 def choose_solves(
-    model: Any, comm: Any, accelerate: bool, probe: Callable[[], Array], reread: bool = False
+    model: Any,
+    comm: Any,
+    accelerate: bool,
+    draw: Callable[[], Array],
+    record: Acceleration,
+    reread: bool = False,
 ) -> tuple[Solves, str]:
     """Return the quickest solves that give the model's own results, and a line that says which.
 
-    `probe` returns a small prior draw about zero. With `reread`, a `TunedProblem`'s constants are
+    `draw` returns a prior draw about zero. With `reread`, a `TunedProblem`'s constants are
     read anew, as a stock problem's always are.
     """
     own, problem = OwnSolves(model, comm), getattr(model, "problem", None)
@@ -120,8 +219,9 @@ def choose_solves(
         return own, f"{_OWN} ({reason})"
     obstacle = obstacle or _unsuitable_newton(problem)
 
-    centre, step = model.prior.mean.get_local(), probe()
-    expected = _reference(own, problem, centre + step)
+    centre, far = model.prior.mean.get_local(), draw()
+    step = _PROBE_SIZE * far
+    expected = _attempt(problem, own.cost_and_gradient, centre + step)
     if expected is None:
         return own, f"{_OWN} (they fail beside the prior mean, so nothing could be checked there)"
     try:
@@ -131,6 +231,13 @@ def choose_solves(
         solver = Solver(problem)
         fast = (AcceleratedSolves if obstacle is None else OwnForwardSolves)(model, solver, own)
         verdict = _compare(fast, expected, comm, centre, step, by_differences=obstacle is None)
+        compared = ComparedSolves(fast, own, model, comm, record)
+        # The cost sees no state past the last observation, and a small step crosses no threshold.
+        points = centre + np.array([step, far, -far]) if obstacle is None else []
+        if verdict and not all(compared.agree_at(each, failures_count=False) for each in points):
+            verdict = None
+    except InputError as error:
+        return own, f"{_OWN} ({str(error).rstrip('.')})"
     except Exception as error:  # A form that only the stock code can take.
         forget_failure(problem)
         detail = " ".join(str(error).replace("*", " ").split())[:_LONGEST_DETAIL]
@@ -138,12 +245,12 @@ def choose_solves(
     if verdict is None:
         reason = obstacle or (
             "accelerated ones gave another result; they need a form function that builds its "
-            "form from its arguments without reading their values"
+            "form from its arguments without reading their values, and changes no markers"
         )
         return own, f"{_OWN} ({reason})"
     if obstacle is not None:
-        return fast, f"the model's own forward solves ({obstacle}), and accelerated adjoints"
-    return fast, f"{_ACCELERATED}, {verdict} ({solver.method}; accelerate=False: stock)"
+        return compared, f"the model's own forward solves ({obstacle}), and accelerated adjoints"
+    return compared, f"{_ACCELERATED}, {verdict} ({solver.method}; accelerate=False: stock)"
 
 
 def _overridden(model: Any, but: str | None = None) -> str | None:
@@ -198,8 +305,13 @@ def _unsuitable_newton(problem: Any) -> str | None:
     return None
 
 
-def _reference(own: OwnSolves, problem: Any, point: Array) -> tuple[float, Array] | None:
-    """Return the model's own cost and gradient, without its Krylov solvers' truncation error."""
+def _attempt(
+    problem: Any, solve: Callable[[Any], tuple[float, Array]], argument: Any
+) -> tuple[float, Array] | None:
+    """Return a cost and an array, without the truncation error of the model's Krylov solvers.
+
+    None stands for a failed solve.
+    """
     refined = {
         name: _Refined(solver)
         for name in SOLVER_ATTRIBUTES
@@ -207,7 +319,8 @@ def _reference(own: OwnSolves, problem: Any, point: Array) -> tuple[float, Array
     }
     with replaced(problem, **refined):
         try:
-            return own.cost_and_gradient(point)
+            if np.isfinite((found := solve(argument))[0]):
+                return found
         except Exception as error:
             if not is_failed_solve(error):
                 raise

@@ -14,7 +14,8 @@ from hippylib import PARAMETER, STATE
 
 from ..common import Array, random_stream
 from ..fem.vectors import canonical_indices, dof_places, fill
-from .hippylib_accelerated import Solves, choose_solves
+from .acceleration import Acceleration
+from .hippylib_accelerated import ComparedSolves, Solves, choose_solves
 from .hippylib_guard import compiling_on, forget_failure, guarded, is_failed_solve
 from .hippylib_hessian import has_incremental_solves
 from .hippylib_misfit import (
@@ -27,9 +28,6 @@ from .hippylib_misfit import (
 from .hippylib_own import MODEL_METHODS
 from .hippylib_prior import PriorRows, overrides
 from .protocol import Places
-
-_PROBE_SIZE = 0.1
-"""Solves are compared this share of a prior draw from its mean, where any model should solve."""
 
 
 class HippylibTarget:
@@ -60,15 +58,21 @@ class HippylibTarget:
         if self.n_observations and not overrides(model, hp.Model, MODEL_METHODS):
             self.observed = standardised_data(model.misfit, self.mesh_comm)
         self.has_curvature = has_incremental_solves(model)
+        self._acceleration = Acceleration()
+        self.acceleration: Acceleration | None = self._acceleration
         self._solves, path = self._choose_solves()
+        if isinstance(self._solves, ComparedSolves):
+            self._acceleration.description = path
         self.path = f"{path}; {self._prior.path}"
 
     def _choose_solves(self, reread: bool = False) -> tuple[Solves, str]:
-        def probe() -> Array:
-            return _PROBE_SIZE * self._prior.draw([random_stream(0, "start-up check")])[0]
+        def draw() -> Array:
+            return self._prior.draw([random_stream(0, "start-up check")])[0]
 
         with guarded(self._model, self.mesh_comm):
-            return choose_solves(self._model, self.mesh_comm, self._accelerate, probe, reread)
+            return choose_solves(
+                self._model, self.mesh_comm, self._accelerate, draw, self._acceleration, reread
+            )
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         log_likelihood, gradients = np.full(len(points), np.nan), np.zeros(points.shape)
@@ -168,10 +172,15 @@ class HippylibTarget:
         if not callable(function) and hasattr(quantity, "eval"):
             # The user may have changed a source or a boundary value, to make a prediction.
             solves = self._choose_solves(reread=True)[0]
+            solve = (
+                solves.solve_with_spot_checks
+                if isinstance(solves, ComparedSolves)
+                else solves.solve
+            )
 
             def function(parameter: Any) -> Any:
                 with guarded(self._model, self.mesh_comm):
-                    x = solves.solve(parameter.get_local())
+                    x = solve(parameter.get_local())
                 return quantity.eval(x)
 
         def on_this_mesh(parameter: Any) -> Any:

@@ -75,6 +75,7 @@ class Posterior:
         """Asked between solves. If it is true, `after_batch` must raise on every rank."""
         self.after_batch: Callable[[], None] = lambda: None
         self._costs: dict[int, float] = {}
+        self._functions: dict[int, tuple[Any, Callable[[Any], Any]]] = {}
         self.stand_in: Posterior | None = None
         """The posterior under a corrected coarse model, with its own count of evaluations."""
 
@@ -215,7 +216,9 @@ class Posterior:
 
     def map(self, quantity: Any, values: Columns) -> Array:
         """Evaluate a quantity of interest at each of `values`, in the user's variables."""
-        return map_over(self.grid, self.target.as_function(quantity), self.target.wrap, values)
+        if id(quantity) not in self._functions:  # Making one may compile and check solves.
+            self._functions[id(quantity)] = quantity, self.target.as_function(quantity)
+        return map_over(self.grid, self._functions[id(quantity)][1], self.target.wrap, values)
 
     def _apply(self, operator: Callable[[Array], Array], columns: Columns) -> Columns:
         owners = np.arange(len(columns)) % self.grid.n_groups

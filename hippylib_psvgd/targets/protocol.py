@@ -14,6 +14,7 @@ import numpy as np
 
 from ..common import Array
 from ..parallel import Comm
+from .acceleration import Acceleration
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class Target(Protocol):
     """What the log-likelihood lacks of being a log-density of the data, where that is known."""
     observed: Array | None
     """The standardised data, if `residuals` and `pull_back` work."""
+    acceleration: Acceleration | None
+    """Set where solves of ours may stand in for the model's."""
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         """Return log-likelihoods (n,) and their gradients (n, d); NaN marks a failed solve."""

@@ -1,0 +1,41 @@
+"""What is known of accelerated solves, which are a copy of the user's and may differ from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from ..parallel import Grid
+
+
+@dataclass
+class Acceleration:
+    """Shared by all of one model's accelerated solves, in one group of processes."""
+
+    description: str = ""
+    """How the target's description names them; empty if the likelihood has none."""
+    compares: bool = False
+    """Whether each solve is now repeated with the model's own methods."""
+    differs: bool = False
+    """Whether a comparison has failed. From then on the model's own methods answer."""
+
+    @contextmanager
+    def comparing(self) -> Iterator[None]:
+        self.compares = True
+        try:
+            yield
+        finally:
+            self.compares = False
+
+    def corrected(self, description: str) -> str:
+        """Return a target's description, as it is once these solves have been given up."""
+        if not (self.differs and self.description):
+            return description
+        own = "the model's own solves (accelerated ones differed at posterior draws)"
+        return description.replace(self.description, own)
+
+    def differs_anywhere(self, grid: Grid) -> bool:
+        """Tell every group what any has found. Collective."""
+        self.differs = any(grid.collect(self.differs))
+        return self.differs
