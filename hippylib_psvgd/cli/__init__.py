@@ -17,6 +17,7 @@ from ..parallel.world import rank_of
 from ..readers.tables import LeftOutWarning
 from ..run.preflight import check_particles
 from ..storage import hdf5
+from ..storage.files import write_file
 from .arguments import parse
 from .job import Job
 from .variants import coarse_model, make_robust
@@ -57,7 +58,7 @@ def _run(arguments: argparse.Namespace, comm: Comm) -> None:
     with failing_together(comm):
         if arguments.particles is not None:
             check_particles(arguments.method, arguments.particles)
-        if not arguments.overwrite:
+        if speaks and not arguments.overwrite:
             _refuse_existing(folder, arguments.checkpoint)
     hdf5.check_writable(folder / "result.h5", comm)
     with failing_together(comm):
@@ -107,7 +108,7 @@ def _write_report(
     result: Result, folder: Path, figures: dict[str, plots.Figure], extras: dict[str, object]
 ) -> None:
     text = json.dumps(result.summary() | extras, indent=2)
-    (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
+    write_file(folder / "summary.json", f"{text}\n".encode())
     spectrum, (axes,) = plots.panels()
     plots.spectrum(result, axes)
     figures |= {"spectrum": spectrum, "convergence": plots.convergence(result)}

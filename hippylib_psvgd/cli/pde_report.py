@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +16,8 @@ from ..common import Array
 from ..parallel import world
 from ..parallel.world import rank_of
 from ..plots.fits import Fit, fit_figure
+from ..storage.files import write_file
+from ..storage.xdmf import write_fields
 from .job import Report
 
 FIT_TABLE = "fit.csv"
@@ -28,7 +31,7 @@ _HEADINGS = {
 
 def report(model: Any, names: Sequence[str] | None, result: Result, folder: Path) -> Report:
     """Write fields.xdmf and fit.csv, and return their figures. Collective."""
-    from ..fem.fields import vertex_values, write_fields
+    from ..fem.fields import vertex_values
 
     space = model.prior.Vh
     deviation = result.variance.copy()
@@ -42,9 +45,9 @@ def report(model: Any, names: Sequence[str] | None, result: Result, folder: Path
     fit = _fit(model, names or [str(n + 1) for n in range(len(model.points))], result)
     figures = {}
     if space.mesh().mpi_comm().bcast(rank_of(world())) == 0:
-        write_fields(folder / "fields.xdmf", space, fields)
         vertices, cells, values = vertex_values(space, fields)
         if rank_of(world()) == 0:
+            write_fields(folder / "fields.xdmf", vertices, cells, values)
             _write_fit(folder / FIT_TABLE, fit)
             figures["fit"] = fit_figure(fit, vertices, cells)
             for name in fields.keys() & _HEADINGS.keys():
@@ -79,9 +82,10 @@ def _write_fit(path: Path, fit: Fit) -> None:
     }
     # Without the byte-order mark, Excel misreads names that are not ASCII.
     encoding = "utf-8" if "".join(fit.names).isascii() else "utf-8-sig"
-    with path.open("w", encoding=encoding, newline="") as file:
+    with io.StringIO(newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["well", *columns])
         for name, *numbers in zip(fit.names, *columns.values(), strict=True):
             is_formula = name.startswith(("=", "+", "-", "@"))
             writer.writerow(["'" * is_formula + name, *(f"{number:.12g}" for number in numbers)])
+        write_file(path, file.getvalue().encode(encoding))

@@ -4,18 +4,26 @@ from __future__ import annotations
 
 import ctypes
 import ctypes.util
+import os
+import signal
+import subprocess
+import sys
 from collections.abc import Iterator
 from functools import cache
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
 from ..common import Array
+from ..parallel.signals import masked
+from . import metis
 
 _BANDED_UP_TO = 20_000
 """A banded order wins only on small or thin meshes, and is slow to analyse on large ones."""
-_METIS_OK = 1
+_BATCH_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+"""A batch system or a terminal sends these to every process of a job; METIS's must not end."""
 
 
 def candidate_orders(pattern: scipy.sparse.csr_matrix) -> Iterator[Array]:
@@ -44,8 +52,8 @@ def constraints_last(order: Array, pattern: scipy.sparse.csr_matrix, constraints
 
 
 @cache
-def _metis() -> tuple[ctypes.CDLL, type] | None:
-    """Return METIS, which comes with FEniCS's sparse solvers, and its integer type."""
+def _metis() -> tuple[str, type] | None:
+    """Return the file of METIS, which comes with FEniCS's sparse solvers, and its integer type."""
     try:
         library = ctypes.CDLL(ctypes.util.find_library("metis") or "libmetis.so")
         # Its 40 options are set to -1, which shows how wide its integers were built.
@@ -54,7 +62,14 @@ def _metis() -> tuple[ctypes.CDLL, type] | None:
     except (OSError, AttributeError):
         return None
     kind = {40: np.int32, 80: np.int64}.get(np.count_nonzero(options))
-    return None if kind is None else (library, kind)
+    return None if kind is None else (_file_of(library.METIS_SetDefaultOptions), kind)
+
+
+def _file_of(function: Any) -> str:
+    """Return the library that holds a function; another process might not find it by its name."""
+    found = (ctypes.c_char_p * 4)()
+    ctypes.CDLL(None).dladdr(function, found)
+    return os.fsdecode(found[0])
 
 
 def _metis_order(pattern: scipy.sparse.csr_matrix) -> Array | None:
@@ -65,9 +80,11 @@ def _metis_order(pattern: scipy.sparse.csr_matrix) -> Array | None:
         return None
     library, kind = found
     starts = np.concatenate([[0], np.cumsum(np.bincount(rows[edges], minlength=size))])
-    graph: list[Array] = [np.array(each, kind) for each in ([size], starts, pattern.indices[edges])]
-    order, inverse = np.empty((2, size), kind)
-    status = library.METIS_NodeND(
-        *(each.ctypes for each in graph), None, None, order.ctypes, inverse.ctypes
-    )
-    return order if status == _METIS_OK else None
+    graph: Array = np.concatenate([starts, pattern.indices[edges]]).astype(kind)
+    command = [sys.executable, "-I", "-S", metis.__file__, library, str(graph.itemsize), str(size)]
+    try:
+        with masked(signal.SIG_BLOCK, _BATCH_SIGNALS):
+            child = subprocess.run(command, input=graph.tobytes(), capture_output=True, check=True)
+    except (OSError, subprocess.SubprocessError):
+        return None
+    return np.frombuffer(child.stdout, kind).copy()

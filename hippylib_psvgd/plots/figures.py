@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import io
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+
+from ..storage.files import write_file
 
 
 def panels(columns: int = 1, rows: int = 1) -> tuple[Figure, Any]:
@@ -21,7 +24,9 @@ def panels(columns: int = 1, rows: int = 1) -> tuple[Figure, Any]:
 
 def save(figure: Figure, path: Path) -> None:
     """Write a figure, in the format of the path's extension."""
-    figure.savefig(path, dpi=110)
+    path, content = Path(path), io.BytesIO()
+    figure.savefig(content, format=path.suffix[1:] or None, dpi=110)
+    write_file(path if path.suffix else path.with_suffix(".png"), content.getvalue())
 
 
 def title(axes: Any, text: str) -> None:

@@ -356,7 +356,7 @@ def load(path: str | os.PathLike[str], model: Any = None, *, comm: Comm = None) 
     target, comm = as_target(model), comm or world()
     grid = Grid(comm, target.mesh_comm, target.indices, target.dimension)
     places = placement.model_places(target, grid)
-    with failing_together(comm), hdf5.opened(path, "result") as file:
+    with hdf5.opened(path, "result", comm) as file:
         stored = Places(file["dofs"][...], file["coordinates"][...].T, file["components"][...])
         wanted = placement.required_entries(stored, places, str(path))[grid.columns]
         record = trees.read(file, CLASSES, wanted)

@@ -7,7 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -37,7 +37,6 @@ from ..subspace import gaussian, hessian, informed
 from ..targets.posterior import Ensemble, Posterior
 from ..targets.stand_in import Correction
 from . import hdf5, trees
-from .seal import check_seal
 
 Identity = dict[str, Any]
 """What makes a run the same run: its settings, and numbers that pin down its model."""
@@ -103,8 +102,6 @@ def stored_particles(path: Path, comm: Comm) -> int | None:
     n = None
     with failing_together(comm):
         if rank_of(comm) == 0 and path.is_file():
-            with suppress(OSError):  # Opening it gives the reason.
-                check_seal(path)
             with hdf5.opened(path, "checkpoint") as file:
                 n = int(trees.read_text(file["identity"])["n_particles"])
     return comm.bcast(n) if size_of(comm) > 1 else n
@@ -124,7 +121,7 @@ class Checkpoint:
         grid = self._posterior.grid
         if not grid.from_first(self.path.exists()):
             return None
-        with failing_together(grid.comm), hdf5.opened(self.path, "checkpoint") as file:
+        with hdf5.opened(self.path, "checkpoint", grid.comm) as file:
             if unlike := differences(trees.read_text(file["identity"]), identity):
                 raise InputError(
                     f"{self.path} is the checkpoint of another run: {'; '.join(unlike)}. "

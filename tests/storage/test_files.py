@@ -67,7 +67,7 @@ def test_damaged_foreign_and_newer_files_are_refused_by_name(solved, tmp_path):
     solved[1].save(path)
     whole = path.read_bytes()
     with h5py.File(path) as file:
-        start = file["mean"].id.get_chunk_info(0).byte_offset
+        start = whole.index(file["mean"][...].tobytes())
     for broken in (
         whole[: len(whole) // 2],
         b"",
@@ -297,8 +297,9 @@ def test_the_command_resumes_on_another_partition_of_the_mesh(tmp_path):
     path = tmp_path / "run.ckpt"
     common += [tmp_path / "out", "--checkpoint", path, "--checkpoint-interval", 0.001]
     process = launch("-m", "hippylib_psvgd", *common)
-    # By then the factors are ordered; METIS takes a SIGTERM for an error of its own.
-    next(line for line in process.stdout if "warm-up" in line)
+    wait_for(path.exists, process)
+    process.terminate()
+    time.sleep(0.03)  # At its time limit, Slurm sends a second one.
     process.terminate()
     finish(process, status=143)
     assert "resuming" in command(*common, "--mesh-ranks", 2, ranks=2)
