@@ -16,7 +16,7 @@ dependencies:
   - python-dateutil
   - threadpoolctl
   - tqdm
-  - arviz<1
+  - arviz
   - setuptools<81  # FEniCS 2019.1 imports pkg_resources
   - pip
   - pip:

@@ -7,15 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common import Array, Columns
-from ..parallel import Grid
 from ..parallel.world import release_free_memory
 from ..subspace.gaussian import Gaussian, Located
+from ..targets.posterior import Posterior
 
 _MOST_DRAWS = 4096
 _MOST_BYTES = 3 * 2**26
 _FEWEST_SWEEPS = 4
 _TRACE_DRAWS = 8192
 MOST_TRACED_CHAINS = 1024
+_KNOWN_VARIANCE = 0.05
+"""The relative error up to which an estimated variance serves to standardise an entry."""
 
 
 @dataclass
@@ -30,16 +32,25 @@ class Draws:
     coefficients along the Gaussian's `directions`, and their scores."""
     values: Array
     """(room, kept chains, any): the quantities of interest at `points`."""
+    deviation: Columns
+    """The Gaussian's, pointwise. NaN where it is not known well enough to standardise by."""
+    residuals: Columns
+    """As `points`, in half precision: `Located.residual` over the deviation. NaN if not known."""
 
     @classmethod
     def empty(
-        cls, grid: Grid, n_chains: int, gaussian: Gaussian, width: int = 0, once: bool = False
+        cls,
+        posterior: Posterior,
+        n_chains: int,
+        gaussian: Gaussian,
+        width: int = 0,
+        once: bool = False,
     ) -> Draws:
         """Make room for `width` values a draw; with `once`, for one sweep of all the chains."""
-        room = trace_room = 1
+        grid, room, trace_room = posterior.grid, 1, 1
         kept = traced = n_chains
         if not once:
-            affordable = min(_MOST_DRAWS, _MOST_BYTES // (4 * grid.dimension + 8 * width))
+            affordable = min(_MOST_DRAWS, _MOST_BYTES // (6 * grid.dimension + 8 * width))
             kept = min(n_chains, max(affordable // _FEWEST_SWEEPS, 8))
             traced = min(n_chains, MOST_TRACED_CHAINS)
             room = trace_room = max(_FEWEST_SWEEPS, affordable // kept // 2 * 2)
@@ -47,23 +58,32 @@ class Draws:
                 trace_room *= 2
         points = np.zeros((room, kept, grid.width), dtype=np.float32)
         trace = np.zeros((trace_room, traced, 1 + 2 * gaussian.directions.shape[1]))
-        return cls(0, points, trace, np.zeros((room, kept, width)))
+        variance, error = gaussian.pointwise_variance(posterior), posterior.prior_variance[1]
+        deviation = np.sqrt(np.where(_KNOWN_VARIANCE * variance > error, variance, np.nan))
+        values, residuals = np.zeros((room, kept, width)), np.zeros(points.shape, np.float16)
+        return cls(0, points, trace, values, deviation, residuals)
 
     def add(self, here: Located, values: Array | None = None) -> None:
         if self.n_sweeps == 0:
             release_free_memory()
             self.points.fill(0)  # Claim the room now that the warm-up's is free, and never grow.
+            self.residuals.fill(0)
         kept = self.points.shape[1]
         if (place := self._make_room(self.trace)) is not None:
             self.trace[place] = trace_of(here[: self.trace.shape[1]])
         if (place := self._make_room(self.points)) is not None:
             self.points[place] = here.ensemble.points[:kept] - here.gaussian.mean()
+        if (place := self._make_room(self.residuals)) is not None:
+            self.residuals[place] = in_half_precision(here.residual[:kept], self.deviation)
         if (place := self._make_room(self.values)) is not None and values is not None:
             self.values[place] = values[:kept]
         self.n_sweeps += 1
 
     def kept_points(self) -> Columns:
         return self._kept(self.points)
+
+    def kept_residuals(self) -> Columns:
+        return self._kept(self.residuals)
 
     def kept_values(self) -> Array:
         return self._kept(self.values)
@@ -85,6 +105,11 @@ class Draws:
             for i in range(1, len(store) // 2):
                 store[i] = store[2 * i]
         return None if self.n_sweeps % stride else self.n_sweeps // stride
+
+
+def in_half_precision(vectors: Columns, deviation: Columns) -> Columns:
+    with np.errstate(over="ignore"):
+        return (vectors / deviation).astype(np.float16)
 
 
 def _stride(n_sweeps: int, room: int) -> int:

@@ -108,7 +108,7 @@ class Chains:
             modes,
             sweep,
             Sums.empty(posterior, n, gaussian, followed.width(gaussian.directions.shape[1])),
-            Draws.empty(posterior.grid, n, gaussian, len(followed.shift)),
+            Draws.empty(posterior, n, gaussian, len(followed.shift)),
             followed,
             PathCounts(),
             Schedule(max(FIRST_CHECK, _FEWEST_DRAWS // n)),

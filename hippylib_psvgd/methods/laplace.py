@@ -40,7 +40,7 @@ class GaussianCheck:
 
     def outcome(self, posterior: Posterior, settings: Settings) -> Outcome:
         gaussian = self.mode.gaussian
-        draws = Draws.empty(posterior.grid, MOST_GROUPS, gaussian)
+        draws = Draws.empty(posterior, MOST_GROUPS, gaussian)
         for sweep in range(len(draws.points)):
             draws.add(self._unsolved(posterior, sweep))
         moments = estimate_moments(posterior, gaussian, self.sums)
@@ -65,9 +65,8 @@ class GaussianCheck:
         w = gaussian.subspace.project(posterior.grid, points)
         unused = points[:, :0]
         ensemble = Ensemble(points, self.mode.log_mass + gaussian.log_density(w), unused, unused)
-        return Located(
-            gaussian, ensemble, w, w - (w - gaussian.centre) / gaussian.variances, unused
-        )
+        gradients = w - (w - gaussian.centre) / gaussian.variances
+        return Located(gaussian, ensemble, w, gradients, np.zeros_like(points))
 
 
 def gaussian_draws(posterior: Posterior, mode: Mode, n: int, *purpose: str | int) -> Columns:

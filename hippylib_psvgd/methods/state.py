@@ -137,7 +137,7 @@ def snapshot(
     """Return what one ensemble says, with no chains behind it."""
     gaussian = gaussian or gaussian_of(posterior, ensemble, settings.rank_tolerance)
     here = gaussian.locate(posterior.grid, ensemble)
-    draws = Draws.empty(posterior.grid, len(ensemble), gaussian, once=True)
+    draws = Draws.empty(posterior, len(ensemble), gaussian, once=True)
     draws.add(here)
     moments = estimate_moments(posterior, gaussian, summed(posterior, here))
     return Outcome(ensemble.points, gaussian, moments, draws, False, True, [])

@@ -10,9 +10,7 @@ import numpy as np
 
 from ..common import Array, InputError
 from ..estimates.functions import Estimates
-
-_QUANTILE_ENTRIES = 2**22
-"""Quantiles sort a copy of the draws, this many numbers at a time."""
+from ..estimates.quantiles import pointwise_quantile
 
 
 @dataclass(frozen=True)
@@ -62,13 +60,9 @@ class Expectation:
         0.8
         """
         probability = checked_probability(probability)
-        if self._corrections is None:
-            found = np.quantile(self.values, probability, axis=0)
-        else:
-            order = np.argsort(self.values, axis=0)
-            below = np.cumsum((self._corrections.ravel() + 1 / len(order))[order], axis=0)
-            first = np.argmax(below >= min(probability, 1 - 1e-9), axis=0)
-            found = np.take_along_axis(np.sort(self.values, axis=0), np.array([first]), 0)[0]
+        draws = self.values.reshape(len(self.values), -1)
+        found = pointwise_quantile(draws, probability, self._corrections)
+        found = found.reshape(self.values.shape[1:])
         return found if np.ndim(found) else float(found)
 
 
@@ -85,17 +79,3 @@ def checked_probability(probability: Any) -> float:
     if not isinstance(probability, numbers.Real) or not 0 <= float(probability) <= 1:
         raise InputError(f"a quantile's probability is from 0 to 1, not {probability!r}.")
     return float(probability)
-
-
-def matched_quantile(draws: Array, mean: Array, variance: Array, probability: float) -> Array:
-    """Return each column's quantile, moved and scaled to moments that are better than the draws'.
-
-    It stays within the draws' range, and so within any bounds of the prior.
-    """
-    found, step = np.empty(len(mean)), max(_QUANTILE_ENTRIES // len(draws), 1)
-    for columns in (slice(first, first + step) for first in range(0, len(mean), step)):
-        block = draws[:, columns].astype(float)
-        scale = np.sqrt(variance[columns] / np.maximum(block.var(axis=0), 1e-300))
-        offset = np.quantile(block, probability, axis=0) - block.mean(axis=0)
-        found[columns] = np.clip(mean[columns] + scale * offset, block.min(0), block.max(0))
-    return found

@@ -31,7 +31,7 @@ def infer_factors(
     if target.solves_for_noise:  # One sweep's solves were set aside for this.
         spare = min(posterior.budget - posterior.n_evaluations, _MOST_SOLVES)
         n = int(np.clip(spare // n_chains + 1, 1, n_sweeps))
-        sweeps = np.linspace(n_sweeps - 1, 0, n).astype(int)
+        sweeps = np.linspace(n_sweeps - 1, 0, n).astype(int)[::-1]
         posterior.n_evaluations += n * n_chains
     found = [_at_sweep(posterior, target, outcome, int(i), offsets[i], trace[i]) for i in sweeps]
     factors = {

@@ -34,6 +34,12 @@ class Record:
     """Whether those scores may serve as control variates."""
 
     # In the Gaussian variables of the prior.
+    draw_deviation: Columns | None
+    """The fitted Gaussian's pointwise deviation; None, as the next two, if there are no scores."""
+    draw_residuals: Columns | None
+    """(sweeps, chains, d) in half precision: the standardised scores, less the Gaussian's."""
+    draw_latents: Columns | None
+    """The same for the standardised entries themselves, where the prior changes variables."""
     latent_particles: Columns | None
     """The particles, where the prior changes variables."""
     basis: Columns

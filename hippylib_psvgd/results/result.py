@@ -14,17 +14,18 @@ import numpy as np
 
 from ..common import Array, Columns, ConvergenceWarning, InputError
 from ..estimates.functions import estimate_functions
+from ..estimates.quantiles import Scores, pointwise_quantile
 from ..estimates.weights import corrected_estimates
 from ..methods.evidence import Bridge
-from ..parallel import Comm, Grid, failing_together, import_in_turn, limited_threads, world
+from ..parallel import Comm, Grid, failing_together, limited_threads, world
 from ..storage import hdf5, trees
 from ..targets import as_target
 from ..targets.posterior import map_over
 from ..targets.protocol import Places
-from . import placement
+from . import arviz_export, placement
 from .description import describe
 from .evidence import Evidence, refined
-from .expectation import Expectation, checked_probability, expectation_of, matched_quantile
+from .expectation import Expectation, checked_probability, expectation_of
 from .fit import Fit
 from .record import CLASSES, Record
 from .verdict import Diagnostics
@@ -115,7 +116,7 @@ class Result:
     def quantile(self, probability: float) -> Any:
         """Return a pointwise posterior quantile of the parameter.
 
-        It is the kept draws', adjusted to `mean` and `variance`, which rest on all the draws.
+        It lies among the kept draws, at a rank that their gradients correct.
 
         Parameters
         ----------
@@ -138,8 +139,15 @@ class Result:
         record = self._record
         with failing_together(self._grid.comm):
             probability = checked_probability(probability)
-        mean = record.mean - record.draw_origin
-        found = matched_quantile(self._offsets(), mean, record.variance, probability)
+        offsets, scores = _one_row_a_draw(record.draw_offsets), None
+        if record.draw_residuals is not None and record.draw_deviation is not None:
+            residuals = _one_row_a_draw(record.draw_residuals)
+            scores = Scores(offsets, record.draw_deviation, residuals)
+            if record.draw_latents is not None:
+                scores = Scores(
+                    _one_row_a_draw(record.draw_latents), np.ones(len(record.mean)), residuals
+                )
+        found = pointwise_quantile(offsets, probability, record.draw_corrections, scores)
         return self._target.wrap(self._grid.to_every_group((record.draw_origin + found)[None])[0])
 
     def expectation(self, f: Any) -> Expectation:
@@ -230,7 +238,11 @@ class Result:
         return Evidence(**summary["log_evidence"])
 
     def _at_draws(self, function: Callable[[Any], Any]) -> Array:
-        grid, offsets, acceleration = self._grid, self._offsets(), self._target.acceleration
+        grid, offsets, acceleration = (
+            self._grid,
+            _one_row_a_draw(self._record.draw_offsets),
+            self._target.acceleration,
+        )
         step, trusted = max(128, 4 * grid.n_groups), acceleration and not acceleration.differs
         values = [
             map_over(grid, function, self._target.wrap, self._record.draw_origin + block)
@@ -240,17 +252,16 @@ class Result:
             return self._at_draws(function)  # Now with the model's own solves.
         return np.concatenate(values)
 
-    def _offsets(self) -> Columns:
-        n_sweeps, n_chains, width = self._record.draw_offsets.shape
-        return self._record.draw_offsets.reshape(n_sweeps * n_chains, width)
-
     def to_arviz(self, indices: Sequence[int] | None = None) -> Any:
-        """Return the kept draws as `arviz.InferenceData`, whole on every process.
+        """Return the kept draws for ArviZ, whole on every process.
+
+        They are those of the parameter, the unknown factors and the quantities: an `InferenceData`
+        for ArviZ 0, and a `DataTree` for ArviZ 1. Many short chains are laid end to end, as four.
 
         Parameters
         ----------
         indices
-            The entries wanted; all by default.
+            The entries wanted, or a mask of them; all by default.
 
         Examples
         --------
@@ -258,32 +269,8 @@ class Result:
         2
         """
         _all_ranks_are_here(self._grid)
-        try:
-            arviz = import_in_turn("arviz", self._grid.comm)
-            import xarray
-        except ImportError as error:
-            raise ImportError(
-                "to_arviz needs ArviZ: install the package's `arviz` extra."
-            ) from error
-        record, grid = self._record, self._grid
-        wanted = np.arange(grid.dimension) if indices is None else np.asarray(indices, dtype=int)
-        if wanted.ndim != 1 or np.any((wanted < 0) | (wanted >= grid.dimension)):
-            raise InputError(f"indices must be a list of numbers from 0 to {grid.dimension - 1}.")
-        mine = np.isin(record.dofs, wanted)
-        dofs = grid.gather(record.dofs[mine], everywhere=True)
-        values = grid.gather(record.draw_origin[mine] + record.draw_offsets[..., mine], True)
-        order = np.argsort(dofs)
-        values = values[..., order[np.searchsorted(dofs[order], wanted)]].swapaxes(0, 1)
-        axes = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
-        log_likelihood = record.draw_trace[..., 0].T
-        if self.diagnostics.rhat is None:  # Particles are one set of draws, not chains.
-            values, log_likelihood = values.swapaxes(0, 1), log_likelihood.T
-            axes = {"chain": axes["draw"], "draw": axes["chain"]}
-        posterior = {"parameter": (("chain", "draw", "dof"), values)}
-        return arviz.InferenceData(
-            posterior=xarray.Dataset(posterior, {**axes, "dof": wanted}),
-            sample_stats=xarray.Dataset({"misfit": (("chain", "draw"), -log_likelihood)}, axes),
-        )
+        are_chains = self.diagnostics.rhat is not None
+        return arviz_export.to_arviz(self._record, self._grid, indices, are_chains)
 
     def to_gaussian(self) -> Any:
         """Return the fitted low-rank Gaussian as a `hippylib.GaussianLRPosterior`, for gpCN."""
@@ -317,6 +304,10 @@ class Result:
                 raise InputError(f"{path} exists already; pass overwrite=True to replace it.")
         hdf5.check_writable(path, self._grid.comm)
         trees.write(path, "result", self._record, CLASSES, self._grid)
+
+
+def _one_row_a_draw(draws: Columns) -> Columns:
+    return draws.reshape(draws.shape[0] * draws.shape[1], draws.shape[2])
 
 
 def _all_ranks_are_here(grid: Grid) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..common import Array, Columns
+from ..estimates.draws import in_half_precision
 from ..methods import Finished, Outcome, Settings
 from ..methods.state import Quantity
 from ..parallel import Grid
@@ -128,7 +129,12 @@ def _record(
     """Return all but the summary. The kept draws are turned into the user's variables in place."""
     gaussian, offsets = outcome.gaussian, outcome.draws.kept_points()
     centre, places = gaussian.mean(), posterior.target.places()
-    origin = posterior.in_user_variables(centre[None])[0]
+    particles, deviation = posterior.in_user_variables(outcome.particles), outcome.draws.deviation
+    origin, latents = centre + posterior.prior_mean, None
+    if posterior.changes_variables:
+        # An entry may span decades; its small values keep their digits if the origin is among them.
+        origin = np.clip(0.0, particles.min(axis=0), particles.max(axis=0))
+        latents = np.array([in_half_precision(sweep, deviation) for sweep in offsets])
     for sweep in offsets if posterior.changes_variables else ():
         sweep[:] = exact = posterior.in_user_variables(sweep + centre) - origin
         # Rounded towards the origin, a draw stays within any bounds of the prior.
@@ -146,12 +152,15 @@ def _record(
         variance=outcome.moments.variance,
         mean_error=outcome.moments.mean_error,
         variance_error=outcome.moments.variance_error,
-        particles=posterior.in_user_variables(outcome.particles),
+        particles=particles,
         draw_origin=origin,
         draw_offsets=offsets,
         draw_trace=outcome.draws.trace_of_points(),
         draw_corrections=outcome.draw_corrections,
         controlled=outcome.controlled,
+        draw_deviation=deviation if outcome.controlled else None,
+        draw_residuals=outcome.draws.kept_residuals() if outcome.controlled else None,
+        draw_latents=latents if outcome.controlled else None,
         latent_particles=outcome.particles + posterior.prior_mean if entrywise else None,
         basis=gaussian.subspace.basis,
         basis_variances=gaussian.variances,

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _RECORD = (
     "summary identity history eigenvalues *mean *variance *mean_error *variance_error *particles "
@@ -66,7 +66,11 @@ _VERSION_2 = {
     "Sums": "n_sweeps batch_length counts firsts seconds *fields tracked",
     "Draws": "n_sweeps *points trace values",
 }
-LAYOUTS = {1: _VERSION_1, 2: _VERSION_2}
+_VERSION_3 = _VERSION_2 | {
+    "Record": f"{_VERSION_2['Record']} *draw_deviation *draw_residuals *draw_latents",
+    "Draws": "n_sweeps *points trace values *deviation *residuals",
+}
+LAYOUTS = {1: _VERSION_1, 2: _VERSION_2, 3: _VERSION_3}
 
 
 class Member(NamedTuple):

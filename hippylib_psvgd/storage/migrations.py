@@ -104,4 +104,16 @@ def _findings(searched: bool, roughness: str | None) -> Node:
     }
 
 
-_STEPS: dict[int, Callable[[Node], Node]] = {1: _from_version_1}
+def _from_version_2(node: Any) -> Any:
+    if not isinstance(node, dict):
+        return node
+    node = {name: _from_version_2(each) for name, each in node.items()}
+    if node.get("type") == "Record":
+        return node | dict.fromkeys(["draw_deviation", "draw_residuals", "draw_latents"])
+    if node.get("type") == "Draws":
+        unknown = np.full(node["points"].shape, np.nan, np.float16)
+        return node | {"deviation": unknown[0, 0].astype(float), "residuals": unknown}
+    return node
+
+
+_STEPS: dict[int, Callable[[Node], Node]] = {1: _from_version_1, 2: _from_version_2}

@@ -72,6 +72,11 @@ class Gaussian:
     def mean(self) -> Columns:
         return self.subspace.lift(self.centre)
 
+    def pointwise_variance(self, posterior: Posterior) -> Columns:
+        basis = self.subspace.basis
+        change = np.einsum("i,ij,ij->j", self.variances - 1, basis, basis)
+        return posterior.prior_variance[0] + change
+
     def standardise(self, coefficients: Array, gradients: Array) -> tuple[Array, Array]:
         scale = np.sqrt(self.variances)
         return (coefficients - self.centre) / scale, (gradients - coefficients) * scale

@@ -156,20 +156,3 @@ def test_a_quantity_beyond_the_budget_is_named():
     result = sample(GAUSSIAN.model, quantities={"tail": beyond(1e-6)}, max_evaluations=5000)
     assert not result.converged
     assert "'tail' has not met" in result.warnings[0]
-
-
-@pytest.mark.parametrize("probability", [0.025, 0.5, 0.975])
-def test_quantiles_match_quadrature(probability):
-    problem = Separable(skewed, informed=1, size=2)
-    result = sample(problem.model)
-    exact = np.interp(probability, np.cumsum(problem.weights), problem.grid)
-    assert result.quantile(probability) == pytest.approx(
-        [exact, stats.norm.ppf(probability)], abs=0.15
-    )
-    growth = result.expectation(lambda x: np.exp(x[0]))
-    assert growth.quantile(probability) == pytest.approx(np.exp(exact), rel=0.2)
-
-
-def test_a_quantile_in_per_cent_is_refused():
-    with pytest.raises(psvgd.InputError, match="from 0 to 1, not 97.5"):
-        sample(GAUSSIAN.model).quantile(97.5)

@@ -16,7 +16,6 @@ from hippylib_psvgd.methods.kernels import stein_direction
 from hippylib_psvgd.methods.mixture import Mode, transition
 from hippylib_psvgd.methods.state import gaussian_of
 from hippylib_psvgd.methods.stein import _Projected
-from hippylib_psvgd.parallel import Grid
 from hippylib_psvgd.problems import elliptic
 from hippylib_psvgd.subspace import informed as subspaces
 from hippylib_psvgd.targets import as_target
@@ -145,7 +144,7 @@ def test_regression_on_controls_is_least_squares_with_the_jackknifes_errors():
 def test_kept_draws_are_evenly_spread_and_match_their_trace(n_sweeps, n_chains):
     posterior, few = ensemble_of(Separable(lambda x: (0 * x, 0 * x), size=1).model, 8)
     gaussian = gaussian_of(posterior, few, 0.01)
-    draws = Draws.empty(posterior.grid, n_chains, gaussian)
+    draws = Draws.empty(posterior, n_chains, gaussian)
     for sweep in range(n_sweeps):
         marks = np.full((n_chains, 1), float(sweep))
         draws.add(gaussian.locate(posterior.grid, Ensemble(marks, marks[:, 0], marks, marks)))
@@ -157,7 +156,6 @@ def test_kept_draws_are_evenly_spread_and_match_their_trace(n_sweeps, n_chains):
 
 @pytest.mark.parametrize(("dimension", "n_chains"), [(16_641, 64), (16_641, 16_384), (10**6, 1024)])
 def test_the_kept_draws_take_no_more_than_200_mb(dimension, n_chains):
-    posterior, few = ensemble_of(LinearGaussian().model, 40)
-    grid = Grid(None, None, np.arange(dimension), dimension)
-    draws = Draws.empty(grid, n_chains, gaussian_of(posterior, few, 0.01))
-    assert draws.points.nbytes + draws.trace.nbytes < 205e6
+    posterior, few = ensemble_of(Separable(lambda x: (-(x**2), -2 * x), size=dimension).model, 8)
+    draws = Draws.empty(posterior, n_chains, gaussian_of(posterior, few, 0.01))
+    assert draws.points.nbytes + draws.residuals.nbytes + draws.trace.nbytes < 205e6

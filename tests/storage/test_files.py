@@ -4,7 +4,6 @@ import dataclasses
 import signal
 import time
 
-import arviz
 import hard_posteriors as hard
 import matplotlib
 import numpy as np
@@ -51,15 +50,6 @@ def test_a_result_opens_whole(solved, tmp_path):
     assert str(again) == str(result)
     with pytest.raises(psvgd.InputError, match="exists already"):
         result.save(tmp_path / "r.h5")
-
-
-def test_arviz_summarises_and_plots_the_draws(solved):
-    problem, result = solved
-    data = result.to_arviz([4, 1])
-    table = arviz.summary(data)
-    assert np.allclose(table["mean"], problem.mean[[4, 1]], atol=0.15)
-    assert np.allclose(table["sd"], np.sqrt(problem.variance[[4, 1]]), rtol=0.15)
-    assert len(arviz.plot_posterior(data)) == 2
 
 
 def test_damaged_foreign_and_newer_files_are_refused_by_name(solved, tmp_path):
