@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -50,10 +50,22 @@ def report(model: Any, names: Sequence[str] | None, result: Result, folder: Path
             write_fields(folder / "fields.xdmf", vertices, cells, values)
             _write_fit(folder / FIT_TABLE, fit)
             figures["fit"] = fit_figure(fit, vertices, cells)
-            for name in fields.keys() & _HEADINGS.keys():
-                drawn = vertices, cells, values[name], _HEADINGS[name], model.points
-                figures[name] = plots.field_figure(*drawn)
+            figures |= field_figures(vertices, cells, values, model.points)
     return figures, {"rms_residual": float(np.sqrt(np.mean(fit.residuals**2)))}
+
+
+def field_figures(
+    vertices: Array, cells: Array, values: Mapping[str, Array], wells: Array
+) -> dict[str, plots.Figure]:
+    """Draw each field. The mean and the truth share one scale, so that they can be compared."""
+    compared = [name for name in ("mean", "truth") if name in values]
+    both = np.concatenate([values[name] for name in compared])
+    limits = dict.fromkeys(compared, (both.min(), both.max()))
+    return {
+        name: plots.field_figure(vertices, cells, values[name], heading, wells, limits.get(name))
+        for name, heading in _HEADINGS.items()
+        if name in values
+    }
 
 
 def _fit(model: Any, names: Sequence[str], result: Result) -> Fit:

@@ -72,7 +72,12 @@ def field(
 
 
 def field_figure(
-    vertices: Array, cells: Array, values: Array, name: str, wells: Array | None = None
+    vertices: Array,
+    cells: Array,
+    values: Array,
+    name: str,
+    wells: Array | None = None,
+    limits: tuple[float, float] | None = None,
 ) -> Figure:
     """Return a figure of a field, as `field` draws it; in 3-D, of three cuts through the middle.
 
@@ -80,6 +85,8 @@ def field_figure(
     ----------
     vertices, cells, values, name, wells
         As for `field`.
+    limits
+        The ends of the scale, for figures that are to be compared. By default the values' own.
 
     Returns
     -------
@@ -91,12 +98,16 @@ def field_figure(
     >>> field_figure(corners, np.array([[0, 1, 2, 3]]), np.arange(4), "m").axes[0].get_title()
     'cut at z = 1'
     """
+    low, high = limits or (values.min(), values.max())
+    style = {"vmin": low, "vmax": high}
     if vertices.shape[1] < 3:
         figure, (axes,) = panels()
-        field(axes, vertices, cells, values, name, wells)
+        field(axes, vertices, cells, values, name, wells, **style)
+        if vertices.shape[1] == 1:
+            axes.update_datalim([(vertices[0, 0], low), (vertices[0, 0], high)])
+            axes.autoscale_view()
         return figure
     figure, row = panels(3)
-    style = {"vmin": values.min(), "vmax": values.max()}
     for axes, across in zip(row, _PLANES, strict=True):
         image = _draw_cut(axes, vertices, cells, values, across, "", style)
     _mark(row[0], wells)

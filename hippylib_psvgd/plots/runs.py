@@ -32,7 +32,7 @@ def spectrum(result: Result, axes: Any) -> None:
             label=f"subspace dimension {result.rank}{capped}",
         )
     axes.set(xlabel="index", ylabel="eigenvalue")
-    title(axes, "How far the data inform each direction, against the prior")
+    title(axes, "How far the data inform each direction,\nagainst the prior")
     axes.legend(fontsize="small")
 
 
