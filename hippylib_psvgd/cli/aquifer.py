@@ -63,7 +63,8 @@ def elliptic(arguments: argparse.Namespace) -> Job:
     model = build(mesh=mesh, seed=arguments.data_seed, **data)
 
     notes = [note for each in (mesh, wells, pumps) for note in getattr(each, "notes", ())]
-    notes += [_flow_note(heads, pumps, arguments.recharge), *_prior_notes(model, arguments)]
+    notes += [_flow_note(heads, pumps, arguments.recharge), *_sign_notes(pumps, arguments)]
+    notes += _prior_notes(model, arguments)
     notes += _noise_notes(model, assumed=data["noise"] is None, simulated=not wells)
     facts = ("correlation_length", "deviation", "gamma", "delta")
     return Job(
@@ -86,6 +87,8 @@ def _check_flags(arguments: argparse.Namespace) -> None:
         raise InputError("--columns names the columns of --observations, which is not given.")
     if arguments.pumping_columns and not arguments.pumping:
         raise InputError("--pumping-columns names the columns of --pumping, which is not given.")
+    if arguments.extraction_sign and not arguments.pumping:
+        raise InputError("--extraction-sign is for the rates of --pumping, which is not given.")
     names = [name for name, _ in arguments.head or ()]
     if len(set(names)) < len(names):
         raise InputError("--head gives one boundary two heads.")
@@ -102,6 +105,8 @@ def _read_tables(
     if wells and wells.noise is not None and arguments.noise is not None:
         raise InputError(f"{path} has a noise column; leave out --noise.")
     pumps = arguments.pumping and read_pumping(arguments.pumping, axes, arguments.pumping_columns)
+    if pumps and arguments.extraction_sign == "negative":
+        pumps = replace(pumps, values=-pumps.values)
     return wells, pumps
 
 
@@ -148,24 +153,41 @@ def _check_range(
     too_high = (wells.values > high + slack) & (inflows.max() <= 0)
     for row in (far := np.flatnonzero(too_low | too_high)):
         others = f", as do {len(far) - 1} more" * (len(far) > 1)
+        sign = " Every pump is injecting; see --extraction-sign." * _all_inject(pumps)
         raise wells.table.error(
             row,
             f"the value {wells.values[row]:.12g} lies far outside the fixed heads, {low:.12g} to "
             f"{high:.12g}{others}. Set those with --head SIDE=VALUE, in the unit of the values; "
-            "or leave the cell empty if it means no data.",
+            f"or leave the cell empty if it means no data.{sign}",
         )
 
 
 def _flow_note(heads: dict[str, float], pumps: Observations | None, recharge: float) -> str:
     fixed = ", ".join(f"{head:.12g} on {quoted(name)}" for name, head in heads.items())
     parts = [f"heads: {fixed}; no flow across the rest of the boundary"]
-    if pumps:
-        parts.append(
-            f"{plural(len(pumps.values), 'pump')} extracting {pumps.values.sum():g} in all"
-        )
+    rates = pumps.values if pumps else np.empty(0)
+    for verb, own in (("extracting", rates[rates > 0]), ("injecting", -rates[rates < 0])):
+        if len(own):
+            parts.append(f"{plural(len(own), 'pump')} {verb} {own.sum():g} in all")
+    if n_idle := int(np.sum(rates == 0)):
+        parts.append(f"{plural(n_idle, 'pump')} idle")
     if recharge:
         parts.append(f"recharge {recharge:g}")
     return "; ".join(parts) + "."
+
+
+def _all_inject(pumps: Observations | None) -> bool:
+    return pumps is not None and bool(pumps.values.min() < 0 and pumps.values.max() <= 0)
+
+
+def _sign_notes(pumps: Observations | None, arguments: argparse.Namespace) -> list[str]:
+    if arguments.extraction_sign or not _all_inject(pumps):
+        return []
+    return [
+        f"warning: no rate in {arguments.pumping} is positive, so every pump is injecting water. "
+        "If they extract it, with MODFLOW's sign, pass --extraction-sign negative; if they do "
+        "inject, --extraction-sign positive says so."
+    ]
 
 
 def _prior_notes(model: Any, arguments: argparse.Namespace) -> list[str]:

@@ -167,6 +167,11 @@ def _add_aquifer(parser: argparse.ArgumentParser) -> None:
     )
     add("--pumping", type=Path, metavar="FILE", help="a table of x, y and the rate extracted")
     add("--pumping-columns", type=_columns, metavar="x=NAME,...", help="its own names for those")
+    add(
+        "--extraction-sign",
+        choices=("positive", "negative"),
+        help="the sign of a rate that takes water out (default positive; MODFLOW's is negative)",
+    )
     add("--recharge", type=_finite, default=0.0, metavar="RATE", help="inflow per area of the map")
 
     add = parser.add_argument_group("prior of m, the log-transmissivity").add_argument

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from ._fenics import dl, hp  # isort: skip
 from scipy.spatial import cKDTree
 
-from ..common import Array, InputError
+from ..common import Array, InputError, ModelWarning
 from ..fem.vectors import fill
 from ..readers.text import listed, point_text, quoted
 from ._domain import extent, facets, pieces
@@ -109,6 +110,12 @@ def source(space: Any, pumps: Array | None, rates: Array | None, recharge: float
         rates = np.asarray(rates, dtype=float)
         if rates.shape != (len(pumps),) or not np.isfinite(rates).all():
             raise InputError(f"rates must be {len(pumps)} finite numbers, one for each pump.")
+        if rates.min() < 0 and rates.max() <= 0:
+            message = (
+                "no rate is positive, so every pump is injecting water. Extraction is positive "
+                "here; negate rates that have MODFLOW's sign."
+            )
+            warnings.warn(message, ModelWarning, stacklevel=3)
         at_pumps, extracted = hp.assemblePointwiseObservation(space, pumps), load.copy()
         own = point_rows(space, at_pumps, pumps)[slice(*at_pumps.local_range(0))]
         at_pumps.transpmult(fill(at_pumps * load, rates[own]), extracted)

@@ -117,6 +117,28 @@ def test_wells_that_do_not_fit_the_aquifer_are_named(wells, text, flags, message
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore::hippylib_psvgd.ModelWarning")
+@pytest.mark.parametrize(
+    ("rates", "sign", "said", "warned", "rises"),
+    [
+        ((-3, -2), None, "2 pumps injecting 5 in all", True, True),
+        ((-3, 0), None, "1 pump injecting 3 in all; 1 pump idle", True, True),
+        ((-3, -2), "positive", "2 pumps injecting 5 in all", False, True),
+        ((-3, -2), "negative", "2 pumps extracting 5 in all", False, False),
+        ((3, -2), None, "1 pump extracting 3 in all; 1 pump injecting 2 in all", False, False),
+    ],
+)
+def test_the_sign_of_the_rates_is_said_and_can_be_turned(
+    tmp_path, rates, sign, said, warned, rises
+):
+    (tmp_path / "p.csv").write_text("x,y,rate\n.5,.5,{}\n.5,.5,{}\n".format(*rates))
+    flags = ["--pumping", tmp_path / "p.csv", "--head", "top=0", "--transmissivity", 1]
+    job = job_of("elliptic", "--cells", 4, *flags, *(["--extraction-sign", sign] if sign else []))
+    assert any(said in note for note in job.notes)
+    assert any("every pump is injecting" in note for note in job.notes) == warned
+    assert (job.model.predict(job.model.prior.mean).mean() > 0) == rises
+
+
 def test_recharge_may_lift_the_heads_above_the_fixed_ones(wells):
     job = job_of(*wells("x,y,value\n.5,.5,7\n"), "--recharge", 50, "--transmissivity", 1)
     assert job.model.values.tolist() == [7]

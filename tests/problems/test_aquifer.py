@@ -6,7 +6,7 @@ import meshio
 import numpy as np
 import pytest
 
-from hippylib_psvgd import InputError
+from hippylib_psvgd import InputError, ModelWarning
 from hippylib_psvgd.problems import _matern, elliptic
 from hippylib_psvgd.problems._domain import inside, snaps
 from hippylib_psvgd.readers.meshes import read_mesh
@@ -182,3 +182,8 @@ def test_a_point_beside_a_flat_side_is_moved_only_as_far_as_rounding_explains(ro
     ((_, gap, place),) = snaps(mesh, np.array([[200.4, 33.0, 7.0]]), np.array([rounding]))
     assert gap == pytest.approx(0.4)
     assert (place is not None) == is_moved
+
+
+def test_pumps_that_all_inject_get_a_warning():
+    with pytest.warns(ModelWarning, match="every pump is injecting"):
+        elliptic.build(4, pumps=[[0.5, 0.5]], rates=[-1.0], transmissivity=1.0)
