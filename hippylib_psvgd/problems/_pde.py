@@ -15,11 +15,10 @@ from .. import fem
 from ..common import Array, InputError, random_stream
 from ..fem.factors import petsc_matrix
 from ..fem.vectors import fill
+from ..readers.observations import MOST_OBSERVATIONS
 from ..readers.text import point_text
 from ..targets import as_target
 from ._domain import inside
-
-MOST_OBSERVATIONS = 100_000
 
 
 def grid_points(n: int, dimension: int) -> Array:

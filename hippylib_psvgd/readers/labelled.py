@@ -15,7 +15,7 @@ from ..common import Array, InputError
 from .matrices import read_numbers
 from .table_files import read_table
 from .tables import LeftOutWarning, Table, key
-from .text import is_number, listed, parse_number, plural, quoted
+from .text import is_number, listed, parse_number, plural, quoted, within_memory
 
 _ROW_NAMES = re.compile(r"|id|index|name|no|nr|row|rownames?|rowid|unnamed\d*|level0")
 _ID_WORD = re.compile(r"(?i:(^|[\W_])(id|identifier|uuid)($|[\W_]))|[a-z](Id|ID)$")
@@ -88,9 +88,15 @@ def read_labelled(
     >>> read.names, read.features.tolist(), read.classes
     (('smoker', 'age'), [[1.0, 30.0], [0.0, 40.0]], ('ill', 'well'))
     """
-    table = read_table(Path(path), [[label]])
-    label_column = table.index(label)
-    table = _with_truth_as_numbers(table, label_column)
+    with within_memory(Path(path)):
+        return _labelled(read_table(Path(path), [[label]]), label, like, features)
+
+
+def _labelled(
+    table: Table, label: str, like: Labelled | None, features: Sequence[str] | None
+) -> Labelled:
+    path, label_column = table.path, table.index(label)
+    table = _with_features_as_numbers(table, label_column)
     others = [i for i in range(len(table.names)) if i != label_column]
     table = table.without_units(others)
     wanted = features if like is None else like.names
@@ -126,15 +132,19 @@ def read_labelled(
     return Labelled(values, labels, names, classes, table.account(use, [label_column, *columns]))
 
 
-def _with_truth_as_numbers(table: Table, label_column: int) -> Table:
+def _with_features_as_numbers(table: Table, label_column: int) -> Table:
     rows = [
-        [
-            cell if i == label_column else _TRUTH.get(cell.casefold(), cell)
-            for i, cell in enumerate(row)
-        ]
+        [cell if i == label_column else _as_number(cell) for i, cell in enumerate(row)]
         for row in table.rows
     ]
     return replace(table, rows=rows)
+
+
+def _as_number(cell: str) -> str:
+    """Write true as 1, and 2% as 2e-2: a feature, unlike a noise, is a share of nothing else."""
+    if cell.endswith("%") and is_number(share := cell[:-1].strip() + "e-2"):
+        return share
+    return _TRUTH.get(cell.casefold(), cell)
 
 
 def _named(table: Table, columns: list[int], names: Sequence[str]) -> list[int]:

@@ -1,64 +1,43 @@
 """Read the points, cells and named groups of a mesh file, as they stand in it.
 
-meshio reads gmsh's and VTK's formats. dolfin's two are read here, because meshio reads the
-coordinates of dolfin's text XDMF in single precision (half a metre on a map grid), refuses an XDMF
-file with more than one grid, and fills an incomplete XML mesh with whatever was in memory.
+gmsh's and VTK's formats have their own modules. dolfin's two are read here, because meshio reads
+the coordinates of dolfin's text XDMF in single precision (half a metre on a map grid), refuses an
+XDMF file with more than one grid, and fills an incomplete XML mesh with whatever was in memory.
 """
 
 from __future__ import annotations
 
 import gzip
 import io
+import re
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import redirect_stderr
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-from unittest import mock
 from xml.etree import ElementTree
 
 import numpy as np
 
 from ..common import Array, InputError
 from ..storage.h5 import h5py
+from .gmsh_files import read_gmsh
+from .mesh_contents import Block, MeshFile, joined, segments
 from .text import quoted
-
-Block = tuple[str, Array]
-"""meshio's name for a kind of cell, and each such cell's points."""
+from .vtk_files import read_legacy_vtk, read_vtu
 
 # XDMF's number for each kind of cell in a mixed topology, and its number of points.
 _XDMF_KINDS = {
-    1: ("vertex", None), 2: ("line", None), 3: ("polygon", None), 4: ("triangle", 3),
+    1: ("vertex", None), 2: ("polyline", None), 3: ("polygon", None), 4: ("triangle", 3),
     5: ("quad", 4), 6: ("tetra", 4), 7: ("pyramid", 5), 8: ("wedge", 6), 9: ("hexahedron", 8),
     34: ("line", 3), 35: ("quad", 9), 36: ("triangle", 6), 37: ("quad", 8), 38: ("tetra", 10),
     39: ("pyramid", 13), 40: ("wedge", 15), 41: ("wedge", 18), 48: ("hexahedron", 20),
     50: ("hexahedron", 27),
 }  # fmt: skip
 _XDMF_NAMES = {
-    "polyvertex": "vertex", "polyline": "line", "edge": "line", "tri": "triangle", "quad": "quad",
+    "polyvertex": "vertex", "edge": "line", "tri": "triangle", "quad": "quad",
     "tet": "tetra", "pyramid": "pyramid", "wedge": "wedge", "hex": "hexahedron",
 }  # fmt: skip
-_NOT_GROUPS = ("gmsh:geometrical", "gmsh:bounding_entities")
-
-
-@dataclass
-class MeshFile:
-    """What a file holds, of every dimension and order."""
-
-    points: Array
-    blocks: list[Block]
-    groups: dict[str, list[Block]] = field(default_factory=dict)
-    """The cells that bear each name, or each number if they have no name."""
-
-    def add_groups(self, block: Block, tags: Array, names: dict[int, str]) -> None:
-        """Group a block's cells by their whole-number `tags`."""
-        kind, cells = block
-        if tags.dtype.kind in "iu" and tags.size == len(cells):
-            for tag in np.unique(tags).tolist():
-                members = kind, cells[tags.ravel() == tag]
-                self.groups.setdefault(names.get(tag, str(tag)), []).append(members)
 
 
 def read_mesh_file(path: Path) -> MeshFile:
@@ -71,82 +50,36 @@ def read_mesh_file(path: Path) -> MeshFile:
             "from many other formats."
         )
     try:
-        with warnings.catch_warnings(), redirect_stderr(io.StringIO()):
-            warnings.simplefilter("ignore")  # Of data on the mesh, which are not read.
-            return reader(path)
+        return _with_warnings(reader, path)
     except ElementTree.ParseError as error:
         raise InputError(
             f"{path}, line {error.position[0]}: the file is cut short, or is not XML ({error.msg})."
         ) from None
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except (OSError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: cannot read the mesh: {reason}.") from None
     except Exception as error:  # meshio meets a damaged file with errors of every kind.
-        advice = " Save it as gmsh's 4.1 or 2.2, first-order, unpartitioned and not parametric."
+        advice = " Save it as gmsh's 4.1 or 2.2, unpartitioned and not parametric."
         raise InputError(
             f"{path} is cut short, damaged, or in a form that is not read "
             f"({type(error).__name__}: {str(error)[:120]!r}).{advice * name.endswith('.msh')}"
         ) from None
 
 
-def _read_gmsh(path: Path) -> MeshFile:
-    import meshio
-
-    with path.open("rb") as file:
-        file.seek(max(path.stat().st_size - 100, 0))
-        if b"$End" not in file.read().rstrip().rpartition(b"\n")[2]:
-            raise InputError(f"{path} is cut short, or is not a gmsh mesh: no $End closes it.")
-
-    reader = meshio.gmsh._gmsh41
-    read_entities = reader._read_entities
-
-    def with_plain_groups(*arguments: Any) -> Any:
-        # meshio refuses an entity in no group, as Mesh.SaveAll writes them; and it leaves out of a
-        # group the entities that gmsh marks as reversed, with a minus sign.
-        groups, bounds = read_entities(*arguments)
-        for of_dimension in groups:
-            for entity, tags in of_dimension.items():
-                of_dimension[entity] = [abs(tag) for tag in tags] or [0]
-        return groups, bounds
-
-    with mock.patch.object(reader, "_read_entities", with_plain_groups):
-        return _from_meshio(meshio.gmsh.read(path))
-
-
-def _read_vtk(path: Path) -> MeshFile:
-    import meshio
-
-    module = meshio.vtu if path.name.lower().endswith(".vtu") else meshio.vtk
-    return _from_meshio(module.read(str(path)))
-
-
-def _from_meshio(mesh: Any) -> MeshFile:
-    found = MeshFile(mesh.points, [(block.type, block.data) for block in mesh.cells])
-    top = max((block.dim for block in mesh.cells), default=0)
-    names = {
-        int(entry[0]): name
-        for name, entry in mesh.field_data.items()
-        if np.shape(entry) == (2,) and entry[1] == top - 1
-    }
-    for n, (kind, cells) in enumerate(found.blocks):
-        if mesh.cells[n].dim != top - 1:
-            continue
-        if (tags := _tags(mesh.cell_data)) is not None:
-            found.add_groups((kind, cells), tags[n], names)
-        for name, members in mesh.cell_sets.items():  # These hold a cell's further groups too.
-            if name not in _NOT_GROUPS and len(members[n]):
-                found.groups.setdefault(name, []).append((kind, cells[members[n]]))
+def _with_warnings(reader: Callable[[Path], MeshFile], path: Path) -> MeshFile:
+    """Read a file, and keep the libraries' warnings for its notes. meshio prints its own."""
+    with warnings.catch_warnings(record=True) as raised, redirect_stderr(io.StringIO()) as printed:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("error", "string or file could not be read to its end")  # NumPy's.
+        found = reader(path)
+    said = re.sub(r"\x1b\[[\d;]*m", "", printed.getvalue()).split("Warning:")
+    for text in [*said, *(str(each.message) for each in raised)]:
+        if text.strip():
+            found.warnings.append(f"the file's reader says {' '.join(text.split())[:200]!r}")
     return found
-
-
-def _tags(cell_data: dict[str, Any]) -> Any:
-    """Return the data that mark cells: gmsh's physical groups, or else the first whole numbers."""
-    if "gmsh:physical" in cell_data:
-        return cell_data["gmsh:physical"]
-    marks = (data for name, data in cell_data.items() if name not in _NOT_GROUPS)
-    return next((data for data in marks if data[0].dtype.kind in "iu"), None)
 
 
 def _read_xml(path: Path) -> MeshFile:
@@ -172,38 +105,70 @@ def _read_xml(path: Path) -> MeshFile:
         "hexahedron": ("hexahedron", "01324576"),
     }[cells[0].tag]
     axes = [axis for axis in "xyz" if axis in vertices[0].attrib]
-    return MeshFile(in_order(vertices, axes), [(kind, in_order(cells, ["v" + c for c in corners]))])
+    blocks = [(kind, in_order(cells, ["v" + corner for corner in corners]))]
+    others = [
+        each.tag for each in root.findall("*/*") if each not in (vertices, cells) and len(each)
+    ]
+    return MeshFile(in_order(vertices, axes), blocks, unused=others)
 
 
 def _read_xdmf(path: Path) -> MeshFile:
-    """Read the first grid. Later ones on the same points, as dolfin writes markers, add groups."""
+    """Read the grids on the first one's points, and the others of its spatial collection."""
     root = ElementTree.parse(path).getroot()
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology/DataItem") is not None]
-    geometry = grids[0].findall("Geometry/DataItem") if grids else []
-    if not geometry:
+    first = next((grid for grid in grids if grid.find("Geometry/DataItem") is not None), None)
+    if first is None:
         raise InputError(f"{path} is not an XDMF mesh: it has no Topology or no Geometry.")
-    found = MeshFile(np.column_stack([_data(path, item, "Geometry") for item in geometry]), [])
+    parts = [
+        part
+        for parent in root.iter("Grid")
+        if parent.get("CollectionType", "Spatial") == "Spatial" and first in parent.iter("Grid")
+        for part in parent.iter("Grid")
+    ]
+    pieces = [MeshFile(_geometry(path, first))]
     for grid in grids:
-        marks = {
-            each.get("Name", ""): each[0]
-            for each in grid.findall("Attribute")
-            if each.get("Center") == "Cell" and each.get("Name") not in _NOT_GROUPS
-        }
-        if found.blocks and not (marks and _on_same_points(path, grid, found.points)):
-            continue
-        blocks = list(_topology(path, grid.findall("Topology")[0]))
-        found.blocks = found.blocks or blocks
-        tags = _tags({name: [_data(path, item, "Attribute")] for name, item in marks.items()})
-        sizes = [len(cells) for _, cells in blocks]
-        if tags is not None and tags[0].size == sum(sizes):
-            for block, part in zip(blocks, np.split(tags[0], np.cumsum(sizes)), strict=False):
-                found.add_groups(block, part, {})
-    return found
+        points = (
+            pieces[0].points if grid.find("Geometry/DataItem") is None else _geometry(path, grid)
+        )
+        piece = next((each for each in pieces if np.array_equal(each.points, points, True)), None)
+        if piece is None and grid in parts:
+            pieces.append(piece := MeshFile(points))
+        if piece is None:
+            name = quoted(grid.get("Name", ""))
+            pieces[0].warnings.append(f"left out the grid {name}, which has other points")
+        else:
+            _add_grid(path, grid, piece)
+    for grid in root.iter("Grid"):
+        if grid not in grids:
+            pieces[0].unused += [each.get("Name", "") for each in grid.findall("Attribute")]
+            if grid.find("Topology") is not None and grid.find("Geometry/DataItem") is not None:
+                name = quoted(grid.get("Name", ""))
+                pieces[0].warnings.append(f"left out the grid {name}, which lists no cells")
+    return joined(pieces)
 
 
-def _on_same_points(path: Path, grid: ElementTree.Element, points: Array) -> bool:
-    item = grid.find("Geometry/DataItem")
-    return item is None or np.array_equal(_data(path, item, "Geometry"), points)
+def _geometry(path: Path, grid: ElementTree.Element) -> Array:
+    return np.column_stack([_data(path, i, "Geometry") for i in grid.findall("Geometry/DataItem")])
+
+
+def _add_grid(path: Path, grid: ElementTree.Element, found: MeshFile) -> None:
+    """Add a grid's groups, and its cells unless they are there: dolfin repeats them for markers."""
+    cell_data = {}
+    for each in [*grid.findall("Attribute"), *grid.findall("Set")]:
+        if each.tag == "Attribute" and each.get("Center") == "Cell":
+            cell_data[each.get("Name", "")] = _data(path, each[0], "Attribute")
+        else:
+            found.unused.append(each.get("Name", ""))
+    blocks, earlier = list(_topology(path, grid.findall("Topology")[0])), found.blocks[:]
+    tags, start = found.choose_tags(cell_data, sum(len(cells) for _, cells in blocks)), 0
+    for kind, cells in blocks:
+        block = ("line", segments(cells)) if kind == "polyline" else (kind, cells)
+        if not any(k == block[0] and np.array_equal(c, block[1]) for k, c in earlier):
+            found.blocks.append(block)
+        if tags is not None and len(cells):
+            own = tags[start : start + len(cells)]
+            found.add_groups(block, np.repeat(own, len(block[1]) // len(cells)), {})
+        start += len(cells)
 
 
 def _topology(path: Path, topology: ElementTree.Element) -> Iterator[Block]:
@@ -262,9 +227,9 @@ def _data(path: Path, item: ElementTree.Element, name: str) -> Array:
 _READERS: dict[str, Callable[[Path], MeshFile]] = {
     ".xdmf": _read_xdmf,
     ".xmf": _read_xdmf,
-    ".msh": _read_gmsh,
-    ".vtu": _read_vtk,
-    ".vtk": _read_vtk,
+    ".msh": read_gmsh,
+    ".vtu": read_vtu,
+    ".vtk": read_legacy_vtk,
     ".xml": _read_xml,
     ".xml.gz": _read_xml,
 }

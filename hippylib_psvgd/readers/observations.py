@@ -5,19 +5,25 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ..common import Array, InputError
-from .table_files import read_table
-from .tables import Table, key
-from .text import listed, quoted
+from .table_files import TooManyRowsError, read_table
+from .tables import MISSING, Table, key
+from .text import listed, parse_number, quoted
 
+MOST_OBSERVATIONS = 100_000
+_MOST_ROWS = 3 * MOST_OBSERVATIONS  # Some may have no value.
 _SPREADS = "noise std sd sigma stdev stddev standarddeviation error err uncertainty stderr"
 _VALUES = "value head hydraulichead waterlevel groundwaterlevel observed observedhead measured"
 _STARTS_AS_NUMBER = re.compile(r"[±<~+/ -]*[.,]?\d")
+_AS_IN_PEST = (
+    "the noise is taken as 1 / weight, as in PEST. If the weights are 1 / variance or only "
+    "relative, give a noise column."
+)
 _LENGTH = re.compile(r"^(mm|cm|km|ft|m)")
 SPELLINGS = {
     role: spellings.split()
@@ -29,6 +35,7 @@ SPELLINGS = {
         "value": _VALUES,
         "rate": "rate pumping pumpingrate extraction abstraction discharge",
         "noise": _SPREADS,
+        "weight": "weight weights obsweight observationweight headweight",
         "name": "name well wellname wellid id station site borehole piezometer label",
     }.items()
 }
@@ -66,17 +73,18 @@ def read_observations(
 ) -> Observations:
     """Read point observations from a text table or an .xlsx workbook.
 
-    Rows with no value, or with a code such as -999, are left out with a `LeftOutWarning`.
+    Rows with no value, a code such as -999, or a weight of 0 are left out with a `LeftOutWarning`.
+    Without a noise column, the noise is 1 / weight, as in PEST, unless all weights are 0 or 1.
 
     Parameters
     ----------
     path
-        The table: coordinates, a value, and perhaps a noise level and a name.
+        The table: coordinates, a value, and perhaps a noise level, a weight and a name.
     axes
         The coordinates: "xy", "xyz" or "t".
     columns
-        The table's own name, or number from 1, for any of the axes, "value", "noise" and "name".
-        The others are found by their `SPELLINGS`.
+        The table's own name, or number from 1, for any of the axes, "value", "noise", "weight"
+        and "name". The others are found by their `SPELLINGS`.
     find_noise
         False takes noise only from a column that is called "noise", or is named in `columns`.
 
@@ -94,8 +102,8 @@ def read_observations(
     (['#1'], [[250.0, 400.0]], [12.5], [0.02])
     """
     spellings = SPELLINGS if find_noise else SPELLINGS | {"noise": ["noise"]}
-    roles = {role: spellings[role] for role in (*axes, "value", "noise", "name")}
-    return _read_points(Path(path), axes, "value", roles, dict(columns or {}))
+    roles = {role: spellings[role] for role in (*axes, "value", "noise", "weight", "name")}
+    return _read_points(Path(path), axes, "value", roles, dict(columns or {}), find_noise)
 
 
 def read_pumping(
@@ -114,11 +122,15 @@ def _read_points(
     quantity: str,
     roles: dict[str, list[str]],
     given: dict[str, str],
+    find_noise: bool = False,
 ) -> Observations:
     if unknown := sorted(given.keys() - roles.keys()):
         raise InputError(f"{path}: {quoted(unknown[0])} is none of the columns {listed([*roles])}.")
     needed = [*axes, quantity]
-    table = _read(path, needed, roles, given)
+    try:
+        table = _read(path, needed, roles, given)
+    except TooManyRowsError as error:
+        raise InputError(f"{error} A run takes up to {MOST_OBSERVATIONS:,} points.") from None
     if table.names == [str(n + 1) for n in range(len(table.names))] and not given:
         if len(table.names) != len(needed):
             raise InputError(
@@ -130,6 +142,10 @@ def _read_points(
 
     table = table.without_units([found[role] for role in needed])
     table = table.without_missing([found[quantity]])
+    if "weight" in found and all(t.casefold() in MISSING for t in table.texts(found["weight"])):
+        del found["weight"]
+    if "weight" in found:
+        table = _without_zero_weights(table, found["weight"])
     place_and_value = [found[role] for role in needed]
     values = table.numbers(place_and_value)[:, -1:]
     # A rate of 9999 is a rate, and leaving a pump out would change the flow everywhere.
@@ -139,6 +155,17 @@ def _read_points(
     noise = numbers[:, -1] if "noise" in found else None
     if noise is not None:
         _check_noise(table, noise, found["noise"], found[quantity])
+    if "weight" in found:
+        weights = table.numbers([*place_and_value, found["weight"]])[:, -1]
+        for row in np.flatnonzero(weights < 0):
+            raise table.error(row, f"the weight is {weights[row]:g}; it must be 0 or more.")
+        if noise is None and find_noise and np.any(weights != 1):
+            noise, remark = 1 / weights, _AS_IN_PEST
+        else:
+            remark = (
+                "the weights only switch rows off, where they are 0; they do not set the noise."
+            )
+        table = replace(table, remarks=(*table.remarks, remark))
 
     names = table.texts(found["name"]) if "name" in found else [""] * len(table.rows)
     last_places = [[_last_place(text) for text in table.texts(found[axis])] for axis in axes]
@@ -158,9 +185,9 @@ def _read(
         if any(name.isdecimal() for name in given.values()):
             raise InputError(f"{path}: give numbers for all of {', '.join(needed)}, or for none.")
         required = [[given[role]] if role in given else roles[role] for role in needed]
-        return read_table(path, required, headless=not given, advice=advice)
+        return read_table(path, required, not given, advice, _MOST_ROWS)
     advice = " Columns go by their numbers only in a file of numbers alone."
-    return read_table(path, [[given[role]] for role in needed], headless=True, advice=advice)
+    return read_table(path, [[given[role]] for role in needed], True, advice, _MOST_ROWS)
 
 
 def _advice(needed: list[str], numbered: bool = False) -> str:
@@ -192,6 +219,13 @@ def _find_columns(
             )
         found[role] = fitting[0]
     return {role: found[role] for role in roles if role in found}
+
+
+def _without_zero_weights(table: Table, column: int) -> Table:
+    """Leave out the rows that are switched off, whatever else they hold."""
+    texts = table.texts(column)
+    zero = [n for n, text in enumerate(texts) if 0 in (parse_number(text), parse_number(text, ","))]
+    return table.without(dict.fromkeys(zero, "a weight of 0"))
 
 
 def _check_noise(table: Table, noise: Array, column: int, value_column: int) -> None:

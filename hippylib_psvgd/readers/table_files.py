@@ -8,17 +8,16 @@ that every message here gives.
 from __future__ import annotations
 
 import csv
-import io
 import re
-import warnings
-import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice, takewhile
 from pathlib import Path
 
 from ..common import InputError
 from .tables import Table, key
-from .text import LARGEST_FILE, decoded, is_number, listed, plain, quoted, read_bytes
+from .text import decoded, is_number, listed, quoted, read_bytes, within_memory
+from .workbooks import Sheet, read_sheets
 
 Required = Sequence[Sequence[str]]
 """The columns that a header must have, each as the names that it may go by."""
@@ -29,20 +28,40 @@ _Record = tuple[int, list[str]]
 _DELIMITERS = (",", ";", "\t", "|")
 _TOTALS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 _HEADER_WITHIN = 100  # Lines; titles and loggers' preambles are shorter.
+MOST_ROWS = 2_000_000
+MOST_CELLS = 20_000_000  # As text, each takes about 70 bytes.
 
 
-def read_table(path: Path, required: Required, headless: bool = False, advice: str = "") -> Table:
+class TooManyRowsError(InputError):
+    """A table is longer than its reader allows."""
+
+    @classmethod
+    def of(cls, path: Path, most_rows: int) -> TooManyRowsError:
+        return cls(f"{path} has more than {most_rows:,} rows, the most that are read.")
+
+
+def read_table(
+    path: Path,
+    required: Required,
+    headless: bool = False,
+    advice: str = "",
+    most_rows: int = MOST_ROWS,
+) -> Table:
     """Read the table whose header has the `required` columns; what stands above it is skipped.
 
     With `headless`, a file of numbers alone is a table too, whose columns are named "1", "2", ...
     `advice` ends the message if no header is found.
     """
-    data = read_bytes(path)
     search = _HeaderSearch(required)
-    if data.startswith(b"PK\x03\x04"):
-        table = _from_workbook(path, data, search)
-    else:
-        table = _from_text(path, decoded(path, data).split("\n"), search, headless)
+    with within_memory(path):
+        data = read_bytes(path)
+        if data.startswith(b"PK\x03\x04"):
+            table = _from_workbook(path, read_sheets(path, data), search, most_rows)
+        else:
+            # Count the lines with a digit first: split into cells, text takes 20 times the memory.
+            if next(islice(re.finditer(rb"\d[^\r\n]*", data), most_rows + 1, None), None):
+                raise TooManyRowsError.of(path, most_rows)
+            table = _from_text(path, decoded(path, data).split("\n"), search, headless)
     if table is None:
         raise InputError(
             f"{path}, line {search.nearest_line}: no column is named "
@@ -106,7 +125,7 @@ def _numbers_alone(path: Path, lines: list[str], search: _HeaderSearch) -> Table
     if any(map(str.strip, lines[:start])) and not positions:
         return None
     names = [str(n + 1) for n in range(len(cells))]
-    records = list(_records(path, lines, start, delimiter))
+    records = _filled(path, _records(path, lines, start, delimiter))
     table = _table(path, (start, names), records, delimiter, ())
     return replace(table, remarks=("there is no header, so the columns go by their numbers.",))
 
@@ -115,12 +134,12 @@ def _below_header(
     path: Path, lines: list[str], header: _Record, delimiter: str, required: Required
 ) -> Table:
     start, names = header
-    body = [line for line in lines[start:] if line.strip()[:1] not in ("", "#")]
-    if delimiter == " " and body and len(_split(body[0], " ")) < len(names):
+    first = next((line for line in lines[start:] if line.strip()[:1] not in ("", "#")), "")
+    if delimiter == " " and first and len(_split(first, " ")) < len(names):
         # numpy.savetxt writes its header as it is given, whatever the delimiter.
-        fitting = (each for each in _DELIMITERS if len(_split(body[0], each)) == len(names))
+        fitting = (each for each in _DELIMITERS if len(_split(first, each)) == len(names))
         delimiter = next(fitting, " ")
-    records = [record for record in _records(path, lines, start, delimiter) if any(record[1])]
+    records = _filled(path, _records(path, lines, start, delimiter))
     if records and _has_row_names(records, lines, len(names), delimiter):
         names = ["", *names]
     table = _table(path, (start, names), records, delimiter, required)
@@ -129,6 +148,20 @@ def _below_header(
     if ends_early and not _keys(required).isdisjoint(map(key, names[len(last_cells) :])):
         raise table.error(-1, "the file ends in the middle of this row. Is it cut short?")
     return table
+
+
+def _filled(path: Path, records: Iterable[_Record], most_rows: int = MOST_ROWS) -> list[_Record]:
+    """Collect the records that are not empty, and stop as soon as they are too many."""
+    filled, n_cells = [], 0
+    for record in records:
+        if any(record[1]):
+            filled.append(record)
+            n_cells += len(record[1])
+        if len(filled) > most_rows:
+            raise TooManyRowsError.of(path, most_rows)
+        if n_cells > MOST_CELLS:
+            raise InputError(f"{path} has more than {MOST_CELLS:,} cells, the most that are read.")
+    return filled
 
 
 def _has_row_names(records: list[_Record], lines: list[str], width: int, delimiter: str) -> bool:
@@ -145,7 +178,11 @@ def _has_row_names(records: list[_Record], lines: list[str], width: int, delimit
 
 
 def _table(
-    path: Path, header: _Record, records: Iterable[_Record], delimiter: str, required: Required
+    path: Path,
+    header: _Record,
+    records: Iterable[_Record],
+    delimiter: str | None,
+    required: Required,
 ) -> Table:
     start, names = header
     keys, width = list(map(key, names)), len(names)
@@ -209,8 +246,8 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _records(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[_Record]:
-    body = [line.strip().replace("\t", " ") if delimiter == " " else line for line in lines[start:]]
-    reader = csv.reader(io.StringIO("\n".join(body)), delimiter=delimiter, skipinitialspace=True)
+    body = (line.strip().replace("\t", " ") if delimiter == " " else line for line in lines[start:])
+    reader = csv.reader((line + "\n" for line in body), delimiter=delimiter, skipinitialspace=True)
     first = start + 1
     try:
         for cells in reader:
@@ -223,45 +260,33 @@ def _records(path: Path, lines: list[str], start: int, delimiter: str) -> Iterat
         raise InputError(f"{path}, line {first}: {error}.") from None
 
 
-def _from_workbook(path: Path, data: bytes, search: _HeaderSearch) -> Table | None:
-    """Return the table on the first sheet that has one. Its lines are the sheet's rows."""
-    sheets = _sheets(path, data)
-    for title, records in sheets.items():
-        for line, names in records[:_HEADER_WITHIN]:
-            if search.accepts(line, names):
-                # Cells to the right of the header are notes; they cannot shift a column.
-                body = [(number, cells[: len(names)]) for number, cells in records[line:]]
-                table = _table(path, (line, names), body, "\t", search.required)
-                others = [quoted(other) for other in sheets if other != title]
-                remark = f"read the sheet {quoted(title)}, and not {listed(others)}."
-                return replace(table, remarks=table.remarks + (remark,) * bool(others))
+def _from_workbook(
+    path: Path, sheets: list[Sheet], search: _HeaderSearch, most_rows: int
+) -> Table | None:
+    """Return the table on the first visible sheet that has one. Its lines are the sheet's rows."""
+    for sheet in sorted(sheets, key=lambda each: not each.visible):
+        records = sheet.records()
+        for line, names in takewhile(lambda record: record[0] <= _HEADER_WITHIN, records):
+            if not search.accepts(line, names):
+                continue
+            if not sheet.visible:
+                raise InputError(
+                    f"{path}: only the hidden sheet {quoted(sheet.title)} has the columns that are "
+                    "needed. Unhide it, or name the columns of a visible sheet."
+                )
+            # Cells to the right of the header are notes, in columns with no name; alone, no row.
+            body = [r for r in _filled(path, records, most_rows) if any(r[1][: len(names)])]
+            names = names + [""] * (max((len(cells) for _, cells in body), default=0) - len(names))
+            table = _table(path, (line, names), body, None, search.required)
+            return replace(table, remarks=(*table.remarks, *_sheet_remarks(table, sheet, sheets)))
     return None
 
 
-def _sheets(path: Path, data: bytes) -> dict[str, list[_Record]]:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > LARGEST_FILE:
-                raise ValueError("it unpacks to more than 1 GB")
-        sheets = {}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About styles and extensions, which are not read.
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # Some programs state a size that leaves rows out.
-                rows = enumerate(sheet.iter_rows(values_only=True), 1)
-                sheets[sheet.title] = [(line, list(map(_cell_text, row))) for line, row in rows]
-        return sheets
-    except Exception as error:  # A damaged workbook raises errors of a dozen kinds.
-        raise InputError(
-            f"{path} is a spreadsheet or a zip archive, but no sound .xlsx workbook "
-            f"({quoted(str(error))}). Save it as .xlsx or CSV."
-        ) from None
-
-
-def _cell_text(value: object) -> str:
-    text = "" if value is None else plain(str(value)).strip()
-    # A fourth decimal keeps the number 1.234 from being taken for thousands.
-    return text + "0" if isinstance(value, float) and re.search(r"\.\d{3}$", text) else text
+def _sheet_remarks(table: Table, sheet: Sheet, sheets: list[Sheet]) -> Iterator[str]:
+    if rows := [str(line) for line in table.lines if line in sheet.hidden_rows]:
+        yield f"hidden or filtered rows are read like the others: {listed(rows)}."
+    if names := [quoted(n) for i, n in enumerate(table.names) if n and i in sheet.hidden_columns]:
+        yield f"hidden columns are read like the others: {listed(names)}."
+    others = [quoted(s.title) + " (hidden)" * (not s.visible) for s in sheets if s is not sheet]
+    if others:
+        yield f"read the sheet {quoted(sheet.title)}, and not {listed(others)}."

@@ -29,6 +29,17 @@ class LeftOutWarning(UserWarning):
     """Rows or columns of a file were not used; the message says which."""
 
 
+class StoredNumber(str):
+    """A workbook's cell that holds a number. It says nothing of the decimal mark in typed text."""
+
+    unit = ""
+    """The words that the cell's format shows beside the number."""
+
+
+class Uncalculated(str):
+    """A workbook's formula whose value is not stored."""
+
+
 def key(name: str) -> str:
     """Reduce a column's name to what identifies it: no case, punctuation or unit.
 
@@ -47,7 +58,8 @@ class Table:
     rows: list[list[str]]
     lines: list[int]
     """Each row's line in the file, from 1."""
-    delimiter: str
+    delimiter: str | None
+    """None for a workbook."""
     units: tuple[str, ...] = ()
     """The row of units, if there was one."""
     left_out: tuple[tuple[int, str], ...] = ()
@@ -71,14 +83,28 @@ class Table:
         return found[0]
 
     def texts(self, column: str | int) -> list[str]:
+        """Return a column's cells, all of which must have their values."""
         index = self.index(column)
-        return [row[index] for row in self.rows]
+        texts = [row[index] for row in self.rows]
+        for row, text in enumerate(texts):
+            if isinstance(text, Uncalculated):
+                raise self.error(
+                    row,
+                    f"{quoted(self.names[index])} is the formula {quoted(text)}, with no stored "
+                    "value. Open the workbook in a spreadsheet program, recalculate and save it.",
+                )
+        return texts
 
     def unit(self, column: int) -> str:
-        """Return a column's unit in lower case, from its name or the row of units; or nothing."""
+        """Return a column's unit in lower case, from its name, the row of units or its format."""
         found = _UNIT.search(self.names[column].casefold())
         written = found[found.lastindex or 0] if found else self.units[column] if self.units else ""
-        return written.strip("()[] ").casefold()
+        return (written or next(iter(self._shown_units(column)), "")).strip("()[] ").casefold()
+
+    def _shown_units(self, column: int) -> dict[str, int]:
+        """Return the units that a column's number formats show, each with a row that has it."""
+        cells = enumerate(row[column] for row in self.rows)
+        return {cell.unit: n for n, cell in cells if isinstance(cell, StoredNumber) and cell.unit}
 
     def only(self, rows: Sequence[int]) -> Table:
         return replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
@@ -95,7 +121,8 @@ class Table:
         """Set aside a first row that has words in these columns, and no number in any."""
         first = self.rows[0]
         worded = any(first[column].casefold() not in MISSING for column in columns)
-        if len(self.rows) == 1 or not worded or any(map(is_number, first)):
+        has_values = any(is_number(cell) or isinstance(cell, Uncalculated) for cell in first)
+        if len(self.rows) == 1 or not worded or has_values:
             return self
         return replace(self.without({0: "units"}), units=tuple(first))
 
@@ -134,7 +161,7 @@ class Table:
         unused = [
             quoted(name) if name else f"number {i + 1}"
             for i, name in enumerate(self.names)
-            if i not in used and (name or any(self.texts(i)))
+            if i not in used and (name or any(row[i] for row in self.rows))
         ]
         if unused:
             notes.append(f"{self.path}: columns not used: {listed(unused)}.")
@@ -153,48 +180,51 @@ class Table:
     def numbers(self, columns: Sequence[str | int], counts: bool = False) -> Array:
         """Return (rows, columns). `counts` are whole, so 1,234 and 1.234 are both thousands."""
         indices = [self.index(column) for column in columns]
-        cells = {text for row in self.rows for text in (row[i] for i in indices)}
-        readings = {text: [parse_number(text, mark) for mark in ".,"] for text in cells}
-        if counts:
-            for text, both in readings.items():
-                whole = [v for v in both if v is not None and v >= 0 and v == int(v)]
-                readings[text] = [max(whole, default=None)] * 2
-        needs = [
-            any(r[i] is not None and r[1 - i] is None for r in readings.values()) for i in (0, 1)
-        ]
-        values = np.empty((len(self.rows), len(indices)))
-        for n, row in enumerate(self.rows):
-            for m, index in enumerate(indices):
-                values[n, m] = self._choose(n, index, readings[row[index]], needs, counts)
-        return values
+        point, comma = np.empty((2, len(self.rows), len(indices)))
+        for n, index in enumerate(indices):
+            self._check_one_unit(index)
+            both = np.array([_readings(text, counts) for text in self.texts(index)], dtype=float)
+            point[:, n], comma[:, n] = both.reshape(-1, 2).T
 
-    def _choose(
-        self, row: int, column: int, readings: list[float | None], needs: list[bool], counts: bool
-    ) -> float:
-        point, comma = readings
-        if point is not None and point == comma:
-            return point
-        text, name = self.rows[row][column], quoted(self.names[column])
-        if point is None and comma is None:
+        # Cells that read only one way tell the decimal mark of those that read both ways.
+        only_point, only_comma = (
+            np.isnan(comma) & ~np.isnan(point),
+            np.isnan(point) & ~np.isnan(comma),
+        )
+        needs_point, needs_comma = only_point.any(), only_comma.any()
+        point_in_column = only_point.any(axis=0)
+        for row, n in np.argwhere(np.isnan(point) & np.isnan(comma))[:1]:
             kind = "a whole number" if counts else "a finite number"
-            raise self.error(
-                row, f"{name} is {quoted(text)}, not {kind}." if text else f"{name} is empty."
-            )
-        if all(needs) and point is None:
-            raise self.error(
-                row, f"{name} is {quoted(text)}, but other numbers have a decimal point."
-            )
-        if point is not None and comma is not None and needs[0] == needs[1]:
-            if "," in text or self.delimiter == ";":
-                raise self.error(
-                    row,
-                    f"{name} is {quoted(text)}, which may be {point:g} or {comma:g}. Save the file "
-                    "without marks between thousands, with commas between columns.",
+            raise self._cell_error(row, indices[n], f"not {kind}.")
+        for row, n in np.argwhere(only_comma & needs_point)[:1]:
+            raise self._cell_error(row, indices[n], "but other numbers have a decimal point.")
+        if needs_comma:
+            return comma
+        for row, n in np.argwhere(~only_point & (point != comma)):
+            has_comma = "," in self.rows[row][indices[n]]
+            if self.delimiter is None:  # Its columns may have been pasted from different places.
+                known = point_in_column[n] if has_comma else needs_point
+                advice = "It is text; store it as a number."
+            else:
+                known = needs_point or not (has_comma or self.delimiter == ";")
+                advice = (
+                    "Save the file without marks between thousands, with commas between columns."
                 )
-            return point
-        chosen = comma if needs[1] and not needs[0] else point
-        assert chosen is not None
-        return chosen
+            if not known:
+                either = f"{point[row, n]:g} or {comma[row, n]:g}"
+                raise self._cell_error(row, indices[n], f"which may be {either}. {advice}")
+        return point
+
+    def _cell_error(self, row: int, column: int, cause: str) -> InputError:
+        text, name = self.rows[row][column], quoted(self.names[column])
+        return self.error(
+            row, f"{name} is {quoted(text)}, {cause}" if text else f"{name} is empty."
+        )
+
+    def _check_one_unit(self, column: int) -> None:
+        if len(shown := list(self._shown_units(column).items())) > 1:
+            (one, _), (other, row) = shown[:2]
+            raise self._cell_error(row, column, f"in {quoted(other)}; others are in {quoted(one)}.")
 
     def dates(self, column: str) -> list[date]:
         """Read dates in any one spelling. Day and month are told apart by the whole column."""
@@ -221,6 +251,16 @@ class Table:
                 )
             return tight[0]
         return distinct[0]
+
+
+def _readings(text: str, counts: bool) -> tuple[float | None, float | None]:
+    """Return a cell's number with a decimal point, and with a decimal comma."""
+    point = parse_number(text)
+    both = point, point if isinstance(text, StoredNumber) else parse_number(text, ",")
+    if counts:
+        whole = max((v for v in both if v is not None and v >= 0 and v == int(v)), default=None)
+        return whole, whole
+    return both
 
 
 def _parse_date(text: str, dayfirst: bool = False, yearfirst: bool = False) -> date | None:

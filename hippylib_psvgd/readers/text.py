@@ -6,7 +6,8 @@ import codecs
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from ..common import InputError
@@ -29,6 +30,22 @@ LARGEST_FILE = 2**30
 _MOST_LISTED = 12  # Items in a message, which should fit a line or two.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_GROUPED = {
+    decimal: re.compile(rf"([+-]?[1-9]\d{{0,2}}(?:[ '\u2019{other}]\d{{3}})+)(\{decimal}\d*)?")
+    for decimal, other in ((".", ","), (",", "."))
+}
+
+
+@contextmanager
+def within_memory(path: Path) -> Iterator[None]:
+    """Name the file if reading it takes more memory than there is."""
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            f"{path}: there is not enough memory to read it. It is too large, or it is damaged and "
+            "states a wrong size."
+        ) from None
 
 
 def read_bytes(path: Path) -> bytes:
@@ -72,10 +89,24 @@ def decoded(path: Path, data: bytes) -> str:
 
 
 def plain(text: str) -> str:
-    """Make typographic digits, spaces and minus signs plain, and drop invisible marks."""
+    """Make typographic digits, spaces and minus signs plain, and drop invisible marks.
+
+    Powers, footnotes and fractions stay as they are, so that they never pass for digits.
+
+    >>> plain("\u2212１２ 10³ 135①")
+    '-12 10³ 135①'
+    """
     if text.isascii():
         return text
-    return unicodedata.normalize("NFKC", text).translate(_INVISIBLE).replace("\u2212", "-")
+    kept = "".join(filter(_is_no_plain_digit, set(text)))
+    parts = re.split(f"([{kept}]+)", text) if kept else [text]
+    parts[::2] = [unicodedata.normalize("NFKC", part) for part in parts[::2]]
+    return "".join(parts).translate(_INVISIBLE).replace("\u2212", "-")
+
+
+def _is_no_plain_digit(character: str) -> bool:
+    shifted = unicodedata.decomposition(character).startswith(("<super>", "<sub>"))
+    return shifted or unicodedata.category(character) == "No"
 
 
 def parse_number(text: str, decimal: str = ".") -> float | None:
@@ -85,11 +116,8 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
     (1234.5, None)
     """
     text = text.strip().removeprefix("'")
-    marks = " '\u2019" + ("," if decimal == "." else ".")
-    if grouped := re.fullmatch(
-        rf"([+-]?[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+)(\{decimal}\d*)?", text
-    ):
-        text = re.sub(f"[{marks}]", "", grouped[1]) + (grouped[2] or "")
+    if grouped := _GROUPED[decimal].fullmatch(text):
+        text = re.sub(r"[^\d+-]", "", grouped[1]) + (grouped[2] or "")
     if decimal == ",":
         if "." in text:
             return None

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import re
+import warnings
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import chain, combinations
 from pathlib import Path
 
 import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
 
 from ..common import Array, InputError
-from .mesh_files import Block, MeshFile, read_mesh_file
-from .text import box_text, listed, plural, point_text, quoted
+from .mesh_contents import Block, MeshFile
+from .mesh_files import read_mesh_file
+from .tables import LeftOutWarning
+from .text import box_text, listed, plural, point_text, quoted, within_memory
 
 MOST_MESH_CELLS = 20_000_000
 
@@ -27,8 +31,15 @@ _FACES = {
     "wedge": ("012", "345", "0143", "1254", "2035"),
     "hexahedron": ("0123", "4567", "0154", "1265", "2376", "3047"),
 }
+_NO_GROUP = "0"  # gmsh and dolfin give 0 to what is in no group.
 _FLAT = 1e-9  # Of the mesh's size: a coordinate that varies less is rounding.
 _TOUCHING = 1e-3  # Of the mesh's size: a narrower gap between two pieces is not meant.
+_BEYOND = 1e-3  # Of a cell's height: a narrower gap beside it is a seam.
+_CELLS_AT_ONCE = 20_000
+_JOIN_THEM = (
+    "They must share their vertices where they meet; in gmsh, use `fragment` (BooleanFragments) "
+    "or Coherence."
+)
 
 
 @dataclass(frozen=True)
@@ -45,7 +56,11 @@ class Triangulation:
 
 def read_triangulation(path: Path) -> Triangulation:
     """Read a mesh file's cells of the highest dimension, and its named boundaries."""
-    file = read_mesh_file(path)
+    with within_memory(path):
+        return _triangulation(path, read_mesh_file(path))
+
+
+def _triangulation(path: Path, file: MeshFile) -> Triangulation:
     points = np.asarray(file.points, dtype=float)
     if points.ndim != 2 or points.shape[1] not in (2, 3):
         raise InputError(f"{path}: its points must have two or three coordinates.")
@@ -56,6 +71,7 @@ def read_triangulation(path: Path) -> Triangulation:
             f"{path} has no triangles, quadrilaterals or solid cells. With physical groups, gmsh "
             "saves only their cells: add a Physical Surface or Volume."
         )
+    lower = [block for block in blocks if _SHAPES[block[0]][0] < dimension]
     blocks = [block for block in blocks if _SHAPES[block[0]][0] == dimension]
     if (n_cells := sum(len(cells) for _, cells in blocks)) > MOST_MESH_CELLS:
         raise InputError(f"{path} has {n_cells:,} cells; it must have 1 to {MOST_MESH_CELLS:,}.")
@@ -73,6 +89,8 @@ def read_triangulation(path: Path) -> Triangulation:
     n_pieces = _check_joined(path, vertices, cells)
     boundaries = _boundaries(path, file, renumbered, dimension)
 
+    n_repeated = sum(map(len, pieces)) - len(cells)
+    n_unnamed = _count_unnamed(lower, renumbered, boundaries, dimension)
     shape = "triangles" if dimension == 2 else "tetrahedra"
     box = box_text(vertices.min(axis=0), vertices.max(axis=0))
     changes = {
@@ -84,17 +102,48 @@ def read_triangulation(path: Path) -> Triangulation:
         f"left out {plural(len(points) - len(used), 'point')} at no cell's corner": (
             len(used) < len(points)
         ),
+        f"left out {plural(n_repeated, 'repeated cell')}": n_repeated > 0,
+        f"left out {plural(n_unnamed, 'cell')} of lower dimension, on no named boundary": (
+            n_unnamed > 0
+        ),
+        **dict.fromkeys(file.remarks, True),
         f"it has {n_pieces} separate pieces": n_pieces > 1,
         f"named boundaries: {listed([quoted(name) for name in boundaries])}": bool(boundaries),
     }
     note = f"{path}: {'; '.join(text for text, holds in changes.items() if holds)}."
-    return Triangulation(vertices, cells, boundaries, (note,))
+    return Triangulation(vertices, cells, boundaries, (note, *_left_out(path, file, boundaries)))
+
+
+def _left_out(path: Path, file: MeshFile, boundaries: dict[str, Array]) -> list[str]:
+    """Name what the file has beside the mesh and its boundaries, and warn of lost cells."""
+    groups = [name for name in file.groups if name not in boundaries and name != _NO_GROUP]
+    notes = [
+        f"{path}: {what} not used: {listed([quoted(name) for name in dict.fromkeys(names)])}."
+        for what, names in (("groups that are no boundary, and are", groups), ("data", file.unused))
+        if names
+    ]
+    for warning in dict.fromkeys(file.warnings):
+        notes.append(f"warning: {path}: {warning}.")
+        warnings.warn(f"{path}: {warning}.", LeftOutWarning, stacklevel=4)
+    return notes
+
+
+def _count_unnamed(
+    lower: list[Block], renumbered: Array, boundaries: dict[str, Array], dimension: int
+) -> int:
+    named = {tuple(facet) for facets in boundaries.values() for facet in facets.tolist()}
+    return sum(
+        _SHAPES[kind][0] < dimension - 1 or tuple(facet) not in named
+        for kind, cells in lower
+        for facet in np.sort(_split_faces(renumbered[cells])[0], axis=1).tolist()
+    )
 
 
 def _corners(path: Path, block: Block, n_points: int) -> Block:
     name, cells = block[0], np.asarray(block[1])
-    kind = re.sub(r"\d+$|^vtk_lagrange_", "", name.lower())
-    kind = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}.get(kind, kind)
+    kind = re.sub(r"\d+$", "", name.lower())
+    if kind == "strip":  # Its triangles, of which those with a corner twice only turn it.
+        kind, cells = "triangle", _with_three_corners(cells)
     if kind == "polygon" and cells.shape[-1] in (3, 4):
         kind = "triangle" if cells.shape[-1] == 3 else "quad"
     if kind not in _SHAPES:
@@ -158,6 +207,10 @@ def _split_plane_quads(quads: Array, vertices: Array) -> Array:
     second = balance[:, 1] > balance[:, 0] * (1 + 1e-6)  # Rounding must not decide a tie.
     triangles = halves[np.arange(len(quads)), second.astype(int)].reshape(-1, 3)
     # Grid programs write a triangle as a quadrilateral with one corner twice.
+    return _with_three_corners(triangles)
+
+
+def _with_three_corners(triangles: Array) -> Array:
     return triangles[np.all(triangles != np.roll(triangles, 1, axis=1), axis=1)]
 
 
@@ -189,7 +242,7 @@ def _check_volumes(path: Path, vertices: Array, cells: Array) -> None:
 
 
 def _check_joined(path: Path, vertices: Array, cells: Array) -> int:
-    """Return the number of pieces, having refused cells that overlap and pieces that touch."""
+    """Return the number of pieces, having refused cells that overlap, or touch unjoined."""
     n_corners = cells.shape[1]
     sides = list(combinations(range(n_corners), n_corners - 1))
     facets = cells[:, sides].reshape(-1, n_corners - 1)
@@ -208,9 +261,43 @@ def _check_joined(path: Path, vertices: Array, cells: Array) -> int:
 
     links = (np.ones(len(one), dtype=bool), (one // n_corners, other // n_corners))
     n_pieces, piece = connected_components(coo_matrix(links, (len(cells),) * 2), directed=False)
-    if n_pieces == 1:
-        return 1
-    low, high = (np.full((n_pieces, n_corners - 1), start) for start in (np.inf, -np.inf))
+    if n_pieces > 1:
+        _check_apart(path, vertices, cells, piece)
+    outer = np.delete(np.arange(len(facets)), np.concatenate([one, other]))
+    middles = vertices[facets[outer]].mean(axis=1)
+    beyond = middles + _BEYOND * (middles - vertices[tips[outer]])
+    # Beyond the boundary there is no cell, unless it is a seam: a doubled or a hanging vertex.
+    seam = _covered(beyond, vertices[cells[np.unique(outer // n_corners)]])
+    if seam.any():
+        raise InputError(
+            f"{path} has cells that touch but are not joined, so nothing can flow between them: "
+            f"{plural(int(seam.sum()), 'side')}, the first at {point_text(middles[seam][0])}. "
+            f"{_JOIN_THEM} Give a wall that is meant some width."
+        )
+    return int(n_pieces)
+
+
+def _covered(points: Array, simplices: Array) -> Array:
+    """Say which points lie in any of the simplices, which are given by their corners."""
+    scale = np.median(np.ptp(simplices, axis=1), axis=0)  # Balls fit flat cells badly.
+    points, simplices = (points - points[0]) / scale, (simplices - points[0]) / scale
+    tree, covered = cKDTree(points), np.zeros(len(points), dtype=bool)
+    for start in range(0, len(simplices), _CELLS_AT_ONCE):
+        corners = simplices[start : start + _CELLS_AT_ONCE]
+        centres = corners.mean(axis=1)
+        radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+        near = tree.query_ball_point(centres, radii, return_sorted=False)
+        cell = np.repeat(np.arange(len(corners)), [len(each) for each in near])
+        point = np.fromiter(chain.from_iterable(near), int, len(cell))
+        inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        weights = np.einsum("ni,nij->nj", points[point] - corners[cell, 0], inverses[cell])
+        covered[point[(weights.min(axis=1) > -_FLAT) & (weights.sum(axis=1) < 1 + _FLAT)]] = True
+    return covered
+
+
+def _check_apart(path: Path, vertices: Array, cells: Array, piece: Array) -> None:
+    n_pieces = int(piece.max()) + 1
+    low, high = (np.full((n_pieces, vertices.shape[1]), start) for start in (np.inf, -np.inf))
     np.minimum.at(low, piece, vertices[cells].min(axis=1))
     np.maximum.at(high, piece, vertices[cells].max(axis=1))
     gap = _TOUCHING * np.ptp(vertices, axis=0)
@@ -219,10 +306,8 @@ def _check_joined(path: Path, vertices: Array, cells: Array) -> int:
             raise InputError(
                 f"{path} has {n_pieces} pieces that are not joined, so nothing can flow between "
                 f"them: one in {box_text(low[m], high[m])} and one in {box_text(low[n], high[n])}. "
-                "They must share their vertices where they meet; in gmsh, use `fragment` "
-                "(BooleanFragments) or Coherence."
+                + _JOIN_THEM
             )
-    return int(n_pieces)
 
 
 def _boundaries(path: Path, file: MeshFile, renumbered: Array, dimension: int) -> dict[str, Array]:
@@ -235,6 +320,6 @@ def _boundaries(path: Path, file: MeshFile, renumbered: Array, dimension: int) -
             if _SHAPES[kind][0] == dimension - 1
             for part in _split_faces(renumbered[cells])
         ]
-        if parts and name != "0":  # gmsh and dolfin give 0 to what is in no group.
+        if parts and name != _NO_GROUP:
             boundaries[name] = _distinct(np.vstack(parts))
     return boundaries

@@ -178,6 +178,7 @@ def test_a_file_that_is_cut_short_never_gives_another_mesh(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", [name for name in FORMATS if name.startswith("text")])
+@pytest.mark.filterwarnings("ignore::hippylib_psvgd.readers.tables.LeftOutWarning")
 def test_a_changed_number_gives_a_sound_mesh_or_a_message(tmp_path, name):
     path, random = saved(tmp_path, name), np.random.default_rng(0)
     whole = path.read_text()

@@ -1,5 +1,6 @@
 """Tables of wells and of labelled cases, from spreadsheets, R, NumPy and pandas."""
 
+import tracemalloc
 import warnings
 from contextlib import suppress
 
@@ -94,6 +95,53 @@ def test_the_notes_account_for_every_row_and_column(write):
     ]
 
 
+@pytest.mark.parametrize(
+    ("weights", "find_noise", "noise"),
+    [((20, 4), True, [0.05, 0.25]), ((1, 1), True, None), ((20, 4), False, None)],
+)
+def test_a_weight_of_zero_switches_a_well_off(write, weights, find_noise, noise):
+    text = "x,y,head,Weight\n0.25,0.5,12.125,{}\n1,1,broken,0.0\n0.75,0.125,-0.5,{}\n"
+    with pytest.warns(LeftOutWarning, match="a weight of 0: line 3"):
+        read = read_observations(write(text.format(*weights)), find_noise=find_noise)
+    assert rows_of(read) == ROWS
+    assert (None if read.noise is None else read.noise.tolist()) == noise
+    assert ("1 / weight" if noise else "do not set the noise") in read.notes[-1]
+
+
+def test_a_noise_column_comes_before_the_weights(write):
+    read = read_observations(write("x,y,head,sd,weight\n1,1,1,0.3,20\n2,2,2,0,0\n"))
+    assert read.noise.tolist() == [0.3]
+
+
+@pytest.mark.parametrize("number", ["10³", "135²", "10⁻3", "135₁", "135①", "1½", "7⒈"])
+def test_powers_and_footnotes_never_become_digits(write, number):
+    for read, text in (
+        (read_pumping, "x,y,rate (m³/d)\n1,1,5\n2,2,{}\n"),
+        (read_labelled, "a,label\n1,0\n{},1\n"),
+        (read_numbers, "1\n2\n{}\n"),
+    ):
+        with pytest.raises(InputError, match=f"line 3: .*'{number}'"):
+            read(write(text.format(number)))
+
+
+def test_a_long_table_is_refused_in_little_more_memory_than_its_size(write):
+    path = write("x,y,value\n" + "0.25,0.5,12.125\n" * 400_000)
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match="more than 300,000 rows.* 100,000 points"):
+            read_observations(path)
+        assert tracemalloc.get_traced_memory()[1] < 2 * path.stat().st_size
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_table_of_too_many_cells_is_refused(write, workbook, monkeypatch):
+    monkeypatch.setattr("hippylib_psvgd.readers.table_files.MOST_CELLS", 5)
+    for path in (write("x,y,head\n1,1,1\n2,2,2\n"), workbook):
+        with pytest.raises(InputError, match="more than 5 cells"):
+            read_observations(path)
+
+
 def test_columns_without_a_header_go_by_number(write):
     columns = {"x": "3", "y": "2", "value": "4"}
     assert rows_of(read_observations(write("7 1 2 3\n"), columns=columns)) == [[2, 1, 3]]
@@ -113,6 +161,8 @@ def test_a_pumps_rate_is_never_taken_for_a_no_data_code(write):
         ("x,y,head,error %\n1,1,1,1\n", "is in '%'"),
         ("lon,lat,head\n1,1,1\n", "--columns x=NAME,y=NAME,value=NAME"),
         ("x,y,head,sd\n1,1,1,2 cm\n", "line 2: 'sd' is '2 cm'"),
+        ("x,y,head,weight\n1,1,1,-2\n", "line 2: the weight is -2"),
+        ("x,y,head,weight\n1,1,1,2\n2,2,2,\n", "line 3: 'weight' is empty"),
         ("1 2 3 4\n", "no header, and 4 columns"),
         ("# depth north east\n1 2 3\n", "no column is named"),
         ("x,y,value\n1,2,3,5\n2,2,3,5\n", "Decimal commas need semicolons"),
