@@ -1,9 +1,8 @@
-"""Figures that say how far draws are from the posterior, and the posterior from the data."""
+"""Figures that say how far draws are from the posterior."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ..common import Array
 from .draws import Draws, split_trace
@@ -26,12 +25,6 @@ def stein_discrepancy(draws: Draws) -> float:
     ]
     overall = np.dstack(terms).mean(axis=(0, 1))
     return float(np.sqrt(np.mean(overall**2)))
-
-
-def predictive_check(chi_squared: Array, n_observations: int) -> tuple[float, float]:
-    """Return the misfit per observation, and how often replicated data would fit worse."""
-    p_value = np.mean(chdtrc(n_observations, np.maximum(chi_squared, 0.0)))
-    return float(chi_squared.mean() / n_observations), float(p_value)
 
 
 def true_errors(

@@ -8,7 +8,6 @@ from typing import Any
 import dolfin as dl
 import hippylib as hp
 import numpy as np
-from scipy.special import betaln
 
 from ..common import Array, InputError
 from .vectors import fill
@@ -98,12 +97,6 @@ class StudentMisfit(hp.Misfit):
             self.B.mult(dir, self._observed)
             weighted = self._second_derivatives * self._observed.get_local()
             self.B.transpmult(fill(self._observed, weighted), out)
-
-    @property
-    def _log_normaliser(self) -> float:
-        freedom = self.degrees_of_freedom
-        each = -betaln(0.5, freedom / 2) - np.log(self._scale * np.sqrt(freedom))
-        return float(self.d.size() * each)
 
     @property
     def _scale(self) -> float:

@@ -82,13 +82,13 @@ def observed_model(
         raise InputError(f"all values are {datum:g}, so they suggest no noise level: give one.")
     if truth is not None:
         values = values + noise * random_stream(seed, "noise").standard_normal(len(points))
-    if np.ndim(noise) == 0:
-        misfit.noise_variance = float(noise) ** 2
-        fill(misfit.d, np.asarray(values)[mine])
-    else:  # hIPPYlib takes one noise level, so each row is divided by its own.
-        scale = fill(misfit.d.copy(), 1 / np.asarray(noise)[mine])
-        petsc_matrix(observe).diagonalScale(dl.as_backend_type(scale).vec())
-        fill(misfit.d, (np.asarray(values) / noise)[mine])
+    # hIPPYlib takes one noise level, so each row is scaled to it. With the geometric mean for that
+    # level the scaling has a determinant of 1, and the evidence is that of the data as given.
+    level = float(noise if np.ndim(noise) == 0 else np.exp(np.mean(np.log(noise))))
+    scales = np.broadcast_to(level / np.asarray(noise), len(points))[mine]
+    petsc_matrix(observe).diagonalScale(dl.as_backend_type(fill(observed, scales)).vec())
+    fill(misfit.d, np.asarray(values)[mine] * scales)
+    misfit.noise_variance = level**2
     model.points, model.values, model.noise = points, np.asarray(values), noise
     model.truth, model.predict = truth, predict
     return model

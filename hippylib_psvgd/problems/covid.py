@@ -17,6 +17,7 @@ from .. import ArrayModel, GaussianPrior, InputError, Result, plots
 from ..common import Array, random_stream
 from ..readers.hospitalisations import Hospitalisations, check_days, read_hospitalisations
 from ..readers.text import quoted
+from ..targets.noise_laws import gaussian_normaliser
 from ._epidemic import H, Rates, first_day, reduction, reduction_gradient, simulate
 from ._epidemic_fit import INFECTED_PER_PATIENT, fit
 from ._populations import MILLIONS
@@ -72,8 +73,14 @@ class Covid:
         self.rates, self.initial, self.optimum = fit(np.log(data.counts / self.population))
         second_difference = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(days, days))
         prior = GaussianPrior(self.optimum, precision=_PRIOR_STIFFNESS * second_difference)
+        # The noise is Gaussian in the logarithms, so the counts' density has their Jacobian.
+        constant = gaussian_normaliser(days, noise * observed)
         self.model = ArrayModel(
-            self.log_likelihood_and_gradient, prior, batched=True, n_observations=days
+            self.log_likelihood_and_gradient,
+            prior,
+            batched=True,
+            n_observations=days,
+            log_normaliser=constant,
         )
 
     def predict(self, x: Array) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from .. import ArrayModel, GaussianPrior, Result, plots
 from ..common import Array, random_stream
 from ..readers.observations import read_observations
+from ..targets.noise_laws import gaussian_normaliser
 
 N_STEPS = 100
 _STEP = 1 / N_STEPS
@@ -77,7 +78,11 @@ class Diffusion:
             self.noise = self.noise if read.noise is None else read.noise
         prior = GaussianPrior(np.zeros(N_STEPS), np.minimum.outer(TIMES, TIMES))
         self.model = ArrayModel(
-            self.log_likelihood_and_gradient, prior, batched=True, n_observations=len(self.values)
+            self.log_likelihood_and_gradient,
+            prior,
+            batched=True,
+            n_observations=len(self.values),
+            log_normaliser=gaussian_normaliser(len(self.values), self.noise),
         )
 
     def log_likelihood_and_gradient(self, forcing: Array) -> tuple[Array, Array]:

@@ -62,6 +62,7 @@ class Logistic:
             if prior == "gaussian"
             else UniformPrior(-bound, bound, size),
             batched=True,
+            log_normaliser=0.0,
         )
 
     def log_likelihood_and_gradient(self, weights: Array) -> tuple[Array, Array]:

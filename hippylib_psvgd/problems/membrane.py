@@ -15,6 +15,7 @@ from scipy.linalg import lapack
 from .. import ArrayModel, GaussianPrior, InputError
 from ..common import Array, random_stream
 from ..readers.matrices import read_numbers
+from ..targets.noise_laws import gaussian_normaliser
 
 # The benchmark's setting: cells, blocks and observations a side, the noise and the load.
 CELLS, BLOCKS, SIDE, NOISE, LOAD = 32, 8, 13, 0.05, 10
@@ -90,7 +91,12 @@ class Membrane:
             values = values + noise * random_stream(seed, "noise").standard_normal(SIDE**2)
         self.values = values
         prior = GaussianPrior(np.full(BLOCKS**2, PRIOR_MEAN), PRIOR_VARIANCE)
-        self.model = ArrayModel(self.log_likelihood_and_gradient, prior, n_observations=SIDE**2)
+        self.model = ArrayModel(
+            self.log_likelihood_and_gradient,
+            prior,
+            n_observations=SIDE**2,
+            log_normaliser=gaussian_normaliser(SIDE**2, noise),
+        )
 
     def predict(self, m: Array) -> Array:
         """Return the 169 noise-free measurements."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..methods.gradient_checks import GRADIENT_SOUND
+from ..targets.noise_laws import CONTINUOUS, GAUSSIAN
 from .verdict import Diagnostics
 
 
@@ -48,9 +49,10 @@ def describe(summary: dict[str, Any]) -> str:
     if (found.gradient_error or 0.0) > GRADIENT_SOUND:
         rows["gradient"] = f"{found.gradient_error:.1%} from finite differences"
     if found.misfit_ratio is not None:
+        squares = set(summary.get("fit", {}).get("noise_laws", ())) <= {GAUSSIAN, CONTINUOUS}
+        measure = "chi-square per observation" if squares else "deviance over its expected value"
         rows["fit to the data"] = (
-            f"chi-square per observation {found.misfit_ratio:.3g}, "
-            f"predictive p-value {found.predictive_p_value:.2g}"
+            f"{measure} {found.misfit_ratio:.3g}, predictive p-value {found.predictive_p_value:.2g}"
         )
     return "\n".join(
         [

@@ -21,7 +21,7 @@ class Evidence:
         The estimate, and its standard error.
     normalised
         Whether the noise density's constant is included, as it is for point observations with
-        Gaussian or Student-t noise. If not, the likelihood is exp(-misfit), or what an
+        Gaussian, Student-t or gamma noise. If not, the likelihood is exp(-misfit), or what an
         `ArrayModel`'s function gives, so compare only models whose misfits lack the same constant.
     """
 

@@ -7,14 +7,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..common import Array
-from ..estimates.diagnostics import predictive_check
 from ..estimates.draws import split_trace
 from ..methods import Outcome
 from ..parallel import failing_together
+from ..targets.noise_laws import CONTINUOUS, GAUSSIAN, STUDENT
 from ..targets.posterior import Posterior
 
 _PREDICTIVE_LIMIT = 1e-3
 _N_WORST = 5
+_OUTLIER = 5.0
+"""In noise scales: under 1% of Student-t noise with four degrees of freedom lies further."""
 _NO_INFORMATION = 0.05
 """If the log-likelihood's deviation is below this, no moment moves by more than about as much."""
 
@@ -28,13 +30,18 @@ class Fit:
     ok
         False if the posterior predictive check rules the model out; None if it cannot be made.
     misfit_ratio
-        The mean of χ² per observation, which should be near 1.
+        The deviance over its expected value, which should be near 1. For Gaussian noise it is χ²
+        per observation.
     p_value
         How often data drawn from the posterior would fit worse.
     worst
         If not `ok`, the (index, standardised residual) of the observations that fit worst.
     informative
         False if the posterior is the prior, or as good as.
+    noise_laws
+        What the check took the noise to be: "Gaussian", "Student-t", "gamma" or "white".
+    outliers
+        If not `ok`, how many observations are over 5 noise scales off, and how many there are.
     """
 
     ok: bool | None = None
@@ -42,6 +49,8 @@ class Fit:
     p_value: float | None = None
     worst: list[tuple[int, float]] = field(default_factory=list)
     informative: bool = True
+    noise_laws: list[str] = field(default_factory=list)
+    outliers: list[int] | None = None
 
     @classmethod
     def from_figures(cls, ratio: float | None, p_value: float | None) -> Fit:
@@ -51,18 +60,7 @@ class Fit:
     def warnings(self, converged: bool) -> list[str]:
         found = []
         if self.ok is False and self.misfit_ratio is not None:
-            cause = "The noise level is too high."
-            if self.misfit_ratio > 1:
-                cause = "The noise level is too low, or the model cannot fit the data"
-                cause += "." if converged else ", or the particles have not arrived."
-            if self.worst:
-                listed = ", ".join(f"{index} ({value:+.1f})" for index, value in self.worst)
-                cause += f" The worst observations, counted from 0, in noise deviations: {listed}."
-            found.append(
-                f"The residuals are {self.misfit_ratio**0.5:.2g} times the stated noise, which the "
-                f"posterior predictive check rules out. {cause} To infer the noise level, pass "
-                'noise="unknown", or --noise unknown to the command.'
-            )
+            found.append(self._complaint(self.misfit_ratio, converged))
         if not self.informative:
             found.append(
                 "The data change nothing: the posterior is the prior. Check the units of the prior "
@@ -70,31 +68,60 @@ class Fit:
             )
         return found
 
+    def _complaint(self, ratio: float, converged: bool) -> str:
+        plain = set(self.noise_laws) <= {GAUSSIAN}
+        size = f"The residuals are {ratio**0.5:.2g} times the stated noise"
+        if not set(self.noise_laws) <= {GAUSSIAN, CONTINUOUS}:
+            size = f"The residuals' deviance is {ratio:.2g} times what the stated noise would give"
+        text = f"{size}, which the posterior predictive check rules out. The noise level is too "
+        if ratio > 1:
+            text += "low, or the model cannot fit the data"
+            text += "." if converged else ", or the particles have not arrived."
+        else:
+            text += "high."
+        if STUDENT in self.noise_laws and self.outliers and self.outliers[0]:
+            text += (
+                f" {self.outliers[0]} of the {self.outliers[1]} observations are over "
+                f"{_OUTLIER:g} noise scales off; as outliers, they barely inform the result."
+            )
+        if self.worst:
+            listed = ", ".join(f"{index} ({value:+.1f})" for index, value in self.worst)
+            text += f" The worst observations, counted from 0, in noise deviations: {listed}."
+        if CONTINUOUS in self.noise_laws:
+            text += (
+                " A continuous observation's noise_variance is that of white noise: about the "
+                "variance at a node times the volume around it."
+            )
+        if plain:
+            text += ' To infer the noise level, pass noise="unknown",'
+            text += " or --noise unknown to the command."
+        return text
 
-def assess_fit(
-    posterior: Posterior, outcome: Outcome, n_observations: int | None, chi_squared: Array | None
-) -> Fit:
+
+def assess_fit(posterior: Posterior, outcome: Outcome, chi_squared: Array | None) -> Fit:
     """`chi_squared` is at the kept draws; by default it is minus twice their log-likelihood."""
     log_likelihoods, fit = split_trace(outcome.draws.kept_trace())[0], Fit()
-    if n_observations:
-        squares = -2 * log_likelihoods if chi_squared is None else chi_squared
-        fit = Fit.from_figures(*predictive_check(squares, n_observations))
+    if (law := posterior.target.noise_law) and law.n_observations:
+        misfits = -log_likelihoods if chi_squared is None else chi_squared / 2
+        fit = replace(Fit.from_figures(*law.check(misfits)), noise_laws=sorted(law.kinds))
     flat = np.std(log_likelihoods) < _NO_INFORMATION
     walled = outcome.exact and not outcome.controlled  # A wall informs, though the rest is flat.
-    worst = _worst_observations(posterior, outcome) if fit.ok is False else []
-    return replace(fit, worst=worst, informative=bool(walled or not flat))
+    if fit.ok is False and (residuals := _residuals_at_mean(posterior, outcome)) is not None:
+        order = np.argsort(-np.abs(residuals), kind="stable")[:_N_WORST]
+        worst = [(int(i), float(residuals[i])) for i in order if np.isfinite(residuals[i])]
+        outliers = [int(np.sum(np.abs(residuals) > _OUTLIER)), len(residuals)]
+        fit = replace(fit, worst=worst, outliers=outliers)
+    return replace(fit, informative=bool(walled or not flat))
 
 
-def _worst_observations(posterior: Posterior, outcome: Outcome) -> list[tuple[int, float]]:
+def _residuals_at_mean(posterior: Posterior, outcome: Outcome) -> Array | None:
     if posterior.n_evaluations >= posterior.budget:
-        return []
+        return None
     grid, target = posterior.grid, posterior.target
     point = posterior.in_every_group(outcome.gaussian.mean())
     with failing_together(grid.comm):
         residuals = target.residuals(point)
     residuals = grid.from_first(residuals)
-    if residuals is None:
-        return []
-    posterior.charge(1)
-    order = np.argsort(-np.abs(residuals), kind="stable")[:_N_WORST]
-    return [(int(i), float(residuals[i])) for i in order if np.isfinite(residuals[i])]
+    if residuals is not None:
+        posterior.charge(1)
+    return residuals

@@ -42,7 +42,7 @@ def infer_factors(
         for name, column in target.coordinates.items():
             values = factors[name].values.reshape(trace.shape[:2])
             factors[name] = _along_its_coordinate(posterior, outcome, column, values)
-    return factors, np.array([squares for _, squares in found]) if target.n_fitted else None
+    return factors, np.array([squares for _, squares in found]) if target.noise_law else None
 
 
 def _at_sweep(
@@ -63,7 +63,7 @@ def _at_sweep(
             streams = [posterior.random("factors", sweep, int(i)) for i in mine]
             laws = target.hyperparameters(points, log_likelihoods, streams)
             squares = np.zeros(len(mine))
-            if target.n_fitted:
+            if target.noise_law:
                 noise = laws["noise"].draws if "noise" in laws else None
                 squares = target.chi_squared(points, log_likelihoods, noise)
             answers = [

@@ -42,15 +42,14 @@ def conclude(
 ) -> Result:
     grid, target = posterior.grid, posterior.target
     factors: dict[str, Quantity] = {}
-    chi_squared, n_observations = None, target.n_observations
+    chi_squared = None
     with posterior.timed("moments"):
         if isinstance(target, Unknowns):
             factors, chi_squared = infer_factors(posterior, target, outcome)
-            n_observations = target.n_fitted
-        fit = assess_fit(posterior, outcome, n_observations, chi_squared)
+        fit = assess_fit(posterior, outcome, chi_squared)
     evidence = _first_evidence(outcome, settings)
     summary = _summary(posterior, settings, run, outcome, fit) | {
-        "n_observations": n_observations,
+        "n_observations": target.noise_law and target.noise_law.n_observations,
         "log_evidence": evidence and dataclasses.asdict(evidence),
         "hyperparameters": {name: _figures(each) for name, each in factors.items()},
     }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..common import Array, InputError
+from . import noise_laws
 from .acceleration import Acceleration
 from .priors import GaussianPrior, IndependentPrior
 from .protocol import Places
@@ -34,6 +36,9 @@ class ArrayModel:
         Maps a parameter (d,) and a direction (d,) to the product of that direction with the
         Hessian of minus the log-likelihood, or better its Gauss-Newton part. Without it,
         differences of gradients stand in. A wrong one costs time, not correctness.
+    log_normaliser
+        The constant that makes the log-likelihood the log-density of the data: -Σ log(σᵢ √(2π))
+        for Gaussian noise, or 0 if it is one already. It is added to the evidence.
 
     Examples
     --------
@@ -54,12 +59,16 @@ class ArrayModel:
     batched: bool = False
     n_observations: int | None = None
     hessian_action: Callable[[Array, Array], Any] | None = None
+    log_normaliser: float | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.log_likelihood_and_gradient):
             raise InputError("an ArrayModel's first argument must be a function.")
         if not (self.hessian_action is None or callable(self.hessian_action)):
             raise InputError("hessian_action must be a function of a point and a direction.")
+        constant = self.log_normaliser
+        if not (constant is None or (isinstance(constant, numbers.Real) and np.isfinite(constant))):
+            raise InputError(f"log_normaliser must be a finite number, not {constant!r}.")
         if not isinstance(self.prior, (GaussianPrior, IndependentPrior)):
             raise InputError(
                 "an ArrayModel's prior must be a GaussianPrior, UniformPrior or IndependentPrior."
@@ -74,7 +83,6 @@ class ArrayTarget:
     rows_to_user: Callable[[Array], Array] | None = None
     scaling: tuple[int, float] | None = None
     guess: Array | None = None
-    log_normaliser: float | None = None
     observed: Array | None = None
     acceleration: Acceleration | None = None
 
@@ -92,6 +100,8 @@ class ArrayTarget:
         self.prior_mean, self.dimension = self._prior.mean, self._prior.mean.size
         self.indices = np.arange(self.dimension)
         self.batched, self.n_observations = model.batched, model.n_observations
+        self.noise_law = noise_laws.gaussian(model.n_observations) if model.n_observations else None
+        self.log_normaliser = model.log_normaliser
         self._hessian_action = model.hessian_action
         self.has_curvature = model.hessian_action is not None
 

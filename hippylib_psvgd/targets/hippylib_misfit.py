@@ -11,7 +11,7 @@ import hippylib as hp
 import numpy as np
 from hippylib import PARAMETER, STATE
 
-from ..common import Array, InputError
+from ..common import Array
 from ..fem.factors import scipy_matrix
 from ..fem.solver import Levels
 from ..fem.vectors import fill
@@ -25,30 +25,11 @@ _MATRICES = (dl.Matrix, dl.PETScMatrix)
 def count_observations(misfit: Any) -> int | None:
     """Return how many squared standardised residuals the misfit adds up, if that is all it does."""
     if not overrides(misfit, hp.DiscreteStateObservation, ("cost",)):
-        if misfit.noise_variance is None or not misfit.noise_variance > 0:
-            raise InputError(
-                f"misfit.noise_variance must be positive, not {misfit.noise_variance}."
-            )
         return int(misfit.d.size())
     if any(not overrides(misfit, kind, ("cost",)) for kind in (hp.MultiStateMisfit, hp.MisfitTD)):
         counts = [count_observations(each) for each in misfit.misfits]
         return sum(filter(None, counts)) if all(counts) else None
     return None
-
-
-def standardised_residuals(misfit: Any, state: Any, comm: Any) -> Array:
-    """Return (prediction - datum) / deviation, whole, for a misfit whose observations count."""
-    if isinstance(misfit, hp.DiscreteStateObservation):
-        prediction = misfit.Bu.copy()
-        misfit.B.mult(state, prediction)
-        prediction.axpy(-1.0, misfit.d)
-        whole = np.concatenate(comm.allgather(prediction.get_local()))
-        return whole / np.sqrt(misfit.noise_variance)
-    timed = isinstance(misfit, hp.MisfitTD)
-    states = [state.view(t) for t in misfit.sim_times] if timed else state.data
-    return np.concatenate(
-        [standardised_residuals(*pair, comm) for pair in zip(misfit.misfits, states, strict=False)]
-    )
 
 
 def standardised_data(misfit: Any, comm: Any) -> Array:
@@ -70,16 +51,6 @@ def add_residual_slopes(misfit: Any, weights: Array, slopes: Any) -> None:
     ends = np.cumsum([count_observations(each) or 0 for each in misfit.misfits])
     for each in zip(misfit.misfits, np.split(weights, ends[:-1]), states, strict=False):
         add_residual_slopes(*each)
-
-
-def log_normaliser(misfit: Any) -> float | None:
-    """Return the logarithm of the noise density's constant, for the misfits that have one."""
-    if not overrides(misfit, hp.DiscreteStateObservation, ("cost",)):
-        return float(-0.5 * misfit.d.size() * np.log(2 * np.pi * misfit.noise_variance))
-    if any(not overrides(misfit, kind, ("cost",)) for kind in (hp.MultiStateMisfit, hp.MisfitTD)):
-        parts = [log_normaliser(each) for each in misfit.misfits]
-        return None if None in parts else sum(filter(None, parts))
-    return getattr(misfit, "_log_normaliser", None)
 
 
 def put_levels(state: Any, levels: Array) -> None:

@@ -18,15 +18,11 @@ from .acceleration import Acceleration
 from .hippylib_accelerated import ComparedSolves, Solves, choose_solves
 from .hippylib_guard import compiling_on, forget_failure, guarded, is_failed_solve
 from .hippylib_hessian import has_incremental_solves
-from .hippylib_misfit import (
-    add_residual_slopes,
-    count_observations,
-    log_normaliser,
-    standardised_data,
-    standardised_residuals,
-)
+from .hippylib_misfit import add_residual_slopes, count_observations, standardised_data
+from .hippylib_noise import log_normaliser, noise_law, standardised_residuals
 from .hippylib_own import MODEL_METHODS
 from .hippylib_prior import PriorRows, overrides
+from .noise_laws import CONTINUOUS
 from .protocol import Places
 
 
@@ -51,8 +47,9 @@ class HippylibTarget:
 
         self._prior = PriorRows(model.prior, self._template, canonical, accelerate)
         self.prior_mean = self.unwrap(model.prior.mean)
-        self.n_observations = self.log_normaliser = self.observed = None
+        self.n_observations = self.log_normaliser = self.observed = self.noise_law = None
         if not overrides(model, hp.Model, ("cost",)):
+            self.noise_law = noise_law(model.misfit)
             self.n_observations = count_observations(model.misfit)
             self.log_normaliser = log_normaliser(model.misfit)
         if self.n_observations and not overrides(model, hp.Model, MODEL_METHODS):
@@ -98,15 +95,15 @@ class HippylibTarget:
 
     def residuals(self, point: Array) -> Array | None:
         """Return every observation's (prediction - datum) / deviation; NaN for a failed solve."""
-        if self.n_observations is None:
+        if self.noise_law is None or CONTINUOUS in self.noise_law.kinds:
             return None
         with guarded(self._model, self.mesh_comm):
             try:
                 x = self._solves.solve(point[self._inverse_order])
             except Exception as error:
                 self._survive(error)
-                return np.full(self.n_observations, np.nan)
-        return standardised_residuals(self._model.misfit, x[STATE], self.mesh_comm)
+                return np.full(self.noise_law.n_observations, np.nan)
+        return standardised_residuals(self._model.misfit, x[STATE])
 
     def pull_back(self, point: Array, weights: Array) -> Array:
         gradients = np.full((len(weights), len(point)), np.nan)

@@ -15,6 +15,7 @@ import numpy as np
 from ..common import Array
 from ..parallel import Comm
 from .acceleration import Acceleration
+from .noise_laws import NoiseLaw
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Target(Protocol):
     prior_mean: Array
     n_observations: int | None
     """Set where -2 log-likelihood is a sum of this many squared standardised residuals."""
+    noise_law: NoiseLaw | None
+    """Set where the fit to the data can be checked."""
     batched: bool
     """Whether `evaluate` gains from being given many points at once."""
     has_curvature: bool

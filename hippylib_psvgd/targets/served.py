@@ -13,6 +13,7 @@ import numpy as np
 
 from ..common import Array, InputError
 from .arrays import ArrayModel
+from .noise_laws import gaussian_normaliser
 from .priors import GaussianPrior, IndependentPrior
 
 FIRST_PAUSE, LONGEST_PAUSE = 0.05, 5.0
@@ -103,6 +104,9 @@ def umbridge_model(
         prior,
         batched=True,
         n_observations=None if data is None else server.n_outputs,
+        log_normaliser=None
+        if data is None
+        else gaussian_normaliser(server.n_outputs, np.array(noise, float)),
         hessian_action=likelihood.hessian_action if likelihood.has_hessian else None,
     )
 

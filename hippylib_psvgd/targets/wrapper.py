@@ -26,6 +26,7 @@ class Wrapper:
         self.dimension, self.indices = inner.dimension, inner.indices
         self.prior_mean, self.to_user = inner.prior_mean, inner.to_user
         self.n_observations, self.has_curvature = inner.n_observations, inner.has_curvature
+        self.noise_law = inner.noise_law
         self.log_normaliser, self.acceleration = inner.log_normaliser, inner.acceleration
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:

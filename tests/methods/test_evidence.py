@@ -10,7 +10,7 @@ from support import LinearGaussian, Separable, sample, skewed
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.fem import StudentMisfit
-from hippylib_psvgd.problems import linear
+from hippylib_psvgd.problems import diffusion, linear, membrane
 from hippylib_psvgd.targets import as_target
 
 
@@ -71,6 +71,41 @@ def test_a_hippylib_models_evidence_is_the_density_of_its_data():
     evidence = sample(model).log_evidence()
     assert_near(evidence, stats.multivariate_normal(centre, spread).logpdf(model.values))
     assert evidence.normalised
+
+
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("spread", [1.0, 5.0])
+def test_a_noise_level_for_each_well_gives_the_density_of_the_data_as_given(spread, robust):
+    noise = 0.02 * np.geomspace(1, spread, 15)
+    model = linear.build(8, noise=noise)
+    if robust:
+        model.misfit = StudentMisfit(model.misfit.B, model.misfit.d, model.misfit.noise_variance)
+    law = stats.t(4, scale=noise) if robust else stats.norm(scale=noise)
+    exact = law.logpdf(model.values - model.predict(model.prior.mean)).sum()
+    assert log_density_at_prior_mean(model) == pytest.approx(exact)
+
+
+def log_density_at_prior_mean(model):
+    target = as_target(model)
+    return target.evaluate(target.prior_mean[None])[0][0] + target.log_normaliser
+
+
+def test_multiplicative_noise_is_normalised():
+    model = models.multiplicative_misfit()
+    predicted = (model.misfit.B * models.state_at(model.problem, model.prior, 0.0)).get_local()
+    exact = stats.gamma(1000, scale=predicted / 1000).logpdf(model.misfit.d.get_local()).sum()
+    assert log_density_at_prior_mean(model) == pytest.approx(exact)
+
+
+def test_the_ready_made_array_problems_are_normalised(tmp_path):
+    (tmp_path / "path.csv").write_text("t,value,noise\n0.2,0.3,0.1\n0.7,-0.4,0.5\n")
+    exact = stats.norm(scale=[0.1, 0.5]).logpdf([0.3, -0.4]).sum()
+    problem = diffusion.Diffusion(tmp_path / "path.csv")
+    assert log_density_at_prior_mean(problem.model) == pytest.approx(exact)
+
+    problem = membrane.Membrane(noise=0.2)
+    exact = stats.norm(problem.predict(problem.model.prior.mean), 0.2).logpdf(problem.values).sum()
+    assert log_density_at_prior_mean(problem.model) == pytest.approx(exact)
 
 
 def test_a_student_misfit_is_normalised_too():

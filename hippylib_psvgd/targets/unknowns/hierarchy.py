@@ -74,7 +74,7 @@ class Hierarchy(Wrapper):
         self.coordinates = {name: inner.dimension + i for i, name in enumerate(priors)}
         self.indices = np.append(inner.indices, inner.dimension + np.arange(self._n_own))
         self.prior_mean = np.append(inner.prior_mean, np.zeros(self._n_own))
-        self.to_user, self.n_observations = None, None
+        self.to_user = self.n_observations = self.noise_law = None
         self.rows_to_user = lambda rows: np.pad(self.parameters(rows), [(0, 0), (0, self._n_own)])
         self._n_noisy = observation_count(inner) if "noise" in priors else 0
 

@@ -14,19 +14,20 @@ import numpy as np
 
 from ...common import Array, InputError
 from ..mapped import MappedModel
+from ..noise_laws import IntegratedMisfit
 from ..protocol import Target
 from ..wrapper import Wrapper
 from .factors import Conditional
 from .noise import NoiseFactor
 
 
-class _MarginalMisfit:
+class _MarginalMisfit(IntegratedMisfit):
     """A Gaussian `part` of a misfit, with its noise factor integrated out."""
 
-    def __init__(self, part: Any, factor: NoiseFactor, log_normaliser: float | None) -> None:
+    def __init__(self, part: Any, factor: NoiseFactor) -> None:
+        super().__init__(part)
         self._part, self.factor = part, factor
         self.last_misfit = self._weight = np.nan
-        self._log_normaliser = log_normaliser
 
     def cost(self, x: list[Any]) -> float:
         self.last_misfit = self._part.cost(x)
@@ -85,7 +86,7 @@ class UnknownNoises(Wrapper):
             )
         if len(parts) != len(priors):
             raise InputError(f"noise has {len(priors)} entries, for {len(parts)} misfits.")
-        from ..hippylib_misfit import count_observations, log_normaliser
+        from ..hippylib_misfit import count_observations
 
         model = copy.copy(model)
         model.misfit = copy.copy(model.misfit)
@@ -98,8 +99,6 @@ class UnknownNoises(Wrapper):
                     f"misfit {i} is no DiscreteStateObservation, so its observations cannot be "
                     "counted. Give None for its noise."
                 )
-            marginal = _MarginalMisfit(
-                parts[i], NoiseFactor(prior, count), log_normaliser(parts[i])
-            )
+            marginal = _MarginalMisfit(parts[i], NoiseFactor(prior, count))
             model.misfit.misfits[i] = self._parts[f"noise[{i}]"] = marginal
         return model

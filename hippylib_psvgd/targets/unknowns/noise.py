@@ -138,7 +138,7 @@ class UnknownNoise(Wrapper):
     def __init__(self, inner: Target, prior: Any) -> None:
         super().__init__(inner, "unknown noise")
         self.factor = NoiseFactor(prior, observation_count(inner))
-        self.n_observations = None  # The log-likelihood is no longer -χ²/2.
+        self.n_observations = self.noise_law = None  # The log-likelihood is no longer -χ²/2.
         self._weighed_at: Array | None = None
         self._weight = np.nan
 

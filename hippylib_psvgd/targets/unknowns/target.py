@@ -83,8 +83,8 @@ class Unknowns(Wrapper):
         self.guess = target.guess
         self.coordinates = hierarchy.coordinates if hierarchy else {}
         """The entry of a point that stands for each factor, where one does."""
-        self.n_fitted: int | None = None if self.solves_for_noise else target.inner.n_observations
-        """The number of observations, where the fit to them can be checked."""
+        self.noise_law = None if self.solves_for_noise else target.inner.noise_law
+        """That of `chi_squared`, and not of the log-likelihood."""
         self.n_setup_solves = n_setup_solves
         """Evaluations and Hessian actions that building the target took, in each group."""
 
@@ -128,7 +128,7 @@ class Unknowns(Wrapper):
         return self._noisy.noise(points, log_likelihoods, streams) | found
 
     def chi_squared(self, points: Array, log_likelihoods: Array, noise: Array | None) -> Array:
-        """Return χ² at the inferred `noise` factors, where `n_fitted` is set."""
+        """Return twice the misfit at the inferred `noise` factors, where `noise_law` is set."""
         if self._hierarchy:
             return self._hierarchy.chi_squared(points, log_likelihoods)
         assert isinstance(self._noisy, UnknownNoise)
