@@ -7,6 +7,7 @@ import numpy as np
 from ..common import Columns
 from ..methods import Outcome
 from ..parallel import failing_together
+from ..storage.checkpoint import OWN_SOLVES, Run
 from ..targets.posterior import Posterior
 
 REPEATED = (
@@ -18,10 +19,15 @@ _EVALUATIONS_PER_COMPARISON = 200
 _FEWEST, _MOST = 8, 256
 
 
-def accelerated_solves_differ(posterior: Posterior, outcome: Outcome) -> bool:
+def accelerated_solves_differ(posterior: Posterior, run: Run, outcome: Outcome) -> bool:
     """Solve both ways at some of the kept draws. Collective; it counts as no evaluation."""
     grid, target = posterior.grid, posterior.target
-    if (acceleration := target.acceleration) is None:
+    # A run with no history stopped at the prior's draws, and has said why.
+    if (
+        (acceleration := target.acceleration) is None
+        or OWN_SOLVES in run.identity
+        or not run.history
+    ):
         return False
     if any(grid.collect(bool(acceleration.description))):
         points = _chosen_draws(posterior, outcome)

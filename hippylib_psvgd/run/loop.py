@@ -12,7 +12,7 @@ from ..storage.checkpoint import OWN_SOLVES, Checkpoint, Identity, Run
 from ..targets.posterior import OutOfEvaluations, Posterior
 from .preflight import identify
 from .progress import Progress
-from .starts import first_ensemble, starting_points
+from .starts import first_ensemble, starting_points, why_gradient_is_wrong
 
 _CUT_SHORT = ["The run reached max_evaluations before its end. Allow more evaluations."]
 
@@ -93,13 +93,8 @@ class Runner:
         ensemble = first_ensemble(posterior, points)
         error = gradient_error(posterior, ensemble)
         state = first_state(ensemble, settings, warm, coarse=posterior.stand_in is not None)
-        if check_gradient and (error or 0.0) > GRADIENT_WRONG:
-            problem = (
-                f"The gradient is wrong: it differs from finite differences by {error:.2%}, so the "
-                "run stopped at its starting particles. Check the adjoint (hippylib.modelVerify "
-                "shows it) and the solvers' tolerances; check_gradient=False goes on regardless."
-            )
-            state = Finished(state, [problem])
+        if check_gradient and error is not None and error > GRADIENT_WRONG:
+            state = Finished(state, [why_gradient_is_wrong(posterior, error)])
         counts = posterior.n_evaluations, posterior.n_failures, 0, 0
         return Run(identity, state, *counts, self.seconds(), error, [], self._limits())
 

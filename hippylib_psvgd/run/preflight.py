@@ -16,6 +16,7 @@ from ..parallel import Comm, Grid, available_memory, failing_together
 from ..parallel.world import size_of
 from ..storage.checkpoint import LIMITS, Identity, differences
 from ..targets.posterior import MOST_DIRECTIONS, Posterior
+from ..targets.protocol import IMPROPER
 from ..targets.stand_in import StandIn
 
 METHODS = {
@@ -143,7 +144,7 @@ def identify(posterior: Posterior, settings: Settings, start: Columns | None) ->
         smooth = target.covariance(probe[None])[0]
         length = dot(probe, smooth)
         if not length > 0:
-            raise InputError("the prior's covariance is not positive definite.")
+            raise InputError(f"the prior's covariance is not positive definite. {IMPROPER}")
         points = target.prior_mean + np.outer([0.5, -0.2], smooth / np.sqrt(length))
         values, gradients = target.evaluate(points)
         model = {

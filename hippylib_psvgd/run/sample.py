@@ -16,7 +16,7 @@ from ..methods import STEIN_METHODS
 from ..methods.kernels import Kernel, gaussian_kernel
 from ..parallel import Comm, failing_together, limited_threads, survive_checkpoint_signal, world
 from ..results.result import Result
-from ..storage.checkpoint import OWN_SOLVES, Checkpoint, stored_particles
+from ..storage.checkpoint import Checkpoint, stored_particles
 from ..targets.posterior import Posterior
 from .audit import REPEATED, accelerated_solves_differ
 from .conclusion import conclude, outcome_of
@@ -179,7 +179,7 @@ def sample(
             with saver.watching() if saver else nullcontext():
                 run = runner.run(start, check_gradient)
             outcome = outcome_of(posterior, settings, run)
-            if OWN_SOLVES not in run.identity and accelerated_solves_differ(posterior, outcome):
+            if accelerated_solves_differ(posterior, run, outcome):
                 display.say(f"psvgd: {REPEATED}")
                 with saver.watching() if saver else nullcontext():
                     run = runner.run_with_own_solves(run.identity, start, check_gradient)

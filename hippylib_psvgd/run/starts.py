@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ..common import Columns, InputError
+from ..methods.gradient_checks import GRADIENT_SOUND, gradient_error
 from ..parallel import failing_together
 from ..results import placement
 from ..results.result import Result
@@ -16,6 +17,12 @@ from ..targets.transfer import interpolation
 
 _RETRIES = 10
 _BLOCK = 16
+_WILD = 15.0
+"""With draws this far from the mean, exp(m) spans more digits than a solver has."""
+_WEIGHT_IS_NO_PRIOR = (
+    "A Tikhonov weight from a deterministic inversion is far too wide as a prior: set the noise's "
+    "true variance and divide the penalty by it, or choose a prior whose draws are plausible."
+)
 
 
 def starting_points(posterior: Posterior, n: int, start: Any) -> Columns:
@@ -43,13 +50,49 @@ def first_ensemble(posterior: Posterior, points: Columns) -> Ensemble:
         anchor = ensemble.points[~failed].mean(axis=0) if not failed.all() else 0.0
         fresh = anchor + 0.8**attempt * posterior.draw(int(failed.sum()), "retry", attempt)
         ensemble.overwrite(failed, posterior.evaluate(fresh))
-    with failing_together(posterior.grid.comm):
-        if ensemble.failed.any():
+    if ensemble.failed.any():
+        cause = _why_solves_fail(posterior)
+        with failing_together(posterior.grid.comm):
             raise InputError(
                 f"the model fails, or gives NaN, at {ensemble.failed.sum()} of {len(points)} "
-                "starting points, even after retries. Check that it solves at the prior mean."
+                f"starting points, even after retries. {cause}"
             )
     return ensemble
+
+
+def _why_solves_fail(posterior: Posterior) -> str:
+    if posterior.n_evaluations >= posterior.budget:
+        return "Check that it solves at the prior mean, and that the prior is not too wide."
+    if posterior.evaluate(np.zeros((1, posterior.grid.width)), precondition=False).failed[0]:
+        return "It fails at the prior mean too: check that it solves there."
+    return (
+        "It solves at the prior mean, so the prior is too wide for it: its draws stray up to "
+        f"{_prior_reach(posterior):.3g} from the mean. {_WEIGHT_IS_NO_PRIOR}"
+    )
+
+
+def why_gradient_is_wrong(posterior: Posterior, error: float) -> str:
+    """Tell a faulty adjoint from solves that lose all their digits at the prior's draws."""
+    reach = _prior_reach(posterior)
+    if reach > _WILD and posterior.n_evaluations < posterior.budget:
+        near = posterior.evaluate(posterior.draw(1, "reach") / reach)
+        there = None if near.failed[0] else gradient_error(posterior, near)
+        if there is not None and there < GRADIENT_SOUND:
+            return (
+                f"The prior seems too wide for the model: its draws stray up to {reach:.3g} from "
+                f"its mean. The gradient is right near that mean, but {error:.2%} from finite "
+                f"differences at the draws, so the run stopped there. {_WEIGHT_IS_NO_PRIOR} If "
+                "they are plausible, check the adjoint at one."
+            )
+    return (
+        f"The gradient is wrong: it differs from finite differences by {error:.2%}, so the "
+        "run stopped at its starting particles. Check the adjoint (hippylib.modelVerify "
+        "shows it) and the solvers' tolerances; check_gradient=False goes on regardless."
+    )
+
+
+def _prior_reach(posterior: Posterior) -> float:
+    return float(max(posterior.grid.collect(np.abs(posterior.draw(8, "reach")).max(initial=0.0))))
 
 
 def _from_laplace(posterior: Posterior, laplace: Any, draws: Columns) -> Columns:

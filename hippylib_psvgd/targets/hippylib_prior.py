@@ -14,6 +14,7 @@ from ..fem import TunedPrior
 from ..fem.factors import petsc_matrix
 from ..fem.vectors import fill, global_ranks, multiply_rows
 from ..parallel import Comm
+from .protocol import IMPROPER
 
 AGREEMENT = 1e-8
 """Accelerated code is used only if it gives the stock results to this relative error."""
@@ -40,7 +41,10 @@ class PriorRows:
         needed = ("R", "Rsolver", "mean", "sample", "init_vector")
         missing = [name for name in needed if getattr(prior, name, None) is None]
         if missing:
-            raise InputError(f"the model's prior has no {', '.join(missing)}.")
+            raise InputError(
+                f"the model's prior has no {', '.join(missing)}. A penalty is not enough: sampling "
+                "needs a Gaussian that can be drawn from, such as hippylib.BiLaplacianPrior."
+            )
         self._prior, self._comm = prior, template.mpi_comm()
         self._in, self._out, self._noise = template.copy(), template.copy(), dl.Vector(self._comm)
         prior.init_vector(self._noise, "noise")
@@ -102,7 +106,12 @@ class PriorRows:
         out = np.empty((len(rows), self._out.local_size()))
         for row, place in zip(rows, out, strict=True):
             self._out.zero()
-            apply(fill(source, row), self._out)
+            try:
+                apply(fill(source, row), self._out)
+            except RuntimeError as error:
+                if "converge" not in str(error):
+                    raise
+                raise InputError(f"the prior's solver does not converge. {IMPROPER}") from error
             place[:] = self._out.get_local()
         return out
 

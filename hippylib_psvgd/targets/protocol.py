@@ -17,6 +17,11 @@ from ..parallel import Comm
 from .acceleration import Acceleration
 from .noise_laws import NoiseLaw
 
+IMPROPER = (
+    "A Tikhonov penalty on the gradient alone (delta = 0) leaves the mean level free, and is no "
+    "prior: give delta a positive value."
+)
+
 
 @dataclass(frozen=True)
 class Places:

@@ -226,3 +226,31 @@ def test_a_factor_that_was_made_with_more_threads_is_named():
         solvers[0].solve(load.copy(), load)
     with threadpool_limits(1), pytest.raises(psvgd.InputError, match="OMP_NUM_THREADS=1"):
         support.sample(model)
+
+
+def said_by(model):
+    try:
+        return " ".join(support.sample(model, n_particles=16, max_evaluations=600).warnings)
+    except psvgd.InputError as error:
+        return str(error)
+
+
+@pytest.mark.parametrize("weight", [1e-8, 1e-6, 1e-4, 1e-3])
+def test_a_tikhonov_weight_as_the_prior_is_named(weight):
+    model = models.plain(noise=1.0)
+    model.prior = hp.LaplacianPrior(model.prior.Vh, weight, weight / 10)
+    said = said_by(model)
+    assert "too wide" in said
+    assert "Tikhonov" in said
+    assert "gradient is wrong" not in said
+
+
+def test_a_penalty_on_the_gradient_alone_is_named():
+    model = models.plain()
+    model.prior = hp.BiLaplacianPrior(model.prior.Vh, 1.0, 0.0)
+    assert "delta = 0" in said_by(model)
+
+
+def test_a_wide_prior_is_not_blamed_for_a_model_that_fails_at_its_mean():
+    model = psvgd.ArrayModel(lambda x: (np.nan, x), psvgd.GaussianPrior(np.zeros(2), 1e8))
+    assert "fails at the prior mean too" in said_by(model)
