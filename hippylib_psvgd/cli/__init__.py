@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,13 +12,14 @@ from pathlib import Path
 
 from .. import ConvergenceWarning, InputError, ModelWarning, Result, plots, sample
 from ..fem.fenics import MissingFenicsError
-from ..parallel import Comm, failing_together, limited_threads, survive_checkpoint_signal, world
+from ..parallel import Comm, failing_together, keeping_checkpoint_signal, limited_threads, world
 from ..parallel.failure import origin_of
-from ..parallel.world import rank_of
+from ..parallel.world import rank_of, size_of
 from ..readers.tables import LeftOutWarning
 from ..run.preflight import check_particles
 from ..storage import hdf5
 from ..storage.files import write_file
+from ..targets.posterior import ModelBreakdown
 from .arguments import parse
 from .job import Job
 from .variants import coarse_model, make_robust
@@ -32,10 +34,10 @@ _SETTINGS = (
 )
 
 
+@keeping_checkpoint_signal()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, by default the program's; return its exit status."""
     comm = None
-    survive_checkpoint_signal()
     try:
         comm = world()
         arguments = parse(argv, quiet=rank_of(comm) > 0)
@@ -44,12 +46,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore", ModelWarning)
             warnings.simplefilter("ignore", LeftOutWarning)  # The job's notes say it.
             _run(arguments, comm)
-    except (InputError, MissingFenicsError) as error:
+    except (InputError, MissingFenicsError, ModelBreakdown) as error:
         if origin_of(error) in (None, rank_of(comm)):
             print(f"psvgd: {error}", file=sys.stderr, flush=True)
         if comm is not None:
             comm.Barrier()  # mpirun ends the other ranks as soon as one exits.
         return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt as error:
+        if size_of(comm) > 1 and origin_of(error) is None:
+            raise  # The other processes know nothing of it, and must be aborted.
+        return 128 + signal.SIGINT
     return 0
 
 

@@ -137,6 +137,7 @@ class Chains:
 
         sums, acceptance = self.sums, float(np.mean(rates))
         with posterior.timed("moments"):  # Only now, after the last solve, is anything changed.
+            posterior.changing_state_in_place()
             for tally, here, values in visits:
                 sums = sums.plus(tally)
                 self.draws.add(here, values)

@@ -19,6 +19,7 @@ from .world import Comm, size_of, world
 _PATIENCE = 3.0
 """Seconds that a failed rank waits for the others before it aborts them."""
 _LEFT = -1
+_extra_patience = 0.0
 
 _channels: list[tuple[Comm, Comm]] = []
 
@@ -26,6 +27,23 @@ _channels: list[tuple[Comm, Comm]] = []
 def origin_of(error: BaseException) -> int | None:
     """Return the world rank that reports `error`, if it was raised on every rank."""
     return getattr(error, "_psvgd_origin", None)
+
+
+def raised_everywhere(error: BaseException, origin: int = 0) -> BaseException:
+    """Mark an error that every rank raises at the same place, so that only `origin` reports it."""
+    error._psvgd_origin = origin  # type: ignore[attr-defined]
+    return error
+
+
+def set_extra_patience(seconds: float) -> None:
+    """Let a failed rank wait so much longer for the others, as they have work to save."""
+    global _extra_patience
+    _extra_patience = seconds
+
+
+def is_unanimous(comm: Comm, vote: bool) -> bool:
+    """Say whether all ranks vote yes. It works even if they have left `comm` out of step."""
+    return vote if size_of(comm) == 1 else all(_channel(comm).allgather(vote))
 
 
 def exit_status(error: BaseException) -> int:
@@ -69,8 +87,7 @@ def _settle(channel: Comm, error: Exception | None) -> None:
         error = (
             InputError(message) if bad_input else RuntimeError(f"rank {origin}: {kind}: {message}")
         )
-    error._psvgd_origin = origin  # type: ignore[attr-defined]
-    raise error
+    raise raised_everywhere(error, origin)
 
 
 def _first_failed_rank(channel: Comm, vote: int, error: Exception | None) -> int:
@@ -81,7 +98,7 @@ def _first_failed_rank(channel: Comm, vote: int, error: Exception | None) -> int
     if error is None:
         request.Wait()
         return int(votes[0])
-    deadline = time.monotonic() + _PATIENCE + _turn(channel)
+    deadline = time.monotonic() + _PATIENCE + _extra_patience + _turn(channel)
     while not request.Test():
         if time.monotonic() > deadline:
             abort(error)

@@ -50,6 +50,8 @@ class Runner:
             self.began -= run.seconds
             self.display.say(f"psvgd: resuming after {run.n_evaluations:,} evaluations")
             run = self._under_new_limits(run)
+            if not isinstance(run.state, Finished):
+                posterior.remember_if_solved(run.state.particles()[0])
         del warm
         return self._to_the_end(run)
 
@@ -63,12 +65,14 @@ class Runner:
         return self._to_the_end(self._begin(identity | {OWN_SOLVES: True}, warm, check_gradient))
 
     def _to_the_end(self, run: Run) -> Run:
-        while True:
-            if self.saver:
-                self.saver.run = run
-            if isinstance(run.state, Finished):
-                return run
+        self._keep(run)
+        while not isinstance(run.state, Finished):
             run = self._advance(run)
+        return run
+
+    def _keep(self, run: Run) -> None:
+        if self.saver:
+            self.saver.keep(run)
 
     def _limits(self) -> list[float]:
         return [self.settings.tolerance, self.settings.max_evaluations]
@@ -100,6 +104,7 @@ class Runner:
 
     def _advance(self, run: Run) -> Run:
         posterior, settings = self.posterior, self.settings
+        report = None
         try:
             state, report = run.state.step(posterior, settings)
         except OutOfEvaluations:
@@ -109,13 +114,8 @@ class Runner:
             report.update(n_evaluations=posterior.n_evaluations, seconds=self.seconds())
             if posterior.stand_in:
                 report["n_coarse_evaluations"] = posterior.stand_in.n_evaluations
-            if self.monitor is not None:
-                with posterior.timed("monitor"):
-                    values = posterior.in_user_variables(state.particles()[: settings.n_particles])
-                    report["monitor"] = posterior.map(self.monitor, values).mean(axis=0).tolist()
-            self.display.show(report, report.pop("remaining"), settings)
-            run.history.append(report)
-        return dataclasses.replace(
+            remaining = report.pop("remaining")
+        run = dataclasses.replace(
             run,
             state=state,
             n_evaluations=posterior.n_evaluations,
@@ -123,4 +123,13 @@ class Runner:
             n_hessian_actions=posterior.n_hessian_actions,
             n_coarse_evaluations=posterior.stand_in.n_evaluations if posterior.stand_in else 0,
             seconds=self.seconds(),
+            history=run.history if report is None else [*run.history, report],
         )
+        self._keep(run)  # Before the user's monitor can raise.
+        if report is not None:
+            if self.monitor is not None:
+                with posterior.timed("monitor"):
+                    values = posterior.in_user_variables(state.particles()[: settings.n_particles])
+                    report["monitor"] = posterior.map(self.monitor, values).mean(axis=0).tolist()
+            self.display.show(report, remaining, settings)
+        return run

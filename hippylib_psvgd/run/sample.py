@@ -14,7 +14,7 @@ from typing import Any
 from ..common import ConvergenceWarning, InputError, ModelWarning
 from ..methods import STEIN_METHODS
 from ..methods.kernels import Kernel, gaussian_kernel
-from ..parallel import Comm, failing_together, limited_threads, survive_checkpoint_signal, world
+from ..parallel import Comm, failing_together, keeping_checkpoint_signal, limited_threads, world
 from ..results.result import Result
 from ..storage.checkpoint import Checkpoint, stored_particles
 from ..targets.posterior import Posterior
@@ -96,7 +96,7 @@ def sample(
         for each of `misfit.misfits`. See `Result.hyperparameters`.
     checkpoint, checkpoint_interval
         A file to resume from if it exists, also with a lower `tolerance` or more evaluations. It is
-        written every so many seconds, on SIGUSR1 and SIGTERM, and at the end.
+        written every so many seconds, on SIGUSR1, SIGTERM, Ctrl-C or an exception, and at the end.
     accelerate
         Whether to give stock hIPPYlib problems and priors quicker solves, where those agree:
         at the start, and again at posterior draws.
@@ -146,9 +146,8 @@ def sample(
         "prior_scale": prior_scale,
         "correlation_length": correlation_length,
     }
-    if checkpoint is not None:
-        survive_checkpoint_signal()
-    with limited_threads(), failing_together(comm):
+    early_signal = nullcontext() if checkpoint is None else keeping_checkpoint_signal()
+    with early_signal, limited_threads(), failing_together(comm):
         with failing_together(comm):
             settings = checked_settings(**options)
             check_positive("checkpoint_interval", checkpoint_interval, or_zero=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import signal
-import threading
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,6 +32,8 @@ from ..methods import (
 )
 from ..methods.state import State
 from ..parallel import Comm, failing_together
+from ..parallel.failure import is_unanimous, origin_of, raised_everywhere, set_extra_patience
+from ..parallel.signals import checkpoint_was_requested, handling, masked
 from ..parallel.world import rank_of, size_of
 from ..subspace import gaussian, hessian, informed
 from ..targets.posterior import Ensemble, Posterior
@@ -93,6 +95,8 @@ CLASSES = {
 }
 LIMITS = ("tolerance", "max_evaluations")
 """The settings that may change when a run goes on."""
+_PATIENCE_IN_BATCHES = 3.0
+"""A process whose model has raised waits so long for the others to finish their solves."""
 OWN_SOLVES = "began again with the model's own solves"
 """In the identity of a run whose accelerated solves were found to differ."""
 
@@ -113,7 +117,7 @@ class Checkpoint:
         self.run: Run | None = None
         self._saved: Run | None = None
         self._saved_at = time.monotonic()
-        self._terminated = self._asked = False
+        self._terminated = self._interrupted = self._asked = False
         hdf5.check_writable(path, posterior.grid.comm)
 
     def resume(self, identity: Identity) -> Run | None:
@@ -130,40 +134,97 @@ class Checkpoint:
             self.run = self._saved = trees.read(file, CLASSES, grid.columns)
         return self.run
 
+    def keep(self, run: Run) -> None:
+        """Take this as the last complete iteration."""
+        self.run, self._posterior.state_is_whole = run, True
+
     @contextmanager
     def watching(self) -> Iterator[None]:
-        """Save when due. SIGUSR1 saves after this batch; SIGTERM saves at once and exits."""
-
-        def on_signal(number: int, _: object) -> None:
-            self._asked = True
-            self._terminated |= number == signal.SIGTERM
-
-        in_main_thread = threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGTERM, signal.SIGUSR1) if in_main_thread else ()
-        previous = {number: signal.signal(number, on_signal) for number in numbers}
-        self._posterior.must_stop = lambda: self._terminated
-        self._posterior.after_batch = self.save_if_due
-        try:
-            yield
+        """Save when due, and before a signal or an exception ends the run. Collective."""
+        comm, agreed = self._posterior.grid.comm, True
+        with self._hooked():
+            try:
+                with failing_together(comm):
+                    try:
+                        yield
+                    except BaseException as error:
+                        agreed = size_of(comm) == 1 or origin_of(error) is not None
+                        raise
+            except BaseException as error:
+                if size_of(comm) == 1 or origin_of(error) is not None:
+                    self._rescue(agreed)
+                raise
             self._asked = True
             self.save_if_due()
-            self.save_if_due()  # Heeds a SIGTERM that came during that last write.
-        finally:
-            self._posterior.must_stop, self._posterior.after_batch = lambda: False, lambda: None
-            for number, handler in previous.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            self.save_if_due()  # Heeds a signal that came during that last write.
+
+    @contextmanager
+    def _hooked(self) -> Iterator[None]:
+        """SIGUSR1 saves after this batch. SIGTERM and Ctrl-C save after this solve, and stop."""
+        posterior, last_batch_at, longest_batch = self._posterior, time.monotonic(), 0.0
+
+        def on_signal(number: int, _: object) -> None:
+            if number == signal.SIGINT and self._interrupted:
+                raise KeyboardInterrupt  # The user will not wait for the solve.
+            self._asked = True
+            self._terminated |= number == signal.SIGTERM
+            self._interrupted |= number == signal.SIGINT
+
+        def must_stop() -> bool:
+            handle_again()  # A solver that has called METIS leaves a handler good for one signal.
+            return self._terminated or self._interrupted
+
+        def after_batch() -> None:
+            nonlocal last_batch_at, longest_batch
+            longest_batch = max(longest_batch, time.monotonic() - last_batch_at)
+            set_extra_patience(_PATIENCE_IN_BATCHES * longest_batch)
+            self.save_if_due()
+            last_batch_at = time.monotonic()
+
+        numbers = [signal.SIGTERM, signal.SIGUSR1]
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            numbers.append(signal.SIGINT)
+        with handling(numbers, on_signal) as handle_again, masked(signal.SIG_UNBLOCK, numbers):
+            self._asked |= checkpoint_was_requested()
+            posterior.must_stop, posterior.after_batch = must_stop, after_batch
+            try:
+                yield
+            finally:
+                posterior.must_stop, posterior.after_batch = lambda: False, lambda: None
+                set_extra_patience(0.0)
 
     def save_if_due(self) -> None:
-        grid = self._posterior.grid
         late = time.monotonic() - self._saved_at >= self._interval
-        terminated, due = grid.sum([self._terminated, self._asked or late]) > 0
-        if (due or terminated) and self.run is not self._saved:
-            self._asked = False
-            with self._posterior.timed("checkpoints"):
-                trees.write(self.path, "checkpoint", self.run, CLASSES, grid)
-            self._saved, self._saved_at = self.run, time.monotonic()
+        votes = [self._terminated, self._interrupted, self._asked or late]
+        terminated, interrupted, due = self._posterior.grid.sum(votes) > 0
+        if (due or terminated or interrupted) and self.run is not self._saved:
+            self._save()
         if terminated:
             raise SystemExit(128 + signal.SIGTERM)
+        if interrupted:
+            raise raised_everywhere(KeyboardInterrupt())
+
+    def _save(self) -> None:
+        self._asked = False
+        with self._posterior.timed("checkpoints"):
+            trees.write(self.path, "checkpoint", self.run, CLASSES, self._posterior.grid)
+        self._saved, self._saved_at = self.run, time.monotonic()
+
+    def _rescue(self, agreed: bool) -> None:
+        """Save after an exception, if every process met it at the same place with a whole state."""
+        grid = self._posterior.grid
+        can_save = agreed and self._posterior.state_is_whole and self.run is not self._saved
+        notes = []
+        if is_unanimous(grid.comm, can_save):
+            try:
+                self._save()
+            except InputError as error:  # The first error is the one to raise.
+                notes.append(str(error))
+        if self._saved is not None:
+            count = self._saved.n_evaluations
+            notes.append(f"{self.path} holds the run after {count:,} evaluations, to resume from.")
+        for note in notes if grid.rank == 0 else ():
+            print(f"psvgd: {note}", file=sys.stderr, flush=True)
 
 
 def differences(stored: Identity, current: Identity) -> list[str]:

@@ -25,6 +25,8 @@ from .protocol import Target
 _BLOCK = 8
 """Rows given to the prior at once: enough for its blocked solves, and few enough for the cache."""
 _BATCH = 256
+_ATTEMPTS_AT_A_SOLVED_POINT = 8
+"""So many failures in a row are no chance, even for a solver that fails at random."""
 MOST_DIRECTIONS = 4096
 """Every process holds a few square matrices of the subspace's size: 134 MB each at this one."""
 
@@ -62,6 +64,10 @@ class OutOfEvaluations(Exception):
     """The next solves would exceed the budget. Raised on every rank."""
 
 
+class ModelBreakdown(RuntimeError):
+    """The model fails where it has worked before. Raised on every rank."""
+
+
 class Posterior:
     def __init__(self, target: Target, comm: Comm, seed: int = 0, budget: float = np.inf) -> None:
         self.target, self.seed, self.budget = target, seed, budget
@@ -74,20 +80,28 @@ class Posterior:
         self.must_stop: Callable[[], bool] = lambda: False
         """Asked between solves. If it is true, `after_batch` must raise on every rank."""
         self.after_batch: Callable[[], None] = lambda: None
+        self.state_is_whole = True
         self._costs: dict[int, float] = {}
+        self._solved_point: Columns | None = None
         self._functions: dict[int, tuple[Any, Callable[[Any], Any]]] = {}
         self.stand_in: Posterior | None = None
         """The posterior under a corrected coarse model, with its own count of evaluations."""
+        self._parent: Posterior | None = None
 
     def add_stand_in(self, target: Target, budget: float) -> None:
         self.stand_in = other = copy.copy(self)
         other.target, other.budget, other._costs = target, budget, {}
+        other._solved_point, other._parent = None, self
         other.n_evaluations = other.n_failures = other.n_hessian_actions = 0
         other.must_stop, other.after_batch = lambda: self.must_stop(), lambda: self.after_batch()
 
     @property
     def changes_variables(self) -> bool:
         return self.target.to_user is not None or self.target.rows_to_user is not None
+
+    def changing_state_in_place(self) -> None:
+        """Declare that the last state cannot be saved until the present step has ended."""
+        (self._parent or self).state_is_whole = False
 
     @contextmanager
     def timed(self, name: str) -> Iterator[None]:
@@ -104,22 +118,17 @@ class Posterior:
         names = range(n) if labels is None else labels.tolist()
         usual = np.mean(list(self._costs.values()) or [1.0])
         owners = grid.assign(np.array([self._costs.get(name, usual) for name in names]))
-        rows = grid.to_rows(points, owners)
-        report = np.zeros((3, n))
-        with failing_together(grid.comm):
-            with self.timed("solves"):
-                report[:, owners == grid.group], gradients = self._solve(rows)
-            del rows
-        report[0] *= grid.leads_group
-        log_likelihood, failed, costs = grid.sum(report)
-        self.after_batch()
-        failed = failed > 0
+        log_likelihood, failed, costs, gradients = self._solve_batch(points, owners)
         self._costs.update(zip(names, costs, strict=True))
         self.n_evaluations += n
         grid.traffic["batches of solves"] += 1
         self.n_failures += int(failed.sum())
         gradients[failed[owners == grid.group]] = 0.0
         log_likelihood[failed] = -np.inf
+        if not failed.all():
+            self._solved_point = points[[np.argmax(log_likelihood)]]
+        if failed[-1:].any():  # A model that has broken down fails at the last row too.
+            self._check_for_breakdown(owners[-1:])
         preconditioned = (
             self._in_blocks(self.target.covariance, gradients) if precondition else None
         )
@@ -127,6 +136,41 @@ class Posterior:
         if preconditioned is None:
             return Ensemble(points, log_likelihood, gradients, np.empty((n, 0, grid.width)))
         return Ensemble(points, log_likelihood, gradients, grid.to_columns(preconditioned, owners))
+
+    def remember_if_solved(self, point: Columns) -> None:
+        """Give a resumed run a point by which a breakdown of the model can be told."""
+        if not self._solve_batch(point[None], np.zeros(1, int))[1][0]:
+            self._solved_point = point[None].copy()
+
+    def _check_for_breakdown(self, owner: Array) -> None:
+        """Blame the parameter for a failure only if the model still solves where it once did."""
+        if self._solved_point is None:
+            return
+        for _ in range(_ATTEMPTS_AT_A_SOLVED_POINT):
+            if self.n_evaluations >= self.budget:
+                return
+            self.n_evaluations += 1
+            if not self._solve_batch(self._solved_point, owner)[1][0]:
+                return
+        name = "model" if self._parent is None else "coarse model"
+        with failing_together(self.grid.comm):
+            raise ModelBreakdown(
+                f"the {name} has begun to fail: after {self.n_evaluations:,} evaluations it fails, "
+                "or gives NaN, even at a parameter that it solved before. Look for a full disk, a "
+                "lack of memory, or a solver that keeps a bad state from an earlier solve."
+            )
+
+    def _solve_batch(self, points: Columns, owners: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the log-likelihoods, which failed, their seconds, and this group's gradients."""
+        grid, report = self.grid, np.zeros((3, len(points)))
+        rows = grid.to_rows(points, owners)
+        with failing_together(grid.comm), self.timed("solves"):
+            report[:, owners == grid.group], gradients = self._solve(rows)
+        report[0] *= grid.leads_group
+        del rows
+        log_likelihood, failed, costs = grid.sum(report)
+        self.after_batch()
+        return log_likelihood, failed > 0, costs, gradients
 
     def curvature(self, point: Columns, directions: Columns) -> Columns:
         """Apply the model's Hessian at `point`. Each action counts as one evaluation."""

@@ -1,6 +1,7 @@
 """Models behind the `umbridge` package's own server, which listens on the loopback address only."""
 
 import asyncio
+import itertools
 import socket
 import threading
 from contextlib import contextmanager
@@ -88,11 +89,29 @@ class Awkward(Likelihood):
         return False
 
 
+class Stateful(Likelihood):
+    """Its derivatives are those at the last point that it evaluated, as in many adjoint codes."""
+
+    last = None
+
+    def __call__(self, parameters, config):
+        Stateful.last = parameters
+        return super().__call__(parameters, config)
+
+    def gradient(self, out_wrt, in_wrt, parameters, sens, config):
+        return super().gradient(out_wrt, in_wrt, self.last, sens, config)
+
+    def apply_hessian(self, out_wrt, in_wrt1, in_wrt2, parameters, sens, vec, config):
+        return (-HESSIAN @ vec * (self.last == parameters)).tolist()
+
+
 class Server:
     drops = 0
     """So many of the next connections are cut."""
     gateway_errors = 0
     """So many of the next requests get the page of a proxy whose server is gone."""
+    in_place_of = None
+    """Maps the path of a request to a gateway's status and text, or to None."""
 
     @web.middleware
     async def trouble(self, request, handler):
@@ -102,6 +121,8 @@ class Server:
         if self.gateway_errors > 0:
             self.gateway_errors -= 1
             return web.Response(status=502, text="<html>Bad Gateway</html>")
+        if self.in_place_of and (reply := self.in_place_of(request.path)):
+            return web.Response(status=reply[0], text=reply[1])
         return await handler(request)
 
 
@@ -114,7 +135,7 @@ def loopback():
 
 @pytest.fixture(scope="module")
 def server():
-    served = [kind(kind.__name__) for kind in (Forward, NoGradient, Likelihood, Awkward)]
+    served = [kind(kind.__name__) for kind in (Forward, NoGradient, Likelihood, Awkward, Stateful)]
     # serve_models would listen on every interface, so its application is started here instead.
     with mock.patch.object(web, "run_app") as run_app:
         umbridge.serve_models(served, max_workers=4)
@@ -179,6 +200,57 @@ def test_a_lost_connection_is_tried_again(server, trouble):
     setattr(server, trouble, 2)
     assert target.evaluate(POINTS)[0] == pytest.approx(PROBLEM(POINTS)[0])
     assert getattr(server, trouble) == 0
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        (429, '{"error": {"type": "RateLimit", "message": "slow down"}}'),
+        (503, '{"message": "no healthy upstream"}'),
+        (200, '{"output": [[1.'),
+        *((status, "<html>Sorry</html>") for status in (404, 500, 502, 504)),
+    ],
+)
+def test_a_gateway_that_fails_some_solves_changes_no_value(server, monkeypatch, reply):
+    target = as_target(connect(server, "Likelihood", parallel_requests=1))
+    replies = itertools.cycle([reply, reply, reply, None, None, None])
+    monkeypatch.setattr(server, "in_place_of", lambda path: path != "/Info" and next(replies))
+    assert np.column_stack(target.evaluate(POINTS[:2])) == pytest.approx(
+        np.column_stack(PROBLEM(POINTS[:2]))
+    )
+
+
+@pytest.mark.parametrize("status", [500, 503])
+def test_a_server_that_is_lost_in_mid_run_leaves_a_checkpoint(
+    server, monkeypatch, tmp_path, status
+):
+    model, count = connect(server, "Likelihood", patience=0.1), itertools.count()
+    monkeypatch.setattr(server, "in_place_of", lambda _: next(count) > 80 and (status, "gone"))
+    with pytest.raises(ConnectionError, match=f"status {status}"):
+        sample(model, n_particles=16, checkpoint=tmp_path / "run.ckpt")
+    assert (tmp_path / "run.ckpt").exists()
+
+
+def test_a_server_that_keeps_state_is_refused_parallel_requests(server):
+    with pytest.raises(psvgd.InputError, match="keeps state.*parallel_requests=1"):
+        connect(server, "Stateful", parallel_requests=4)
+
+
+def test_a_server_that_keeps_state_gets_its_requests_in_order_even_if_it_restarts(
+    server, monkeypatch
+):
+    with pytest.warns(UserWarning, match="keeps state between requests"):
+        target = as_target(connect(server, "Stateful"))
+    count = itertools.count()
+
+    def restart(path):
+        if path == "/Gradient" and next(count) == 1:
+            Stateful.last = [[0.0, 0.0, 0.0]]
+            return 502, "restarting"
+
+    monkeypatch.setattr(server, "in_place_of", restart)
+    assert target.evaluate(POINTS)[1] == pytest.approx(PROBLEM(POINTS)[1])
+    assert target.curvature(POINTS[0], np.eye(3)) == pytest.approx(HESSIAN)
 
 
 def test_a_server_that_stays_away_ends_the_run_and_is_not_taken_for_failed_solves(
