@@ -7,6 +7,7 @@ from pathlib import Path
 import accuracy
 import arrays
 import calibration
+import eigensolvers
 import factor_times
 import scaling
 import throughput
@@ -28,6 +29,7 @@ PARTS = {
         calibration.beside_nutpie,
         throughput.throughput,
         factor_times.factor_times,
+        eigensolvers.eigensolvers,
         two_levels.two_levels,
         unknown_factors.unknown_factors,
         unknown_factors.evidence,

@@ -121,6 +121,7 @@ def source(space: Any, pumps: Array | None, rates: Array | None, recharge: float
         at_pumps.transpmult(fill(at_pumps * load, rates[own]), extracted)
         load.axpy(-1.0, extracted)
     solver = dl.PETScKrylovSolver(mesh.mpi_comm(), "cg", "jacobi")
+    solver.set_options_prefix("psvgd_")
     solver.parameters.update({"relative_tolerance": 1e-14, "absolute_tolerance": 0.0})
     solver.set_operator(mass)
     if load.norm("linf") > 0:

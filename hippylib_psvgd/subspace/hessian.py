@@ -1,7 +1,8 @@
 """The misfit's Hessian, compressed by block Lanczos, so that its actions are shared in blocks.
 
 In the prior's inner product the Hessian of an inverse problem is close to a matrix of low rank, and
-a Krylov space little larger than that rank holds it.
+a Krylov space little larger than that rank holds it. SLEPc's block solvers take far more actions,
+which `benchmarks/eigensolvers.py` counts.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import numpy as np
 
 from ..common import Array, Columns
 from ..targets.posterior import Ensemble, Posterior
-from .informed import Subspace, eigensolver_for, leading_subspace, orthonormal_remainder
+from .informed import ROUNDING, Subspace, orthonormal_remainder
 
 Action = Callable[[Columns], Columns]
 """Applies a Hessian to rows of unit length in the prior's norm."""
@@ -94,16 +95,15 @@ class Sketch:
         return axes @ (slopes @ axes / np.maximum(np.abs(1 + values), 0.5))
 
     def subspace(self, posterior: Posterior, tolerance: float) -> Subspace:
-        """Return the eigenvectors with λ ≥ `tolerance`."""
+        """Return the Ritz vectors with λ ≥ `tolerance`."""
         values, axes = posterior.grid.from_first(np.linalg.eigh(self.core))
-        positive = values > 0.1 * tolerance  # The eigensolver takes H as a square.
-        root = (axes[:, positive] * np.sqrt(values[positive])).T
-        subspace = leading_subspace(
-            posterior,
-            root @ self.dual,
-            root @ self.basis,
-            tolerance,
-            len(root),
-            eigensolver_for(posterior),
+        values, axes = values[::-1], axes.T[::-1]
+        kept = values >= max(tolerance, ROUNDING * values.max(initial=0.0))
+        resolved = values[values > 0.1 * tolerance]
+        return Subspace(
+            axes[kept] @ self.basis,
+            axes[kept] @ self.dual,
+            resolved if len(resolved) else np.zeros(1),
+            float(resolved[kept.sum() :].sum()),
+            capped=bool(self.remainder > tolerance),
         )
-        return replace(subspace, capped=bool(self.remainder > tolerance))

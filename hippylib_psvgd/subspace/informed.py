@@ -1,7 +1,8 @@
 """The data-informed subspace: the leading solutions of H ψ = λ C⁻¹ ψ, with ψᵀ C⁻¹ ψ = 1.
 
-C is the prior covariance. H is the misfit's Hessian or the gradient information matrix, the mean of
-g gᵀ over the particles' gradients. Either is held as Gᵀ G with a few rows G, and never formed.
+C is the prior covariance. Here H is the gradient information matrix, the mean of g gᵀ over the
+particles' gradients. It is held as Gᵀ G with a few rows G, and never formed. For the misfit's
+Hessian, see `hessian`.
 """
 
 from __future__ import annotations
@@ -19,8 +20,9 @@ from ..targets.posterior import Posterior
 Eigensolver = Callable[[Posterior, Columns, Columns, int], tuple[Array, Array]]
 """Maps (posterior, G, G C, count) to that many leading λ, descending, and unit rows G ψ / √λ."""
 
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
 """Below this share of the largest eigenvalue, an eigenvector is rounding error."""
+_SAME_EIGENVALUE = 1e-8
 _FIRST_TRY = 40
 """Eigenpairs asked of an iterative solver, whose time grows with their number."""
 
@@ -76,7 +78,7 @@ def orthonormal_remainder(
     for again, shortest in enumerate((least, 0.5)):
         gram = grid.inner(vectors, duals)
         squares, axes = grid.from_first(np.linalg.eigh((gram + gram.T) / 2))
-        kept = squares > max(shortest**2, _ROUNDING * squares.max(initial=0.0))
+        kept = squares > max(shortest**2, ROUNDING * squares.max(initial=0.0))
         weights = (axes[:, kept] / np.sqrt(squares[kept])).T
         if again and kept.all():  # These axes are rounding's choice, so turn back from them.
             weights = axes @ weights
@@ -98,12 +100,34 @@ def dense_eigenpairs(
 def slepc_eigenpairs(
     posterior: Posterior, factor: Columns, preconditioned: Columns, count: int
 ) -> tuple[Array, Array]:
-    """Solve the generalized problem in the parameter space, matrix-free, by SLEPc."""
+    """Solve the generalized problem in the parameter space, matrix-free, by SLEPc.
+
+    One Krylov space can miss copies of a repeated eigenvalue. So the pairs found are deflated, and
+    the rest is searched from a new vector, until it holds nothing larger than the last one kept.
+    """
     from .slepc import generalized_eigenpairs
 
-    values, vectors = generalized_eigenpairs(posterior, factor, count)
-    weights = posterior.grid.inner(vectors, factor)
-    return values, weights / np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-300)
+    grid, values, weights = posterior.grid, np.zeros(0), np.zeros((0, len(factor)))
+    rest, wanted, least = factor, count, 0.0
+    for attempt in range(count + 1):
+        start = posterior.draw(1, "eigensolver", attempt)[0]
+        new, vectors = generalized_eigenpairs(posterior, rest, wanted, start)
+        new = grid.from_first(new)  # Every process must take the same branches.
+        if attempt and new[0] <= least:
+            break
+        images = grid.inner(vectors, rest)
+        images /= np.maximum(np.linalg.norm(images, axis=1, keepdims=True), 1e-300)
+        values, weights = np.append(values, new), np.vstack([weights, images])
+        order = np.argsort(-values, kind="stable")[:count]
+        values, weights = values[order], weights[order]
+        rounding = ROUNDING * values[0]
+        found = np.linalg.qr(weights[values > rounding].T)[0]
+        rest, smooth = (rows - found @ (found.T @ rows) for rows in (factor, preconditioned))
+        least = max(values[-1] + _SAME_EIGENVALUE * (1 + values[-1]), rounding)
+        if grid.dots(rest, smooth).sum() <= least:  # No eigenvalue exceeds the trace.
+            break
+        wanted = min(2 * wanted, count) if attempt else 1
+    return values, weights
 
 
 def eigensolver_for(posterior: Posterior) -> Eigensolver:
@@ -137,7 +161,7 @@ def leading_subspace(
             break
         tried = min(2 * tried, count)
     values = np.maximum(values, 0.0)
-    wanted = int(np.sum(values >= max(tolerance, _ROUNDING * values[0])))
+    wanted = int(np.sum(values >= max(tolerance, ROUNDING * values[0])))
     rank = min(wanted, max_rank)
     # ψ = C H ψ / λ, which also gives C⁻¹ ψ with no solve.
     weights = weights[:rank] / np.sqrt(values[:rank, None])

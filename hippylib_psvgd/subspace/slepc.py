@@ -23,6 +23,8 @@ _RESIDUAL = 1e-9
 """Absolute: eigenvalues are measured against the prior's 1, and tiny ones are discarded."""
 _SPARE_VECTORS = 20
 _MOST_RESTARTS = 100
+_PREFIX = "psvgd_"
+"""PETSc reads some options unasked, and those without a prefix are for the user's own solvers."""
 
 
 class _Shell:
@@ -43,9 +45,12 @@ class _Shell:
 
 
 def generalized_eigenpairs(
-    posterior: Posterior, factor: Columns, count: int
+    posterior: Posterior, factor: Columns, count: int, start: Columns
 ) -> tuple[Array, Columns]:
-    """Return the leading eigenvalues, descending, and eigenvectors of H = factorᵀ factor."""
+    """Return leading eigenvalues, descending, and eigenvectors of H = factorᵀ factor.
+
+    The Krylov space of the one vector `start` may lack copies of a repeated eigenvalue.
+    """
     grid = posterior.grid
     comm, sizes = grid.comm or PETSc.COMM_SELF, (grid.width, grid.dimension)
     shells = [
@@ -57,10 +62,11 @@ def generalized_eigenpairs(
 
         def owned(petsc_object: Any) -> Any:
             stack.callback(petsc_object.destroy)
+            petsc_object.setOptionsPrefix(_PREFIX)
             return petsc_object
 
         hessian, precision = (
-            owned(PETSc.Mat().createPython((sizes, sizes), shell, comm=comm).setUp())
+            owned(PETSc.Mat().createPython((sizes, sizes), shell, comm=comm)).setUp()
             for shell in shells[:2]
         )
         solver = owned(SLEPc.EPS().create(comm))
@@ -77,10 +83,9 @@ def generalized_eigenpairs(
         inverse.setType("preonly")
         inverse.getPC().setType("python")
         inverse.getPC().setPythonContext(shells[2])
-        solver.setFromOptions()
 
         vector = owned(hessian.createVecRight())
-        vector.array = posterior.draw(1, "eigensolver")[0]
+        vector.array = start
         solver.setInitialSpace(vector)
         try:
             solver.solve()
