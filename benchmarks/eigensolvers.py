@@ -29,6 +29,8 @@ class Counted:
     def mult(self, _, x, y):
         y.array = self(x.array_r[None])[0]
 
+    multTranspose = mult
+
 
 def ours(posterior, hessian):
     sketch = Sketch.seeded(np.zeros((0, posterior.grid.width)))
@@ -48,14 +50,7 @@ def slepc(kind, hessian, rank, spare, tolerance):
     solver.setType(kind)
     solver.getBV().setMatMultMethod(SLEPc.BV.MatMultType.VECS)
     solver.setTolerances(tolerance, 200)
-    if kind == "lobpcg":
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-        solver.setLOBPCGBlockSize(BLOCK)
-        solver.getST().setType("precond")
-        solver.getST().getKSP().getPC().setType("none")
-        solver.setDimensions(rank)
-    else:
-        solver.setDimensions(rank, min(rank + spare, size))
+    solver.setDimensions(rank, min(rank + spare, size))
     solver.solve()
     return [solver.getEigenvalue(i).real for i in range(solver.getConverged())]
 
@@ -76,11 +71,10 @@ def measure(name):
         return counted.n_actions if right else np.inf
 
     row = {"rank": rank, "block Lanczos": cost(ours(posterior, count := Counted(hessian)), count)}
-    for kind in ("subspace", "lobpcg", "krylovschur"):
-        spares = [0] if kind == "lobpcg" else [2, 4, 8, 16, 32]
+    for kind in ("subspace", "krylovschur"):
         row[kind] = min(
             cost(slepc(kind, count := Counted(white), rank, spare, tolerance), count)
-            for spare in spares
+            for spare in (2, 4, 8, 16, 32)
             for tolerance in (0.5, 0.1, 0.01)
         )
     return row

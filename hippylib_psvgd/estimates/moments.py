@@ -17,12 +17,11 @@ from ..subspace.gaussian import Gaussian
 from ..targets.posterior import Posterior
 from .controls import fitted_controls, stein_identity_fails
 from .groups import regress
-from .scaling import at_entry
 from .sums import Sums
 from .tails import Tails
 
-_GROUPS_FOR_SCALING = 32
-"""An unknown scale brings the controls to eight, and each takes a degree of freedom."""
+_GROUPS_A_CONTROL = 4
+"""Each control takes a degree of freedom, so those of a target need this many groups apiece."""
 
 
 @dataclass(frozen=True)
@@ -80,11 +79,9 @@ def estimate_moments(
         # Each group's plain moments, less the far better estimates, have mean zero.
         controls = [x @ axes + fields[:, 0] - first, diagonals(xx) + fields[:, 2] - second]
         inherited = [first_noise, second_noise]
-        if posterior.target.scaling and len(counts) >= _GROUPS_FOR_SCALING:
-            controls += [at_entry(posterior, each)[:, None] for each in controls]
-            inherited += [at_entry(posterior, each)[:, None] for each in inherited]
-            scaled = list(fields[:, 6:].swapaxes(0, 1))
-            controls += scaled + [at_entry(posterior, each)[:, None] for each in scaled]
+        supplied = list(fields[:, 6:].swapaxes(0, 1))
+        if len(counts) >= _GROUPS_A_CONTROL * (len(controls) + len(supplied)):
+            controls += supplied
         first, first_noise = _through(fit, fields[:, 4], controls, inherited)
         second, second_noise = _through(fit, fields[:, 5], controls, inherited)
     variance = np.maximum(second - first**2, 0.0)

@@ -10,7 +10,6 @@ from ..common import Array, Columns
 from ..subspace.gaussian import Gaussian, Located
 from ..targets.posterior import Posterior
 from .groups import MOST_GROUPS
-from .scaling import ScaledControls
 
 MOST_LEADING = 48
 """The least Gaussian directions, which get full matrices of sums. The rest are summed pointwise."""
@@ -28,8 +27,8 @@ class Sums:
     seconds: Array
     """(groups, 2, k, k): x xᵀ and score xᵀ."""
     fields: Columns
-    """(groups, 4 to 8, d): of the rest, both moments and their controls; then both moments of the
-    user's variables, where those differ; then their controls, where their scale is unknown."""
+    """(groups, 4 or more, d): of the rest, both moments and their controls; then both moments of
+    the user's variables, where those differ; then any controls that the target has for those."""
     tracked: Array
     """(groups, any): further figures, one row a chain and sweep."""
 
@@ -37,7 +36,8 @@ class Sums:
     def empty(cls, posterior: Posterior, n_chains: int, gaussian: Gaussian, width: int = 0) -> Sums:
         n_batches = 1 if 2 * n_chains >= MOST_GROUPS else 2 * (MOST_GROUPS // (2 * n_chains))
         n, k = min(n_chains, MOST_GROUPS) * n_batches, min(gaussian.subspace.rank, MOST_LEADING)
-        n_fields = 4 + 2 * posterior.changes_variables + 2 * bool(posterior.target.scaling)
+        controls = posterior.target.controls
+        n_fields = 4 + 2 * posterior.changes_variables + (controls.count if controls else 0)
         shapes = (), (2, k), (2, k, k), (n_fields, posterior.grid.width), (width,)
         return cls(0, 1, *(np.zeros((n, *shape)) for shape in shapes))
 
@@ -78,7 +78,12 @@ class Tally:
         self._posterior, self._gaussian = posterior, gaussian
         self._axes, self._mean = like.leading_axes(gaussian), gaussian.mean()
         self._origin = posterior.in_user_variables(self._mean[None])
-        self._scaled = posterior.target.scaling and ScaledControls(posterior, gaussian)
+        self._controls = None
+        if controls := posterior.target.controls:
+            prior_variance, basis = posterior.prior_variance[0], gaussian.subspace.basis
+            self._controls = controls.under(
+                posterior.grid, basis, gaussian.variances, prior_variance
+            )
         self.sums = Sums(0, 1, *(np.zeros((n, *sums.shape[1:])) for sums in like.arrays()))
 
     def visit(self, chains: Array, here: Located, weights: Array) -> None:
@@ -114,7 +119,7 @@ class Tally:
         if self._posterior.changes_variables:
             own = self._posterior.in_user_variables(here.ensemble.points) - self._origin
             terms += [column * own, column * own**2]
-        if self._scaled:
-            terms += [column * each for each in self._scaled(offsets, here.residual - offsets)]
+        if self._controls:
+            terms += [column * each for each in self._controls(offsets, here.residual - offsets)]
         for i, term in enumerate(terms):
             sums.fields[groups, i] += term

@@ -57,6 +57,13 @@ class BiLaplacianFamily:
         product = _times(self._operator.stated, self._operator.solve(log_length, rows))
         return product * np.exp(-self._smoothness * log_length)
 
+    def inverse_transposed(self, log_length: float, rows: Array) -> Array:
+        operator = self._operator
+        solved = operator.solve(0.0, rows)
+        product = rows + np.expm1(-2 * log_length) * _times(operator.reaction, solved)
+        product += np.expm1(-log_length) * _times(operator.robin, solved)
+        return product * np.exp(self._smoothness * log_length)
+
     def derivative(self, log_length: float, rows: Array) -> Array:
         operator, image = self._operator, self.apply(log_length, rows)
         load = 2 * np.exp(-2 * log_length) * _times(operator.reaction, image)
@@ -80,6 +87,9 @@ class LaplacianFamily:
     def transposed(self, log_length: float, rows: Array) -> Array:
         return _series(self._coefficients(log_length)[0], self._smooth_transposed, rows)
 
+    def inverse_transposed(self, log_length: float, rows: Array) -> Array:
+        return _series(self._coefficients(log_length)[2], self._smooth_transposed, rows)
+
     def derivative(self, log_length: float, rows: Array) -> Array:
         return _series(self._coefficients(log_length)[1], self._smooth, rows)
 
@@ -90,14 +100,14 @@ class LaplacianFamily:
         return _times(self._operator.reaction, self._operator.solve(0.0, rows))
 
     def _coefficients(self, log_length: float) -> Array:
-        """Return the series of L and of its derivative, in 2S - I."""
+        """Return the series of L, of its derivative and of its inverse, in 2S - I."""
         decay = np.tanh(max(abs(log_length), 1e-3) / 2)  # Of each term against the one before.
 
         def both(t: Array) -> Array:
             shrunk = (t + 1) / 2 * np.exp(-2 * log_length)
             base = (1 - t) / 2 + shrunk
             value = base**-0.5 * np.exp(-self._smoothness * log_length)
-            return np.column_stack([value, value * (shrunk / base - self._smoothness)])
+            return np.column_stack([value, value * (shrunk / base - self._smoothness), 1 / value])
 
         return chebyshev.chebinterpolate(both, 2 + int(DIGITS / -np.log(decay))).T
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from ..subspace.gaussian import laplace_gaussian
 from ..subspace.hessian import Action, Sketch, difference_action
 from ..targets.posterior import Ensemble, Posterior
 from .mixture import Mode
-from .state import Settings
 
 _MOST_ITERATIONS = 40
 _ARRIVED = 0.5
@@ -26,6 +26,19 @@ _SAME_HESSIAN = 1e-4
 _PLAUSIBLE_HESSIAN = 10.0
 """A Gauss-Newton Hessian is not the Hessian, but it should be within this factor."""
 _BUDGET_SHARE = 0.5
+
+
+class Limits(Protocol):
+    """What Newton's method reads of the settings."""
+
+    @property
+    def block_size(self) -> int: ...
+
+    @property
+    def rank_tolerance(self) -> float: ...
+
+    @property
+    def max_evaluations(self) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -53,7 +66,7 @@ def log_posterior(posterior: Posterior, ensemble: Ensemble) -> tuple[Array, Colu
     return heights, ensemble.gradients - pull
 
 
-def newton_step(posterior: Posterior, settings: Settings, ascent: Ascent) -> Ascent:
+def newton_step(posterior: Posterior, settings: Limits, ascent: Ascent) -> Ascent:
     """Compress the Hessian as far as this step needs, and search along the Newton direction."""
     grid, here = posterior.grid, ascent.here
     (height,), slope = log_posterior(posterior, here)
@@ -74,12 +87,8 @@ def newton_step(posterior: Posterior, settings: Settings, ascent: Ascent) -> Asc
         step, gain = solve()
         if gain > _ARRIVED and gain - before < _SMALL_GAIN * gain:
             break
-    while (
-        gain <= _ARRIVED
-        and sketch.remainder > settings.rank_tolerance
-        and _may_grow(posterior, settings, sketch)
-    ):
-        sketch = sketch.grown(posterior, action, settings.block_size)
+    if gain <= _ARRIVED:
+        sketch = _completed(posterior, settings, sketch, action)
     step, gain = solve()
     iteration = ascent.iteration + 1
     if np.isnan(sketch.remainder) and use_hessian:
@@ -103,7 +112,7 @@ def newton_step(posterior: Posterior, settings: Settings, ascent: Ascent) -> Asc
     return Ascent(there, use_hessian, sketch if same else None, iteration)
 
 
-def laplace_mode(posterior: Posterior, settings: Settings, ascent: Ascent) -> Mode:
+def laplace_mode(posterior: Posterior, settings: Limits, ascent: Ascent) -> Mode:
     """Return the Laplace approximation where the ascent ended."""
     assert ascent.sketch is not None
     summit = ascent.here.points[0]
@@ -115,12 +124,30 @@ def laplace_mode(posterior: Posterior, settings: Settings, ascent: Ascent) -> Mo
     )
 
 
-def find_mode(posterior: Posterior, settings: Settings, start: Ensemble) -> Mode:
+def find_map(posterior: Posterior, settings: Limits, start: Ensemble) -> Ascent:
     """Climb from one solved point to the end."""
     ascent = Ascent(start, posterior.target.has_curvature)
     while not ascent.ended:
         ascent = newton_step(posterior, settings, ascent)
-    return laplace_mode(posterior, settings, ascent)
+    return ascent
+
+
+def find_mode(posterior: Posterior, settings: Limits, start: Ensemble) -> Mode:
+    return laplace_mode(posterior, settings, find_map(posterior, settings, start))
+
+
+def complete_sketch(posterior: Posterior, settings: Limits, ascent: Ascent) -> Sketch:
+    """Return the Hessian where an ascent ended, also if it gave up with only a part of one."""
+    if ascent.arrived and ascent.sketch is not None:
+        return ascent.sketch
+    action = _action(posterior, ascent.here, ascent.use_hessian)
+    return _completed(posterior, settings, Sketch.seeded(ascent.here.gradients), action)
+
+
+def _completed(posterior: Posterior, settings: Limits, sketch: Sketch, action: Action) -> Sketch:
+    while sketch.remainder > settings.rank_tolerance and _may_grow(posterior, settings, sketch):
+        sketch = sketch.grown(posterior, action, settings.block_size)
+    return sketch
 
 
 def _action(posterior: Posterior, here: Ensemble, use_hessian: bool) -> Action:
@@ -142,11 +169,11 @@ def _hessian_is_plausible(posterior: Posterior, here: Ensemble) -> bool:
     return bool(1 / _PLAUSIBLE_HESSIAN < own / measured < _PLAUSIBLE_HESSIAN)
 
 
-def _affordable(posterior: Posterior, settings: Settings) -> bool:
+def _affordable(posterior: Posterior, settings: Limits) -> bool:
     return posterior.n_evaluations + settings.block_size <= _BUDGET_SHARE * settings.max_evaluations
 
 
-def _may_grow(posterior: Posterior, settings: Settings, sketch: Sketch) -> bool:
+def _may_grow(posterior: Posterior, settings: Limits, sketch: Sketch) -> bool:
     size = len(sketch.basis)
     return size == 0 or (size < posterior.most_directions and _affordable(posterior, settings))
 

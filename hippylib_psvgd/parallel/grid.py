@@ -122,6 +122,13 @@ class Grid:
         """Return as columns the vectors that every group holds."""
         return self.to_columns(rows if self.group == 0 else rows[:0], np.zeros(len(rows), int))
 
+    def regridded(self, columns: Columns, other: Grid) -> Columns:
+        """Return vectors on a grid whose rows end sooner, or later and are filled with zeros."""
+        owners = np.arange(len(columns)) % self.n_groups
+        rows, width = self.to_rows(columns, owners), int(other._cuts[-1])
+        rows = np.pad(rows[:, :width], [(0, 0), (0, max(width - rows.shape[1], 0))])
+        return other.to_columns(rows, owners)
+
     def gather(self, columns: Columns, everywhere: bool = False) -> Array:
         """Return whole vectors on rank 0, or everywhere; other ranks get their own columns back."""
         if self.size == 1:

@@ -3,28 +3,36 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, Columns
 from ..estimates.draws import split_trace
 from ..estimates.functions import Estimates, estimate_functions
 from ..estimates.groups import group_means, regress
 from ..methods import Outcome
 from ..methods.state import Quantity
-from ..parallel import failing_together
+from ..parallel import Grid, failing_together
+from ..storage.layouts import members
 from ..targets.posterior import Posterior
+from ..targets.protocol import Target
 from ..targets.unknowns import Unknowns
+from .record import Record
 
 _MOST_SOLVES = 1024
 """For the noise of several misfits. A draw gives each one's whole law, so few are enough."""
 _DEGREE = 4
+_PARALLEL = 1e-8
+"""A direction with so small a square outside a factor's entry is that factor's alone."""
 
 
 def infer_factors(
-    posterior: Posterior, target: Unknowns, outcome: Outcome
+    posterior: Posterior, outcome: Outcome
 ) -> tuple[dict[str, Quantity], Array | None]:
-    """Return each factor's posterior, and χ² at each kept draw if the fit can be checked."""
+    """Return each factor's posterior, and χ² at each kept draw if they change it."""
+    if not isinstance(target := posterior.target, Unknowns):
+        return {}, None
     offsets, trace = outcome.draws.kept_points(), outcome.draws.trace_of_points()
     n_sweeps, n_chains = trace.shape[:2]
     sweeps = np.arange(n_sweeps)
@@ -43,6 +51,46 @@ def infer_factors(
             values = factors[name].values.reshape(trace.shape[:2])
             factors[name] = _along_its_coordinate(posterior, outcome, column, values)
     return factors, np.array([squares for _, squares in found]) if target.noise_law else None
+
+
+def of_the_parameter(
+    posterior: Posterior, outcome: Outcome, record: Record
+) -> tuple[Record, Grid, Target]:
+    """Return the record without any factors' entries, and the grid and the target that it is on."""
+    target, old = posterior.target, posterior.grid
+    if not isinstance(target, Unknowns) or (stated := target.parameter_target) is None:
+        return record, old, target
+    new = Grid(old.comm, stated.mesh_comm, stated.indices, stated.dimension)
+
+    def cut(columns: Columns) -> Array:
+        if columns.ndim == 3:
+            return np.array([cut(sweep) for sweep in columns])
+        rows = old.regridded(np.atleast_2d(columns).astype(float), new)
+        return rows.reshape(*columns.shape[:-1], new.width).astype(columns.dtype)
+
+    if stated.to_user is not None:
+        latent = posterior.apply(target.latent, outcome.particles + posterior.prior_mean)
+        record = replace(record, latent_particles=latent)
+    if list(target.coordinates) == ["noise"]:
+        basis, variances = _marginal(old, record.basis, record.basis_variances)
+    else:  # The sampler's Gaussian is against another prior than the parameter's.
+        basis, variances = record.basis[:0], np.zeros(0)
+    record = replace(record, basis=basis, basis_variances=variances)
+    names = [member.attribute for member in members("Record") if member.is_columns]
+    arrays = {name: getattr(record, name) for name in names}
+    changes: dict[str, Any] = {k: cut(v) for k, v in arrays.items() if v is not None}
+    return replace(record, **changes), new, stated
+
+
+def _marginal(grid: Grid, basis: Columns, variances: Array) -> tuple[Columns, Array]:
+    """Return the basis and the variances of a Gaussian whose last entry is integrated out."""
+    is_last = np.arange(grid.columns.start, grid.columns.stop) == grid.dimension - 1
+    last = grid.sum(basis[:, is_last].sum(axis=1))
+    squares, axes = grid.from_first(np.linalg.eigh(np.eye(len(last)) - np.outer(last, last)))
+    lengths, axes = np.sqrt(squares[squares > _PARALLEL]), axes[:, squares > _PARALLEL]
+    marginal = np.diag(1 - lengths**2) + (axes * lengths).T * variances @ (axes * lengths)
+    variances, turn = grid.from_first(np.linalg.eigh(marginal))
+    return (axes / lengths @ turn).T @ basis, variances
 
 
 def _at_sweep(

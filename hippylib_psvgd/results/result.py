@@ -276,7 +276,7 @@ class Result:
         """Return the fitted low-rank Gaussian as a `hippylib.GaussianLRPosterior`, for gpCN."""
         if not hasattr(self._target, "low_rank_gaussian"):
             raise InputError("to_gaussian needs a hIPPYlib model: load the result with model=.")
-        if self.hyperparameters and len(self._record.basis) < self.rank:
+        if self.hyperparameters and self.rank and not len(self._record.basis):
             raise InputError("a result with these unknown factors has no Gaussian approximation.")
         _all_ranks_are_here(self._grid)
         rows = self._grid.to_every_group(np.vstack([self._record.mean, self._record.basis]))

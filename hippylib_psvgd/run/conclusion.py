@@ -9,22 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ..common import Array, Columns
 from ..estimates.draws import in_half_precision
 from ..methods import Finished, Outcome, Settings
 from ..methods.state import Quantity
-from ..parallel import Grid
 from ..parallel.world import release_free_memory
 from ..results.evidence import Evidence, evidence_of
 from ..results.fit import Fit, assess_fit
-from ..results.hyperparameters import infer_factors
+from ..results.hyperparameters import infer_factors, of_the_parameter
 from ..results.record import Record
 from ..results.result import Result
 from ..results.verdict import judge
 from ..storage.checkpoint import OWN_SOLVES, Run
-from ..storage.layouts import FORMAT_VERSION, members
+from ..storage.layouts import FORMAT_VERSION
 from ..targets.posterior import OutOfEvaluations, Posterior
-from ..targets.unknowns import Unknowns
 from .audit import REPEATED
 
 _ALWAYS_TIMED = ("solves", "prior", "subspace", "kernel", "update", "moments", "monitor")
@@ -40,24 +37,18 @@ def outcome_of(posterior: Posterior, settings: Settings, run: Run) -> Outcome:
 def conclude(
     posterior: Posterior, settings: Settings, run: Run, outcome: Outcome, clock: Callable[[], float]
 ) -> Result:
-    grid, target = posterior.grid, posterior.target
-    factors: dict[str, Quantity] = {}
-    chi_squared = None
+    noise_law = posterior.target.noise_law
     with posterior.timed("moments"):
-        if isinstance(target, Unknowns):
-            factors, chi_squared = infer_factors(posterior, target, outcome)
+        factors, chi_squared = infer_factors(posterior, outcome)
         fit = assess_fit(posterior, outcome, chi_squared)
     evidence = _first_evidence(outcome, settings)
     summary = _summary(posterior, settings, run, outcome, fit) | {
-        "n_observations": target.noise_law and target.noise_law.n_observations,
+        "n_observations": noise_law and noise_law.n_observations,
         "log_evidence": evidence and dataclasses.asdict(evidence),
         "hyperparameters": {name: _figures(each) for name, each in factors.items()},
     }
     record = _record(posterior, run, outcome, factors)
-    if isinstance(target, Unknowns) and target.rows_to_user is not None:
-        target = target.parameter_target
-        grid = Grid(grid.comm, target.mesh_comm, target.indices, target.dimension)
-        record = _without_factors(record, posterior.grid, grid, len(target.indices))
+    record, grid, target = of_the_parameter(posterior, outcome, record)
     summary |= {"dimension": grid.dimension, "seconds": clock()}
     record = dataclasses.replace(record, summary=grid.from_first(summary))
     return Result(record, grid, target, outcome.bridge)
@@ -169,21 +160,3 @@ def _record(
         quantities=outcome.quantities,
         hyperparameters=factors,
     )
-
-
-def _without_factors(record: Record, old: Grid, new: Grid, width: int) -> Record:
-    """Drop the factors' coordinates, which end each vector, and the basis that mixes them in."""
-
-    def cut(columns: Columns) -> Array:
-        if columns.ndim == 3:
-            return np.array([cut(sweep) for sweep in columns])
-        rows = np.atleast_2d(columns).astype(float)
-        owners = np.arange(len(rows)) % old.n_groups
-        rows = new.to_columns(old.to_rows(rows, owners)[:, :width], owners)
-        return rows.reshape(*columns.shape[:-1], new.width).astype(columns.dtype)
-
-    record = dataclasses.replace(record, basis=record.basis[:0], basis_variances=np.zeros(0))
-    names = [member.attribute for member in members("Record") if member.is_columns]
-    arrays = {name: getattr(record, name) for name in names}
-    changes: dict[str, Any] = {k: cut(v) for k, v in arrays.items() if v is not None}
-    return dataclasses.replace(record, **changes)

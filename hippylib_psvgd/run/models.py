@@ -6,9 +6,10 @@ from typing import Any
 
 from ..common import InputError
 from ..methods import CHAIN_METHODS, Settings
+from ..methods.linearisation import Lineariser
 from ..parallel import failing_together
 from ..targets import as_target
-from ..targets.posterior import Posterior
+from ..targets.posterior import OutOfEvaluations, Posterior
 from ..targets.protocol import Target
 from ..targets.stand_in import StandIn
 from ..targets.unknowns import Unknowns, with_unknowns
@@ -16,30 +17,57 @@ from .preflight import USUAL_BUDGET
 
 
 def targets_of(
-    model: Any, coarse: Any, unknowns: dict[str, Any], method: str, accelerate: bool
-) -> tuple[Target, StandIn | None]:
+    model: Any,
+    coarse: Any,
+    unknowns: dict[str, Any],
+    warm: bool,
+    settings: Settings,
+    accelerate: bool,
+) -> tuple[Target, StandIn | None, Lineariser]:
+    """Return the target, any stand-in, and what has counted the solves that they took."""
+    method, lineariser = settings.method, Lineariser(settings.max_evaluations - 1)
     unknowns = {name: prior for name, prior in unknowns.items() if prior is not None}
     if coarse is not None and method not in CHAIN_METHODS:
         raise InputError(f'coarse is for "auto" and "dili", not for "{method}".')
     if coarse is not None and unknowns:
         raise InputError(f"coarse cannot be combined with an unknown {' and '.join(unknowns)}.")
+    if warm and (on_prior := [name for name in unknowns if name != "noise"]):
+        raise InputError(f"start cannot be combined with an unknown {' and '.join(on_prior)}.")
     if unknowns:
-        return with_unknowns(model, **unknowns, accelerate=accelerate), None
+        try:
+            return (
+                with_unknowns(model, lineariser, **unknowns, accelerate=accelerate),
+                None,
+                lineariser,
+            )
+        except OutOfEvaluations:
+            raise _too_few(settings, "would take more") from None
     target = as_target(model, accelerate)
-    return target, None if coarse is None else StandIn(target, as_target(coarse, accelerate))
+    return (
+        target,
+        None if coarse is None else StandIn(target, as_target(coarse, accelerate)),
+        lineariser,
+    )
 
 
-def equip(posterior: Posterior, settings: Settings, stand_in: StandIn | None) -> None:
+def equip(
+    posterior: Posterior, settings: Settings, stand_in: StandIn | None, lineariser: Lineariser
+) -> None:
     """Add the stand-in, and charge for the solves that unknown factors take before and after."""
     target = posterior.target
     if stand_in is not None:
         posterior.add_stand_in(stand_in, max(settings.max_evaluations, USUAL_BUDGET))
     if isinstance(target, Unknowns):
-        posterior.n_evaluations = posterior.grid.from_first(target.n_setup_solves)
+        counts = lineariser.n_evaluations + target.n_setup_solves, lineariser.n_hessian_actions
+        posterior.n_evaluations, posterior.n_hessian_actions = posterior.grid.from_first(counts)
         posterior.budget -= settings.n_particles * target.solves_for_noise
         with failing_together(posterior.grid.comm):
             if posterior.n_evaluations + settings.n_particles + 20 > posterior.budget:
-                raise InputError(
-                    f"max_evaluations={settings.max_evaluations} is too few: preparing for the "
-                    f"unknown factors took {posterior.n_evaluations:,}."
-                )
+                raise _too_few(settings, f"took {posterior.n_evaluations:,}")
+
+
+def _too_few(settings: Settings, cost: str) -> InputError:
+    return InputError(
+        f"max_evaluations={settings.max_evaluations} is too few: preparing for the unknown factors "
+        f"{cost}."
+    )

@@ -153,7 +153,9 @@ def sample(
             check_positive("checkpoint_interval", checkpoint_interval, or_zero=True)
             if kernel is not gaussian_kernel and method not in STEIN_METHODS:
                 raise InputError(f'kernel is for "psvgd" and "svgd"; "{method}" has its own.')
-            target, stand_in = targets_of(model, coarse, unknowns, method, accelerate)
+            target, stand_in, spent = targets_of(
+                model, coarse, unknowns, start is not None, settings, accelerate
+            )
         posterior = Posterior(target, comm, settings.seed, settings.max_evaluations)
         grid, path = posterior.grid, None if checkpoint is None else Path(checkpoint)
         stored = None if path is None else stored_particles(path, comm)
@@ -161,7 +163,7 @@ def sample(
         if method == "dili":
             settings = dataclasses.replace(settings, n_chains=grid.n_groups)
         posterior.most_directions = check_memory(method, settings.n_particles, grid.dimension, comm)
-        equip(posterior, settings, stand_in)
+        equip(posterior, settings, stand_in, spent)
         saver = None if path is None else Checkpoint(path, checkpoint_interval, posterior)
         display = Progress(progress and grid.rank == 0)
         display.say(

@@ -29,8 +29,12 @@ def starting_points(posterior: Posterior, n: int, start: Any) -> Columns:
     draws = posterior.draw(n, "start")
     if start is None:
         return draws
-    if posterior.target.rows_to_user is not None:
-        raise InputError("start cannot be used with these unknown factors; leave it out.")
+    if (stated := posterior.target.parameter_target) is not None:
+        # The start gives the parameter's entries, and the further ones keep their draws.
+        grid, alone = posterior.grid, Posterior(stated, posterior.grid.comm, posterior.seed)
+        points = alone.grid.regridded(starting_points(alone, n, start), grid)
+        further = np.arange(grid.columns.start, grid.columns.stop) >= stated.dimension
+        return np.where(further, draws, points)
     if isinstance(start, Result):
         return _from_result(posterior, start, draws)
     if all(hasattr(start, name) for name in ("d", "U", "mean")):

@@ -1,8 +1,8 @@
 """The misfit's Hessian, compressed by block Lanczos, so that its actions are shared in blocks.
 
 In the prior's inner product the Hessian of an inverse problem is close to a matrix of low rank, and
-a Krylov space little larger than that rank holds it. SLEPc's block solvers take far more actions,
-which `benchmarks/eigensolvers.py` counts.
+a Krylov space little larger than that rank holds it. SLEPc's subspace iteration takes several times
+the actions, and its Krylov-Schur takes them one by one; `benchmarks/eigensolvers.py` counts both.
 """
 
 from __future__ import annotations

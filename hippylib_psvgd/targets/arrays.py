@@ -81,7 +81,8 @@ class ArrayTarget:
     mesh_comm = None
     path = "array model"
     rows_to_user: Callable[[Array], Array] | None = None
-    scaling: tuple[int, float] | None = None
+    parameter_target: Any = None
+    controls: Any = None
     guess: Array | None = None
     observed: Array | None = None
     acceleration: Acceleration | None = None

@@ -29,7 +29,8 @@ from .protocol import Places
 class HippylibTarget:
     to_user: Callable[[Array, Array], Array] | None = None
     rows_to_user: Callable[[Array], Array] | None = None
-    scaling: tuple[int, float] | None = None
+    parameter_target: Any = None
+    controls: Any = None
     guess: Array | None = None
     batched = False
 

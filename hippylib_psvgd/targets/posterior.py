@@ -235,10 +235,10 @@ class Posterior:
         return random_stream(self.seed, purpose, *counters)
 
     def covariance(self, columns: Columns) -> Columns:
-        return self._apply(self.target.covariance, columns)
+        return self.apply(self.target.covariance, columns)
 
     def precision(self, columns: Columns) -> Columns:
-        return self._apply(self.target.precision, columns)
+        return self.apply(self.target.precision, columns)
 
     @cached_property
     def prior_variance(self) -> Columns:
@@ -253,7 +253,7 @@ class Posterior:
         """Add the prior mean, and undo any change of variables."""
         values, columns = points + self.prior_mean, self.grid.columns
         if self.target.rows_to_user is not None:
-            return self._apply(self.target.rows_to_user, values)
+            return self.apply(self.target.rows_to_user, values)
         if self.target.to_user is None:
             return values
         return self.target.to_user(values, np.arange(columns.start, columns.stop))
@@ -264,7 +264,8 @@ class Posterior:
             self._functions[id(quantity)] = quantity, self.target.as_function(quantity)
         return map_over(self.grid, self._functions[id(quantity)][1], self.target.wrap, values)
 
-    def _apply(self, operator: Callable[[Array], Array], columns: Columns) -> Columns:
+    def apply(self, operator: Callable[[Array], Array], columns: Columns) -> Columns:
+        """Share a map of the target's rows among the groups."""
         owners = np.arange(len(columns)) % self.grid.n_groups
         rows = self.grid.to_rows(columns, owners)
         return self.grid.to_columns(self._in_blocks(operator, rows), owners)

@@ -12,8 +12,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..common import Array
-from ..parallel import Comm
+from ..common import Array, Columns
+from ..parallel import Comm, Grid
 from .acceleration import Acceleration
 from .noise_laws import NoiseLaw
 
@@ -30,6 +30,22 @@ class Places:
     dofs: Array
     coordinates: Array
     components: Array
+
+
+class Controls(Protocol):
+    """Control variates for the moments of the user's variables, which only the target can know."""
+
+    @property
+    def count(self) -> int: ...
+
+    def under(
+        self, grid: Grid, basis: Columns, variances: Array, prior_variance: Columns
+    ) -> Callable[[Columns, Columns], list[Columns]]:
+        """Return them for a Gaussian with these `variances` along `basis`.
+
+        The function takes points less its mean, and their scores times its covariance. It returns
+        `count` arrays of posterior mean zero, each with one column or one for each entry.
+        """
 
 
 class Target(Protocol):
@@ -52,8 +68,9 @@ class Target(Protocol):
     """Maps (Gaussian variables, their indices) entrywise to the user's, where those differ."""
     rows_to_user: Callable[[Array], Array] | None
     """The same for whole rows, where the map mixes their entries."""
-    scaling: tuple[int, float] | None
-    """(entry, rate), if the user's variables spread about as exp(rate x that entry)."""
+    parameter_target: Target | None
+    """The target of the user's parameter, if a point has further entries after the parameter's."""
+    controls: Controls | None
     guess: Array | None
     """A point near the MAP point, if one is known."""
     log_normaliser: float | None

@@ -9,14 +9,15 @@ import numpy as np
 
 from ..common import Array
 from ..parallel.world import size_of
-from .protocol import Places, Target
+from .protocol import Controls, Places, Target
 
 
 class Wrapper:
     """A target that answers as `inner` does. A subclass changes what it must."""
 
     rows_to_user: Callable[[Array], Array] | None = None
-    scaling: tuple[int, float] | None = None
+    parameter_target: Target | None = None
+    controls: Controls | None = None
     guess: Array | None = None
     observed: Array | None = None
 

@@ -8,6 +8,7 @@ from support import sample
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.fem import StudentMisfit
+from hippylib_psvgd.methods.linearisation import Lineariser
 from hippylib_psvgd.targets.unknowns import with_unknowns
 from hippylib_psvgd.targets.wrapper import mesh_sum
 
@@ -25,7 +26,7 @@ def answers(comm):
     found = [result.mean.sum(), result.expectation(lambda m: m.max()).mean]
 
     unknown = dict.fromkeys(["noise", "prior_scale", "correlation_length"], "unknown")
-    target = with_unknowns(model, **unknown)
+    target = with_unknowns(model, Lineariser(), **unknown)
     points = target.prior_mean + target.draw([np.random.default_rng(0)])
     values, gradients = target.evaluate(points)
     factors = [each.mean[0] for each in target.hyperparameters(points).values()]

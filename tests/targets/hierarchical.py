@@ -4,12 +4,18 @@ import numpy as np
 import scipy.stats
 
 import hippylib_psvgd as psvgd
+from hippylib_psvgd.methods.linearisation import Lineariser
+from hippylib_psvgd.targets import unknowns
 
 DEFAULTS = {
     "noise": scipy.stats.lognorm(np.log(10)),
     "prior_scale": scipy.stats.lognorm(np.log(3)),
     "correlation_length": scipy.stats.lognorm(np.log(3)),
 }
+
+
+def with_unknowns(model, **options):
+    return unknowns.with_unknowns(model, Lineariser(), **options)
 
 
 class Blurred:

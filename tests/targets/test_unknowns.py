@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.stats
-from hierarchical import DEFAULTS, Blurred, misses
+from hierarchical import DEFAULTS, Blurred, misses, with_unknowns
 from hippylib import PARAMETER, STATE
 from scipy.special import gammaln
 from support import sample
@@ -15,7 +15,6 @@ from support import sample
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.fem.factors import scipy_matrix
 from hippylib_psvgd.targets import as_target
-from hippylib_psvgd.targets.unknowns import with_unknowns
 from hippylib_psvgd.targets.unknowns.noise import NoiseFactor, UnknownNoise
 
 UNKNOWN = "unknown"

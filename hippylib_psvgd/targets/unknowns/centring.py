@@ -16,7 +16,8 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from ...common import Array
 from ..protocol import Target
-from .linearised import Linearised, extend_basis, inner
+from ..wrapper import mesh_sum
+from .conditioned import Linearised
 from .stretch import Stretch
 
 LENGTH_OFFSETS = 0.3 * np.arange(-8, 9)
@@ -25,6 +26,34 @@ SPLINE_DEGREE = 5
 """Sharp data need G to three or four digits."""
 LEAST_SENSITIVITY = 0.1
 """A direction in which no tabulated G is larger stays out of the basis."""
+DEPENDENT = 1e-12
+"""A direction whose square is this small beside the largest in a Gram matrix is rounding."""
+
+
+def inner(target: Target, left: Array, right: Array) -> Array:
+    return mesh_sum(target, left @ right.T)
+
+
+def extend_basis(
+    target: Target, basis: Array, duals: Array, new: Array, floor: float
+) -> tuple[Array, Array]:
+    """Return orthonormal directions, and their duals, for what the dual rows `new` add to a basis.
+
+    The longest come first, and those shorter than `floor` are left out.
+    """
+    for again in (False, True):  # The second pass removes what rounding has left of the basis.
+        if len(new) == 0:
+            return new, new
+        new = new - inner(target, new, basis) @ duals
+        primal = target.covariance(new)
+        squares, axes = np.linalg.eigh(inner(target, new, primal))
+        least = 0.5 if again else max(floor**2, DEPENDENT * squares[-1])
+        kept = np.flatnonzero(squares > least)[::-1]
+        whiten = (axes[:, kept] / np.sqrt(squares[kept])).T
+        if again and len(kept) == len(new):  # These axes are arbitrary, and would spoil the order.
+            whiten = axes[:, kept] @ whiten
+        new, primal = whiten @ new, whiten @ primal
+    return primal, new
 
 
 class InformedCoefficients:
@@ -45,7 +74,6 @@ class InformedCoefficients:
         for log_length in reference[1] + sorted(offsets, key=abs):
             new, duals = extend_basis(
                 target,
-                target.covariance,
                 self.basis,
                 self.duals,
                 scale * functionals(log_length),

@@ -20,6 +20,10 @@ NEGLIGIBLE_MASS = 1e-6
 """So much of a prior may lie below zero, as with a narrow normal distribution."""
 LARGEST_NORMAL = 30.0
 """A little beyond so many deviations, a tail probability underflows."""
+VAGUE = 1e4
+"""A prior whose quartiles differ by more than this factor says little with its median."""
+RULED_OUT = 1e-9
+"""A value is ruled out if the prior has less than this mass on one side of it."""
 
 
 @dataclass(frozen=True)
@@ -46,9 +50,22 @@ def factor_prior(name: str, given: Any) -> Any:
             f'{name} must be "unknown", or a continuous distribution of scipy.stats with its '
             f"parameters, such as scipy.stats.lognorm(0.5); not {given!r}."
         )
-    if np.ndim(given.ppf(0.5)) or not 0 < given.ppf(0.5) < np.inf or given.cdf(0) > NEGLIGIBLE_MASS:
+    if np.ndim(given.cdf(0)) or not given.cdf(0) <= NEGLIGIBLE_MASS:
         raise InputError(f"{name} is one positive factor, so its prior must be that of one.")
+    if not 1e-50 < first_guess(given) < 1e50:
+        raise InputError(
+            f"the prior of {name} has its median at {given.ppf(0.5):.3g} and rules out 1. It is a "
+            "factor on what the model states, so state a value of about the right size."
+        )
     return given
+
+
+def first_guess(prior: Any) -> float:
+    """Return the median, or 1 under a vague prior: that of gamma(0.001) is below 1e-300."""
+    with np.errstate(all="ignore"):
+        low, median, high = prior.ppf([0.25, 0.5, 0.75])
+        vague = not high < VAGUE * low
+        return 1.0 if vague and min(prior.cdf(1), prior.sf(1)) > RULED_OUT else float(median)
 
 
 class LogFactor:
@@ -60,6 +77,11 @@ class LogFactor:
             # The usual case is a straight line, and scipy's overhead rivals a small solve.
             median, above = np.log(prior.ppf(ndtr([0.0, 1.0])))
             self._line = (median, above - median)
+
+    def start(self) -> float:
+        """Return the θ of the first guess."""
+        guess = first_guess(self._prior)
+        return 0.0 if guess == self._prior.ppf(0.5) else float(self.inverse(np.log(guess)))
 
     def __call__(self, normal: Array) -> tuple[Array, Array]:
         """Return the logarithms, and their slopes."""

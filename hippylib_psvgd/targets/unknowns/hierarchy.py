@@ -17,14 +17,16 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import ndtr
 
-from ...common import Array
+from ...common import Array, InputError
 from ...parallel.world import rank_of
 from ..protocol import Places, Target
 from ..wrapper import Wrapper, mesh_sum
-from .centring import InformedCoefficients, Law
-from .factors import LogFactor
-from .linearised import Lineariser, inner
+from .centring import InformedCoefficients, Law, inner
+from .conditioned import Conditioned, Linearise
+from .controls import ScaleControls
+from .factors import NEGLIGIBLE_MASS, LogFactor
 from .noise import check_sum_of_squares, observation_count
 from .stretch import Stretch
 
@@ -40,6 +42,13 @@ LONGEST = np.log(1000.0)
 REFERENCE_GRID = 2.0**-7
 """The reference is rounded, lest the optimiser's last digits give processes different maps."""
 BEND_STEP = 0.05
+STEEP = 4.0
+"""Where a log factor rises faster than this with θ, both of those shrink in proportion."""
+LOST = 23.0
+"""A factor e²³ = 10¹⁰ times below the reference is lost to rounding."""
+LEVELLED_OFF = 7.0
+"""So far below the reference, in the logarithm, the evidence stands for its limit at zero."""
+MOST_LOST_MASS = 0.01
 WIDTH = 3.0
 """A unit of η is so many posterior deviations of θ, unless θ's own prior is narrower."""
 
@@ -63,7 +72,9 @@ class _Mapped:
 class Hierarchy(Wrapper):
     """`priors` holds the distribution of one or more of `NAMES`. η follows x in a point."""
 
-    def __init__(self, inner: Target, priors: dict[str, Any], stretch: Stretch | None) -> None:
+    def __init__(
+        self, inner: Target, priors: dict[str, Any], stretch: Stretch | None, linearise: Linearise
+    ) -> None:
         super().__init__(inner, "unknown " + " and ".join(priors).replace("_", " "))
         self._priors = {name: LogFactor(prior) for name, prior in priors.items()}
         self._stretch = stretch or Stretch()
@@ -75,20 +86,21 @@ class Hierarchy(Wrapper):
         self.indices = np.append(inner.indices, inner.dimension + np.arange(self._n_own))
         self.prior_mean = np.append(inner.prior_mean, np.zeros(self._n_own))
         self.to_user = self.n_observations = self.noise_law = None
+        self.parameter_target = inner
         self.rows_to_user = lambda rows: np.pad(self.parameters(rows), [(0, 0), (0, self._n_own)])
         self._n_noisy = observation_count(inner) if "noise" in priors else 0
 
-        lineariser, linearised = Lineariser(inner, self._stretch), None
-        self.reference = np.zeros(len(priors))
+        linearised = None
+        self.reference = np.array([prior.start() for prior in self._priors.values()])
         for _ in range(MOST_ROUNDS):
             logs = self._logs(self.reference)[0]
-            linearised = lineariser.at(logs, linearised)
-            self._rest = linearised.rest
+            linearised = Conditioned(inner, self._stretch, logs).linearised(linearise, linearised)
+            # With a direction for each observation, the parameter can fit them all.
+            self._rest = linearised.rest if len(linearised.data) < self._n_noisy else 0.0
             self._informed = InformedCoefficients(inner, stretch, linearised, logs)
             self.reference = self._best_near(logs)
             if np.abs(self._logs(self.reference)[0] - logs).max() < SETTLED:
                 break
-        self.n_setup_solves = lineariser.n_evaluations + lineariser.n_actions
         self._reference_logs = self._logs(self.reference)[0]
         self._reference_law = self._informed.given(self._reference_logs)
         middle = self._reference_law.mean @ self._informed.basis
@@ -96,9 +108,10 @@ class Hierarchy(Wrapper):
         self.n_determined = self._reference_law.n_determined
         precision = self._linearised_precision()
         self._widths = np.minimum(WIDTH * np.sqrt(np.diag(np.linalg.inv(precision))), 1.0)
+        self._check_bounded_away_from_zero()
         if "prior_scale" in priors:
             rate = self._logs(self.reference)[1][0] * self._widths[0]
-            self.scaling = self.coordinates["prior_scale"], float(rate)
+            self.controls = ScaleControls(self.coordinates["prior_scale"], float(rate))
         identity = np.eye(len(priors))
         self._bend = _at_least(0.0, precision * np.outer(self._widths, self._widths) - identity)
 
@@ -244,8 +257,34 @@ class Hierarchy(Wrapper):
         bounds = [prior.inverse(each) for prior, each in pairs]
         with np.errstate(all="ignore"):
             best = minimize(self._cost, self.reference, bounds=bounds, jac="3-point").x
-        best = np.round(best / REFERENCE_GRID) * REFERENCE_GRID
+        grid = REFERENCE_GRID * self._units(best)
+        best = np.round(best / grid) * grid
         return best if self._cost(best) < self._cost(self.reference) else self.reference
+
+    def _units(self, normals: Array) -> Array:
+        """Return a unit for each θ: 1, or a power of a half under a vague prior."""
+        slopes = self._logs(normals)[1][self._slots]
+        return 0.5 ** np.ceil(np.log2(np.fmax(slopes / STEEP, 1.0)))
+
+    def _check_bounded_away_from_zero(self) -> None:
+        """Refuse a prior that leaves the posterior with mass where no chain can follow it."""
+        logs = self._reference_logs[self._slots]
+        for i, (name, prior) in enumerate(self._priors.items()):
+            if (lost := ndtr(prior.inverse(logs[i] - LOST))) < NEGLIGIBLE_MASS:
+                continue
+            pairs = zip(self._priors.values(), logs, strict=True)
+            bounds = np.array([p.inverse(t + LEVELLED_OFF * np.array([-1, 1])) for p, t in pairs])
+            bounds[i] = edge = bounds[i, 0]
+            with np.errstate(all="ignore"):
+                cost = minimize(self._cost, self.reference.clip(*bounds.T), bounds=bounds).fun
+                odds = lost * np.exp(self._cost(self.reference) - cost + edge**2 / 2)
+            if odds > MOST_LOST_MASS * self._widths[i] / WIDTH:
+                raise InputError(
+                    f"the data cannot tell the factor {name} from zero, and its prior has "
+                    f"{lost:.2%} of its mass below {np.exp(logs[i] - LOST):.0e}, where it cannot "
+                    f'be sampled. Give {name}="unknown", or a prior with a lower bound, such as '
+                    "scipy.stats.loguniform(0.01, 100)."
+                )
 
     def _cost(self, normals: Array) -> float:
         """Return minus the log-posterior of θ, under the linearised likelihood."""
@@ -259,16 +298,18 @@ class Hierarchy(Wrapper):
 
     def _linearised_precision(self) -> Array:
         """Return the Hessian of `_cost` at the reference, but no less than θ's prior has."""
-        steps = BEND_STEP * np.eye(len(self.reference))
+        lengths = BEND_STEP * self._units(self.reference)
+        steps = np.diag(lengths)
 
         def second(a: Array, b: Array) -> float:
             same, crossed = (
                 self._cost(self.reference + step) + self._cost(self.reference - step)
                 for step in (a + b, a - b)
             )
-            return (same - crossed) / (2 * BEND_STEP) ** 2
+            return (same - crossed) / 4
 
         hessian = np.array([[second(a, b) for a in steps] for b in steps])
+        hessian /= np.outer(lengths, lengths)
         return _at_least(1.0, np.where(np.isfinite(hessian), hessian, 0.0))
 
 

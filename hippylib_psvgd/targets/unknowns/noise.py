@@ -17,13 +17,15 @@ from scipy.special import expit, logit, logsumexp
 from ...common import Array, InputError
 from ..protocol import Target
 from ..wrapper import Wrapper, mesh_sum
-from .factors import Conditional
+from .factors import Conditional, first_guess
 
 NODES_PER_DEVIATION = 3
 """Of log s given Φ. One would do, but a light-tailed prior at odds with the data narrows it."""
 NODES_PER_QUARTILE = 8
 REACH = 23.0
-"""The nodes go to e²³ = 10¹⁰ times the prior's median, and as close to the ends of its support."""
+"""The nodes go to e²³ = 10¹⁰ times the first guess, and as close to the ends of the support."""
+OUT_OF_REACH = 1e-3
+"""A prior's mass beyond the nodes counts for the evidence, if it is more than this."""
 MOST_NODES = 200_000
 INTERPOLATION_NODES = 200
 UNDERFLOW = 40.0
@@ -96,14 +98,17 @@ def _quadrature(prior: Any, n_observations: int) -> tuple[Array, Array]:
     bounded prior, where s piles up if the data would have it beyond.
     """
     low, high = max(float(prior.support()[0]), 0.0), float(prior.support()[1])
-    quartiles = prior.ppf([0.25, 0.5, 0.75]) - low
-    quartiles = np.log(quartiles) if np.isinf(high) else logit(quartiles / (high - low))
+    with np.errstate(all="ignore"):
+        marks = np.append(prior.ppf([0.25, 0.5, 0.75]), first_guess(prior)) - low
+        *quartiles, guess = np.log(marks) if np.isinf(high) else logit(marks / (high - low))
+        gaps = np.diff(quartiles)
     step = min(
         (2 * n_observations) ** -0.5 / NODES_PER_DEVIATION,
-        np.diff(quartiles).min() / NODES_PER_QUARTILE,
+        gaps.min(where=np.isfinite(gaps), initial=np.inf) / NODES_PER_QUARTILE,
     )
     reach = min(REACH, step * MOST_NODES / 2)
-    even = quartiles[1] + np.arange(-reach, reach, step)
+    to_median = np.clip(quartiles[1] - guess, -reach, reach)
+    even = guess + np.arange(min(to_median, 0) - reach, max(to_median, 0) + reach, step)
     if np.isinf(high):
         factors, widths = low + np.exp(even), np.exp(even)
     else:
@@ -111,7 +116,9 @@ def _quadrature(prior: Any, n_observations: int) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         log_weights = prior.logpdf(factors) + np.log(widths)
     usable = np.isfinite(log_weights)
-    return factors[usable], log_weights[usable] - logsumexp(log_weights[usable])
+    factors, log_weights = factors[usable], log_weights[usable] - logsumexp(log_weights[usable])
+    beyond = prior.cdf(factors[0]) + prior.sf(factors[-1])
+    return factors, log_weights + (np.log1p(-beyond) if beyond > OUT_OF_REACH else 0.0)
 
 
 def observation_count(target: Target) -> int:

@@ -21,6 +21,9 @@ class Stretch:
     def transposed(self, log_length: float, rows: Array) -> Array:
         return rows
 
+    def inverse_transposed(self, log_length: float, rows: Array) -> Array:
+        return rows
+
     def derivative(self, log_length: float, rows: Array) -> Array:
         """Apply the derivative of L in `log_length`."""
         return np.zeros(rows.shape)
@@ -48,6 +51,9 @@ class EllipticStretch(Stretch):
 
     def transposed(self, log_length: float, rows: Array) -> Array:
         return self._reordered(self._family.transposed, log_length, rows)
+
+    def inverse_transposed(self, log_length: float, rows: Array) -> Array:
+        return self._reordered(self._family.inverse_transposed, log_length, rows)
 
     def derivative(self, log_length: float, rows: Array) -> Array:
         return self._reordered(self._family.derivative, log_length, rows)

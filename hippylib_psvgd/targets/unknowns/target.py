@@ -12,6 +12,7 @@ from .. import as_target
 from ..arrays import ArrayTarget
 from ..protocol import Target
 from ..wrapper import Wrapper
+from .conditioned import Linearise
 from .factors import Conditional, factor_prior
 from .hierarchy import NAMES, Hierarchy
 from .misfits import UnknownNoises
@@ -28,6 +29,7 @@ draws the MAP point in. The factor is then a coordinate, as it is beside any oth
 
 def with_unknowns(
     model: Any,
+    linearise: Linearise,
     *,
     noise: Any = None,
     prior_scale: Any = None,
@@ -36,7 +38,8 @@ def with_unknowns(
 ) -> Unknowns:
     """Return the target of a model whose stated noise or prior is right only up to a factor.
 
-    The options are `sample`'s. All processes of a mesh call this together.
+    The options are `sample`'s, and `linearise` makes the solves.
+    All processes of a mesh call this together.
     """
     several = isinstance(noise, (list, tuple))
     given = zip(NAMES, (prior_scale, correlation_length, None if several else noise), strict=True)
@@ -52,13 +55,13 @@ def with_unknowns(
     if "prior_scale" in priors and isinstance(target, ArrayTarget) and target.to_user is not None:
         raise InputError("prior_scale needs a Gaussian prior, and this one is not.")
     stretch = None if correlation_length is None else EllipticStretch(model, target)
-    hierarchy = Hierarchy(target, priors, stretch)
+    hierarchy = Hierarchy(target, priors, stretch, linearise)
     only_noise = list(priors) == ["noise"]
     if only_noise and hierarchy.n_determined < MOST_DETERMINED * observation_count(target):
         marginal = UnknownNoise(target, priors["noise"])
         marginal.guess = hierarchy.inner_points(np.array([hierarchy.guess]))[0]
-        return Unknowns(marginal, marginal, None, hierarchy.n_setup_solves)
-    return Unknowns(hierarchy, noises, hierarchy, hierarchy.n_setup_solves)
+        return Unknowns(marginal, marginal, None)
+    return Unknowns(hierarchy, noises, hierarchy)
 
 
 class Unknowns(Wrapper):
@@ -73,20 +76,17 @@ class Unknowns(Wrapper):
         target: Wrapper,
         noisy: UnknownNoise | UnknownNoises | None,
         hierarchy: Hierarchy | None,
-        n_setup_solves: int = 0,
     ) -> None:
         super().__init__(target, "")
         self.path, self._noisy, self._hierarchy = target.path, noisy, hierarchy
-        self.parameter_target: Target = hierarchy.inner if hierarchy else target
-        """Has the `indices`, `places`, `wrap` and `as_function` of the user's parameter."""
-        self.rows_to_user, self.scaling = target.rows_to_user, target.scaling
-        self.guess = target.guess
+        self.rows_to_user, self.parameter_target = target.rows_to_user, target.parameter_target
+        self.guess, self.controls = target.guess, target.controls
         self.coordinates = hierarchy.coordinates if hierarchy else {}
         """The entry of a point that stands for each factor, where one does."""
         self.noise_law = None if self.solves_for_noise else target.inner.noise_law
         """That of `chi_squared`, and not of the log-likelihood."""
-        self.n_setup_solves = n_setup_solves
-        """Evaluations and Hessian actions that building the target took, in each group."""
+        self.n_setup_solves = int(self.solves_for_noise)
+        """Evaluations that building the target took, beside those of `linearise`."""
 
     @property
     def solves_for_noise(self) -> bool:
@@ -94,10 +94,16 @@ class Unknowns(Wrapper):
         return isinstance(self._noisy, UnknownNoises)
 
     def parameters(self, points: Array) -> Array:
-        """Return the user's parameter at each point, as rows of `parameter_target`. No solves."""
+        """Return the user's parameter at each point, without the factors' entries. No solves."""
         if self._hierarchy:
             return self._hierarchy.parameters(points)
         return points if self.to_user is None else self.to_user(points, self.indices)
+
+    def latent(self, points: Array) -> Array:
+        """Return the points of `parameter_target` for these, with zero in the factors' entries."""
+        assert self._hierarchy is not None
+        fields = self._hierarchy.inner_points(points)
+        return np.pad(fields, [(0, 0), (0, points.shape[1] - fields.shape[1])])
 
     def low_rank_gaussian(self, *moments: Array) -> Any:
         stated = getattr(self.inner, "inner", None)
