@@ -35,6 +35,8 @@ def read_gmsh(path: Path) -> MeshFile:
             if reader is not meshio.gmsh._gmsh22:
                 own["_read_entities"] = partial(groups.read_entities, reader._read_entities)
             stack.enter_context(mock.patch.multiple(reader, **own))
+        # gmsh writes 4.0 as "4", which meshio takes for 4.1.
+        stack.enter_context(mock.patch.dict(meshio.gmsh.main._readers, {"4": meshio.gmsh._gmsh40}))
         dimensions = dict.fromkeys(_SOLIDS_MESHIO_LACKS, 3)
         stack.enter_context(mock.patch.dict(meshio._mesh.topological_dimension, dimensions))
         stack.enter_context(

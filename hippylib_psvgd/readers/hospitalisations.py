@@ -63,6 +63,8 @@ def read_hospitalisations(
     """
     check_days(days)
     whole = read_table(Path(path), [["date"], [_COLUMN]])
+    if not any(map(str.isdecimal, whole.texts("date")[0])):
+        whole = whole.without_units([whole.index(_COLUMN)])
     table, state = _one_state(whole, state)
     rows: dict[date, int] = {}
     texts = table.texts(_COLUMN)

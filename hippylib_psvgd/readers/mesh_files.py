@@ -57,6 +57,8 @@ def read_mesh_file(path: Path) -> MeshFile:
         ) from None
     except (InputError, MemoryError):
         raise
+    except DeprecationWarning:  # NumPy's, made an error below.
+        raise InputError(f"{path} is damaged: it has text where a number must be.") from None
     except (OSError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: cannot read the mesh: {reason}.") from None

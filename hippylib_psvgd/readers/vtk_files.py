@@ -7,6 +7,7 @@ voxels, strips and polylines, and fails on pixels and on some cells of higher or
 from __future__ import annotations
 
 import re
+import tempfile
 from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
@@ -44,6 +45,10 @@ _REORDERED = {
     11: ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),  # A voxel.
     13: ("wedge", [0, 2, 1, 3, 5, 4]),
 }
+# The numbers for each point or cell in the older format's further sections. None: it says.
+_OTHER_DATA = {
+    "NORMALS": 3, "TENSORS6": 6, "GLOBAL_IDS": 1, "PEDIGREE_IDS": 1, "TEXTURE_COORDINATES": None,
+}  # fmt: skip
 _EMPTY, _POLYLINE, _STRIP = 0, 4, 6
 _BLANKED = 32  # The bit of vtkGhostType for a cell that is no part of the mesh.
 
@@ -99,11 +104,12 @@ def read_legacy_vtk(path: Path) -> MeshFile:
     """Read an unstructured or a structured grid in the older format."""
     from meshio import vtk
 
-    with path.open("rb") as file:
-        if dataset := re.search(rb"(?im)^\s*DATASET\s+(\w+)", file.read(1000)):
-            grids = "UNSTRUCTURED_GRID", "STRUCTURED_GRID", "STRUCTURED_POINTS", "RECTILINEAR_GRID"
-            _check_dataset(path, dataset[1].decode().upper(), grids)
+    data = path.read_bytes()
+    if dataset := re.search(rb"(?im)^\s*DATASET\s+(\w+)", data[:1000]):
+        grids = "UNSTRUCTURED_GRID", "STRUCTURED_GRID", "STRUCTURED_POINTS", "RECTILINEAR_GRID"
+        _check_dataset(path, dataset[1].decode().upper(), grids)
     arrays: list[Any] = []
+    skipped: list[str] = []
 
     def keep(*arguments: Any) -> tuple[list[Any], dict[str, Any]]:
         arrays.extend(arguments)
@@ -112,14 +118,35 @@ def read_legacy_vtk(path: Path) -> MeshFile:
     with (
         mock.patch.object(vtk._vtk_42, "translate_cells", lambda c, *rest: keep(c, None, *rest)),
         mock.patch.object(vtk._vtk_51, "vtk_cells_from_data", keep),
+        _skipping_other_data(vtk._vtk_42, skipped),
+        _skipping_other_data(vtk._vtk_51, skipped),
+        tempfile.TemporaryDirectory() as folder,
     ):
-        mesh = vtk.read(str(path))
+        # meshio needs a last newline, which gmsh's binary files lack.
+        (copy := Path(folder, "mesh.vtk")).write_bytes(data + b"\n")
+        mesh = vtk.read(str(copy))
     corners, ends, types, cell_data = arrays
     if ends is None:
         corners, ends = _without_counts(corners)
-    found = MeshFile(mesh.points, unused=[*mesh.point_data, *mesh.field_data])
+    found = MeshFile(mesh.points, unused=[*mesh.point_data, *mesh.field_data, *skipped])
     _add_cells(path, found, corners, ends, types, cell_data)
     return found
+
+
+def _skipping_other_data(reader: Any, skipped: list[str]) -> Any:
+    """Return a patch with which meshio passes over the kinds of data that it would refuse."""
+    read_subsection = reader._read_subsection
+
+    def read_or_skip(file: Any, info: Any) -> None:
+        if info.section not in _OTHER_DATA:
+            return read_subsection(file, info)
+        section, name, *_, number_type = info.split
+        width = _OTHER_DATA[info.section] or int(info.split[2])
+        header = [section, name, "int" if number_type.lower() == "vtkidtype" else number_type]
+        reader._read_field(file, info.num_items, header, [width], info.is_ascii)
+        skipped.append(name)
+
+    return mock.patch.object(reader, "_read_subsection", read_or_skip)
 
 
 def _check_dataset(path: Path, dataset: str, readable: tuple[str, ...]) -> None:

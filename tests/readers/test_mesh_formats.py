@@ -116,6 +116,24 @@ def test_a_kind_of_cell_that_is_not_read_is_refused_by_name(read_vtk, number, na
         read_vtk(CUBE, [(10, 0, 1, 2, 4), (number, 1, 2, 4, 7)])
 
 
+@pytest.mark.parametrize("version", ["4.2", "5.1"])
+def test_normals_and_the_like_are_passed_over_and_named(read, version):
+    data = f"POINT_DATA 4\nNORMALS up float\n{words(SQUARE)}\nGLOBAL_IDS n vtkIdType\n1 2 3 4\n"
+    data += f"TEXTURE_COORDINATES uv 2 float\n{words(SQUARE[:, :2])}\n"
+    found = read("m.vtk", legacy(version, SQUARE, [(8, 0, 1, 2, 3)], [0]) + data)
+    assert size(found) == pytest.approx(1)
+    assert found.notes[-1].endswith("data not used: 'up', 'n', 'uv'.")
+
+
+def test_a_binary_vtk_file_needs_no_last_newline(tmp_path):
+    path, cells = tmp_path / "m.vtk", [("triangle", [(0, 1, 2)]), ("line", [(0, 1)])]
+    meshio.write_points_cells(
+        path, SQUARE, cells, cell_data={"n": [[1], [10]]}, file_format="vtk42"
+    )
+    path.write_bytes(path.read_bytes().removesuffix(b"\n"))
+    assert list(read_triangulation(path).boundaries) == ["10"]
+
+
 def test_the_pieces_of_a_vtu_are_joined_with_their_boundaries(read_vtu):
     cells = [(8, 0, 1, 2, 3), (3, 0, 1)]
     pieces = [piece(SQUARE + (x, 0, 0), cells, marks=[0, 4]) for x in (0, 1, 2, 2)]  # One ghost.
@@ -164,13 +182,18 @@ def gmsh_triangle(version, names, more=""):
     else:
         box = "0 0 0 1 1 0"
         lines += ["$Entities", "0 2 1 0", f"1 {box} 2 1 -2 0", f"2 {box} 1 2 0", f"1 {box} 1 1 0"]
+    if version == "4":
+        lines += ["$EndEntities", "$Nodes", "1 3", "1 2 0 3", "1 0 0 0", "2 1 0 0", "3 0 1 0"]
+        lines += ["$EndNodes", "$Elements", "3 3", "1 1 1 1", "1 1 2", "2 1 1 1", "2 2 3"]
+        lines += ["1 2 2 1", "3 1 2 3"]
+    if version == "4.1":
         lines += ["$EndEntities", "$Nodes", "1 3 1 3", "2 1 0 3", "1 2 3", words(SQUARE[:3])]
         lines += ["$EndNodes", "$Elements", "3 3 1 3", "1 1 1 1", "1 1 2", "1 2 1 1", "2 2 3"]
         lines += ["2 1 2 1", "3 1 2 3"]
     return "\n".join([*lines, "$EndElements", more])
 
 
-@pytest.mark.parametrize("version", ["2.2", "4.1"])
+@pytest.mark.parametrize("version", ["2.2", "4", "4.1"])
 @pytest.mark.parametrize(
     ("names", "sizes"),
     [
