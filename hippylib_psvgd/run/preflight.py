@@ -14,7 +14,7 @@ from ..estimates.groups import FEWEST_GROUPS
 from ..methods import CHAIN_METHODS, STEIN_METHODS, Settings
 from ..parallel import Comm, Grid, available_memory, failing_together
 from ..parallel.world import size_of
-from ..storage.checkpoint import LIMITS, Identity, differences
+from ..storage.checkpoint import LIKELIHOOD, LIMITS, Identity, differences
 from ..targets.posterior import MOST_DIRECTIONS, Posterior
 from ..targets.protocol import IMPROPER
 from ..targets.stand_in import StandIn
@@ -149,7 +149,7 @@ def identify(posterior: Posterior, settings: Settings, start: Columns | None) ->
         values, gradients = target.evaluate(points)
         model = {
             "prior": [length, dot(probe, target.prior_mean)],
-            "likelihood (the model, its data or its noise)": [
+            LIKELIHOOD: [
                 *values.tolist(),
                 dot(gradients[0], smooth) / length**0.5,
             ],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import shutil
 import signal
 import sys
 import time
@@ -93,6 +94,7 @@ CLASSES = {
     "Sums": sums.Sums,
     "Draws": draws.Draws,
 }
+LIKELIHOOD = "likelihood (the model, its data or its noise)"
 LIMITS = ("tolerance", "max_evaluations")
 """The settings that may change when a run goes on."""
 _PATIENCE_IN_BATCHES = 3.0
@@ -115,6 +117,8 @@ class Checkpoint:
     def __init__(self, path: Path, interval: float, posterior: Posterior) -> None:
         self.path, self._interval, self._posterior = path, interval, posterior
         self.run: Run | None = None
+        self.set_aside: Path | None = None
+        """A copy of a stored run that cannot go on, so that it begins again."""
         self._saved: Run | None = None
         self._saved_at = time.monotonic()
         self._terminated = self._interrupted = self._asked = False
@@ -126,12 +130,24 @@ class Checkpoint:
         if not grid.from_first(self.path.exists()):
             return None
         with hdf5.opened(self.path, "checkpoint", grid.comm) as file:
-            if unlike := differences(trees.read_text(file["identity"]), identity):
+            stored = trees.read_text(file["identity"])
+            # Format 2 lacks the change of variables for unknown factors, which is now another. Its
+            # points and their log-likelihoods mean nothing without that.
+            has_factors = self._posterior.target.parameter_target is not None
+            if outdated := has_factors and file.attrs["format_version"] < 3:
+                del stored[LIKELIHOOD]
+            if unlike := differences(stored, identity):
                 raise InputError(
                     f"{self.path} is the checkpoint of another run: {'; '.join(unlike)}. "
                     "Go back to those, or name another file."
                 )
-            self.run = self._saved = trees.read(file, CLASSES, grid.columns)
+            if not outdated:
+                self.run = self._saved = trees.read(file, CLASSES, grid.columns)
+        if outdated:
+            self.set_aside = self.path.with_name(f"{self.path.name}.format2")
+            with failing_together(grid.comm):
+                if grid.rank == 0:
+                    shutil.copyfile(self.path, self.set_aside)
         return self.run
 
     def keep(self, run: Run) -> None:

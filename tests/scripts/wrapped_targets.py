@@ -33,6 +33,10 @@ def answers(comm):
     sums = mesh_sum(target, np.array([gradients[0] @ points[0], target.parameters(points).sum()]))
     inferred = sample(model, **unknown, n_particles=8, max_evaluations=400)
     found += [inferred.variance.sum(), inferred.hyperparameters["prior_scale"].mean]
+    options = {"noise": "unknown", "n_particles": 8, "max_evaluations": 300}
+    warm = sample(model, start=inferred, **options)
+    assert with_unknowns(model, Lineariser(), noise="unknown").coordinates
+    found += [warm.mean.sum(), warm.to_gaussian().d.max()]
     return [*found, values[0], *factors, *sums]
 
 

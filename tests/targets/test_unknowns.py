@@ -1,5 +1,7 @@
 """Unknown noise, prior scale and correlation length, against quadrature and closed forms."""
 
+import shutil
+
 import dolfin as dl
 import hippylib as hp
 import models
@@ -10,11 +12,13 @@ import scipy.stats
 from hierarchical import DEFAULTS, Blurred, misses, with_unknowns
 from hippylib import PARAMETER, STATE
 from scipy.special import gammaln
-from support import sample
+from support import ROOT, sample
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.fem.factors import scipy_matrix
+from hippylib_psvgd.run.starts import starting_points
 from hippylib_psvgd.targets import as_target
+from hippylib_psvgd.targets.posterior import Posterior
 from hippylib_psvgd.targets.unknowns.noise import NoiseFactor, UnknownNoise
 
 UNKNOWN = "unknown"
@@ -126,6 +130,123 @@ def test_a_checkpoint_goes_on_under_the_same_unknowns_only(tmp_path):
         sample(problem.model, prior_scale=scipy.stats.lognorm(0.3), **options)
     result = sample(problem.model, prior_scale=UNKNOWN, **options)
     assert_matches(result, problem.exact(prior_scale=UNKNOWN))
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "goes_on"), [("noise", 60, True), ("noise", 5, False), ("prior_scale", 30, False)]
+)
+def test_a_checkpoint_of_format_2_resumes_to_the_right_answer(name, n, goes_on, tmp_path, capsys):
+    released = ROOT / f"tests/released/unknown-factors/v2-{name}-{n}.ckpt"
+    problem, unknowns = Blurred(size=4, n=n), {name: scipy.stats.lognorm(0.5)}
+    options = {"checkpoint": shutil.copy(released, tmp_path), "tolerance": 0.03, **unknowns}
+    with pytest.raises(psvgd.InputError, match="seed was 0"):
+        sample(problem.model, seed=1, **options)
+    result = psvgd.sample(problem.model, **options)
+    assert ("resuming after" if goes_on else "from the beginning") in capsys.readouterr().err
+    assert result.converged
+    assert misses(result, problem.exact(**unknowns)).max() < 0.1
+    copies = [path.read_bytes() for path in tmp_path.glob("*.format2")]
+    assert copies == ([] if goes_on else [released.read_bytes()])
+
+
+@pytest.mark.parametrize("budget", [40, 100, 500])
+@pytest.mark.parametrize(
+    ("n", "unknowns"), [(60, {"noise": UNKNOWN}), (30, {"noise": UNKNOWN, "prior_scale": UNKNOWN})]
+)
+def test_every_solve_for_the_factors_is_counted_and_within_the_budget(n, unknowns, budget):
+    problem, calls = Blurred(n=n, stated=0.01), []
+
+    def log_likelihood(x):
+        calls.append("solve")
+        return problem(x)
+
+    def action(_, v):
+        calls.append("action")
+        return problem.matrix @ v @ problem.matrix
+
+    model = psvgd.ArrayModel(
+        log_likelihood, problem.model.prior, n_observations=n, hessian_action=action
+    )
+    if budget < 500:
+        with pytest.raises(psvgd.InputError, match="too few"):
+            sample(model, max_evaluations=budget, **unknowns)
+        assert len(calls) <= budget
+    else:
+        result = sample(model, max_evaluations=budget, **unknowns)
+        assert len(calls) <= result.n_evaluations <= budget
+        assert calls.count("action") == result.summary()["n_hessian_actions"]
+
+
+VAGUE = {
+    "gamma": scipy.stats.gamma(0.001, scale=1000),
+    "gamma whose median underflows": scipy.stats.gamma(1e-5, scale=1e5),
+    "inverse gamma on the variance": scipy.stats.gengamma(0.001, -2, scale=0.001**0.5),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "problem", "prior"),
+    [
+        *(("noise", {"size": 4, "n": 60, "stated": 0.1}, prior) for prior in VAGUE),
+        ("noise", {"size": 4, "n": 10, "stated": 0.1}, "gamma"),
+        ("prior_scale", {"size": 10}, "gamma"),
+    ],
+)
+def test_a_vague_prior_on_a_factor_gives_the_posterior_by_quadrature(name, problem, prior):
+    problem, unknowns = Blurred(**problem), {name: VAGUE[prior]}
+    result, exact = sample(problem.model, tolerance=0.05, **unknowns), problem.exact(**unknowns)
+    assert result.converged
+    assert misses(result, exact)[0].max() < 0.1
+    assert result.log_evidence().mean == pytest.approx(exact["log_evidence"], abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("name", "problem"), [("noise", {"n": 5}), ("prior_scale", {"noise": 10.0, "scale": 0.0})]
+)
+def test_a_vague_prior_that_leaves_a_factor_at_zero_is_named(name, problem):
+    with pytest.raises(psvgd.InputError, match=f"cannot tell the factor {name} from zero"):
+        sample(Blurred(**problem).model, **{name: VAGUE["gamma"]})
+
+
+@pytest.mark.parametrize(("n", "is_a_coordinate"), [(5, True), (60, False)])
+def test_a_start_works_however_the_unknown_noise_is_sampled(n, is_a_coordinate):
+    problem, noise = Blurred(size=4, n=n), scipy.stats.lognorm(0.5)
+    assert bool(with_unknowns(problem.model, noise=noise).coordinates) == is_a_coordinate
+    earlier, seen = sample(problem.model), []
+    result = sample(problem.model, noise=noise, start=earlier, tolerance=0.05)
+    assert result.converged
+    assert misses(result, problem.exact(noise=noise)).max() < 0.15
+
+    def watched(x):
+        seen.append(x[0])
+        return problem(x)
+
+    # Far from the prior's mean, a start shows in the points that are solved.
+    model = psvgd.ArrayModel(watched, problem.model.prior, n_observations=n)
+    far = sample(psvgd.ArrayModel(lambda x: (0.0, 0 * x), psvgd.GaussianPrior(np.full(4, 50.0), 1)))
+    sample(model, noise=noise, start=far, n_particles=16, max_evaluations=300)
+    assert np.sum(np.array(seen) > 10) >= 16
+
+
+def test_a_bounded_parameter_starts_from_a_run_whose_noise_was_a_coordinate():
+    def log_likelihood(x):
+        return -50 * np.sum((x - 0.3) ** 2), -100 * (x - 0.3)
+
+    model = psvgd.ArrayModel(log_likelihood, psvgd.UniformPrior(0, 1, 3), n_observations=3)
+    earlier = sample(model, noise=scipy.stats.lognorm(0.2), n_particles=16, max_evaluations=300)
+    posterior = Posterior(as_target(model), None)
+    points = posterior.in_user_variables(starting_points(posterior, 16, earlier))
+    assert points == pytest.approx(np.array(earlier.particles))
+
+
+def test_to_gaussian_works_where_the_noise_is_a_coordinate():
+    model, noise = source_model("Robin"), scipy.stats.lognorm(0.02)
+    assert with_unknowns(model, noise=noise).coordinates
+    gaussian = sample(model, noise=noise, tolerance=0.05).to_gaussian()
+    matrix, precision = linear_parts(model)[0], models.dense(model.prior.R.mult, model.prior.mean)
+    found = models.dense(gaussian.Hlr.mult, model.prior.mean)
+    ratios = np.linalg.eigvals(np.linalg.solve(precision + matrix.T @ matrix, found))
+    assert np.abs(np.log(ratios)).max() < 0.2
 
 
 def test_the_noise_of_several_misfits_is_inferred_within_the_budget():
@@ -344,6 +465,7 @@ def array_model(value=0.0, prior=None, **options):
         (array_model, {"noise": scipy.stats.poisson(3)}, "continuous"),
         (array_model, {"prior_scale": scipy.stats.norm(1, 1)}, "one positive factor"),
         (array_model, {"prior_scale": scipy.stats.gamma([1, 2])}, "one positive factor"),
+        (array_model, {"noise": scipy.stats.lognorm(1, scale=1e-200)}, "prior of noise has its"),
         (array_model, {"noise": [UNKNOWN]}, "keeps its parts"),
         (models.time_dependent, {"noise": [UNKNOWN]}, "1 entries, for 3 misfits"),
         (lambda: array_model(np.nan), {"prior_scale": UNKNOWN}, "fails"),
