@@ -69,7 +69,7 @@ def _file_of(function: Any) -> str:
     """Return the library that holds a function; another process might not find it by its name."""
     found = (ctypes.c_char_p * 4)()
     ctypes.CDLL(None).dladdr(function, found)
-    return os.fsdecode(found[0])
+    return os.fsdecode(found[0] or b"")
 
 
 def _metis_order(pattern: scipy.sparse.csr_matrix) -> Array | None:

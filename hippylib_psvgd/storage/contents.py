@@ -10,7 +10,7 @@ import json
 import math
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 _BLOCK_ENTRIES = 2**21
@@ -56,13 +56,13 @@ def blocks(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
 
 
 def _description(node: Any) -> str:
-    if "type" in node.attrs:
+    if isinstance(node, Mapping):  # A group.
         return str(node.attrs["type"])
     return f"{node.dtype.str} {node.shape} {node.attrs.get('crc32')}"
 
 
 def _checksum(node: Any) -> int:
-    if "type" in node.attrs:
+    if isinstance(node, Mapping):  # A group.
         return 0
     if node.shape == ():
         return zlib.crc32(node[()])

@@ -110,3 +110,20 @@ def test_a_cold_compile_cache_works_under_mpirun(tmp_path):
     assert "quadrature" not in output
     assert "\r" not in output
     assert "\x1b" not in output
+
+
+def test_the_fields_of_a_shared_mesh_are_gathered_with_each_vertex_once():
+    script = """
+import dolfin as dl, numpy as np
+from hippylib_psvgd.fem.fields import vertex_values
+space = dl.FunctionSpace(dl.UnitSquareMesh(4, 4), "P", 1)
+x = dl.Function(space).vector()
+x.set_local(space.tabulate_dof_coordinates()[:, 0])
+x.apply("insert")
+vertices, cells, values = vertex_values(space, {"x": x})
+assert len(vertices) == 25
+assert np.allclose(values["x"], vertices[:, 0])
+assert np.allclose(np.abs(np.linalg.det(vertices[cells[:, 1:]] - vertices[cells[:, :1]])), 1 / 16)
+print(len(cells), "cells")
+"""
+    assert run("-c", script, ranks=2).count("32 cells") == 2

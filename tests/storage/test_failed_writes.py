@@ -108,7 +108,7 @@ def test_a_pipe_and_a_circle_of_links_are_not_replaced(result, tmp_path):
 def test_users_may_add_to_a_result_but_not_change_it(result, saved):
     with h5py.File(saved, "r+") as file:
         file["mine/wells"] = np.arange(5)
-        file.attrs["site"] = file["mean"].attrs["unit"] = "m"
+        file.attrs["site"] = file["mean"].attrs["type"] = "m"
     assert np.array_equal(psvgd.load(saved).particles, result.particles)
     with h5py.File(saved, "r+") as file:
         file["variance"][3] = 0.0
