@@ -55,14 +55,18 @@ def blocks(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
         yield from ((slice(first, first + step),) for first in range(0, shape[0], step))
 
 
+def _is_group(node: Any) -> bool:
+    return isinstance(node, Mapping)
+
+
 def _description(node: Any) -> str:
-    if isinstance(node, Mapping):  # A group.
+    if _is_group(node):
         return str(node.attrs["type"])
     return f"{node.dtype.str} {node.shape} {node.attrs.get('crc32')}"
 
 
 def _checksum(node: Any) -> int:
-    if isinstance(node, Mapping):  # A group.
+    if _is_group(node):
         return 0
     if node.shape == ():
         return zlib.crc32(node[()])
