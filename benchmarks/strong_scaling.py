@@ -58,7 +58,7 @@ model = build(arguments.cells, points=points)
 data = {"points": model.points, "values": model.values, "noise": model.noise}
 before, peaks = megabytes(), []
 target = as_target(model)
-evaluate = target.evaluate
+evaluate = target.likelihood.evaluate
 
 
 def counted(points):
@@ -66,7 +66,7 @@ def counted(points):
     return evaluate(points)
 
 
-target.evaluate = counted
+target.likelihood.evaluate = counted
 result = psvgd.sample(
     target,
     coarse=arguments.coarse_cells and build(arguments.coarse_cells, **data),

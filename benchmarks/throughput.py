@@ -43,30 +43,33 @@ def measure(kind, cells):
     dl.set_log_active(False)
     model = BUILDERS[kind](cells)
     target = as_target(model)
-    draws = target.draw([np.random.default_rng(i) for i in range(N_DIRECTIONS)])
+    draws = target.prior.draw([np.random.default_rng(i) for i in range(N_DIRECTIONS)])
     x, out = model.generate_vector(), model.generate_vector(PARAMETER)
 
     def stock_gradient(point):
         x[STATE].zero()
-        x[PARAMETER] = target.wrap(point)
+        x[PARAMETER] = target.space.wrap(point)
         model.solveFwd(x[STATE], x)
         model.cost(x)
         model.solveAdj(x[ADJOINT], x)
         model.evalGradientParameter(x, out, misfit_only=True)
 
     times = []
-    for point in target.prior_mean + draws[:N_POINTS]:
+    for point in target.prior.mean + draws[:N_POINTS]:
         stock = cpu_seconds(stock_gradient, point)
-        accelerated = cpu_seconds(target.evaluate, np.tile(point, (2, 1))) / 2
+        accelerated = cpu_seconds(target.likelihood.evaluate, np.tile(point, (2, 1))) / 2
         model.setPointForHessianEvaluations(x, gauss_newton_approx=True)
-        hessian, direction = hp.ReducedHessian(model, misfit_only=True), target.wrap(draws[-1])
+        hessian, direction = (
+            hp.ReducedHessian(model, misfit_only=True),
+            target.space.wrap(draws[-1]),
+        )
         # Neither side is charged for its linearisation and first factor.
         hessian.mult(direction, out)
         stock_action = cpu_seconds(hessian.mult, direction, out)
-        target.curvature(point, draws)
-        action = cpu_seconds(target.curvature, point, draws) / N_DIRECTIONS
+        target.likelihood.curvature(point, draws)
+        action = cpu_seconds(target.likelihood.curvature, point, draws) / N_DIRECTIONS
         times.append([stock, accelerated, stock_action, action])
-    return {"ms": 1000 * np.median(times, axis=0), "path": target.path}
+    return {"ms": 1000 * np.median(times, axis=0), "path": target.description}
 
 
 def throughput(ledger, _, cases=CASES):

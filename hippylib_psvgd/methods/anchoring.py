@@ -67,7 +67,7 @@ def _linearised(posterior: Posterior, mode: Mode, correction: Correction) -> Cor
     with posterior.solving(len(axes)):
         slopes = target.fine_observations.pull_back(where, mine)
     with stand_in.solving(len(axes)):
-        slopes -= target.pull_back(where, mine)
+        slopes -= target.likelihood.pull_back(where, mine)
     return replace(correction, offset=offset, axes=axes, slopes=grid.to_columns(slopes, owners))
 
 

@@ -82,7 +82,7 @@ class Optimising:
             means[0] = posterior.grid.from_first_group(guess[None])[0] - posterior.prior_mean
         candidates = posterior.evaluate(means).followed_by(self.starts[:64])
         best = int(np.argmax(log_posterior(posterior, candidates)[0]))
-        return Ascent(candidates[[best]], posterior.target.has_curvature)
+        return Ascent(candidates[[best]], posterior.target.likelihood.has_curvature)
 
     def particles(self) -> Columns:
         return (self.starts if self.ascent is None else self.ascent.here).points

@@ -36,10 +36,12 @@ class Lineariser:
     n_hessian_actions: int = 0
 
     def __call__(self, target: Target) -> Linearised:
-        posterior = Posterior(target, target.mesh_comm, budget=self.budget - self.n_evaluations)
+        posterior = Posterior(
+            target, target.space.mesh_comm, budget=self.budget - self.n_evaluations
+        )
         grid, posterior.most_directions = posterior.grid, MOST_DIRECTIONS
-        starts = np.array([p for p in (target.prior_mean, target.guess) if p is not None])
-        candidates = posterior.evaluate(grid.from_first_group(starts - target.prior_mean))
+        starts = np.array([p for p in (target.prior.mean, target.guess) if p is not None])
+        candidates = posterior.evaluate(grid.from_first_group(starts - target.prior.mean))
         if candidates.failed.all():
             raise InputError("the model fails, or gives NaN, at the prior's mean.")
         best = int(np.argmax(log_posterior(posterior, candidates)[0]))

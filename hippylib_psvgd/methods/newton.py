@@ -126,7 +126,7 @@ def laplace_mode(posterior: Posterior, settings: Limits, ascent: Ascent) -> Mode
 
 def find_map(posterior: Posterior, settings: Limits, start: Ensemble) -> Ascent:
     """Climb from one solved point to the end."""
-    ascent = Ascent(start, posterior.target.has_curvature)
+    ascent = Ascent(start, posterior.target.likelihood.has_curvature)
     while not ascent.ended:
         ascent = newton_step(posterior, settings, ascent)
     return ascent

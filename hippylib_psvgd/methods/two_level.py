@@ -59,7 +59,9 @@ class Anchoring:
         starts, summit = map(stand_in.evaluate, (self.starts.points, mode.summit[None]))
         if starts.failed.any():
             return self.alone("its solves fail where the model's do not")
-        inner = Optimising(starts, self.warm, Ascent(summit, stand_in.target.has_curvature))
+        inner = Optimising(
+            starts, self.warm, Ascent(summit, stand_in.target.likelihood.has_curvature)
+        )
         report = {"phase": "coarse correction", "misfit": mean_misfit(summit), "remaining": 0}
         return CoarseSampling(self, correction, inner), report
 

@@ -75,7 +75,9 @@ def observed_model(
     truth = None
     if values is None:
         target = as_target(model)
-        truth = target.wrap(target.prior_mean + target.draw([random_stream(seed, "truth")])[0])
+        truth = target.space.wrap(
+            target.prior.mean + target.prior.draw([random_stream(seed, "truth")])[0]
+        )
         values = predict(truth)
     noise = noise_share * np.abs(np.subtract(values, datum)).max() if noise is None else noise
     if not np.all(np.greater(noise, 0)):

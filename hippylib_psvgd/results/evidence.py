@@ -33,7 +33,7 @@ class Evidence:
 def evidence_of(bridge: Bridge) -> Evidence | None:
     if (found := bridge.estimate()) is None:
         return None
-    constant = bridge.posterior.target.log_normaliser
+    constant = bridge.posterior.target.likelihood.log_normaliser
     return Evidence(found[0] + (constant or 0.0), found[1], constant is not None)
 
 

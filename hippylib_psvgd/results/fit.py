@@ -101,7 +101,7 @@ class Fit:
 def assess_fit(posterior: Posterior, outcome: Outcome, chi_squared: Array | None) -> Fit:
     """`chi_squared` is at the kept draws; by default it is minus twice their log-likelihood."""
     log_likelihoods, fit = split_trace(outcome.draws.kept_trace())[0], Fit()
-    if (law := posterior.target.noise_law) and law.n_observations:
+    if (law := posterior.target.likelihood.noise_law) and law.n_observations:
         misfits = -log_likelihoods if chi_squared is None else chi_squared / 2
         fit = replace(Fit.from_figures(*law.check(misfits)), noise_laws=sorted(law.kinds))
     flat = np.std(log_likelihoods) < _NO_INFORMATION
@@ -120,7 +120,7 @@ def _residuals_at_mean(posterior: Posterior, outcome: Outcome) -> Array | None:
     grid, target = posterior.grid, posterior.target
     point = posterior.in_every_group(outcome.gaussian.mean())
     with failing_together(grid.comm):
-        residuals = target.residuals(point)
+        residuals = target.likelihood.residuals(point)
     residuals = grid.from_first(residuals)
     if residuals is not None:
         posterior.charge(1)

@@ -50,7 +50,9 @@ def infer_factors(
         for name, column in target.coordinates.items():
             values = factors[name].values.reshape(trace.shape[:2])
             factors[name] = _along_its_coordinate(posterior, outcome, column, values)
-    return factors, np.array([squares for _, squares in found]) if target.noise_law else None
+    return factors, np.array(
+        [squares for _, squares in found]
+    ) if target.likelihood.noise_law else None
 
 
 def of_the_parameter(
@@ -60,7 +62,7 @@ def of_the_parameter(
     target, old = posterior.target, posterior.grid
     if not isinstance(target, Unknowns) or (stated := target.parameter_target) is None:
         return record, old, target
-    new = Grid(old.comm, stated.mesh_comm, stated.indices, stated.dimension)
+    new = Grid(old.comm, stated.space.mesh_comm, stated.space.indices, stated.space.dimension)
 
     def cut(columns: Columns) -> Array:
         if columns.ndim == 3:
@@ -104,14 +106,14 @@ def _at_sweep(
     """Return each factor's (mean, variance, draw) given each draw, and the draws' χ²."""
     grid, owners = posterior.grid, np.arange(len(offsets)) % posterior.grid.n_groups
     mine = np.flatnonzero(owners == grid.group)
-    points = grid.to_rows(offsets + outcome.gaussian.mean(), owners) + target.prior_mean
+    points = grid.to_rows(offsets + outcome.gaussian.mean(), owners) + target.prior.mean
     log_likelihoods, answers = split_trace(trace)[0][mine], []
     with failing_together(grid.comm):
         if len(mine):
             streams = [posterior.random("factors", sweep, int(i)) for i in mine]
             laws = target.hyperparameters(points, log_likelihoods, streams)
             squares = np.zeros(len(mine))
-            if target.noise_law:
+            if target.likelihood.noise_law:
                 noise = laws["noise"].draws if "noise" in laws else None
                 squares = target.chi_squared(points, log_likelihoods, noise)
             answers = [

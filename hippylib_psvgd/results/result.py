@@ -20,8 +20,10 @@ from ..methods.evidence import Bridge
 from ..parallel import Comm, Grid, failing_together, limited_threads, world
 from ..storage import hdf5, trees
 from ..targets import as_target
+from ..targets.places import Places
 from ..targets.posterior import map_over
-from ..targets.protocol import Places
+from ..targets.protocol import Target
+from ..targets.space import ArraySpace
 from . import arviz_export, placement
 from .description import describe
 from .evidence import Evidence, refined
@@ -74,13 +76,15 @@ class Result:
     """
 
     def __init__(
-        self, record: Record, grid: Grid, target: Any, bridge: Bridge | None = None
+        self, record: Record, grid: Grid, target: Target | None, bridge: Bridge | None = None
     ) -> None:
+        """There is no `target` for a result that was loaded without its model."""
+        self._space = ArraySpace(record.dofs) if target is None else target.space
         self._record, self._grid, self._target, self._bridge = record, grid, target, bridge
         fields = np.array([record.mean, record.variance, record.mean_error, record.variance_error])
-        vectors = [target.wrap(row) for row in grid.to_every_group(fields)]
+        vectors = [self._space.wrap(row) for row in grid.to_every_group(fields)]
         self.mean, self.variance, self.mean_error, self.variance_error = vectors
-        self.particles: Sequence[Any] = _Particles(record.particles, grid, target.wrap)
+        self.particles: Sequence[Any] = _Particles(record.particles, grid, self._space.wrap)
         self.eigenvalues, self.history = record.eigenvalues, record.history
 
         summary = record.summary
@@ -148,7 +152,7 @@ class Result:
                     _one_row_a_draw(record.draw_latents), np.ones(len(record.mean)), residuals
                 )
         found = pointwise_quantile(offsets, probability, record.draw_corrections, scores)
-        return self._target.wrap(self._grid.to_every_group((record.draw_origin + found)[None])[0])
+        return self._space.wrap(self._grid.to_every_group((record.draw_origin + found)[None])[0])
 
     def expectation(self, f: Any) -> Expectation:
         """Return the posterior mean and variance of `f`, with their standard errors.
@@ -170,7 +174,8 @@ class Result:
         >>> print(round(result.expectation(lambda x: x[0] > 0.8).mean, 1))
         0.5
         """
-        record, grid, function = self._record, self._grid, self._target.as_function(f)
+        record, grid = self._record, self._grid
+        function = f if self._target is None else self._target.likelihood.as_function(f)
         _all_ranks_are_here(grid)
         with limited_threads():
             values = self._at_draws(function)
@@ -238,17 +243,14 @@ class Result:
         return Evidence(**summary["log_evidence"])
 
     def _at_draws(self, function: Callable[[Any], Any]) -> Array:
-        grid, offsets, acceleration = (
-            self._grid,
-            _one_row_a_draw(self._record.draw_offsets),
-            self._target.acceleration,
-        )
+        grid, offsets = self._grid, _one_row_a_draw(self._record.draw_offsets)
+        acceleration = self._target.likelihood.acceleration if self._target else None
         step, trusted = max(128, 4 * grid.n_groups), acceleration and not acceleration.differs
         values = [
-            map_over(grid, function, self._target.wrap, self._record.draw_origin + block)
+            map_over(grid, function, self._space, self._record.draw_origin + block)
             for block in np.split(offsets, range(step, len(offsets), step))
         ]
-        if trusted and acceleration.differs_anywhere(grid):
+        if acceleration and trusted and acceleration.differs_anywhere(grid):
             return self._at_draws(function)  # Now with the model's own solves.
         return np.concatenate(values)
 
@@ -274,15 +276,21 @@ class Result:
 
     def to_gaussian(self) -> Any:
         """Return the fitted low-rank Gaussian as a `hippylib.GaussianLRPosterior`, for gpCN."""
-        if not hasattr(self._target, "low_rank_gaussian"):
+        if self._target is None:
             raise InputError("to_gaussian needs a hIPPYlib model: load the result with model=.")
+        if self._target.to_user is not None:
+            raise InputError(
+                "a bounded field, one of facies, or one whose prior is not Gaussian has no "
+                "Gaussian approximation."
+            )
         if self.hyperparameters and self.rank and not len(self._record.basis):
             raise InputError("a result with these unknown factors has no Gaussian approximation.")
         _all_ranks_are_here(self._grid)
         rows = self._grid.to_every_group(np.vstack([self._record.mean, self._record.basis]))
-        return self._target.low_rank_gaussian(
-            rows[0], 1 / self._record.basis_variances - 1, rows[1:]
-        )
+        curvatures = 1 / self._record.basis_variances - 1
+        if (gaussian := self._target.prior.wrap_gaussian(rows[0], curvatures, rows[1:])) is None:
+            raise InputError("to_gaussian needs a hIPPYlib model.")
+        return gaussian
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the result as versioned HDF5. `load` opens it again.
@@ -343,13 +351,13 @@ def load(path: str | os.PathLike[str], model: Any = None, *, comm: Comm = None) 
         with hdf5.opened(path, "result") as file:
             record = trees.read(file, CLASSES)
         size = len(record.mean)
-        return Result(record, Grid(None, None, np.arange(size), size), _Arrays(record.dofs))
+        return Result(record, Grid(None, None, np.arange(size), size), None)
     target, comm = as_target(model), comm or world()
-    grid = Grid(comm, target.mesh_comm, target.indices, target.dimension)
-    places = placement.model_places(target, grid)
+    grid = Grid(comm, target.space.mesh_comm, target.space.indices, target.space.dimension)
+    places = placement.model_places(target.space, grid)
     with hdf5.opened(path, "result", comm) as file:
         stored = Places(file["dofs"][...], file["coordinates"][...].T, file["components"][...])
-        wanted = placement.required_entries(stored, places, str(path))[grid.columns]
+        wanted = placement.required_entries(target.space, stored, places, str(path))[grid.columns]
         record = trees.read(file, CLASSES, wanted)
     dofs, coordinates = places.dofs[grid.columns], places.coordinates[grid.columns].T
     return Result(dataclasses.replace(record, dofs=dofs, coordinates=coordinates), grid, target)
@@ -374,21 +382,6 @@ class _Particles(Sequence[Any]):
             return self._wrap(self._rows[chosen])
         _all_ranks_are_here(self._grid)
         return self._wrap(self._grid.to_every_group(self._columns[[chosen]])[0])
-
-
-class _Arrays:
-    """Stands in for the model of a result that was loaded without one."""
-
-    acceleration = None
-
-    def __init__(self, dofs: Array) -> None:
-        self._order = np.argsort(dofs)
-
-    def wrap(self, row: Array) -> Array:
-        return row[self._order]
-
-    def as_function(self, quantity: Any) -> Any:
-        return quantity
 
 
 def _finite_only(value: Any) -> Any:

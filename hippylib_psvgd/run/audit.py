@@ -24,7 +24,7 @@ def accelerated_solves_differ(posterior: Posterior, run: Run, outcome: Outcome) 
     grid, target = posterior.grid, posterior.target
     # A run with no history stopped at the prior's draws, and has said why.
     if (
-        (acceleration := target.acceleration) is None
+        (acceleration := target.likelihood.acceleration) is None
         or OWN_SOLVES in run.identity
         or not run.history
     ):
@@ -35,7 +35,7 @@ def accelerated_solves_differ(posterior: Posterior, run: Run, outcome: Outcome) 
         with failing_together(grid.comm), posterior.timed("solves"), acceleration.comparing():
             for row in rows:
                 if not acceleration.differs:
-                    target.evaluate(row[None] + target.prior_mean)
+                    target.likelihood.evaluate(row[None] + target.prior.mean)
     return acceleration.differs_anywhere(grid)
 
 

@@ -37,7 +37,7 @@ def outcome_of(posterior: Posterior, settings: Settings, run: Run) -> Outcome:
 def conclude(
     posterior: Posterior, settings: Settings, run: Run, outcome: Outcome, clock: Callable[[], float]
 ) -> Result:
-    noise_law = posterior.target.noise_law
+    noise_law = posterior.target.likelihood.noise_law
     with posterior.timed("moments"):
         factors, chi_squared = infer_factors(posterior, outcome)
         fit = assess_fit(posterior, outcome, chi_squared)
@@ -82,10 +82,10 @@ def _summary(
     if isinstance(run.state, Finished) and not run.history:
         problems = run.state.problems  # The cause; the rest only follow from it.
     notes = [row["note"] for row in run.history if "note" in row] + outcome.notes
-    description = posterior.target.path
-    if OWN_SOLVES in run.identity and posterior.target.acceleration:
+    description = posterior.target.description
+    if OWN_SOLVES in run.identity and posterior.target.likelihood.acceleration:
         notes.append(REPEATED)
-        description = posterior.target.acceleration.corrected(description)
+        description = posterior.target.likelihood.acceleration.corrected(description)
     variances = [row["weight_variance"] for row in run.history if "weight_variance" in row]
     return {
         "format_version": FORMAT_VERSION,
@@ -118,7 +118,7 @@ def _record(
 ) -> Record:
     """Return all but the summary. The kept draws are turned into the user's variables in place."""
     gaussian, offsets = outcome.gaussian, outcome.draws.kept_points()
-    centre, places = gaussian.mean(), posterior.target.places()
+    centre, places = gaussian.mean(), posterior.target.space.places()
     particles, deviation = posterior.in_user_variables(outcome.particles), outcome.draws.deviation
     origin, latents = centre + posterior.prior_mean, None
     if posterior.changes_variables:

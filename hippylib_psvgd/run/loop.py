@@ -50,8 +50,8 @@ class Runner:
             posterior.n_hessian_actions = run.n_hessian_actions
             if posterior.stand_in:
                 posterior.stand_in.n_evaluations = run.n_coarse_evaluations
-            if OWN_SOLVES in run.identity and posterior.target.acceleration:
-                posterior.target.acceleration.differs = True
+            if OWN_SOLVES in run.identity and posterior.target.likelihood.acceleration:
+                posterior.target.likelihood.acceleration.differs = True
             self.began -= run.seconds
             self.display.say(f"psvgd: resuming after {run.n_evaluations:,} evaluations")
             run = self._under_new_limits(run)

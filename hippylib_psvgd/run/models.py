@@ -53,8 +53,12 @@ def targets_of(
 def equip(
     posterior: Posterior, settings: Settings, stand_in: StandIn | None, lineariser: Lineariser
 ) -> None:
-    """Add the stand-in, and charge for the solves that unknown factors take before and after."""
+    """Check the quantities, add the stand-in, and charge for the solves of unknown factors."""
     target = posterior.target
+    with failing_together(posterior.grid.comm):
+        for name, quantity in settings.quantities.items():
+            if not target.likelihood.is_quantity(quantity):
+                raise InputError(f"the quantity {name!r} is not a function or a hIPPYlib QoI.")
     if stand_in is not None:
         posterior.add_stand_in(stand_in, max(settings.max_evaluations, USUAL_BUDGET))
     if isinstance(target, Unknowns):

@@ -84,9 +84,6 @@ def _checked_quantities(quantities: Any, method: str) -> dict[str, Any]:
         raise InputError("quantities must be a dictionary from names to functions.")
     if quantities and method not in CHAIN_METHODS:
         raise InputError(f'quantities is for "auto" and "dili"; with "{method}" use expectation().')
-    for name, f in quantities.items():
-        if not (callable(f) or hasattr(f, "eval") or hasattr(f, "reduced_eval")):
-            raise InputError(f"the quantity {name!r} is not a function or a hIPPYlib QoI.")
     return dict(sorted(quantities.items()))
 
 
@@ -134,28 +131,29 @@ def identify(posterior: Posterior, settings: Settings, start: Columns | None) ->
     """Return what tells this run from any other, having checked that all groups share one model."""
     grid, target = posterior.grid, posterior.target
     field = random_stream(0, "fingerprint").standard_normal(grid.dimension)
-    probe = field[target.indices]
+    probe = field[target.space.indices]
 
     def dot(left: Any, right: Any) -> float:
         local = float(left @ right)
-        return local if target.mesh_comm is None else target.mesh_comm.allreduce(local)
+        return local if target.space.mesh_comm is None else target.space.mesh_comm.allreduce(local)
 
     with failing_together(grid.comm):
-        smooth = target.covariance(probe[None])[0]
+        smooth = target.prior.covariance(probe[None])[0]
         length = dot(probe, smooth)
         if not length > 0:
             raise InputError(f"the prior's covariance is not positive definite. {IMPROPER}")
-        points = target.prior_mean + np.outer([0.5, -0.2], smooth / np.sqrt(length))
-        values, gradients = target.evaluate(points)
+        points = target.prior.mean + np.outer([0.5, -0.2], smooth / np.sqrt(length))
+        values, gradients = target.likelihood.evaluate(points)
         model = {
-            "prior": [length, dot(probe, target.prior_mean)],
+            "prior": [length, dot(probe, target.prior.mean)],
             LIKELIHOOD: [
                 *values.tolist(),
                 dot(gradients[0], smooth) / length**0.5,
             ],
         }
         if posterior.stand_in and isinstance(stand_in := posterior.stand_in.target, StandIn):
-            model["coarse model"] = stand_in.coarse.evaluate(stand_in.restrict(points))[0].tolist()
+            coarse = stand_in.coarse.likelihood
+            model["coarse model"] = coarse.evaluate(stand_in.restrict(points))[0].tolist()
     posterior.n_evaluations += len(points)
     identity = {"the number of parameters": grid.dimension, **model}
     identity |= {f.name: getattr(settings, f.name) for f in dataclasses.fields(settings)}

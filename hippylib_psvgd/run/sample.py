@@ -169,7 +169,7 @@ def sample(
         display.say(
             f"psvgd: {grid.dimension:,} parameters, {settings.n_particles} particles, "
             f"{grid.n_groups} x {grid.size // grid.n_groups} processes (particle x mesh); "
-            f"{target.path}"
+            f"{target.description}"
         )
         if grid.n_groups > settings.n_particles:
             display.say(

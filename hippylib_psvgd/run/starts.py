@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..common import Columns, InputError
+from ..common import Array, Columns, InputError
 from ..methods.gradient_checks import GRADIENT_SOUND, gradient_error
 from ..parallel import failing_together
 from ..results import placement
@@ -33,15 +33,17 @@ def starting_points(posterior: Posterior, n: int, start: Any) -> Columns:
         # The start gives the parameter's entries, and the further ones keep their draws.
         grid, alone = posterior.grid, Posterior(stated, posterior.grid.comm, posterior.seed)
         points = alone.grid.regridded(starting_points(alone, n, start), grid)
-        further = np.arange(grid.columns.start, grid.columns.stop) >= stated.dimension
+        further = np.arange(grid.columns.start, grid.columns.stop) >= stated.space.dimension
         return np.where(further, draws, points)
     if isinstance(start, Result):
         return _from_result(posterior, start, draws)
-    if all(hasattr(start, name) for name in ("d", "U", "mean")):
-        return _from_laplace(posterior, start, draws)
-    raise InputError(
-        f"start must be a Result or a hippylib.GaussianLRPosterior, not a {type(start).__name__}."
-    )
+    with failing_together(posterior.grid.comm):
+        if (gaussian := posterior.target.prior.unwrap_gaussian(start)) is None:
+            raise InputError(
+                "start must be a Result or, for a hIPPYlib model, a hippylib.GaussianLRPosterior; "
+                f"not a {type(start).__name__}."
+            )
+    return _from_gaussian(posterior, *gaussian, draws)
 
 
 def first_ensemble(posterior: Posterior, points: Columns) -> Ensemble:
@@ -99,31 +101,25 @@ def _prior_reach(posterior: Posterior) -> float:
     return float(max(posterior.grid.collect(np.abs(posterior.draw(8, "reach")).max(initial=0.0))))
 
 
-def _from_laplace(posterior: Posterior, laplace: Any, draws: Columns) -> Columns:
-    grid, target = posterior.grid, posterior.target
-    with failing_together(grid.comm):
-        if laplace.mean is None:
-            raise InputError(
-                "the GaussianLRPosterior has no mean: hIPPYlib 3.2 drops its mean= argument, so "
-                "set the attribute."
-            )
-        if laplace.mean.size() != grid.dimension:
-            raise InputError("the GaussianLRPosterior is on another mesh than the model's.")
-    vectors = [laplace.mean] + [laplace.U[i] for i in range(len(laplace.d))]
-    columns = grid.from_first_group(np.array([target.unwrap(each) for each in vectors]))
+def _from_gaussian(
+    posterior: Posterior, centre: Array, curvatures: Array, directions: Array, draws: Columns
+) -> Columns:
+    grid = posterior.grid
+    columns = grid.from_first_group(np.vstack([centre, directions]))
     mean, basis = columns[0], columns[1:]
-    shrink = 1 - (1 + np.maximum(grid.from_first(laplace.d), 0.0)) ** -0.5
+    shrink = 1 - (1 + np.maximum(grid.from_first(curvatures), 0.0)) ** -0.5
     coefficients = grid.inner(draws, posterior.precision(basis))
     return mean - posterior.prior_mean + draws - (coefficients * shrink) @ basis
 
 
 def _from_result(posterior: Posterior, result: Result, draws: Columns) -> Columns:
     grid, record, old_grid = posterior.grid, result._record, result._grid
-    places = posterior.target.places()
+    space = posterior.target.space
+    places = space.places()
     new = grid.from_first_group(np.vstack([places.coordinates.T, places.components])).T
     old = old_grid.gather(np.vstack([record.coordinates, record.components]), everywhere=True).T
     stored = placement.whole_places(old_grid, record.dofs, record.coordinates, record.components)
-    order = placement.stored_entries(stored, placement.model_places(posterior.target, grid))
+    order = space.stored_entries(stored, placement.model_places(space, grid))
     with failing_together(grid.comm):
         if (record.latent_particles is None) != (posterior.target.to_user is None):
             raise InputError("the start has another kind of prior than the model.")

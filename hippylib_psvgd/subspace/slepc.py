@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
 
 from ..common import Array, Columns
 from ..targets.posterior import Posterior
-
-# Unless dolfin is the one to start SLEPc, both finalise it, and it complains at exit.
-if "dolfin" in sys.modules:
-    sys.modules["dolfin"].cpp.common.SubSystemsManager.init_petsc()
-
-from petsc4py import PETSc  # noqa: E402
-from slepc4py import SLEPc  # noqa: E402
 
 _RESIDUAL = 1e-9
 """Absolute: eigenvalues are measured against the prior's 1, and tiny ones are discarded."""

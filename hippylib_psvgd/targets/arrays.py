@@ -12,9 +12,9 @@ import numpy as np
 
 from ..common import Array, InputError
 from . import noise_laws
-from .acceleration import Acceleration
 from .priors import GaussianPrior, IndependentPrior
-from .protocol import Places
+from .protocol import Likelihood, Prior, Target
+from .space import ArraySpace
 
 
 @dataclass(frozen=True)
@@ -75,31 +75,24 @@ class ArrayModel:
             )
 
 
-class ArrayTarget:
+class ArrayTarget(Target):
     """An `ArrayModel` as a `Target`."""
 
-    mesh_comm = None
-    path = "array model"
-    rows_to_user: Callable[[Array], Array] | None = None
-    parameter_target: Any = None
-    controls: Any = None
-    guess: Array | None = None
-    observed: Array | None = None
-    acceleration: Acceleration | None = None
-
     def __init__(self, model: ArrayModel) -> None:
-        self._function, prior = model.log_likelihood_and_gradient, model.prior
-        self._mapped = prior if isinstance(prior, IndependentPrior) else None
-        self._prior = (
-            GaussianPrior(np.zeros(prior.size), 1.0)
-            if isinstance(prior, IndependentPrior)
-            else prior
+        gaussian = model.prior
+        if isinstance(gaussian, IndependentPrior):
+            self.to_user = gaussian._to_user
+            gaussian = GaussianPrior(np.zeros(gaussian.size), 1.0)
+        space = ArraySpace(np.arange(gaussian.mean.size))
+        super().__init__(
+            _ArrayLikelihood(model, space), _ArrayPrior(gaussian), space, "array model"
         )
-        self.to_user: Callable[[Array, Array], Array] | None = None
-        if self._mapped is not None:
-            self.to_user = self._mapped._to_user
-        self.prior_mean, self.dimension = self._prior.mean, self._prior.mean.size
-        self.indices = np.arange(self.dimension)
+
+
+class _ArrayLikelihood(Likelihood):
+    def __init__(self, model: ArrayModel, space: ArraySpace) -> None:
+        self._function, self._space = model.log_likelihood_and_gradient, space
+        self._mapped = model.prior if isinstance(model.prior, IndependentPrior) else None
         self.batched, self.n_observations = model.batched, model.n_observations
         self.noise_law = noise_laws.gaussian(model.n_observations) if model.n_observations else None
         self.log_normaliser = model.log_normaliser
@@ -107,7 +100,9 @@ class ArrayTarget:
         self.has_curvature = model.hessian_action is not None
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
-        values = points if self._mapped is None else self._mapped._to_user(points, self.indices)
+        values = (
+            points if self._mapped is None else self._mapped._to_user(points, self._space.indices)
+        )
         with np.errstate(all="ignore"):
             if self.batched:
                 log_likelihood, gradients = self._call(values)
@@ -121,9 +116,9 @@ class ArrayTarget:
 
     def curvature(self, point: Array, directions: Array) -> Array:
         assert self._hessian_action is not None
-        values, slope = point, np.ones(self.dimension)
+        values, slope = point, np.ones(self._space.dimension)
         if self._mapped is not None:
-            values = self._mapped._to_user(point[None], self.indices)[0]
+            values = self._mapped._to_user(point[None], self._space.indices)[0]
             slope = self._mapped._slope(point[None], values[None])[0]
         actions = np.full(directions.shape, np.nan)
         for direction, action in zip(directions * slope, actions, strict=True):
@@ -138,12 +133,6 @@ class ArrayTarget:
                 action[:] = slope * answer
         return actions
 
-    def residuals(self, point: Array) -> Array | None:
-        return None
-
-    def pull_back(self, point: Array, weights: Array) -> Array:
-        return np.full((len(weights), self.dimension), np.nan)
-
     def _call(self, values: Array) -> tuple[Array, Array]:
         try:
             answer = self._function(values.copy())
@@ -155,34 +144,27 @@ class ArrayTarget:
         if not isinstance(answer, (tuple, list)) or len(answer) != 2:
             raise InputError("the model's function must return (log-likelihood, gradient).")
         value, gradient = np.array(answer[0], dtype=float), np.array(answer[1], dtype=float)
-        if value.size != values.size // self.dimension or gradient.shape != values.shape:
+        if value.size != values.size // self._space.dimension or gradient.shape != values.shape:
             raise InputError(
                 f"given an array of shape {values.shape}, the model's function returned shapes "
                 f"{value.shape} and {gradient.shape}, not {values.shape[:-1]} and {values.shape}."
             )
         return value.reshape(values.shape[:-1]), gradient
 
+
+class _ArrayPrior(Prior):
+    def __init__(self, gaussian: GaussianPrior) -> None:
+        self._gaussian, self.mean = gaussian, gaussian.mean
+
     def draw(self, streams: Sequence[np.random.Generator]) -> Array:
-        noise = np.array([stream.standard_normal(self.dimension) for stream in streams])
-        return self._prior._colour(noise.reshape(-1, self.dimension))
+        noise = np.array([stream.standard_normal(self.mean.size) for stream in streams])
+        return self._gaussian._colour(noise.reshape(-1, self.mean.size))
 
     def covariance(self, rows: Array) -> Array:
-        return self._prior._covariance(rows)
+        return self._gaussian._covariance(rows)
 
     def precision(self, rows: Array) -> Array:
-        return self._prior._precision(rows)
+        return self._gaussian._precision(rows)
 
-    def exact_prior_variance(self) -> Array | None:
-        return self._prior._variance
-
-    def places(self) -> Places:
-        return Places(self.indices, np.zeros((self.dimension, 0)), np.zeros(self.dimension, int))
-
-    def wrap(self, row: Array) -> Array:
-        return np.array(row, dtype=float)
-
-    def unwrap(self, vector: Any) -> Array:
-        return np.asarray(vector, dtype=float)
-
-    def as_function(self, quantity: Any) -> Callable[[Any], Any]:
-        return quantity
+    def exact_variance(self) -> Array | None:
+        return self._gaussian._variance

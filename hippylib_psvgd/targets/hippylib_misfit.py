@@ -16,6 +16,7 @@ from ..fem.factors import scipy_matrix
 from ..fem.solver import Levels
 from ..fem.vectors import fill
 from .hippylib_prior import overrides
+from .protocol import MisfitMap
 
 _MISFIT_METHODS = ("cost", "grad", "apply_ij", "setLinearizationPoint")
 _TIMED_METHODS = (*_MISFIT_METHODS, "_apply_STATE_STATE")
@@ -51,6 +52,28 @@ def add_residual_slopes(misfit: Any, weights: Array, slopes: Any) -> None:
     ends = np.cumsum([count_observations(each) or 0 for each in misfit.misfits])
     for each in zip(misfit.misfits, np.split(weights, ends[:-1]), states, strict=False):
         add_residual_slopes(*each)
+
+
+class MappedMisfit:
+    """A function of a `stated` misfit, whose Gauss-Newton Hessian is that one's times the slope."""
+
+    def __init__(self, stated: Any, function: MisfitMap) -> None:
+        self.stated, self._function, self._weight = stated, function, np.nan
+
+    def cost(self, x: list[Any]) -> float:
+        return -self._function(self.stated.cost(x))[0]
+
+    def grad(self, i: int, x: list[Any], out: Any) -> None:
+        self.stated.grad(i, x, out)
+        out *= self._function(self.stated.cost(x))[1]
+
+    def setLinearizationPoint(self, x: list[Any], gauss_newton_approx: bool = False) -> None:
+        self.stated.setLinearizationPoint(x, gauss_newton_approx)
+        self._weight = self._function(self.stated.cost(x))[1]
+
+    def apply_ij(self, i: int, j: int, direction: Any, out: Any) -> None:
+        self.stated.apply_ij(i, j, direction, out)
+        out *= self._weight
 
 
 def put_levels(state: Any, levels: Array) -> None:

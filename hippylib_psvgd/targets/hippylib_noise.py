@@ -14,8 +14,9 @@ from ..common import Array, InputError
 from ..fem import StudentMisfit
 from ..fem.factors import petsc_matrix
 from . import noise_laws
+from .hippylib_misfit import MappedMisfit
 from .hippylib_prior import overrides
-from .noise_laws import IntegratedMisfit, NoiseLaw
+from .noise_laws import NoiseLaw
 
 _LARGEST_DENSE = 1000
 """Observed unknowns. With more, the weight matrix is taken to have full rank on them."""
@@ -87,7 +88,7 @@ def _rank(weights: Any) -> int:
 
 def log_normaliser(misfit: Any) -> float | None:
     """Return the logarithm of the noise density's constant, for the misfits that have one."""
-    if isinstance(misfit, IntegratedMisfit):
+    if isinstance(misfit, MappedMisfit):
         return log_normaliser(misfit.stated)
     if _is(misfit, hp.DiscreteStateObservation):
         return noise_laws.gaussian_normaliser(misfit.d.size(), _deviation(misfit))

@@ -1,4 +1,4 @@
-"""Any hIPPYlib prior, applied to rows in dolfin's local order."""
+"""Any hIPPYlib prior, applied to rows."""
 
 from __future__ import annotations
 
@@ -12,9 +12,11 @@ import numpy as np
 from ..common import Array, InputError, random_stream
 from ..fem import TunedPrior
 from ..fem.factors import petsc_matrix
+from ..fem.lengths import length_family
 from ..fem.vectors import fill, global_ranks, multiply_rows
 from ..parallel import Comm
-from .protocol import IMPROPER
+from .hippylib_space import DolfinSpace
+from .protocol import IMPROPER, Prior, Stretch
 
 AGREEMENT = 1e-8
 """Accelerated code is used only if it gives the stock results to this relative error."""
@@ -36,7 +38,81 @@ def agree(comm: Comm, found: Array, expected: Array) -> bool:
     return bool(difference <= AGREEMENT**2 * dl.MPI.sum(comm, float(np.sum(expected**2))))
 
 
-class PriorRows:
+class HippylibPrior(Prior):
+    def __init__(self, prior: Any, space: DolfinSpace, accelerate: bool) -> None:
+        self._stated, self._space = prior, space
+        self._rows = _PriorRows(prior, space.template, space.canonical, accelerate)
+        self.mean, self.description = space.unwrap(prior.mean), self._rows.description
+
+    def draw(self, streams: Sequence[np.random.Generator]) -> Array:
+        return self._space.from_dolfin(self._rows.draw(streams))
+
+    def covariance(self, rows: Array) -> Array:
+        return self._space.from_dolfin(self._rows.covariance(self._space.to_dolfin(rows)))
+
+    def precision(self, rows: Array) -> Array:
+        return self._space.from_dolfin(self._rows.precision(self._space.to_dolfin(rows)))
+
+    def exact_variance(self) -> Array | None:
+        variance = self._rows.exact_variance()
+        return None if variance is None else self._space.from_dolfin(variance)
+
+    def stretch(self) -> Stretch | None:
+        has_elements = hasattr(self._stated, "Vh")
+        return _EllipticStretch(self._stated, self._space) if has_elements else None
+
+    def wrap_gaussian(self, mean: Array, curvatures: Array, basis: Array) -> Any:
+        if len(basis) == 0:  # A MultiVector cannot be empty.
+            curvatures, basis = np.zeros(1), np.zeros((1, len(mean)))
+        vectors = hp.MultiVector(self._space.template, len(basis))
+        for i, row in enumerate(basis):
+            vectors[i].axpy(1.0, self._space.wrap(row))
+        gaussian = hp.GaussianLRPosterior(self._stated, curvatures, vectors)
+        gaussian.mean = self._space.wrap(mean)  # hIPPYlib 3.2 drops its mean= argument.
+        return gaussian
+
+    def unwrap_gaussian(self, gaussian: Any) -> tuple[Array, Array, Array] | None:
+        if not all(hasattr(gaussian, name) for name in ("d", "U", "mean")):
+            return None
+        if gaussian.mean is None:
+            raise InputError(
+                "the GaussianLRPosterior has no mean: hIPPYlib 3.2 drops its mean= argument, so "
+                "set the attribute."
+            )
+        if gaussian.mean.size() != self._space.dimension:
+            raise InputError("the GaussianLRPosterior is on another mesh than the model's.")
+        vectors = [gaussian.mean, *(gaussian.U[i] for i in range(len(gaussian.d)))]
+        rows = np.array([self._space.unwrap(each) for each in vectors])
+        return rows[0], gaussian.d, rows[1:]
+
+
+class _EllipticStretch(Stretch):
+    """For a Laplacian or bi-Laplacian prior."""
+
+    def __init__(self, prior: Any, space: DolfinSpace) -> None:
+        self._family, self._space = length_family(prior), space
+
+    def apply(self, log_length: float, rows: Array) -> Array:
+        return self._reordered(self._family.apply, log_length, rows)
+
+    def transposed(self, log_length: float, rows: Array) -> Array:
+        return self._reordered(self._family.transposed, log_length, rows)
+
+    def inverse_transposed(self, log_length: float, rows: Array) -> Array:
+        return self._reordered(self._family.inverse_transposed, log_length, rows)
+
+    def derivative(self, log_length: float, rows: Array) -> Array:
+        return self._reordered(self._family.derivative, log_length, rows)
+
+    def _reordered(self, apply: Callable[..., Array], log_length: float, rows: Array) -> Array:
+        if len(rows) == 0:
+            return rows
+        return self._space.from_dolfin(apply(log_length, self._space.to_dolfin(rows)))
+
+
+class _PriorRows:
+    """The prior's operators, on rows in dolfin's local order."""
+
     def __init__(self, prior: Any, template: Any, canonical: Array, accelerate: bool) -> None:
         needed = ("R", "Rsolver", "mean", "sample", "init_vector")
         missing = [name for name in needed if getattr(prior, name, None) is None]
@@ -52,7 +128,7 @@ class PriorRows:
         self._tuned = None if overrides(prior, TunedPrior, _PRIOR_METHODS) else prior
         if accelerate and _is_stock(prior):
             self._try_tuning(template.size(), canonical)
-        self.path = "the model's own prior" if self._tuned is None else "tuned prior"
+        self.description = "the model's own prior" if self._tuned is None else "tuned prior"
 
     def _try_tuning(self, dimension: int, canonical: Array) -> None:
         probe = random_stream(0, "tuned prior").standard_normal(dimension)[canonical][None]

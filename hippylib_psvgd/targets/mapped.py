@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import expit
 
 from ..common import Array, InputError
-from .protocol import Target
-from .wrapper import Wrapper, mesh_sum
+from .protocol import MisfitMap, Target
+from .wrapper import Wrapper
 
 
 class PointwiseMap(Protocol):
@@ -114,29 +114,29 @@ class MappedTarget(Wrapper):
                 f"{model.name} needs a model with a Gaussian prior, and this one's is not Gaussian."
             )
         super().__init__(inner, f"{model.name} field")
-        self._map = model.map_for(inner)
+        self._model, self._map = model, model.map_for(inner)
         self.to_user = lambda field, indices: self._map(field, indices)[0]
-        self.observed = inner.observed
+        self.observed, self.part_sizes = inner.likelihood.observed, inner.likelihood.part_sizes
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
-        values, slopes = self._map(points, self.indices)
-        log_likelihood, gradients = self.inner.evaluate(values)
+        values, slopes = self._map(points, self.space.indices)
+        log_likelihood, gradients = self.inner.likelihood.evaluate(values)
         with np.errstate(all="ignore"):
             return log_likelihood, gradients * slopes
 
     def curvature(self, point: Array, directions: Array) -> Array:
-        values, slopes = self._map(point, self.indices)
-        return self.inner.curvature(values, directions * slopes) * slopes
+        values, slopes = self._map(point, self.space.indices)
+        return self.inner.likelihood.curvature(values, directions * slopes) * slopes
 
     def residuals(self, point: Array) -> Array | None:
-        return self.inner.residuals(self._map(point, self.indices)[0])
+        return self.inner.likelihood.residuals(self._map(point, self.space.indices)[0])
 
     def pull_back(self, point: Array, weights: Array) -> Array:
-        values, slopes = self._map(point, self.indices)
-        return self.inner.pull_back(values, weights) * slopes
+        values, slopes = self._map(point, self.space.indices)
+        return self.inner.likelihood.pull_back(values, weights) * slopes
 
-    def low_rank_gaussian(self, *_: Array) -> Any:
-        raise InputError("a bounded field, or one of facies, has no Gaussian approximation.")
+    def with_mapped_parts(self, maps: Sequence[MisfitMap | None]) -> Target:
+        return MappedTarget(self.inner.with_mapped_parts(maps), self._model)
 
 
 class _Bounds:
@@ -146,7 +146,7 @@ class _Bounds:
     """
 
     def __init__(self, target: Target, low: Any, high: Any) -> None:
-        mean = _whole(target, target.prior_mean)
+        mean = _whole(target, target.prior.mean)
         low, high = _bound(target, low, "low"), _bound(target, high, "high")
         if not np.all(low < high):
             raise InputError("low must be less than high, everywhere.")
@@ -201,24 +201,19 @@ class _LevelSet:
 
 def _whole(target: Target, row: Array) -> Array:
     """Return all of a vector: `to_user` is asked about entries that other processes own."""
-    whole = np.zeros(target.dimension)
-    whole[target.indices] = row
-    return mesh_sum(target, whole)
+    whole = np.zeros(target.space.dimension)
+    whole[target.space.indices] = row
+    return target.space.sum(whole)
 
 
 def _bound(target: Target, bound: Any, name: str) -> Array:
     advice = InputError(f"{name} must be a number, or a vector of the same kind as the parameter.")
     try:
-        if hasattr(bound, "get_local"):
-            if bound.size() != target.dimension:
-                raise advice
-        elif np.ndim(bound) == 0:
-            return np.full(target.dimension, float(bound))
-        row = target.unwrap(bound)
-    except (AttributeError, TypeError, ValueError):
+        if np.ndim(bound) == 0:
+            return np.full(target.space.dimension, float(bound))
+        row = target.space.unwrap(bound)
+    except (TypeError, ValueError):
         raise advice from None
-    if row.shape != target.indices.shape:
-        raise advice
     return _whole(target, row)
 
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import betaln, chdtrc, digamma, gammaln, polygamma
@@ -37,13 +36,6 @@ class NoiseLaw:
         deviances, scale = 2 * (misfits - self.least_misfit), self.variance / (2 * self.mean)
         p_value = np.mean(chdtrc(self.mean / scale, np.maximum(deviances, 0.0) / scale))
         return float(deviances.mean() / self.mean), float(p_value)
-
-
-class IntegratedMisfit:
-    """A part of a misfit whose noise level is integrated out. It keeps the `stated` constant."""
-
-    def __init__(self, stated: Any) -> None:
-        self.stated = stated
 
 
 def gaussian(n: int, kind: str = GAUSSIAN) -> NoiseLaw:

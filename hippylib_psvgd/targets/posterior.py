@@ -21,6 +21,7 @@ from ..parallel import Comm, Grid, failing_together
 from ..parallel.world import size_of
 from .prior_variance import estimate_prior_variance
 from .protocol import Target
+from .space import Space
 
 _BLOCK = 8
 """Rows given to the prior at once: enough for its blocked solves, and few enough for the cache."""
@@ -71,8 +72,8 @@ class ModelBreakdown(RuntimeError):
 class Posterior:
     def __init__(self, target: Target, comm: Comm, seed: int = 0, budget: float = np.inf) -> None:
         self.target, self.seed, self.budget = target, seed, budget
-        self.grid = Grid(comm, target.mesh_comm, target.indices, target.dimension)
-        self.prior_mean = self.grid.from_first_group(target.prior_mean[None])[0]
+        self.grid = Grid(comm, target.space.mesh_comm, target.space.indices, target.space.dimension)
+        self.prior_mean = self.grid.from_first_group(target.prior.mean[None])[0]
         self.n_evaluations = self.n_failures = self.n_hessian_actions = 0
         self.most_directions = MOST_DIRECTIONS
         """The largest subspace dimension that the memory allows."""
@@ -130,7 +131,7 @@ class Posterior:
         if failed[-1:].any():  # A model that has broken down fails at the last row too.
             self._check_for_breakdown(owners[-1:])
         preconditioned = (
-            self._in_blocks(self.target.covariance, gradients) if precondition else None
+            self._in_blocks(self.target.prior.covariance, gradients) if precondition else None
         )
         gradients = grid.to_columns(gradients, owners)
         if preconditioned is None:
@@ -177,7 +178,7 @@ class Posterior:
         where, owners = self.in_every_group(point), np.arange(len(directions)) % self.grid.n_groups
         with self.solving(len(directions)):
             rows = self.grid.to_rows(directions, owners)
-            actions = self.target.curvature(where, rows) if len(rows) else rows
+            actions = self.target.likelihood.curvature(where, rows) if len(rows) else rows
         self.n_hessian_actions += len(directions)
         return self.grid.to_columns(actions, owners)
 
@@ -193,7 +194,7 @@ class Posterior:
 
     def in_every_group(self, point: Columns) -> Array:
         """Return a point as the target takes it."""
-        return self.grid.to_every_group(point[None])[0] + self.target.prior_mean
+        return self.grid.to_every_group(point[None])[0] + self.target.prior.mean
 
     def charge(self, n: int) -> None:
         """Count solves that the target makes on its own account."""
@@ -207,14 +208,17 @@ class Posterior:
     def _solve(self, rows: Array) -> tuple[Array, Array]:
         """Return each row's (log-likelihood, whether it failed, seconds), and the gradients."""
         report, gradients = np.zeros((3, len(rows))), np.zeros(rows.shape)
-        size, mesh_comm = _BATCH if self.target.batched else 1, self.target.mesh_comm
+        size, mesh_comm = (
+            _BATCH if self.target.likelihood.batched else 1,
+            self.target.space.mesh_comm,
+        )
         for first in range(0, len(rows), size):
             stop = self.must_stop()
             if mesh_comm.allreduce(stop) if size_of(mesh_comm) > 1 else stop:
                 break
             block, start = slice(first, first + size), time.perf_counter()
-            report[0, block], gradients[block] = self.target.evaluate(
-                rows[block] + self.target.prior_mean
+            report[0, block], gradients[block] = self.target.likelihood.evaluate(
+                rows[block] + self.target.prior.mean
             )
             report[2, block] = (time.perf_counter() - start) / len(rows[block])
         # Values so large that their squares overflow are as useless as NaN.
@@ -228,23 +232,23 @@ class Posterior:
         owners = np.arange(n) % self.grid.n_groups
         mine = np.flatnonzero(owners == self.grid.group)
         streams = [random_stream(self.seed, purpose, *counters, int(i)) for i in mine]
-        return self.grid.to_columns(self._in_blocks(self.target.draw, streams), owners)
+        return self.grid.to_columns(self._in_blocks(self.target.prior.draw, streams), owners)
 
     def random(self, purpose: str, *counters: int) -> np.random.Generator:
         """Return a stream that is the same on every rank."""
         return random_stream(self.seed, purpose, *counters)
 
     def covariance(self, columns: Columns) -> Columns:
-        return self.apply(self.target.covariance, columns)
+        return self.apply(self.target.prior.covariance, columns)
 
     def precision(self, columns: Columns) -> Columns:
-        return self.apply(self.target.precision, columns)
+        return self.apply(self.target.prior.precision, columns)
 
     @cached_property
     def prior_variance(self) -> Columns:
         """Two rows: the prior's pointwise variance, and its standard error."""
         with failing_together(self.grid.comm), self.timed("prior"):
-            exact = self.target.exact_prior_variance()
+            exact = self.target.prior.exact_variance()
         if any(self.grid.collect(exact is None)):
             return estimate_prior_variance(self.grid, self.draw, self.covariance)
         return self.grid.from_first_group(np.array([exact, np.zeros_like(exact)]))
@@ -261,8 +265,8 @@ class Posterior:
     def map(self, quantity: Any, values: Columns) -> Array:
         """Evaluate a quantity of interest at each of `values`, in the user's variables."""
         if id(quantity) not in self._functions:  # Making one may compile and check solves.
-            self._functions[id(quantity)] = quantity, self.target.as_function(quantity)
-        return map_over(self.grid, self._functions[id(quantity)][1], self.target.wrap, values)
+            self._functions[id(quantity)] = quantity, self.target.likelihood.as_function(quantity)
+        return map_over(self.grid, self._functions[id(quantity)][1], self.target.space, values)
 
     def apply(self, operator: Callable[[Array], Array], columns: Columns) -> Columns:
         """Share a map of the target's rows among the groups."""
@@ -271,27 +275,19 @@ class Posterior:
         return self.grid.to_columns(self._in_blocks(operator, rows), owners)
 
     def _in_blocks(self, operator: Callable[[Any], Array], items: Sequence[Any] | Array) -> Array:
-        out = np.empty((len(items), len(self.target.indices)))
+        out = np.empty((len(items), len(self.target.space.indices)))
         with failing_together(self.grid.comm), self.timed("prior"):
             for first in range(0, len(items), _BLOCK):
                 out[first : first + _BLOCK] = operator(items[first : first + _BLOCK])
         return out
 
 
-def map_over(
-    grid: Grid, function: Callable[[Any], Any], wrap: Callable[[Array], Any], values: Columns
-) -> Array:
+def map_over(grid: Grid, function: Callable[[Any], Any], space: Space, values: Columns) -> Array:
     """Share the calls of `function` among the groups; return all its answers on every rank."""
     if not callable(function):
         raise InputError(f"a {type(function).__name__} is not a function or a hIPPYlib QoI.")
     owners = np.arange(len(values)) % grid.n_groups
     rows = grid.to_rows(values, owners)
     with failing_together(grid.comm):
-        answers = [_as_array(function(wrap(row))) for row in rows]
+        answers = [space.to_array(function(space.wrap(row))) for row in rows]
     return np.array(grid.in_order(answers, owners))
-
-
-def _as_array(answer: Any) -> Array:
-    if hasattr(answer, "get_local"):
-        return np.concatenate(answer.mpi_comm().allgather(answer.get_local()))
-    return np.array(answer, dtype=float)

@@ -1,35 +1,27 @@
-"""One group of ranks' view of a model.
+"""One group of ranks' view of a model: a likelihood, a prior and a space.
 
-Vectors are rows of arrays that hold this rank's part, in the order of `indices`. All methods are
-collective over `mesh_comm`, and over nothing else.
+Vectors are rows of arrays that hold this rank's part, in the order of the space's `indices`. All
+methods are collective over its `mesh_comm`, and over nothing else.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from ..common import Array, Columns
-from ..parallel import Comm, Grid
+from ..parallel import Grid
 from .acceleration import Acceleration
 from .noise_laws import NoiseLaw
+from .space import Space
 
 IMPROPER = (
     "A Tikhonov penalty on the gradient alone (delta = 0) leaves the mean level free, and is no "
     "prior: give delta a positive value."
 )
-
-
-@dataclass(frozen=True)
-class Places:
-    """Where a parameter's entries lie, in canonical order."""
-
-    dofs: Array
-    coordinates: Array
-    components: Array
 
 
 class Controls(Protocol):
@@ -48,67 +40,134 @@ class Controls(Protocol):
         """
 
 
-class Target(Protocol):
-    mesh_comm: Comm
-    dimension: int
-    indices: Array
-    """This rank's entries, ascending, in a numbering that does not depend on the ranks."""
-    prior_mean: Array
-    n_observations: int | None
-    """Set where -2 log-likelihood is a sum of this many squared standardised residuals."""
-    noise_law: NoiseLaw | None
-    """Set where the fit to the data can be checked."""
-    batched: bool
+class Stretch:
+    """The maps L that turn a prior's draws into those of another correlation length.
+
+    This one leaves the length alone.
+    """
+
+    def apply(self, log_length: float, rows: Array) -> Array:
+        return rows
+
+    def transposed(self, log_length: float, rows: Array) -> Array:
+        return rows
+
+    def inverse_transposed(self, log_length: float, rows: Array) -> Array:
+        return rows
+
+    def derivative(self, log_length: float, rows: Array) -> Array:
+        """Apply the derivative of L in `log_length`."""
+        return np.zeros(rows.shape)
+
+
+class Prior(ABC):
+    """A Gaussian. The methods that are not abstract are abilities, and say here that they lack."""
+
+    mean: Array
+
+    @abstractmethod
+    def draw(self, streams: Sequence[np.random.Generator]) -> Array:
+        """Return one draw, less the mean, from each stream."""
+
+    @abstractmethod
+    def covariance(self, rows: Array) -> Array: ...
+
+    @abstractmethod
+    def precision(self, rows: Array) -> Array: ...
+
+    def exact_variance(self) -> Array | None:
+        """Return the pointwise variance, if there is a cheap way to it."""
+        return None
+
+    def stretch(self) -> Stretch | None:
+        """Return the maps to other correlation lengths, if it has such a length."""
+        return None
+
+    def wrap_gaussian(self, mean: Array, curvatures: Array, basis: Array) -> Any:
+        """Return the user's kind of Gaussian with these eigenpairs against the prior, or None."""
+        return None
+
+    def unwrap_gaussian(self, gaussian: Any) -> tuple[Array, Array, Array] | None:
+        """Undo `wrap_gaussian`; return None for any other object."""
+        return None
+
+
+class Likelihood(ABC):
+    """Only `evaluate` is needed. Each attribute declares an ability, and by default its lack."""
+
+    batched: bool = False
     """Whether `evaluate` gains from being given many points at once."""
-    has_curvature: bool
+    has_curvature: bool = False
     """Whether `curvature` is worth trying; if not, differences of gradients stand in."""
-    path: str
-    """One line on how the model is evaluated."""
-    to_user: Callable[[Array, Array], Array] | None
-    """Maps (Gaussian variables, their indices) entrywise to the user's, where those differ."""
-    rows_to_user: Callable[[Array], Array] | None
-    """The same for whole rows, where the map mixes their entries."""
-    parameter_target: Target | None
-    """The target of the user's parameter, if a point has further entries after the parameter's."""
-    controls: Controls | None
-    guess: Array | None
-    """A point near the MAP point, if one is known."""
-    log_normaliser: float | None
+    n_observations: int | None = None
+    """Set where -2 log-likelihood is a sum of this many squared standardised residuals."""
+    part_sizes: list[int | None] | None = None
+    """The same for each part of a misfit that has parts; see `Target.with_mapped_parts`."""
+    observed: Array | None = None
+    """The standardised data, if `residuals` and `pull_back` work and give the log-likelihood."""
+    noise_law: NoiseLaw | None = None
+    """Set where the fit to the data can be checked."""
+    log_normaliser: float | None = None
     """What the log-likelihood lacks of being a log-density of the data, where that is known."""
-    observed: Array | None
-    """The standardised data, if `residuals` and `pull_back` work."""
-    acceleration: Acceleration | None
+    acceleration: Acceleration | None = None
     """Set where solves of ours may stand in for the model's."""
 
+    @abstractmethod
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         """Return log-likelihoods (n,) and their gradients (n, d); NaN marks a failed solve."""
 
     def curvature(self, point: Array, directions: Array) -> Array:
         """Return Gauss-Newton actions of minus the log-likelihood at a point; NaN if they fail."""
+        return np.full(directions.shape, np.nan)
 
     def residuals(self, point: Array) -> Array | None:
         """Return all observations' standardised residuals, if the model shows them."""
+        return None
 
     def pull_back(self, point: Array, weights: Array) -> Array:
         """Return the gradient of each row of `weights` times the residuals. NaN if that fails."""
+        return np.full((len(weights), len(point)), np.nan)
 
-    def draw(self, streams: Sequence[np.random.Generator]) -> Array:
-        """Return one prior draw, less the prior mean, from each stream."""
-
-    def covariance(self, rows: Array) -> Array: ...
-
-    def precision(self, rows: Array) -> Array: ...
-
-    def exact_prior_variance(self) -> Array | None:
-        """Return the prior's pointwise variance, if there is a cheap way to it."""
-
-    def places(self) -> Places:
-        """Return this rank's part of the places."""
-
-    def wrap(self, row: Array) -> Any:
-        """Return a row as the user's kind of vector."""
-
-    def unwrap(self, vector: Any) -> Array: ...
+    def is_quantity(self, candidate: Any) -> bool:
+        """Say whether `as_function` can make a function of it. Not collective."""
+        return callable(candidate)
 
     def as_function(self, quantity: Any) -> Callable[[Any], Any]:
         """Return a quantity of interest as a function of the user's kind of vector."""
+        return quantity
+
+
+MisfitMap = Callable[[float], tuple[float, float]]
+"""Maps a misfit to a log-likelihood, and minus the derivative of that."""
+
+
+class Target:
+    """A likelihood and a prior on one space, and the way back to the user's variables."""
+
+    to_user: Callable[[Array, Array], Array] | None = None
+    """Maps (Gaussian variables, their indices) entrywise to the user's, where those differ."""
+    rows_to_user: Callable[[Array], Array] | None = None
+    """The same for whole rows, where the map mixes their entries."""
+    parameter_target: Target | None = None
+    """The target of the user's parameter, if a point has further entries after the parameter's."""
+    controls: Controls | None = None
+    guess: Array | None = None
+    """A point near the MAP point, if one is known."""
+
+    def __init__(
+        self, likelihood: Likelihood, prior: Prior, space: Space, description: str
+    ) -> None:
+        self._likelihood, self.prior, self.space = likelihood, prior, space
+        self.description = description
+        """One line on how the model is evaluated."""
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self._likelihood
+
+    def with_mapped_parts(self, maps: Sequence[MisfitMap | None]) -> Target:
+        """Return the target in which each part of the misfit goes through its map, if it has one.
+
+        A likelihood that has `part_sizes` promises this.
+        """
+        raise NotImplementedError

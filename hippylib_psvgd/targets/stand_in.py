@@ -20,7 +20,7 @@ from ..parallel import Grid
 from ..parallel.world import size_of
 from .protocol import Target
 from .transfer import Restriction
-from .wrapper import Wrapper, mesh_sum
+from .wrapper import Wrapper
 
 _DIFFERENCE_STEP = 1e-5
 """In prior standard deviations: far inside a sharp posterior, and far above rounding."""
@@ -50,17 +50,17 @@ class Observations:
     """A target's residuals in the order of its data, which no partition of a mesh changes."""
 
     def __init__(self, target: Target) -> None:
-        assert target.observed is not None
-        self._target, self._order = target, np.argsort(target.observed, kind="stable")
+        assert target.likelihood.observed is not None
+        self._target, self._order = target, np.argsort(target.likelihood.observed, kind="stable")
         self._inverse = np.argsort(self._order)
 
     def residuals(self, point: Array) -> Array:
-        found = self._target.residuals(point)
+        found = self._target.likelihood.residuals(point)
         assert found is not None
         return found[self._order]
 
     def pull_back(self, point: Array, weights: Array) -> Array:
-        return self._target.pull_back(point, weights[:, self._inverse])
+        return self._target.likelihood.pull_back(point, weights[:, self._inverse])
 
 
 class StandIn(Wrapper):
@@ -68,17 +68,19 @@ class StandIn(Wrapper):
 
     def __init__(self, fine: Target, coarse: Target) -> None:
         super().__init__(fine, "")
-        if size_of(fine.mesh_comm) != size_of(coarse.mesh_comm):
+        if size_of(fine.space.mesh_comm) != size_of(coarse.space.mesh_comm):
             raise InputError(
                 "build the coarse model's mesh on the same communicator as the model's."
             )
         if (fine.to_user is None) != (coarse.to_user is None):
             raise InputError("the coarse model has another kind of prior than the model.")
-        self.coarse, self.restrict = coarse, Restriction(fine, coarse)
+        self.coarse, self.restrict = coarse, Restriction(fine.space, coarse.space)
         self.n_residuals = 0
         """How many are corrected one by one; none, if the two misfits cannot be matched."""
-        if fine.observed is not None and coarse.observed is not None:
-            self.n_residuals = len(fine.observed) * (len(fine.observed) == len(coarse.observed))
+        if fine.likelihood.observed is not None and coarse.likelihood.observed is not None:
+            self.n_residuals = len(fine.likelihood.observed) * (
+                len(fine.likelihood.observed) == len(coarse.likelihood.observed)
+            )
         if self.n_residuals:
             self.fine_observations, self._observations = Observations(fine), Observations(coarse)
         self.batched, self.has_curvature = True, bool(self.n_residuals)
@@ -89,7 +91,7 @@ class StandIn(Wrapper):
         if correction is not self.correction:
             columns = np.vstack([correction.anchor, correction.tilt, correction.slopes])
             rows = grid.to_every_group(columns)
-            self._anchor, self._tilt, self._slopes = rows[0] + self.prior_mean, rows[1], rows[2:]
+            self._anchor, self._tilt, self._slopes = rows[0] + self.prior.mean, rows[1], rows[2:]
             self.correction, self._axes = correction, correction.axes
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
@@ -107,8 +109,8 @@ class StandIn(Wrapper):
                 values = -0.5 * np.sum(residuals**2, axis=1)
                 direct = -(residuals @ self._axes.T) @ self._slopes
         else:
-            values, gradients = self.coarse.evaluate(restricted)
-        tilts = mesh_sum(self, (points - self._anchor) @ self._tilt) + self.correction.level
+            values, gradients = self.coarse.likelihood.evaluate(restricted)
+        tilts = self.space.sum((points - self._anchor) @ self._tilt) + self.correction.level
         return values + tilts, self.restrict.transposed(gradients) + direct + self._tilt
 
     def curvature(self, point: Array, directions: Array) -> Array:
@@ -133,5 +135,5 @@ class StandIn(Wrapper):
 
     def _shifts(self, points: Array) -> Array:
         assert self.correction is not None
-        along = mesh_sum(self, (points - self._anchor) @ self._slopes.T)
+        along = self.space.sum((points - self._anchor) @ self._slopes.T)
         return self.correction.offset + along @ self._axes

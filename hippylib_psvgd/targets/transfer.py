@@ -11,8 +11,7 @@ from scipy.spatial import Delaunay, cKDTree
 
 from ..common import Array, InputError
 from ..parallel.world import size_of
-from .protocol import Target
-from .wrapper import mesh_sum
+from .space import Space
 
 _ANCHORING = 1e-3
 """The pull of the nearest fine value. It settles coarse entries that no fine one lies near."""
@@ -21,10 +20,10 @@ _ANCHORING = 1e-3
 class Restriction:
     """Maps a fine field to the coarse one that fits it best, by least squares at the fine entries.
 
-    Rows hold this process's part, as each target's `indices` say. Collective over the mesh.
+    Rows hold this process's part, as each space's `indices` say. Collective over the mesh.
     """
 
-    def __init__(self, fine: Target, coarse: Target) -> None:
+    def __init__(self, fine: Space, coarse: Space) -> None:
         self._coarse = coarse
         fine_places, coarse_places = _whole_places(fine), _whole_places(coarse)
         if fine_places.shape[1] != coarse_places.shape[1] or (
@@ -38,38 +37,29 @@ class Restriction:
         own = scipy.sparse.identity(fine.dimension, format="csr")[fine.indices]
         loads, gram = own.T, scipy.sparse.identity(coarse.dimension)
         if not np.array_equal(fine_places, coarse_places):
-            spread = _by_elements(coarse, fine)
+            spread = fine.interpolation_from(coarse)
             if spread is None:
                 spread = interpolation(coarse_places, fine_places[fine.indices])
             loads = spread.T + _ANCHORING * _nearest(fine_places, coarse_places) @ own.T
-            gram = mesh_sum(fine, spread.T @ spread) + _ANCHORING * gram
+            gram = fine.sum(spread.T @ spread) + _ANCHORING * gram
         self._loads, self._gram = loads.tocsr(), splu(gram.tocsc())
 
     def __call__(self, rows: Array) -> Array:
-        loads = mesh_sum(self._coarse, self._loads @ rows.T)
+        loads = self._coarse.sum(self._loads @ rows.T)
         return self._gram.solve(loads)[self._coarse.indices].T
 
     def transposed(self, rows: Array) -> Array:
         whole = np.zeros((self._coarse.dimension, len(rows)))
         whole[self._coarse.indices] = rows.T
-        return (self._loads.T @ self._gram.solve(mesh_sum(self._coarse, whole))).T
+        return (self._loads.T @ self._gram.solve(self._coarse.sum(whole))).T
 
 
-def _by_elements(coarse: Any, fine: Any) -> Any:
-    """Return this process's rows of the finite element interpolation, or None if there is none."""
-    while hasattr(coarse, "inner"):
-        coarse = coarse.inner
-    while hasattr(fine, "inner"):
-        fine = fine.inner
-    return fine.interpolation_from(coarse) if hasattr(coarse, "interpolation_from") else None
-
-
-def _whole_places(target: Target) -> Array:
+def _whole_places(space: Space) -> Array:
     """Return (coordinates..., component) of every entry, in canonical order."""
-    places = target.places()
-    rows = np.column_stack([target.indices, places.coordinates, places.components])
-    if size_of(target.mesh_comm) > 1:
-        rows = np.vstack(target.mesh_comm.allgather(rows))
+    places = space.places()
+    rows = np.column_stack([space.indices, places.coordinates, places.components])
+    if size_of(space.mesh_comm) > 1:
+        rows = np.vstack(space.mesh_comm.allgather(rows))
     return rows[np.argsort(rows[:, 0]), 1:]
 
 

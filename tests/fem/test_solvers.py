@@ -108,10 +108,15 @@ def test_krylov_solves_of_large_systems_agree_with_the_factor(build, method, mon
     direct = as_target(build())
     monkeypatch.setattr(system, "_KRYLOV_SOLVE", 0.0)
     krylov = as_target(build())
-    assert method in krylov.path
-    points = 3 * direct.draw([np.random.default_rng(i) for i in range(3)])
-    assert np.allclose(krylov.evaluate(points)[1], direct.evaluate(points)[1], 1e-8, 1e-10)
-    assert np.allclose(krylov.curvature(points[0], points), direct.curvature(points[0], points))
+    assert method in krylov.description
+    points = 3 * direct.prior.draw([np.random.default_rng(i) for i in range(3)])
+    assert np.allclose(
+        krylov.likelihood.evaluate(points)[1], direct.likelihood.evaluate(points)[1], 1e-8, 1e-10
+    )
+    assert np.allclose(
+        krylov.likelihood.curvature(points[0], points),
+        direct.likelihood.curvature(points[0], points),
+    )
 
 
 def test_a_matrix_with_more_entries_than_32_bits_can_number_is_assembled():

@@ -149,15 +149,15 @@ def test_too_few_fine_solves_are_no_converged_result(budget, tmp_path):
 @pytest.mark.parametrize("build", [models.plain, lambda: user_models.transient_darcy(4)])
 def test_the_residuals_pulled_back_are_the_gradient(build, accelerate):
     target = as_target(psvgd.bounded(build(), -3, 3), accelerate)
-    point = target.prior_mean + target.draw([np.random.default_rng(0)])[0]
-    found = target.pull_back(point, -target.residuals(point)[None])
-    assert found == pytest.approx(target.evaluate(point[None])[1], rel=1e-6, abs=1e-9)
+    point = target.prior.mean + target.prior.draw([np.random.default_rng(0)])[0]
+    found = target.likelihood.pull_back(point, -target.likelihood.residuals(point)[None])
+    assert found == pytest.approx(target.likelihood.evaluate(point[None])[1], rel=1e-6, abs=1e-9)
 
 
 def test_the_restriction_keeps_a_linear_field_and_has_its_transpose():
     fine, coarse = map(as_target, on_meshes(elliptic.build, 12, 5))
-    restrict, random = Restriction(fine, coarse), np.random.default_rng(0)
-    ramps = [each.places().coordinates @ [1.0, 2.0] for each in (fine, coarse)]
+    restrict, random = Restriction(fine.space, coarse.space), np.random.default_rng(0)
+    ramps = [each.space.places().coordinates @ [1.0, 2.0] for each in (fine, coarse)]
     assert restrict(ramps[0][None])[0] == pytest.approx(ramps[1], abs=1e-3)
     a, b = random.normal(size=(1, 169)), random.normal(size=(1, 36))
     assert restrict(a) @ b.T == pytest.approx(a @ restrict.transposed(b).T)
@@ -173,9 +173,13 @@ def test_the_restriction_recovers_any_field_of_a_nested_mesh(element):
         return as_target(hp.Model(problem, prior, misfit), accelerate=False), space
 
     (fine, fine_space), (coarse, coarse_space) = target(6), target(2)
-    field = np.random.default_rng(0).normal(size=coarse.dimension)
-    spread = dl.interpolate(dl.Function(coarse_space, coarse.wrap(field)), fine_space).vector()
-    assert Restriction(fine, coarse)(fine.unwrap(spread)[None])[0] == pytest.approx(field, abs=1e-3)
+    field = np.random.default_rng(0).normal(size=coarse.space.dimension)
+    spread = dl.interpolate(
+        dl.Function(coarse_space, coarse.space.wrap(field)), fine_space
+    ).vector()
+    assert Restriction(fine.space, coarse.space)(fine.space.unwrap(spread)[None])[
+        0
+    ] == pytest.approx(field, abs=1e-3)
 
 
 def test_any_grid_of_processes_gives_one_answer(tmp_path):

@@ -63,9 +63,10 @@ def test_a_hippylib_models_evidence_is_the_density_of_its_data():
     target = as_target(model)
     centre = model.predict(model.prior.mean)
     matrix = (
-        np.array([model.predict(target.wrap(target.prior_mean + e)) for e in np.eye(17)]) - centre
+        np.array([model.predict(target.space.wrap(target.prior.mean + e)) for e in np.eye(17)])
+        - centre
     )
-    spread = matrix.T @ target.covariance(np.eye(17)) @ matrix + model.noise**2 * np.eye(
+    spread = matrix.T @ target.prior.covariance(np.eye(17)) @ matrix + model.noise**2 * np.eye(
         len(centre)
     )
     evidence = sample(model).log_evidence()
@@ -87,7 +88,9 @@ def test_a_noise_level_for_each_well_gives_the_density_of_the_data_as_given(spre
 
 def log_density_at_prior_mean(model):
     target = as_target(model)
-    return target.evaluate(target.prior_mean[None])[0][0] + target.log_normaliser
+    return (
+        target.likelihood.evaluate(target.prior.mean[None])[0][0] + target.likelihood.log_normaliser
+    )
 
 
 def test_multiplicative_noise_is_normalised():
@@ -113,8 +116,14 @@ def test_a_student_misfit_is_normalised_too():
     misfit = StudentMisfit(model.misfit.B, model.misfit.d, model.misfit.noise_variance, 3.0)
     gaussian, robust = map(as_target, (model, hp.Model(model.problem, model.prior, misfit)))
     deviation = misfit.noise_variance**0.5
-    exact = stats.t(3, scale=deviation).logpdf(deviation * gaussian.residuals(np.zeros(25))).sum()
-    assert robust.evaluate(np.zeros((1, 25)))[0][0] + robust.log_normaliser == pytest.approx(exact)
+    exact = (
+        stats.t(3, scale=deviation)
+        .logpdf(deviation * gaussian.likelihood.residuals(np.zeros(25)))
+        .sum()
+    )
+    assert robust.likelihood.evaluate(np.zeros((1, 25)))[0][
+        0
+    ] + robust.likelihood.log_normaliser == pytest.approx(exact)
 
 
 def test_a_refined_estimate_is_the_one_saved(tmp_path):

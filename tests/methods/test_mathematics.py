@@ -31,7 +31,7 @@ def ensemble_of(model, n):
 def test_eigenpairs_agree_with_a_dense_generalized_solve(solver):
     model = elliptic.build(10, tuned=False)
     posterior, ensemble = ensemble_of(model, 150)
-    dofs = posterior.target.places().dofs
+    dofs = posterior.target.space.places().dofs
     precision = models.dense(model.prior.R.mult, model.prior.mean)[np.ix_(dofs, dofs)]
     information = ensemble.gradients.T @ ensemble.gradients / 150
     expected = scipy.linalg.eigh(information, precision, eigvals_only=True)[::-1]

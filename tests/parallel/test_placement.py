@@ -10,9 +10,8 @@ from support import SCRIPTS, run, sample
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.fem.vectors import canonical_indices
-from hippylib_psvgd.results.placement import stored_entries
 from hippylib_psvgd.targets import as_target
-from hippylib_psvgd.targets.protocol import Places
+from hippylib_psvgd.targets.places import Places
 
 
 def save(space, path):
@@ -20,7 +19,12 @@ def save(space, path):
 
 
 def places_of(space):
-    return as_target(Uninformed(space)).places()
+    return as_target(Uninformed(space)).space.places()
+
+
+def stored_entries(stored, model):
+    any_space = as_target(Uninformed(dl.FunctionSpace(square(), "Lagrange", 1))).space
+    return any_space.stored_entries(stored, model)
 
 
 def as_first_released(space, dofs=None):

@@ -99,4 +99,4 @@ def test_a_continuous_observation_counts_only_what_it_sees():
         (dl.inner(dl.grad(u), dl.grad(v)) * dl.dx, None, 24),
     ]:
         model.misfit = hp.ContinuousStateObservation(space, None, walls, None, 1.0, form)
-        assert as_target(model, accelerate=False).noise_law.n_observations == count
+        assert as_target(model, accelerate=False).likelihood.noise_law.n_observations == count

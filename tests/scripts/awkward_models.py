@@ -15,7 +15,7 @@ shared, alone = dl.MPI.comm_world, psvgd.mesh_communicator()
 
 
 def draws(target, count):
-    return target.draw([np.random.default_rng(i) for i in range(count)])
+    return target.prior.draw([np.random.default_rng(i) for i in range(count)])
 
 
 def bratu(comm):
@@ -38,20 +38,27 @@ def heat(comm):
 for build in (bratu, darcy, heat):
     serial = as_target(build(alone))
     points = draws(serial, 3)
-    values, gradients = serial.evaluate(points)
-    actions = serial.curvature(points[0], points)
+    values, gradients = serial.likelihood.evaluate(points)
+    actions = serial.likelihood.curvature(points[0], points)
     for accelerate in (True, False):
         target = as_target(build(shared), accelerate)
-        assert ("equal to stock" in target.path) == accelerate, target.path
-        own = points[:, target.indices]
+        assert ("equal to stock" in target.description) == accelerate, target.description
+        own = points[:, target.space.indices]
         for shift in (3.0, 2000.0, -2000.0):
-            failed = np.isnan(target.evaluate(own[:1] + shift)[0][0])
-            assert failed == np.isnan(serial.evaluate(points[:1] + shift)[0][0]), (build, shift)
-            found = target.evaluate(own)
+            failed = np.isnan(target.likelihood.evaluate(own[:1] + shift)[0][0])
+            assert failed == np.isnan(serial.likelihood.evaluate(points[:1] + shift)[0][0]), (
+                build,
+                shift,
+            )
+            found = target.likelihood.evaluate(own)
             assert np.allclose(found[0], values), (build, accelerate, shift)
-            assert np.allclose(found[1], gradients[:, target.indices])
-        assert np.allclose(target.curvature(own[0], own), actions[:, target.indices])
-        assert np.allclose(target.residuals(own[0]), serial.residuals(points[0]))
+            assert np.allclose(found[1], gradients[:, target.space.indices])
+        assert np.allclose(
+            target.likelihood.curvature(own[0], own), actions[:, target.space.indices]
+        )
+        assert np.allclose(
+            target.likelihood.residuals(own[0]), serial.likelihood.residuals(points[0])
+        )
 
 
 def with_expression(u, m, p):
@@ -64,6 +71,8 @@ model = models.observed(
     models.problem_of(space, space, with_expression), models.narrow_prior(space)
 )
 target = as_target(model, accelerate=False)
-values = target.evaluate(draws(target, 1 + 2 * shared.rank))[0]  # Unequal numbers of calls.
+values = target.likelihood.evaluate(draws(target, 1 + 2 * shared.rank))[
+    0
+]  # Unequal numbers of calls.
 assert np.allclose(*shared.allgather(values[0]))
 print("all agree")

@@ -10,7 +10,6 @@ import hippylib_psvgd as psvgd
 from hippylib_psvgd.fem import StudentMisfit
 from hippylib_psvgd.methods.linearisation import Lineariser
 from hippylib_psvgd.targets.unknowns import with_unknowns
-from hippylib_psvgd.targets.wrapper import mesh_sum
 
 WELLS = np.random.default_rng(0).uniform(0.1, 0.9, (12, 2))
 
@@ -27,10 +26,10 @@ def answers(comm):
 
     unknown = dict.fromkeys(["noise", "prior_scale", "correlation_length"], "unknown")
     target = with_unknowns(model, Lineariser(), **unknown)
-    points = target.prior_mean + target.draw([np.random.default_rng(0)])
-    values, gradients = target.evaluate(points)
+    points = target.prior.mean + target.prior.draw([np.random.default_rng(0)])
+    values, gradients = target.likelihood.evaluate(points)
     factors = [each.mean[0] for each in target.hyperparameters(points).values()]
-    sums = mesh_sum(target, np.array([gradients[0] @ points[0], target.parameters(points).sum()]))
+    sums = target.space.sum(np.array([gradients[0] @ points[0], target.parameters(points).sum()]))
     inferred = sample(model, **unknown, n_particles=8, max_evaluations=400)
     found += [inferred.variance.sum(), inferred.hyperparameters["prior_scale"].mean]
     options = {"noise": "unknown", "n_particles": 8, "max_evaluations": 300}

@@ -64,10 +64,10 @@ def test_a_source_after_the_last_observation_reaches_the_forecast(source, accele
     misfit = hp.MisfitTD([hp.DiscreteStateObservation(models.observer(space), None, 1.0)], [0.25])
     model = hp.Model(problem, hp.LaplacianPrior(space, 0.5, 2.0), misfit)
     target = as_target(model)
-    assert ("equal to stock" in target.path) == accelerated
+    assert ("equal to stock" in target.description) == accelerated
     expected = own_total(model, model.prior.mean)
     assert expected > 1
-    assert target.as_function(Total())(model.prior.mean) == pytest.approx(expected)
+    assert target.likelihood.as_function(Total())(model.prior.mean) == pytest.approx(expected)
 
 
 def test_an_expression_that_holds_the_parameter_keeps_the_models_own_solves():
@@ -79,7 +79,9 @@ def test_an_expression_that_holds_the_parameter_keeps_the_models_own_solves():
         return models.source(u, m, p) - step * p * dl.dx
 
     model = models.observed(models.problem_of(space, space, form), models.narrow_prior(space))
-    assert "own solves (an Expression in the form holds the parameter" in as_target(model).path
+    assert (
+        "own solves (an Expression in the form holds the parameter" in as_target(model).description
+    )
     with pytest.raises(psvgd.InputError, match="conditional"):
         models.problem_of(space, space, form, kind=TunedProblem)
 
@@ -99,7 +101,7 @@ def with_data_far_out(extra):
 
 def test_a_difference_at_the_posterior_alone_gives_the_models_own_answer(tmp_path):
     model = with_data_far_out(lambda m: 20.0 * (m.max() > 1))
-    assert "equal to stock" in as_target(model).path
+    assert "equal to stock" in as_target(model).description
     options = {"n_particles": 16, "max_evaluations": 400, "checkpoint": tmp_path / "run.ckpt"}
     result = sample(model, **options)
     exact = models.laplace(with_data_far_out(lambda m: 20.0))

@@ -17,8 +17,8 @@ KINDS = {
 
 
 def point_and_directions(target):
-    draws = target.draw([np.random.default_rng(i) for i in range(4)])
-    return target.prior_mean + draws[0], draws[1:]
+    draws = target.prior.draw([np.random.default_rng(i) for i in range(4)])
+    return target.prior.mean + draws[0], draws[1:]
 
 
 @pytest.mark.parametrize(
@@ -28,10 +28,13 @@ def test_curvature_is_the_square_of_the_residuals_derivative(kind, accelerate):
     target = as_target(KINDS[kind](), accelerate=accelerate)
     point, directions = point_and_directions(target)
     slopes = np.array(
-        [target.residuals(point + h) - target.residuals(point - h) for h in 1e-3 * directions]
+        [
+            target.likelihood.residuals(point + h) - target.likelihood.residuals(point - h)
+            for h in 1e-3 * directions
+        ]
     )
     expected = slopes @ slopes.T / 2e-3**2
-    found = target.curvature(point, directions) @ directions.T
+    found = target.likelihood.curvature(point, directions) @ directions.T
     assert np.abs(found - expected).max() < 1e-4 * np.abs(expected).max()
 
 
@@ -39,9 +42,11 @@ def test_curvature_is_the_square_of_the_residuals_derivative(kind, accelerate):
 def test_the_residuals_add_up_to_the_misfit(kind):
     target = as_target(KINDS[kind]())
     point, _ = point_and_directions(target)
-    residuals = target.residuals(point)
-    assert len(residuals) == target.n_observations
-    assert -0.5 * residuals @ residuals == pytest.approx(target.evaluate(point[None])[0][0])
+    residuals = target.likelihood.residuals(point)
+    assert len(residuals) == target.likelihood.n_observations
+    assert -0.5 * residuals @ residuals == pytest.approx(
+        target.likelihood.evaluate(point[None])[0][0]
+    )
 
 
 @pytest.mark.parametrize("accelerate", [True, False])
@@ -53,12 +58,12 @@ def test_curvature_leaves_the_users_own_hessian_as_it_was(accelerate):
     hessian = hp.ReducedHessian(model, misfit_only=True)
     before = models.dense(hessian.mult, model.prior.mean)
     target, count = as_target(model, accelerate=accelerate), model.n_inc_solve
-    target.curvature(*point_and_directions(target))
+    target.likelihood.curvature(*point_and_directions(target))
     assert model.n_inc_solve == count
     assert np.allclose(models.dense(hessian.mult, model.prior.mean), before, rtol=1e-10)
 
 
 def test_a_model_without_incremental_solves_says_so():
     target = as_target(models.DuckModel(models.plain()))
-    assert not target.has_curvature
-    assert np.isnan(target.curvature(*point_and_directions(target))).all()
+    assert not target.likelihood.has_curvature
+    assert np.isnan(target.likelihood.curvature(*point_and_directions(target))).all()

@@ -19,13 +19,13 @@ either_way = pytest.mark.parametrize("accelerate", [True, False])
 
 
 def draws(target, count):
-    return target.draw([np.random.default_rng(i) for i in range(count)])
+    return target.prior.draw([np.random.default_rng(i) for i in range(count)])
 
 
 def gradient_error(target):
     point, direction = draws(target, 2)
-    point += target.prior_mean
-    values, gradients = target.evaluate(point + np.outer([0, 1e-4, -1e-4], direction))
+    point += target.prior.mean
+    values, gradients = target.likelihood.evaluate(point + np.outer([0, 1e-4, -1e-4], direction))
     return abs((values[1] - values[2]) / 2e-4 / (gradients[0] @ direction) - 1)
 
 
@@ -83,8 +83,10 @@ def test_time_dependent_curvature_is_right_beside_a_wall(accelerate):
     model = evolving(Step(logistic), linear=False) if accelerate else evolving()
     target = as_target(model, accelerate)
     point, direction = draws(target, 2)
-    slope = target.residuals(point + 1e-4 * direction) - target.residuals(point - 1e-4 * direction)
-    found = target.curvature(point, direction[None])[0] @ direction
+    slope = target.likelihood.residuals(point + 1e-4 * direction) - target.likelihood.residuals(
+        point - 1e-4 * direction
+    )
+    found = target.likelihood.curvature(point, direction[None])[0] @ direction
     assert found == pytest.approx(slope @ slope / 2e-4**2, rel=1e-4)
 
 
@@ -101,17 +103,17 @@ def test_the_wall_is_repaired_under_a_model_that_overrides_its_cost():
             return super().cost(x)
 
     target = as_target(models.plain(points=[[0.3, 0.1], [0.6, 0.6]], kind=Wrapped))
-    assert "Wrapped overrides cost" in target.path
+    assert "Wrapped overrides cost" in target.description
     assert gradient_error(target) < 1e-6
 
 
 def test_a_nonlinear_time_dependent_model_is_accelerated_whatever_was_solved_before():
     target = as_target(evolving(Step(logistic), linear=False))
-    assert "equal to stock" in target.path
+    assert "equal to stock" in target.description
     points = draws(target, 3)
-    first = target.evaluate(points)[1]
-    assert np.isnan(target.evaluate(points + 1e4)[0]).all()
-    assert np.array_equal(target.evaluate(points[::-1])[1][::-1], first)
+    first = target.likelihood.evaluate(points)[1]
+    assert np.isnan(target.likelihood.evaluate(points + 1e4)[0]).all()
+    assert np.array_equal(target.likelihood.evaluate(points[::-1])[1][::-1], first)
 
 
 def test_sources_coefficients_and_boundary_values_that_change_in_time_are_followed():
@@ -124,9 +126,11 @@ def test_sources_coefficients_and_boundary_values_that_change_in_time_are_follow
 
     model = evolving(Step(residual), head=head)
     target, stock = as_target(model), as_target(model, accelerate=False)
-    assert "checked by differences" in target.path
+    assert "checked by differences" in target.description
     points = draws(target, 2)
-    assert np.allclose(target.evaluate(points)[0], stock.evaluate(points)[0], rtol=1e-10)
+    assert np.allclose(
+        target.likelihood.evaluate(points)[0], stock.likelihood.evaluate(points)[0], rtol=1e-10
+    )
     assert gradient_error(target) < 1e-3
 
 
@@ -137,8 +141,8 @@ def test_two_misfits_at_one_time_both_reach_the_gradient():
 def test_a_snes_solve_that_gives_up_is_a_failed_solve():
     kind, limit = hp.SNES_TimeDependentPDEVariationalProblem, {"snes_max_it": 4}
     target = as_target(evolving(Step(logistic), linear=False, kind=kind, solver_params=limit))
-    assert "own forward solves" in target.path
-    values = target.evaluate(np.outer([30.0, -2.0], np.ones(7)))[0]
+    assert "own forward solves" in target.description
+    values = target.likelihood.evaluate(np.outer([30.0, -2.0], np.ones(7)))[0]
     assert list(np.isnan(values)) == [True, False]
 
 
@@ -153,17 +157,17 @@ def with_multigrid(tolerance):
 def test_a_multigrid_set_up_that_breaks_down_is_a_failed_solve(accelerate):
     target = as_target(with_multigrid(1e-12), accelerate)
     points = draws(target, 24)
-    expected = target.evaluate(points[:1])[0][0]
+    expected = target.likelihood.evaluate(points[:1])[0][0]
     points[1::2] = points[0]
     points[::2] *= np.geomspace(1e5, 1e3, 12)[:, None]
-    values = target.evaluate(points)[0]
+    values = target.likelihood.evaluate(points)[0]
     assert np.isnan(values[0])
     assert values[1::2] == pytest.approx(expected, rel=1e-8)
 
 
 @pytest.mark.parametrize("tolerance", [1e-12, 1e-5])
 def test_a_model_with_a_krylov_solver_is_accelerated(tolerance):
-    assert "equal to stock" in as_target(with_multigrid(tolerance)).path
+    assert "equal to stock" in as_target(with_multigrid(tolerance)).description
 
 
 def test_a_solver_of_the_users_own_class_is_not_bypassed():
@@ -172,7 +176,7 @@ def test_a_solver_of_the_users_own_class_is_not_bypassed():
 
     model = models.plain()
     model.problem.solver = Counting()
-    assert "own solves (problem.solver is a Counting" in as_target(model).path
+    assert "own solves (problem.solver is a Counting" in as_target(model).description
 
 
 def test_overridden_incremental_solves_are_not_bypassed():
@@ -184,8 +188,8 @@ def test_overridden_incremental_solves_are_not_bypassed():
     problem = models.problem_of(space, space, kind=Doubled)
     target = as_target(models.observed(problem, models.narrow_prior(space)))
     point, *directions = draws(target, 3)
-    stock = as_target(models.plain()).curvature(point, np.array(directions))
-    assert np.allclose(target.curvature(point, np.array(directions)), 4 * stock)
+    stock = as_target(models.plain()).likelihood.curvature(point, np.array(directions))
+    assert np.allclose(target.likelihood.curvature(point, np.array(directions)), 4 * stock)
 
 
 @pytest.mark.parametrize("kind", [hp.PDEVariationalProblem, TunedProblem])
@@ -205,7 +209,9 @@ def test_a_prediction_uses_the_constants_and_boundary_values_as_they_are_now(kin
     rate.assign(50.0)
     head.assign(3.0)
     # With m = 0 the head is 3 + 50 (x - x²/2).
-    assert target.as_function(HighestHead())(model.prior.mean) == pytest.approx(28, rel=0.02)
+    assert target.likelihood.as_function(HighestHead())(model.prior.mean) == pytest.approx(
+        28, rel=0.02
+    )
 
 
 def test_awkward_models_on_two_mpi_processes():

@@ -161,20 +161,20 @@ def connect(server, name, prior=PROBLEM.prior, **options):
 @pytest.mark.parametrize(("name", "options"), [("Forward", OBSERVED), ("Likelihood", {})])
 def test_values_gradients_and_hessian_actions_are_the_closed_forms(server, name, options):
     target = as_target(connect(server, name, **options))
-    assert np.column_stack(target.evaluate(POINTS)) == pytest.approx(
+    assert np.column_stack(target.likelihood.evaluate(POINTS)) == pytest.approx(
         np.column_stack(PROBLEM(POINTS))
     )
-    assert target.curvature(POINTS[0], np.eye(3)) == pytest.approx(HESSIAN)
-    assert target.n_observations == (4 if options else None)
+    assert target.likelihood.curvature(POINTS[0], np.eye(3)) == pytest.approx(HESSIAN)
+    assert target.likelihood.n_observations == (4 if options else None)
 
 
 def test_a_server_without_hessian_actions_is_not_asked_for_them(server):
-    assert not as_target(connect(server, "Awkward")).has_curvature
+    assert not as_target(connect(server, "Awkward")).likelihood.has_curvature
 
 
 def test_the_config_reaches_the_model(server):
     model = connect(server, "Forward", data=PROBLEM.data + 2, noise=0.3, config={"offset": 2})
-    assert as_target(model).evaluate(POINTS)[0] == pytest.approx(PROBLEM(POINTS)[0])
+    assert as_target(model).likelihood.evaluate(POINTS)[0] == pytest.approx(PROBLEM(POINTS)[0])
 
 
 def test_a_served_posterior_matches_its_closed_form(server):
@@ -184,13 +184,15 @@ def test_a_served_posterior_matches_its_closed_form(server):
 
 def test_requests_are_in_flight_together(server):
     points = np.column_stack([np.full(4, 30.0), POINTS[:, 1:]])
-    values, _ = as_target(connect(server, "Awkward", parallel_requests=4)).evaluate(points)
+    values, _ = as_target(connect(server, "Awkward", parallel_requests=4)).likelihood.evaluate(
+        points
+    )
     assert values == pytest.approx(PROBLEM(points)[0])
 
 
 def test_a_failed_solve_loses_its_own_point_only(server):
     points = np.column_stack([[10, 20, np.inf, 0], POINTS[:, 1:]])
-    values, _ = as_target(connect(server, "Awkward")).evaluate(points)
+    values, _ = as_target(connect(server, "Awkward")).likelihood.evaluate(points)
     assert np.isnan(values).tolist() == [True, True, True, False]
 
 
@@ -198,7 +200,7 @@ def test_a_failed_solve_loses_its_own_point_only(server):
 def test_a_lost_connection_is_tried_again(server, trouble):
     target = as_target(connect(server, "Likelihood", parallel_requests=1))
     setattr(server, trouble, 2)
-    assert target.evaluate(POINTS)[0] == pytest.approx(PROBLEM(POINTS)[0])
+    assert target.likelihood.evaluate(POINTS)[0] == pytest.approx(PROBLEM(POINTS)[0])
     assert getattr(server, trouble) == 0
 
 
@@ -215,7 +217,7 @@ def test_a_gateway_that_fails_some_solves_changes_no_value(server, monkeypatch, 
     target = as_target(connect(server, "Likelihood", parallel_requests=1))
     replies = itertools.cycle([reply, reply, reply, None, None, None])
     monkeypatch.setattr(server, "in_place_of", lambda path: path != "/Info" and next(replies))
-    assert np.column_stack(target.evaluate(POINTS[:2])) == pytest.approx(
+    assert np.column_stack(target.likelihood.evaluate(POINTS[:2])) == pytest.approx(
         np.column_stack(PROBLEM(POINTS[:2]))
     )
 
@@ -249,8 +251,8 @@ def test_a_server_that_keeps_state_gets_its_requests_in_order_even_if_it_restart
             return 502, "restarting"
 
     monkeypatch.setattr(server, "in_place_of", restart)
-    assert target.evaluate(POINTS)[1] == pytest.approx(PROBLEM(POINTS)[1])
-    assert target.curvature(POINTS[0], np.eye(3)) == pytest.approx(HESSIAN)
+    assert target.likelihood.evaluate(POINTS)[1] == pytest.approx(PROBLEM(POINTS)[1])
+    assert target.likelihood.curvature(POINTS[0], np.eye(3)) == pytest.approx(HESSIAN)
 
 
 def test_a_server_that_stays_away_ends_the_run_and_is_not_taken_for_failed_solves(

@@ -26,14 +26,14 @@ EVERYTHING = dict.fromkeys(DEFAULTS, UNKNOWN)
 
 
 def prior_draws(target, n=2):
-    return target.draw([np.random.default_rng(i) for i in range(n)])
+    return target.prior.draw([np.random.default_rng(i) for i in range(n)])
 
 
 def slope_error(target):
     offset, step = prior_draws(target)
-    point = target.prior_mean + 0.7 * offset
-    ahead, behind = target.evaluate(point + np.outer([1e-5, -1e-5], step))[0]
-    return abs((ahead - behind) / 2e-5 / (target.evaluate(point[None])[1][0] @ step) - 1)
+    point = target.prior.mean + 0.7 * offset
+    ahead, behind = target.likelihood.evaluate(point + np.outer([1e-5, -1e-5], step))[0]
+    return abs((ahead - behind) / 2e-5 / (target.likelihood.evaluate(point[None])[1][0] @ step) - 1)
 
 
 def prior_ratio(target, points):
@@ -257,8 +257,8 @@ def test_the_noise_of_several_misfits_is_inferred_within_the_budget():
 
 def test_stored_log_likelihoods_tell_the_noise_as_new_solves_do():
     target = with_unknowns(Blurred(n=60).model, noise=UNKNOWN)
-    points = target.prior_mean + prior_draws(target, 3)
-    stored = target.hyperparameters(points, target.evaluate(points)[0])
+    points = target.prior.mean + prior_draws(target, 3)
+    stored = target.hyperparameters(points, target.likelihood.evaluate(points)[0])
     assert stored["noise"].mean == pytest.approx(target.hyperparameters(points)["noise"].mean)
 
 
@@ -272,10 +272,12 @@ def test_on_sharp_linear_data_the_scale_is_free_of_the_field_on_any_grid(size, h
     """Wherever x is held in the posterior, θ sees just its marginal likelihood."""
     problem = Blurred(size, noise=1e-3, hessian=hessian)
     target = with_unknowns(problem.model, prior_scale=UNKNOWN)
-    points = np.array([target.prior_mean] * 5)
+    points = np.array([target.prior.mean] * 5)
     for _ in range(2):  # Newton steps to the posterior's middle, at the reference.
-        precision = target.precision(np.eye(size + 1))
-        pull = target.evaluate(points[:1])[1][0] - precision @ (points[0] - target.prior_mean)
+        precision = target.prior.precision(np.eye(size + 1))
+        pull = target.likelihood.evaluate(points[:1])[1][0] - precision @ (
+            points[0] - target.prior.mean
+        )
         stiffness = precision[:-1, :-1] + problem.matrix.T @ problem.matrix * (
             target.hyperparameters(points)["prior_scale"].mean[0] ** 2
         )
@@ -287,7 +289,9 @@ def test_on_sharp_linear_data_the_scale_is_free_of_the_field_on_any_grid(size, h
         for scale in target.hyperparameters(points)["prior_scale"].mean
     ]
     assert np.ptp(expected) > 1
-    assert np.ptp(target.evaluate(points)[0] - prior_ratio(target, points) - expected) < 0.2
+    assert (
+        np.ptp(target.likelihood.evaluate(points)[0] - prior_ratio(target, points) - expected) < 0.2
+    )
 
 
 def test_the_change_of_variables_keeps_the_joint_density_of_a_nonlinear_model():
@@ -309,14 +313,16 @@ def test_the_change_of_variables_keeps_the_joint_density_of_a_nonlinear_model():
         + np.linalg.slogdet(jacobian)[1]
         - scipy.stats.norm(mean, variances**0.5).logpdf(point[:3]).sum()
     )
-    assert target.evaluate(point[None])[0][0] == pytest.approx(expected)
+    assert target.likelihood.evaluate(point[None])[0][0] == pytest.approx(expected)
 
 
 def test_data_that_say_nothing_leave_the_plain_non_centred_form():
     model = psvgd.ArrayModel(lambda m: (0.0, 0 * m), psvgd.GaussianPrior(np.ones(2), 1.0))
     target = with_unknowns(model, prior_scale=UNKNOWN)
     assert target.parameters(np.array([[2.0, 0.0, 1.0]]))[0] == pytest.approx([4, -2])
-    assert np.column_stack(target.evaluate(np.ones((1, 3)))) == pytest.approx(0, abs=1e-9)
+    assert np.column_stack(target.likelihood.evaluate(np.ones((1, 3)))) == pytest.approx(
+        0, abs=1e-9
+    )
 
 
 def elliptic_prior(kind, space, length=1.0):
@@ -355,11 +361,11 @@ def test_scale_and_length_have_the_evidence_of_hippylibs_own_prior_at_those_valu
     """x is Gaussian given θ, so Laplace's formula integrates it out exactly."""
     model = source_model(kind)
     target = with_unknowns(model, prior_scale=UNKNOWN, correlation_length=UNKNOWN)
-    size = target.dimension - 2
-    covariance = target.covariance(np.eye(size + 2))[:size, :size]
+    size = target.space.dimension - 2
+    covariance = target.prior.covariance(np.eye(size + 2))[:size, :size]
     for normals in ([0.0, 0.0], [0.6, -1.0], [-0.5, 1.5]):
         points = np.hstack([np.eye(size + 1, size, -1), np.tile(normals, (size + 1, 1))])
-        values, gradients = target.evaluate(points)
+        values, gradients = target.likelihood.evaluate(points)
         pull, hessian = gradients[0, :size], gradients[0, :size] - gradients[1:, :size]
         narrowing = np.eye(size) + covariance @ hessian
         found = values[0] + 0.5 * pull @ np.linalg.solve(narrowing, covariance @ pull)
@@ -372,7 +378,7 @@ def test_scale_and_length_have_the_evidence_of_hippylibs_own_prior_at_those_valu
             log_evidence(*linear_parts(model), scale**2 * stock), abs=1e-3
         )
         # Nor does the law of x depend on θ much: its precision is the curvature's at the reference.
-        curvature = target.curvature(points[0], np.eye(size, size + 2))[:, :size]
+        curvature = target.likelihood.curvature(points[0], np.eye(size, size + 2))[:, :size]
         ratios = np.linalg.eigvals(
             np.linalg.solve(np.eye(size) + covariance @ curvature, narrowing)
         )
@@ -403,12 +409,14 @@ def test_a_quantity_of_interest_sees_the_users_parameter():
 def test_curvature_and_residuals_are_those_at_the_noise_level_that_fits():
     model = models.plain(noise=0.001)
     target, point = UnknownNoise(as_target(model), DEFAULTS["noise"]), np.zeros(25)
-    stated = as_target(model).residuals(point)
+    stated = as_target(model).likelihood.residuals(point)
     precision = NoiseFactor(DEFAULTS["noise"], 4).given(stated @ stated / 2)[1]
     fitting, steps = as_target(models.plain(noise=0.001 / precision**0.5)), np.eye(25)[:3]
     assert precision < 0.1
-    assert target.residuals(point) == pytest.approx(fitting.residuals(point))
-    assert target.curvature(point, steps) == pytest.approx(fitting.curvature(point, steps))
+    assert target.likelihood.residuals(point) == pytest.approx(fitting.likelihood.residuals(point))
+    assert target.likelihood.curvature(point, steps) == pytest.approx(
+        fitting.likelihood.curvature(point, steps)
+    )
 
 
 @pytest.mark.parametrize("multi_state", [False, True])
@@ -429,7 +437,7 @@ def test_each_misfit_has_its_own_noise_and_the_model_is_left_alone(multi_state):
     found = target.hyperparameters(np.ones((1, 7)))
     expected = {f"noise[{i}]": moment(i, 1) / moment(i, 0) for i in (1, 2)}
     assert {name: each.mean[0] for name, each in found.items()} == pytest.approx(expected)
-    assert target.evaluate(np.ones((1, 7)))[0][0] == pytest.approx(
+    assert target.likelihood.evaluate(np.ones((1, 7)))[0][0] == pytest.approx(
         np.log(moment(1, 0) * moment(2, 0)) - misfits[0]
     )
     assert model.misfit.misfits == parts
@@ -446,7 +454,7 @@ def test_a_failed_solve_stays_one():
     target = with_unknowns(model, noise=UNKNOWN, prior_scale=UNKNOWN)
     points = np.zeros((3, 42))
     points[0, 0], points[1, -1] = 1e4, -1e5
-    assert np.isnan(target.evaluate(points)[0]).tolist() == [True, True, False]
+    assert np.isnan(target.likelihood.evaluate(points)[0]).tolist() == [True, True, False]
 
 
 def array_model(value=0.0, prior=None, **options):

@@ -15,10 +15,8 @@ from scipy.interpolate import make_interp_spline
 from scipy.linalg import cho_solve, solve_triangular
 
 from ...common import Array
-from ..protocol import Target
-from ..wrapper import mesh_sum
+from ..protocol import Stretch, Target
 from .conditioned import Linearised
-from .stretch import Stretch
 
 LENGTH_OFFSETS = 0.3 * np.arange(-8, 9)
 """G is tabulated at these log ρ about the reference, and taken as constant beyond."""
@@ -31,7 +29,7 @@ DEPENDENT = 1e-12
 
 
 def inner(target: Target, left: Array, right: Array) -> Array:
-    return mesh_sum(target, left @ right.T)
+    return target.space.sum(left @ right.T)
 
 
 def extend_basis(
@@ -45,7 +43,7 @@ def extend_basis(
         if len(new) == 0:
             return new, new
         new = new - inner(target, new, basis) @ duals
-        primal = target.covariance(new)
+        primal = target.prior.covariance(new)
         squares, axes = np.linalg.eigh(inner(target, new, primal))
         least = 0.5 if again else max(floor**2, DEPENDENT * squares[-1])
         kept = np.flatnonzero(squares > least)[::-1]
@@ -70,7 +68,7 @@ class InformedCoefficients:
             return (stretch or Stretch()).transposed(log_length, linearised.functionals)
 
         # The most informed directions come first: a triangular R then leaves them centred.
-        self.basis = self.duals = np.zeros((0, len(target.indices)))
+        self.basis = self.duals = np.zeros((0, len(target.space.indices)))
         for log_length in reference[1] + sorted(offsets, key=abs):
             new, duals = extend_basis(
                 target,

@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...common import Array
-from ..protocol import Target
-from ..wrapper import Wrapper, mesh_sum
-from .stretch import Stretch
+from ..protocol import Stretch, Target
+from ..wrapper import Wrapper
 
 
 @dataclass(frozen=True)
@@ -41,10 +40,10 @@ class Conditioned(Wrapper):
         """Return the stated misfit of m, linearised. The search begins where `earlier` points."""
         if earlier is not None and len(earlier.data):
             functionals = self._pulled_back(earlier.functionals) / self._noise
-            images = self.covariance(functionals)
-            gram = mesh_sum(self, functionals @ images.T) + np.eye(len(images))
+            images = self.prior.covariance(functionals)
+            gram = self.space.sum(functionals @ images.T) + np.eye(len(images))
             weights = np.linalg.lstsq(gram, earlier.data / self._noise, rcond=None)[0]
-            self.guess = self.prior_mean + weights @ images
+            self.guess = self.prior.mean + weights @ images
         found = linearise(self)
         functionals = self._stretch.inverse_transposed(self._log_length, found.functionals)
         return Linearised(
@@ -54,21 +53,21 @@ class Conditioned(Wrapper):
         )
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
-        values, gradients = self.inner.evaluate(self._field(points))
+        values, gradients = self.inner.likelihood.evaluate(self._field(points))
         return values / self._noise**2, self._pulled_back(gradients) / self._noise**2
 
     def curvature(self, point: Array, directions: Array) -> Array:
         steps = self._scale * self._stretch.apply(self._log_length, directions)
-        actions = self.inner.curvature(self._field(point[None])[0], steps)
+        actions = self.inner.likelihood.curvature(self._field(point[None])[0], steps)
         return self._pulled_back(actions) / self._noise**2
 
     def _field(self, points: Array) -> Array:
-        stretched = self._stretch.apply(self._log_length, points - self.prior_mean)
-        return self.prior_mean + self._scale * stretched
+        stretched = self._stretch.apply(self._log_length, points - self.prior.mean)
+        return self.prior.mean + self._scale * stretched
 
     def _pulled_back(self, rows: Array) -> Array:
         """Return τ Lᵀ times each row. Those of failed solves stay NaN, and are kept from L."""
-        sound = mesh_sum(self, np.sum(~np.isfinite(rows), axis=1)) == 0
+        sound = self.space.sum(np.sum(~np.isfinite(rows), axis=1)) == 0
         pulled = np.full(rows.shape, np.nan)
         pulled[sound] = self._scale * self._stretch.transposed(self._log_length, rows[sound])
         return pulled

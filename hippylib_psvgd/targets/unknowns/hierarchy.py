@@ -11,7 +11,6 @@ posterior and the evidence are exact for any model.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,15 +19,14 @@ from scipy.optimize import minimize
 from scipy.special import ndtr
 
 from ...common import Array, InputError
-from ...parallel.world import rank_of
-from ..protocol import Places, Target
-from ..wrapper import Wrapper, mesh_sum
+from ..protocol import Stretch, Target
+from ..wrapper import Wrapper
 from .centring import InformedCoefficients, Law, inner
 from .conditioned import Conditioned, Linearise
 from .controls import ScaleControls
+from .extended import ExtendedPrior, ExtendedSpace
 from .factors import NEGLIGIBLE_MASS, LogFactor
 from .noise import check_sum_of_squares, observation_count
-from .stretch import Stretch
 
 NAMES = ("prior_scale", "correlation_length", "noise")
 MOST_ROUNDS = 6
@@ -79,12 +77,10 @@ class Hierarchy(Wrapper):
         self._priors = {name: LogFactor(prior) for name, prior in priors.items()}
         self._stretch = stretch or Stretch()
         self._slots = [NAMES.index(name) for name in priors]
-        self._width = len(inner.indices)
-        self._n_own = len(priors) if rank_of(inner.mesh_comm) == 0 else 0
-        self.dimension = inner.dimension + len(priors)
-        self.coordinates = {name: inner.dimension + i for i, name in enumerate(priors)}
-        self.indices = np.append(inner.indices, inner.dimension + np.arange(self._n_own))
-        self.prior_mean = np.append(inner.prior_mean, np.zeros(self._n_own))
+        self.space = space = ExtendedSpace(inner.space, len(priors))
+        self.prior = ExtendedPrior(inner.prior, space)
+        self._width, self._n_own = space.width, space.n_own
+        self.coordinates = {name: inner.space.dimension + i for i, name in enumerate(priors)}
         self.to_user = self.n_observations = self.noise_law = None
         self.parameter_target = inner
         self.rows_to_user = lambda rows: np.pad(self.parameters(rows), [(0, 0), (0, self._n_own)])
@@ -104,7 +100,7 @@ class Hierarchy(Wrapper):
         self._reference_logs = self._logs(self.reference)[0]
         self._reference_law = self._informed.given(self._reference_logs)
         middle = self._reference_law.mean @ self._informed.basis
-        self.guess = self.prior_mean + np.append(middle, np.zeros(self._n_own))
+        self.guess = self.prior.mean + np.append(middle, np.zeros(self._n_own))
         self.n_determined = self._reference_law.n_determined
         precision = self._linearised_precision()
         self._widths = np.minimum(WIDTH * np.sqrt(np.diag(np.linalg.inv(precision))), 1.0)
@@ -120,7 +116,7 @@ class Hierarchy(Wrapper):
         mapped = {i: each for i, each in enumerate(map(self._map, points)) if each is not None}
         if mapped:
             fields = np.array([each.field for each in mapped.values()])
-            stated, slopes = self.inner.evaluate(self.inner.prior_mean + fields)
+            stated, slopes = self.inner.likelihood.evaluate(self.inner.prior.mean + fields)
             if self._n_noisy:
                 check_sum_of_squares(stated)
             for (i, each), value, slope in zip(mapped.items(), stated, slopes, strict=True):
@@ -137,7 +133,7 @@ class Hierarchy(Wrapper):
             return np.full(directions.shape, np.nan)
         log_scale, log_length, log_noise = self._reference_logs
         steps = self._stretch.apply(log_length, directions[:, : self._width])
-        actions = self.inner.curvature(self.inner.prior_mean + mapped.field, steps)
+        actions = self.inner.likelihood.curvature(self.inner.prior.mean + mapped.field, steps)
         actions = np.exp(2 * (log_scale - log_noise)) * self._stretch.transposed(
             log_length, actions
         )
@@ -145,7 +141,7 @@ class Hierarchy(Wrapper):
         return np.hstack([actions, directions[:, self._width :] @ own])
 
     def residuals(self, point: Array) -> Array | None:
-        stated = self.inner.residuals(self.inner_points(point[None])[0])
+        stated = self.inner.likelihood.residuals(self.inner_points(point[None])[0])
         return None if stated is None else stated / self.factors(point[None]).get("noise", 1.0)
 
     def inner_points(self, points: Array) -> Array:
@@ -153,11 +149,11 @@ class Hierarchy(Wrapper):
         for i, mapped in enumerate(map(self._map, points)):
             if mapped is not None:
                 fields[i] = mapped.field
-        return self.inner.prior_mean + fields
+        return self.inner.prior.mean + fields
 
     def parameters(self, points: Array) -> Array:
         fields, to_user = self.inner_points(points), self.inner.to_user
-        return fields if to_user is None else to_user(fields, self.inner.indices)
+        return fields if to_user is None else to_user(fields, self.inner.space.indices)
 
     def chi_squared(self, points: Array, log_likelihoods: Array) -> Array:
         """Return χ² at each point's own noise level, with no solve."""
@@ -170,33 +166,6 @@ class Hierarchy(Wrapper):
         columns = zip(self._priors.items(), self._normals(self._own(points)).T, strict=True)
         return {name: np.exp(prior(normal)[0]) for (name, prior), normal in columns}
 
-    def draw(self, streams: Sequence[np.random.Generator]) -> Array:
-        fields, n = self.inner.draw(streams), len(self._priors)
-        normals = np.reshape([stream.standard_normal(n) for stream in streams], (-1, n))
-        return np.hstack([fields, normals[:, : self._n_own]])
-
-    def covariance(self, rows: Array) -> Array:
-        return np.hstack([self.inner.covariance(rows[:, : self._width]), rows[:, self._width :]])
-
-    def precision(self, rows: Array) -> Array:
-        return np.hstack([self.inner.precision(rows[:, : self._width]), rows[:, self._width :]])
-
-    def exact_prior_variance(self) -> Array | None:
-        variance = self.inner.exact_prior_variance()
-        return None if variance is None else np.append(variance, np.ones(self._n_own))
-
-    def places(self) -> Places:
-        """Put each η at the origin, as a component of its own: -1, -2, -3."""
-        places, own = self.inner.places(), np.arange(self._n_own)
-        return Places(
-            np.append(places.dofs, self.inner.dimension + own),
-            np.vstack([places.coordinates, np.zeros((self._n_own, places.coordinates.shape[1]))]),
-            np.append(places.components, -1 - own),
-        )
-
-    def wrap(self, row: Array) -> Any:
-        return self.inner.wrap(row[: self._width])
-
     def _normals(self, own: Array) -> Array:
         return self.reference + self._widths * own
 
@@ -204,7 +173,7 @@ class Hierarchy(Wrapper):
         """Return η on every process of the mesh; the first holds it."""
         normals = np.zeros((len(points), len(self._priors)))
         normals[:, : self._n_own] = points[:, self._width :]
-        return mesh_sum(self, normals)
+        return self.space.sum(normals)
 
     def _logs(self, normals: Array) -> Array:
         """Return (log τ, log ρ, log s), and their slopes in θ."""
@@ -220,7 +189,7 @@ class Hierarchy(Wrapper):
         logs, slopes = self._logs(normals)
         if not (np.isfinite([logs, slopes]).all() and abs(logs[1]) <= LONGEST):
             return None
-        informed, draw = self._informed, point[: self._width] - self.inner.prior_mean
+        informed, draw = self._informed, point[: self._width] - self.inner.prior.mean
         before = inner(self, informed.duals, draw)
         try:
             with np.errstate(all="ignore"):

@@ -1,58 +1,38 @@
-"""A noise factor for each part of a hIPPYlib misfit, still with one forward and adjoint solve.
-
-The adjoint's right-hand side must weigh the parts, so the factors go into a copy of the misfit.
-"""
+"""A noise factor for each part of a misfit, still with one forward and adjoint solve."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ...common import Array, InputError
-from ..mapped import MappedModel
-from ..noise_laws import IntegratedMisfit
 from ..protocol import Target
 from ..wrapper import Wrapper
 from .factors import Conditional
 from .noise import NoiseFactor
 
 
-class _MarginalMisfit(IntegratedMisfit):
-    """A Gaussian `part` of a misfit, with its noise factor integrated out."""
+class _Part:
+    """Integrates a part's noise factor out, and notes the misfit that it was last given."""
 
-    def __init__(self, part: Any, factor: NoiseFactor) -> None:
-        super().__init__(part)
-        self._part, self.factor = part, factor
-        self.last_misfit = self._weight = np.nan
+    def __init__(self, factor: NoiseFactor) -> None:
+        self.factor, self.last_misfit = factor, np.nan
 
-    def cost(self, x: list[Any]) -> float:
-        self.last_misfit = self._part.cost(x)
-        return -self.factor.given(self.last_misfit)[0]
-
-    def grad(self, i: int, x: list[Any], out: Any) -> None:
-        self._part.grad(i, x, out)
-        out *= self.factor.given(self._part.cost(x))[1]
-
-    def setLinearizationPoint(self, x: list[Any], gauss_newton_approx: bool = False) -> None:
-        self._part.setLinearizationPoint(x, gauss_newton_approx)
-        self._weight = self.factor.given(self._part.cost(x))[1]
-
-    def apply_ij(self, i: int, j: int, direction: Any, out: Any) -> None:
-        self._part.apply_ij(i, j, direction, out)
-        out *= self._weight
+    def __call__(self, misfit: float) -> tuple[float, float]:
+        self.last_misfit = misfit
+        return self.factor.given(misfit)
 
 
 class UnknownNoises(Wrapper):
-    """A model whose `misfit.misfits` each have a prior for their noise factor, or None."""
+    """A target whose misfit's parts each have a prior for their noise factor, or None."""
 
-    def __init__(self, model: Any, priors: Sequence[Any], adapt: Callable[[Any], Target]) -> None:
-        self._parts: dict[str, _MarginalMisfit] = {}
-        super().__init__(adapt(self._marginal(model, priors)), "unknown noise in each misfit")
-        value = self.inner.evaluate(self.prior_mean[None])[0][0]
+    def __init__(self, stated: Target, priors: Sequence[Any]) -> None:
+        parts = _parts(stated.likelihood.part_sizes, priors)
+        self._parts = {f"noise[{i}]": part for i, part in enumerate(parts) if part is not None}
+        super().__init__(stated.with_mapped_parts(parts), "unknown noise in each misfit")
+        value = self.inner.likelihood.evaluate(self.prior.mean[None])[0][0]
         if np.isfinite(value) and np.isnan(self._last_misfits()).any():
             raise InputError(
                 "the model's cost does not go through misfit.misfits, so their noise levels "
@@ -65,7 +45,7 @@ class UnknownNoises(Wrapper):
         """Solve again at each point: the sum of the misfits does not tell its parts."""
         misfits = np.full((len(points), len(self._parts)), np.nan)
         for point, row in zip(points, misfits, strict=True):
-            if np.isfinite(self.inner.evaluate(point[None])[0][0]):
+            if np.isfinite(self.inner.likelihood.evaluate(point[None])[0][0]):
                 row[:] = self._last_misfits()
         return {
             name: part.factor.conditional(column, streams)
@@ -75,30 +55,23 @@ class UnknownNoises(Wrapper):
     def _last_misfits(self) -> list[float]:
         return [part.last_misfit for part in self._parts.values()]
 
-    def _marginal(self, model: Any, priors: Sequence[Any]) -> Any:
-        if isinstance(model, MappedModel):
-            return replace(model, model=self._marginal(model.model, priors))
-        parts = getattr(getattr(model, "misfit", None), "misfits", None)
-        if not isinstance(parts, (list, tuple)):
-            raise InputError(
-                "a list of noise priors needs a hIPPYlib model whose misfit keeps its parts in "
-                "`misfits`, as MultiStateMisfit and MisfitTD do. Give this model one prior."
-            )
-        if len(parts) != len(priors):
-            raise InputError(f"noise has {len(priors)} entries, for {len(parts)} misfits.")
-        from ..hippylib_misfit import count_observations
 
-        model = copy.copy(model)
-        model.misfit = copy.copy(model.misfit)
-        model.misfit.misfits = list(parts)
-        for i, prior in enumerate(priors):
-            if prior is None:
-                continue
-            if not (count := count_observations(parts[i])):
-                raise InputError(
-                    f"misfit {i} is no DiscreteStateObservation, so its observations cannot be "
-                    "counted. Give None for its noise."
-                )
-            marginal = _MarginalMisfit(parts[i], NoiseFactor(prior, count))
-            model.misfit.misfits[i] = self._parts[f"noise[{i}]"] = marginal
-        return model
+def _parts(sizes: list[int | None] | None, priors: Sequence[Any]) -> list[_Part | None]:
+    if sizes is None:
+        raise InputError(
+            "a list of noise priors needs a hIPPYlib model whose misfit keeps its parts in "
+            "`misfits`, as MultiStateMisfit and MisfitTD do. Give this model one prior."
+        )
+    if len(sizes) != len(priors):
+        raise InputError(f"noise has {len(priors)} entries, for {len(sizes)} misfits.")
+    parts: list[_Part | None] = [None] * len(sizes)
+    for i, (size, prior) in enumerate(zip(sizes, priors, strict=True)):
+        if prior is None:
+            continue
+        if not size:
+            raise InputError(
+                f"misfit {i} is no DiscreteStateObservation, so its observations cannot be "
+                "counted. Give None for its noise."
+            )
+        parts[i] = _Part(NoiseFactor(prior, size))
+    return parts

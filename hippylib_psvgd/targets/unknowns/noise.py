@@ -16,7 +16,7 @@ from scipy.special import expit, logit, logsumexp
 
 from ...common import Array, InputError
 from ..protocol import Target
-from ..wrapper import Wrapper, mesh_sum
+from ..wrapper import Wrapper
 from .factors import Conditional, first_guess
 
 NODES_PER_DEVIATION = 3
@@ -122,13 +122,13 @@ def _quadrature(prior: Any, n_observations: int) -> tuple[Array, Array]:
 
 
 def observation_count(target: Target) -> int:
-    if not target.n_observations:
+    if not target.likelihood.n_observations:
         raise InputError(
             "an unknown noise needs a misfit that is half a sum of squared standardised "
             "residuals, and their number. Give an ArrayModel n_observations, and a hIPPYlib "
             "model a DiscreteStateObservation, or a MisfitTD or MultiStateMisfit of those."
         )
-    return target.n_observations
+    return target.likelihood.n_observations
 
 
 def check_sum_of_squares(log_likelihoods: Array) -> None:
@@ -150,7 +150,7 @@ class UnknownNoise(Wrapper):
         self._weight = np.nan
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
-        stated, gradients = self.inner.evaluate(points)
+        stated, gradients = self.inner.likelihood.evaluate(points)
         check_sum_of_squares(stated)
         values, weights = np.reshape([self.factor.given(-each) for each in stated], (-1, 2)).T
         if len(points):
@@ -160,10 +160,10 @@ class UnknownNoise(Wrapper):
 
     def curvature(self, point: Array, directions: Array) -> Array:
         # The term that is left out, -Var[s⁻² | Φ] ∇Φ ∇Φᵀ, is negative.
-        return self._weight_at(point) * self.inner.curvature(point, directions)
+        return self._weight_at(point) * self.inner.likelihood.curvature(point, directions)
 
     def residuals(self, point: Array) -> Array | None:
-        stated = self.inner.residuals(point)
+        stated = self.inner.likelihood.residuals(point)
         if stated is None:
             return None
         return stated * self.factor.given(0.5 * stated @ stated)[1] ** 0.5
@@ -172,13 +172,13 @@ class UnknownNoise(Wrapper):
         self, points: Array, log_likelihoods: Array | None, streams: Sequence[np.random.Generator]
     ) -> dict[str, Conditional]:
         if log_likelihoods is None:
-            misfits = -self.inner.evaluate(points)[0]
+            misfits = -self.inner.likelihood.evaluate(points)[0]
         else:
             misfits = self.factor.misfits_at(log_likelihoods)
         return {"noise": self.factor.conditional(misfits, streams)}
 
     def _weight_at(self, point: Array) -> float:
         moved = self._weighed_at is None or not np.array_equal(point, self._weighed_at)
-        if mesh_sum(self, int(moved)):
+        if self.space.sum(int(moved)):
             self.evaluate(point[None])
         return self._weight

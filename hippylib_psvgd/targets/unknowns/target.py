@@ -10,14 +10,12 @@ import numpy as np
 from ...common import Array, InputError, random_stream
 from .. import as_target
 from ..arrays import ArrayTarget
-from ..protocol import Target
 from ..wrapper import Wrapper
 from .conditioned import Linearise
 from .factors import Conditional, factor_prior
 from .hierarchy import NAMES, Hierarchy
 from .misfits import UnknownNoises
 from .noise import UnknownNoise, observation_count
-from .stretch import EllipticStretch
 
 MOST_DETERMINED = 1 / 3
 """A lone noise factor is integrated out if the parameter absorbs less than this share of the data.
@@ -44,17 +42,21 @@ def with_unknowns(
     several = isinstance(noise, (list, tuple))
     given = zip(NAMES, (prior_scale, correlation_length, None if several else noise), strict=True)
     priors = {name: factor_prior(name, each) for name, each in given if each is not None}
-    noises = None
+    target, noises = as_target(model, accelerate), None
     if several:
         each = [None if entry is None else factor_prior("noise", entry) for entry in noise]
-        noises = UnknownNoises(model, each, lambda marginal: as_target(marginal, accelerate))
-    target: Target = noises or as_target(model, accelerate)
+        target = noises = UnknownNoises(target, each)
     if not priors:
         assert noises is not None
         return Unknowns(noises, noises, None)
     if "prior_scale" in priors and isinstance(target, ArrayTarget) and target.to_user is not None:
         raise InputError("prior_scale needs a Gaussian prior, and this one is not.")
-    stretch = None if correlation_length is None else EllipticStretch(model, target)
+    stretch = None if correlation_length is None else target.prior.stretch()
+    if correlation_length is not None and stretch is None:
+        raise InputError(
+            "an unknown correlation length needs a hIPPYlib model with a LaplacianPrior or a "
+            "BiLaplacianPrior."
+        )
     hierarchy = Hierarchy(target, priors, stretch, linearise)
     only_noise = list(priors) == ["noise"]
     if only_noise and hierarchy.n_determined < MOST_DETERMINED * observation_count(target):
@@ -78,12 +80,12 @@ class Unknowns(Wrapper):
         hierarchy: Hierarchy | None,
     ) -> None:
         super().__init__(target, "")
-        self.path, self._noisy, self._hierarchy = target.path, noisy, hierarchy
+        self.description, self._noisy, self._hierarchy = target.description, noisy, hierarchy
         self.rows_to_user, self.parameter_target = target.rows_to_user, target.parameter_target
         self.guess, self.controls = target.guess, target.controls
         self.coordinates = hierarchy.coordinates if hierarchy else {}
         """The entry of a point that stands for each factor, where one does."""
-        self.noise_law = None if self.solves_for_noise else target.inner.noise_law
+        self.noise_law = None if self.solves_for_noise else target.inner.likelihood.noise_law
         """That of `chi_squared`, and not of the log-likelihood."""
         self.n_setup_solves = int(self.solves_for_noise)
         """Evaluations that building the target took, beside those of `linearise`."""
@@ -97,19 +99,13 @@ class Unknowns(Wrapper):
         """Return the user's parameter at each point, without the factors' entries. No solves."""
         if self._hierarchy:
             return self._hierarchy.parameters(points)
-        return points if self.to_user is None else self.to_user(points, self.indices)
+        return points if self.to_user is None else self.to_user(points, self.space.indices)
 
     def latent(self, points: Array) -> Array:
         """Return the points of `parameter_target` for these, with zero in the factors' entries."""
         assert self._hierarchy is not None
         fields = self._hierarchy.inner_points(points)
         return np.pad(fields, [(0, 0), (0, points.shape[1] - fields.shape[1])])
-
-    def low_rank_gaussian(self, *moments: Array) -> Any:
-        stated = getattr(self.inner, "inner", None)
-        if self._hierarchy or not hasattr(stated, "low_rank_gaussian"):
-            raise InputError("to_gaussian needs a hIPPYlib model whose prior is known.")
-        return stated.low_rank_gaussian(*moments)  # type: ignore[union-attr]
 
     def hyperparameters(
         self,

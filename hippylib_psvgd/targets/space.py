@@ -1,0 +1,81 @@
+"""The entries of a parameter: their numbers, their places, and the user's kind of vector."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..common import Array
+from ..parallel import Comm
+from ..parallel.world import size_of
+from .places import Places, by_place
+
+
+class Space(ABC):
+    mesh_comm: Comm = None
+    dimension: int
+    indices: Array
+    """This rank's entries, ascending, in a numbering that does not depend on the ranks."""
+    pairings: Sequence[Callable[[Places, Places], Array | None]] = (by_place,)
+    """The ways to find its entries among stored ones, in the order in which they are tried."""
+
+    @abstractmethod
+    def places(self) -> Places:
+        """Return this rank's part of the places."""
+
+    @abstractmethod
+    def wrap(self, row: Array) -> Any:
+        """Return a row as the user's kind of vector."""
+
+    @abstractmethod
+    def unwrap(self, vector: Any) -> Array:
+        """Return the row of such a vector; raise `TypeError` or `ValueError` for anything else."""
+
+    def to_array(self, answer: Any) -> Array:
+        """Return what a quantity of interest gave, whole on every rank of the mesh."""
+        return np.array(answer, dtype=float)
+
+    def interpolation_from(self, other: Space) -> Any:
+        """Return this rank's rows of the finite element map from `other`, or None."""
+        return None
+
+    def stored_entries(self, stored: Places, own: Places) -> Array | None:
+        """Return `order`, such that `values[..., order]` puts stored values in this space's order.
+
+        Both places are whole. The answer is None if they are not those of one space on one mesh.
+        """
+        if stored.coordinates.shape != own.coordinates.shape:
+            return None
+        if stored.coordinates.shape[1] == 0:
+            return np.arange(len(own.dofs))
+        for pairing in self.pairings:
+            if (order := pairing(stored, own)) is not None:
+                return order
+        return None
+
+    def sum(self, local: Any) -> Any:
+        """Add a number or an array over the ranks that share the mesh."""
+        return self.mesh_comm.allreduce(local) if size_of(self.mesh_comm) > 1 else local
+
+
+class ArraySpace(Space):
+    """The user's vectors are arrays, in which entry i of a row has the position `dofs[i]`."""
+
+    def __init__(self, dofs: Array) -> None:
+        self.dimension, self.indices = len(dofs), np.arange(len(dofs))
+        self._dofs, self._order = dofs, np.argsort(dofs)
+
+    def places(self) -> Places:
+        return Places(self._dofs, np.zeros((self.dimension, 0)), np.zeros(self.dimension, int))
+
+    def wrap(self, row: Array) -> Array:
+        return np.asarray(row, dtype=float)[self._order]
+
+    def unwrap(self, vector: Any) -> Array:
+        values = np.asarray(vector, dtype=float)
+        if values.shape != (self.dimension,):
+            raise ValueError(f"an array of shape {values.shape} is not a parameter.")
+        return values[self._dofs]
