@@ -207,6 +207,19 @@ def multi_state_misfit():
     return time_dependent(multi_state=True)
 
 
+def with_data_far_out(extra, comm=dl.MPI.comm_world):
+    """The posterior lies near m = 3, many prior deviations out. `extra(m)` is a further source."""
+    Vh = space(dl.UnitIntervalMesh(comm, 6))
+
+    def form(u, m, p):
+        return source(u, m, p) - dl.Constant(extra(m.vector())) * p * dl.dx
+
+    problem, prior = problem_of(Vh, Vh, form), hp.LaplacianPrior(Vh, 4.0, 20.0)
+    observe = observer(Vh, [[0.9]])
+    data = observe * state_at(problem, prior, 3.0)
+    return hp.Model(problem, prior, hp.DiscreteStateObservation(observe, data, 0.2**2))
+
+
 class ShiftedProblem(hp.PDEVariationalProblem):
     """Its solves see another parameter, so a path that bypassed them would be far off."""
 

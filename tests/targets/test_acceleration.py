@@ -5,7 +5,7 @@ import hippylib as hp
 import models
 import numpy as np
 import pytest
-from support import errors, sample
+from support import SCRIPTS, errors, run, sample
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.fem import TunedProblem
@@ -86,25 +86,12 @@ def test_an_expression_that_holds_the_parameter_keeps_the_models_own_solves():
         models.problem_of(space, space, form, kind=TunedProblem)
 
 
-def with_data_far_out(extra):
-    """The posterior lies near m = 3, many prior deviations out. `extra(m)` is a further source."""
-    space = rod()
-
-    def form(u, m, p):
-        return models.source(u, m, p) - dl.Constant(extra(m.vector())) * p * dl.dx
-
-    problem, prior = models.problem_of(space, space, form), hp.LaplacianPrior(space, 4.0, 20.0)
-    observe = models.observer(space, [[0.9]])
-    data = observe * models.state_at(problem, prior, 3.0)
-    return hp.Model(problem, prior, hp.DiscreteStateObservation(observe, data, 0.2**2))
-
-
 def test_a_difference_at_the_posterior_alone_gives_the_models_own_answer(tmp_path):
-    model = with_data_far_out(lambda m: 20.0 * (m.max() > 1))
+    model = models.with_data_far_out(lambda m: 20.0 * (m.max() > 1))
     assert "equal to stock" in as_target(model).description
     options = {"n_particles": 16, "max_evaluations": 400, "checkpoint": tmp_path / "run.ckpt"}
     result = sample(model, **options)
-    exact = models.laplace(with_data_far_out(lambda m: 20.0))
+    exact = models.laplace(models.with_data_far_out(lambda m: 20.0))
     assert max(errors(result, *exact)) < 0.1
     assert result.n_evaluations <= 400
     resumed = sample(model, **options)
@@ -116,7 +103,7 @@ def test_a_difference_at_the_posterior_alone_gives_the_models_own_answer(tmp_pat
 
 def test_a_prediction_that_differs_at_the_posterior_alone_is_the_models_own():
     strength = [0.0]
-    model = with_data_far_out(lambda m: strength[0] * (m.max() > 1))
+    model = models.with_data_far_out(lambda m: strength[0] * (m.max() > 1))
     result = sample(model, n_particles=16, max_evaluations=100, method="transport")
     assert "equal to stock" in result.summary()["path"]
     strength[0] = 20.0
@@ -125,7 +112,7 @@ def test_a_prediction_that_differs_at_the_posterior_alone_is_the_models_own():
 
 
 def test_a_wall_that_only_accelerated_solves_have_is_found(monkeypatch):
-    model, forward = with_data_far_out(lambda m: 0.0), Solver.forward
+    model, forward = models.with_data_far_out(lambda m: 0.0), Solver.forward
     mean, variance = models.laplace(model)
 
     def failing(self, parameter, guess=None):
@@ -136,3 +123,7 @@ def test_a_wall_that_only_accelerated_solves_have_is_found(monkeypatch):
     monkeypatch.setattr(Solver, "forward", failing)
     result = sample(model, n_particles=16, max_evaluations=1500)
     assert max(errors(result, mean, variance)) < 0.1
+
+
+def test_all_mpi_processes_begin_again_together():
+    run(SCRIPTS / "differing_solves.py", ranks=2)
