@@ -475,6 +475,7 @@ def array_model(value=0.0, prior=None, **options):
         (array_model, {"prior_scale": scipy.stats.gamma([1, 2])}, "one positive factor"),
         (array_model, {"noise": scipy.stats.lognorm(1, scale=1e-200)}, "prior of noise has its"),
         (array_model, {"noise": [UNKNOWN]}, "keeps its parts"),
+        (models.time_dependent, {"noise": [None, VAGUE["gamma"], None]}, "next to zero"),
         (models.time_dependent, {"noise": [UNKNOWN]}, "1 entries, for 3 misfits"),
         (lambda: array_model(np.nan), {"prior_scale": UNKNOWN}, "fails"),
         (

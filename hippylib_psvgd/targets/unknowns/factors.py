@@ -20,6 +20,9 @@ NEGLIGIBLE_MASS = 1e-6
 """So much of a prior may lie below zero, as with a narrow normal distribution."""
 LARGEST_NORMAL = 30.0
 """A little beyond so many deviations, a tail probability underflows."""
+LOST = 23.0
+"""A factor e²³ = 10¹⁰ times below its likely value is lost to rounding."""
+MOST_LOST_MASS = 0.01
 VAGUE = 1e4
 """A prior whose quartiles differ by more than this factor says little with its median."""
 RULED_OUT = 1e-9

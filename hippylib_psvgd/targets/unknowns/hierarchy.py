@@ -25,7 +25,7 @@ from .centring import InformedCoefficients, Law, inner
 from .conditioned import Conditioned, Linearise
 from .controls import ScaleControls
 from .extended import ExtendedPrior, ExtendedSpace
-from .factors import NEGLIGIBLE_MASS, LogFactor
+from .factors import LOST, MOST_LOST_MASS, NEGLIGIBLE_MASS, LogFactor
 from .noise import check_sum_of_squares, observation_count
 
 NAMES = ("prior_scale", "correlation_length", "noise")
@@ -42,11 +42,8 @@ REFERENCE_GRID = 2.0**-7
 BEND_STEP = 0.05
 STEEP = 4.0
 """Where a log factor rises faster than this with θ, both of those shrink in proportion."""
-LOST = 23.0
-"""A factor e²³ = 10¹⁰ times below the reference is lost to rounding."""
 LEVELLED_OFF = 7.0
 """So far below the reference, in the logarithm, the evidence stands for its limit at zero."""
-MOST_LOST_MASS = 0.01
 WIDTH = 3.0
 """A unit of η is so many posterior deviations of θ, unless θ's own prior is narrower."""
 

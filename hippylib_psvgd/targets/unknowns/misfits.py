@@ -10,7 +10,7 @@ import numpy as np
 from ...common import Array, InputError
 from ..protocol import Target
 from ..wrapper import Wrapper
-from .factors import Conditional
+from .factors import LOST, MOST_LOST_MASS, Conditional, first_guess
 from .noise import NoiseFactor
 
 
@@ -32,6 +32,16 @@ class UnknownNoises(Wrapper):
         parts = _parts(stated.likelihood.part_sizes, priors)
         self._parts = {f"noise[{i}]": part for i, part in enumerate(parts) if part is not None}
         super().__init__(stated.with_mapped_parts(parts), "unknown noise in each misfit")
+        dimension = self.space.dimension
+        for name, part in self._parts.items():
+            prior, count = part.factor.prior, part.factor.n_observations
+            lost = prior.cdf(first_guess(prior) * np.exp(-LOST))
+            if count <= dimension and lost > MOST_LOST_MASS:
+                raise InputError(
+                    f"the prior of {name} has {lost:.2%} of its mass next to zero, and "
+                    f"{dimension:,} parameters may fit its {count:,} observations exactly. "
+                    'Give "unknown", or a prior with a lower bound.'
+                )
         value = self.inner.likelihood.evaluate(self.prior.mean[None])[0][0]
         if np.isfinite(value) and np.isnan(self._last_misfits()).any():
             raise InputError(

@@ -39,6 +39,7 @@ class NoiseFactor:
     """
 
     def __init__(self, prior: Any, n_observations: int) -> None:
+        self.prior, self.n_observations = prior, n_observations
         self._factors, log_weights = _quadrature(prior, n_observations)
         self._precisions = self._factors**-2.0
         self._log_weights = log_weights - n_observations * np.log(self._factors)
