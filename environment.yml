@@ -11,8 +11,8 @@ dependencies:
   - scipy
   - h5py
   - matplotlib-base
-  - meshio
-  - openpyxl
+  - meshio>=5.3,<6
+  - openpyxl>=3.1
   - python-dateutil
   - threadpoolctl
   - tqdm

@@ -54,7 +54,7 @@ PYTHON
 # hIPPYlib compiles for minutes on one core at its first import, so the given command runs beside.
 while_hippylib_compiles() {
     install_python_packages fenics
-    "$venv/bin/python" -c "from hippylib_psvgd.fem import fenics; fenics.require()" &
+    "$venv/bin/python" -c "from hippylib_psvgd.backends.dolfin import fenics; fenics.require()" &
     compiler=$!
     trap 'kill "$compiler" 2>/dev/null' EXIT
     "$@"

@@ -12,7 +12,7 @@ import numpy as np
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd import plots
-from hippylib_psvgd.fem.fields import vertex_values
+from hippylib_psvgd.backends.dolfin.fields import vertex_values
 
 CLAY, SAND = 0.0, 3.0  # Log-permeabilities.
 HALF_WIDTH, BANK = 0.12, 0.05  # Of the channel, and of the change from sand to clay.

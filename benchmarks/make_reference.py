@@ -12,8 +12,8 @@ import numpy as np
 from references import pde_problem
 from scipy.optimize import minimize
 
+from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.parallel import limited_threads
-from hippylib_psvgd.targets import as_target
 
 N_BATCHES, N_WARM_UP = 40, 400
 PATH_LENGTH, ACCEPTANCE = 2.5, 0.85

@@ -16,12 +16,12 @@ import numpy as np
 from mpi4py import MPI
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.fem import fenics
+from hippylib_psvgd.backends.dolfin import fenics
 
 fenics.require(MPI.COMM_WORLD)
 
+from hippylib_psvgd.backends import as_target  # noqa: E402
 from hippylib_psvgd.problems import elliptic, subsurface  # noqa: E402
-from hippylib_psvgd.targets import as_target  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 for name, default in [

@@ -15,8 +15,8 @@ import user_models
 from hippylib import ADJOINT, PARAMETER, STATE
 from ledger import Ledger
 
+from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.problems import elliptic
-from hippylib_psvgd.targets import as_target
 
 BUILDERS = user_models.KINDS | {
     "elliptic": partial(elliptic.build, tuned=False),

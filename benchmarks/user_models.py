@@ -10,7 +10,7 @@ import hippylib as hp
 import numpy as np
 from hippylib import PARAMETER, STATE
 
-from hippylib_psvgd.fem.form_language import ufl
+from hippylib_psvgd.backends.dolfin.form_language import ufl
 
 
 def _set(vector, values):

@@ -1,15 +1,15 @@
 """Projected Stein variational gradient descent for hIPPYlib: `sample(model)` is the way in."""
 
+from .backends.arrays.model import ArrayModel
+from .backends.arrays.priors import GaussianPrior, IndependentPrior, UniformPrior
+from .backends.umbridge.model import umbridge_model
 from .common import ConvergenceWarning, InputError, ModelWarning
 from .methods.kernels import gaussian_kernel
 from .parallel import mesh_communicator
 from .results.expectation import Expectation
 from .results.result import Result, load
 from .run.sample import sample
-from .targets.arrays import ArrayModel
 from .targets.mapped import bounded, facies
-from .targets.priors import GaussianPrior, IndependentPrior, UniformPrior
-from .targets.served import umbridge_model
 
 __version__ = "0.1.0"
 

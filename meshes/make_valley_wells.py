@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from hippylib_psvgd.problems import elliptic
-from hippylib_psvgd.readers.meshes import read_mesh
+from hippylib_psvgd.problems.meshes import read_mesh
 
 HERE = Path(__file__).parent
 PUMP, RATE, NOISE = (514600, 4319800), 1500, 0.3

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import ConvergenceWarning, InputError, ModelWarning, Result, plots, sample
-from ..fem.fenics import MissingFenicsError
+from ..backends.dolfin.fenics import MissingFenicsError
 from ..parallel import Comm, failing_together, keeping_checkpoint_signal, limited_threads, world
 from ..parallel.failure import origin_of
 from ..parallel.world import rank_of, size_of

@@ -29,7 +29,7 @@ def elliptic(arguments: argparse.Namespace) -> Job:
         wells, pumps = _read_tables(arguments, arguments.dimension)
     comm = load_fenics(arguments)
     from ..problems import elliptic as problem
-    from ..readers.meshes import read_mesh
+    from ..problems.meshes import read_mesh
 
     if arguments.mesh is None:
         if arguments.cells <= problem.MOST_CELLS[arguments.dimension]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import Result, mesh_communicator
-from ..fem import fenics
+from ..backends.dolfin import fenics
 from ..parallel import world
 from ..parallel.world import rank_of
 from ..run.preflight import check_memory

@@ -31,7 +31,7 @@ _HEADINGS = {
 
 def report(model: Any, names: Sequence[str] | None, result: Result, folder: Path) -> Report:
     """Write fields.xdmf and fit.csv, and return their figures. Collective."""
-    from ..fem.fields import vertex_values
+    from ..backends.dolfin.fields import vertex_values
 
     space = model.prior.Vh
     deviation = result.variance.copy()

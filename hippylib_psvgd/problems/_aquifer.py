@@ -12,8 +12,8 @@ import numpy as np
 from ._fenics import dl, hp  # isort: skip
 from scipy.spatial import cKDTree
 
+from ..backends.dolfin.vectors import fill
 from ..common import Array, InputError, ModelWarning
-from ..fem.vectors import fill
 from ..readers.text import listed, point_text, quoted
 from ._domain import extent, facets, pieces
 from ._pde import check_points, point_rows

@@ -1,6 +1,6 @@
 """dolfin and hIPPYlib for the PDE problems; where they are missing, advice on installing them."""
 
-from ..fem import fenics
+from ..backends.dolfin import fenics
 
 fenics.require()
 

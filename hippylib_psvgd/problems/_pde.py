@@ -12,12 +12,12 @@ from ._fenics import dl, hp  # isort: skip
 from scipy.spatial import cKDTree
 
 from .. import fem
+from ..backends import as_target
+from ..backends.dolfin.factors import petsc_matrix
+from ..backends.dolfin.vectors import fill
 from ..common import Array, InputError, random_stream
-from ..fem.factors import petsc_matrix
-from ..fem.vectors import fill
 from ..readers.observations import MOST_OBSERVATIONS
 from ..readers.text import point_text
-from ..targets import as_target
 from ._domain import inside
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..backends import as_target
 from ..common import Array, Columns, ConvergenceWarning, InputError
 from ..estimates.functions import estimate_functions
 from ..estimates.quantiles import Scores, pointwise_quantile
@@ -19,7 +20,6 @@ from ..estimates.weights import corrected_estimates
 from ..methods.evidence import Bridge
 from ..parallel import Comm, Grid, failing_together, limited_threads, world
 from ..storage import hdf5, trees
-from ..targets import as_target
 from ..targets.places import Places
 from ..targets.posterior import map_over
 from ..targets.protocol import Target

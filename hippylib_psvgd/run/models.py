@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from ..backends import as_target
 from ..common import InputError
 from ..methods import CHAIN_METHODS, Settings
 from ..methods.linearisation import Lineariser
 from ..parallel import failing_together
-from ..targets import as_target
 from ..targets.posterior import OutOfEvaluations, Posterior
 from ..targets.protocol import Target
 from ..targets.stand_in import StandIn
@@ -36,7 +36,7 @@ def targets_of(
     if unknowns:
         try:
             return (
-                with_unknowns(model, lineariser, **unknowns, accelerate=accelerate),
+                with_unknowns(as_target(model, accelerate), lineariser, **unknowns),
                 None,
                 lineariser,
             )

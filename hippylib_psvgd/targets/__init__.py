@@ -1,24 +1,12 @@
-"""What a method may ask of a model, and the adapters that answer."""
-
-from __future__ import annotations
+"""What a method may ask of a model, and the targets that wrap a target."""
 
 from typing import Any
 
-from .arrays import ArrayModel, ArrayTarget
-from .hippylib_backend import hippylib_target
-from .mapped import MappedModel, MappedTarget
-from .protocol import Target
 
+def __getattr__(name: str) -> Any:
+    # Only for scripts that import `as_target` from here; the package takes it from `backends`.
+    if name != "as_target":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from ..backends import as_target
 
-def as_target(model: Any, accelerate: bool = True) -> Target:
-    """Adapt an `ArrayModel`, or anything that behaves as a `hippylib.Model`.
-
-    A ready target is returned as it is.
-    """
-    if isinstance(model, Target):
-        return model
-    if isinstance(model, MappedModel):
-        return MappedTarget(as_target(model.model, accelerate), model)
-    if isinstance(model, ArrayModel):
-        return ArrayTarget(model)
-    return hippylib_target(model, accelerate)
+    return as_target

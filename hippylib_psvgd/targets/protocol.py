@@ -64,6 +64,8 @@ class Prior(ABC):
     """A Gaussian. The methods that are not abstract are abilities, and say here that they lack."""
 
     mean: Array
+    has_scale: bool = True
+    """False where it is only a change of variables for a prior that is not Gaussian."""
 
     @abstractmethod
     def draw(self, streams: Sequence[np.random.Generator]) -> Array:

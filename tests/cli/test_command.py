@@ -13,7 +13,7 @@ from support import ROOT, command, finish, launch
 import hippylib_psvgd as psvgd
 from hippylib_psvgd import plots
 from hippylib_psvgd.cli import main
-from hippylib_psvgd.readers.meshes import read_mesh
+from hippylib_psvgd.problems.meshes import read_mesh
 from hippylib_psvgd.storage.h5 import h5py
 
 AQUIFER = ROOT / "meshes" / "aquifer.xdmf"

@@ -11,10 +11,10 @@ import user_models
 from support import SCRIPTS, Separable, errors, run, sample, skewed
 
 import hippylib_psvgd as psvgd
+from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.methods import anchoring, two_level
 from hippylib_psvgd.problems import elliptic, linear
 from hippylib_psvgd.storage import checkpoint
-from hippylib_psvgd.targets import as_target
 from hippylib_psvgd.targets.transfer import Restriction
 
 FINE = Separable(skewed, informed=2, size=4)

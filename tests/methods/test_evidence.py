@@ -9,9 +9,9 @@ from scipy import stats
 from support import LinearGaussian, Separable, sample, skewed
 
 import hippylib_psvgd as psvgd
+from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.fem import StudentMisfit
 from hippylib_psvgd.problems import diffusion, linear, membrane
-from hippylib_psvgd.targets import as_target
 
 
 def assert_near(evidence, exact):

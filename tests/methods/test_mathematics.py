@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from support import LinearGaussian, Separable, run, skewed
 
 import hippylib_psvgd as psvgd
+from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.estimates.convergence import nested_rhat
 from hippylib_psvgd.estimates.draws import Draws
 from hippylib_psvgd.estimates.groups import regress
@@ -18,7 +19,6 @@ from hippylib_psvgd.methods.state import gaussian_of
 from hippylib_psvgd.methods.stein import _Projected
 from hippylib_psvgd.problems import elliptic
 from hippylib_psvgd.subspace import informed as subspaces
-from hippylib_psvgd.targets import as_target
 from hippylib_psvgd.targets.posterior import Ensemble, Posterior
 
 

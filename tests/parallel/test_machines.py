@@ -9,9 +9,9 @@ import pytest
 from support import command, finish, launch, run
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.fem import native
 from hippylib_psvgd.parallel import available_memory, survive_checkpoint_signal, world
 from hippylib_psvgd.parallel.memory import node_memory
+from hippylib_psvgd.sparse import native
 
 
 def set_environment(monkeypatch, settings):
@@ -131,7 +131,7 @@ if not os.path.exists("stamp"):
 
 
 SOURCE = 'extern "C" int answer() { return 42; }'
-LOAD = f"from hippylib_psvgd.fem import native; print(native._load({SOURCE!r}).answer())"
+LOAD = f"from hippylib_psvgd.sparse import native; print(native.load({SOURCE!r}, {{}}).answer())"
 
 
 @pytest.fixture
@@ -153,24 +153,24 @@ def test_of_processes_that_start_together_one_compiles(compilations):
 
 @pytest.mark.parametrize("kept", [0, 3000])
 def test_a_cached_library_that_is_cut_short_is_rebuilt_once(tmp_path, compilations, kept):
-    native._load(SOURCE)
+    native.load(SOURCE, {})
     (library,) = tmp_path.glob("cache/*/*.so")
     start = library.read_bytes()[:kept]
     library.unlink()  # This process has the whole one mapped.
     library.write_bytes(start)
-    assert [native._load(SOURCE).answer() for _ in range(2)] == [42, 42]
+    assert [native.load(SOURCE, {}).answer() for _ in range(2)] == [42, 42]
     assert compilations() == 2
 
 
 def test_a_whole_library_that_will_not_load_is_rebuilt(tmp_path, compilations):
-    native._load(SOURCE)
+    native.load(SOURCE, {})
     (library,) = tmp_path.glob("cache/*/*.so")
     library.unlink()
     library.write_text("as if for another system")
     library.with_suffix(".sha256").write_bytes(native._digest(library))
-    assert native._load(SOURCE).answer() == 42
+    assert native.load(SOURCE, {}).answer() == 42
 
 
 def test_a_cache_that_cannot_be_written_is_done_without(tmp_path, compilations):
     (tmp_path / "cache").write_text("a file, where a folder should be")
-    assert native._load(SOURCE).answer() == 42
+    assert native.load(SOURCE, {}).answer() == 42

@@ -9,7 +9,7 @@ import pytest
 from support import SCRIPTS, command, finish, launch, run
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.fem import fenics
+from hippylib_psvgd.backends.dolfin import fenics
 
 
 def results(folder, kind, ranks, ranks_per_mesh, methods):
@@ -115,7 +115,7 @@ def test_a_cold_compile_cache_works_under_mpirun(tmp_path):
 def test_the_fields_of_a_shared_mesh_are_gathered_with_each_vertex_once():
     script = """
 import dolfin as dl, numpy as np
-from hippylib_psvgd.fem.fields import vertex_values
+from hippylib_psvgd.backends.dolfin.fields import vertex_values
 space = dl.FunctionSpace(dl.UnitSquareMesh(4, 4), "P", 1)
 x = dl.Function(space).vector()
 x.set_local(space.tabulate_dof_coordinates()[:, 0])

@@ -9,8 +9,8 @@ from placed_models import SPACES, Uninformed, periodic, square
 from support import SCRIPTS, run, sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.fem.vectors import canonical_indices
-from hippylib_psvgd.targets import as_target
+from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends.dolfin.vectors import canonical_indices
 from hippylib_psvgd.targets.places import Places
 
 

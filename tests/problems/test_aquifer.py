@@ -9,7 +9,7 @@ import pytest
 from hippylib_psvgd import InputError, ModelWarning
 from hippylib_psvgd.problems import _matern, elliptic
 from hippylib_psvgd.problems._domain import inside, snaps
-from hippylib_psvgd.readers.meshes import read_mesh
+from hippylib_psvgd.problems.meshes import read_mesh
 
 ORIGIN = np.array([512000.0, 4318000.0])
 

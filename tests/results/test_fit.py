@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 from support import sample
 
+from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends.dolfin.noise import noise_law
 from hippylib_psvgd.fem import StudentMisfit
 from hippylib_psvgd.problems import linear
-from hippylib_psvgd.targets import as_target
-from hippylib_psvgd.targets.hippylib_noise import noise_law
 
 
 def student(space, state, random, factor):

@@ -6,8 +6,8 @@ import models
 import numpy as np
 
 import hippylib_psvgd as psvgd
+from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.parallel import limited_threads
-from hippylib_psvgd.targets import as_target
 
 dl.set_log_active(False)
 limited_threads()

@@ -6,7 +6,7 @@ import models
 from support import sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.targets import as_target
+from hippylib_psvgd.backends import as_target
 
 for per_mesh in (1, 2):
     comm = psvgd.mesh_communicator(per_mesh)

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.targets import as_target
+from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.targets.posterior import Posterior
 
 work = []

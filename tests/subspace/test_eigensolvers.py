@@ -6,11 +6,11 @@ import pytest
 from petsc4py import PETSc
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.fem.factors import PetscFactor
+from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends.dolfin.factors import PetscFactor
 from hippylib_psvgd.problems import elliptic
 from hippylib_psvgd.subspace.hessian import Sketch
 from hippylib_psvgd.subspace.informed import informed_subspace, slepc_eigenpairs
-from hippylib_psvgd.targets import as_target
 from hippylib_psvgd.targets.posterior import Posterior
 
 SPECTRA = {

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.stats
 
 import hippylib_psvgd as psvgd
+from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.methods.linearisation import Lineariser
 from hippylib_psvgd.targets import unknowns
 
@@ -15,7 +16,7 @@ DEFAULTS = {
 
 
 def with_unknowns(model, **options):
-    return unknowns.with_unknowns(model, Lineariser(), **options)
+    return unknowns.with_unknowns(as_target(model), Lineariser(), **options)
 
 
 class Blurred:

@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 from support import LinearGaussian, Separable, errors, sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.targets import as_target
+from hippylib_psvgd.backends import as_target
 
 
 def near_one(x):

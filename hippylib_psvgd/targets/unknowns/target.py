@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...common import Array, InputError, random_stream
-from .. import as_target
-from ..arrays import ArrayTarget
+from ..protocol import Target
 from ..wrapper import Wrapper
 from .conditioned import Linearise
 from .factors import Conditional, factor_prior
@@ -26,13 +25,12 @@ draws the MAP point in. The factor is then a coordinate, as it is beside any oth
 
 
 def with_unknowns(
-    model: Any,
+    target: Target,
     linearise: Linearise,
     *,
     noise: Any = None,
     prior_scale: Any = None,
     correlation_length: Any = None,
-    accelerate: bool = True,
 ) -> Unknowns:
     """Return the target of a model whose stated noise or prior is right only up to a factor.
 
@@ -42,14 +40,14 @@ def with_unknowns(
     several = isinstance(noise, (list, tuple))
     given = zip(NAMES, (prior_scale, correlation_length, None if several else noise), strict=True)
     priors = {name: factor_prior(name, each) for name, each in given if each is not None}
-    target, noises = as_target(model, accelerate), None
+    noises = None
     if several:
         each = [None if entry is None else factor_prior("noise", entry) for entry in noise]
         target = noises = UnknownNoises(target, each)
     if not priors:
         assert noises is not None
         return Unknowns(noises, noises, None)
-    if "prior_scale" in priors and isinstance(target, ArrayTarget) and target.to_user is not None:
+    if "prior_scale" in priors and not target.prior.has_scale:
         raise InputError("prior_scale needs a Gaussian prior, and this one is not.")
     stretch = None if correlation_length is None else target.prior.stretch()
     if correlation_length is not None and stretch is None:

@@ -1,0 +1,1 @@
+"""Models that are a function of NumPy arrays, and their priors."""

@@ -1,0 +1,1 @@
+"""Accelerated solves: frozen forms, compiled cell loops, and factors that are kept."""

@@ -1,0 +1,138 @@
+"""Compiled forms whose constants, sources and expressions stay as they were when read."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import dolfin as dl
+import numpy as np
+
+from ....common import InputError
+from ..form_language import expand_derivatives, remove_complex_nodes, ufl
+from ..vectors import fill
+
+_NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange")
+_BEYOND_ANY_THRESHOLD = 1e30
+
+
+class Snapshots:
+    """Copies of the user's coefficients. Equal copies, as of a steady source, are kept once."""
+
+    def __init__(self, mesh: Any, unknowns: Sequence[Any]) -> None:
+        self._mesh, self._unknowns = mesh, [each.vector() for each in unknowns]
+        self._independent: set[int] = set()
+        self._copies: dict[Any, Any] = {}
+        self._spaces: dict[Any, Any] = {}
+
+    def freeze(self, form: Any) -> FrozenForm:
+        """Return the form with its coefficients' present values. Collective."""
+        return FrozenForm(form, {each.count(): self._copy(each) for each in form.coefficients()})
+
+    def _copy(self, coefficient: Any) -> Any:
+        if isinstance(coefficient, dl.Constant):
+            values = coefficient.values()
+            copy, space = dl.Constant(values.reshape(coefficient.ufl_shape)), coefficient.ufl_shape
+            return self._copies.setdefault((space, values.tobytes()), copy)
+        if isinstance(coefficient, dl.Function):
+            if any(coefficient.vector().id() == each.id() for each in self._unknowns):
+                return coefficient  # An unknown, or one of its components.
+            copy = coefficient.copy(deepcopy=True)
+        elif (cellwise := self._cellwise_space(coefficient.ufl_element())) is not None:
+            copy = dl.interpolate(coefficient, cellwise)
+            self._check_independent(coefficient, copy)
+        else:
+            return coefficient
+        digest = hashlib.sha256(copy.vector().get_local().tobytes()).digest()
+        digests = tuple(self._mesh.mpi_comm().allgather(digest))
+        return self._copies.setdefault((copy.function_space().id(), digests), copy)
+
+    def _check_independent(self, expression: Any, copy: Any) -> None:
+        """Refuse an expression whose values follow the unknowns, which a copy would not."""
+        if expression.count() in self._independent:
+            return
+        before, moved = [each.get_local() for each in self._unknowns], False
+        for value in (_BEYOND_ANY_THRESHOLD, -_BEYOND_ANY_THRESHOLD):
+            for vector in self._unknowns:
+                fill(vector, np.full(vector.local_size(), value))
+            found = dl.interpolate(expression, copy.function_space()).vector().get_local()
+            moved |= not np.array_equal(found, copy.vector().get_local(), equal_nan=True)
+        for vector, values in zip(self._unknowns, before, strict=True):
+            fill(vector, values)
+        if any(self._mesh.mpi_comm().allgather(moved)):
+            raise InputError(
+                "an Expression in the form holds the parameter or the state, which hides them from "
+                "the form's derivatives. Write it in UFL, with dolfin.conditional for a threshold."
+            )
+        self._independent.add(expression.count())
+
+    def _cellwise_space(self, element: Any) -> Any:
+        """Return the space that holds just what dolfin reads of an expression on each cell."""
+        cell = self._mesh.ufl_cell()
+        if element.family() not in _NODAL_FAMILIES or not cell.is_simplex():
+            return None
+        degree, shape = key = element.degree(), element.value_shape()
+        if key not in self._spaces:
+            cellwise = ufl.FiniteElement("DG", cell, degree)
+            if len(shape) == 1:
+                cellwise = ufl.VectorElement(cellwise, dim=shape[0])
+            elif shape:
+                cellwise = ufl.TensorElement(cellwise, shape=shape)
+            self._spaces[key] = dl.FunctionSpace(self._mesh, cellwise)
+        return self._spaces[key]
+
+
+class FrozenForm:
+    """A UFL form, and what stands in for each of its coefficients."""
+
+    def __init__(self, form: Any, stand_ins: dict[int, Any] | None = None) -> None:
+        self.form = form
+        self._stand_ins = stand_ins or {each.count(): each for each in form.coefficients()}
+
+    def derived(self, form: Any) -> FrozenForm:
+        """Return a form made from this one, with the same stand-ins."""
+        return FrozenForm(form, self._stand_ins)
+
+    def derivative(self, function: Any) -> FrozenForm:
+        return self.derived(dl.derivative(self.form, function))
+
+    @cached_property
+    def compiled(self) -> Any:
+        compiled = dl.Form(self.form)
+        for i, each in enumerate(self._used_by(compiled)):
+            compiled.set_coefficient(i, each.cpp_object())
+        return compiled
+
+    @cached_property
+    def coefficients(self) -> list[Any]:
+        """What the compiled form reads, in its own order."""
+        return self._used_by(self.compiled)
+
+    def _used_by(self, compiled: Any) -> list[Any]:
+        positions = map(compiled.original_coefficient_position, range(compiled.num_coefficients()))
+        return [self._stand_ins[self.form.coefficients()[i].count()] for i in positions]
+
+    def reads(self, function: Any) -> bool:
+        return any(each is function for each in self.coefficients)
+
+    def identity(self) -> tuple[Any, ...]:
+        """Return a key that two forms share only if they assemble to the same."""
+        form = expand_derivatives(self.form)
+        markers = [
+            id(each) for by_kind in form.subdomain_data().values() for each in by_kind.values()
+        ]
+        stand_ins = (self._stand_ins[each.count()].count() for each in form.coefficients())
+        return (form.signature(), tuple(markers), *stand_ins)
+
+    def is_own_adjoint(self) -> bool:
+        """Say whether a bilinear form is symmetric as written. Many that are do not show it."""
+        test, trial = self.form.arguments()
+        if test.function_space() != trial.function_space():
+            return False
+        form = expand_derivatives(self.form)
+        swapped = ufl.replace(form, {test: trial, trial: test})
+        return bool(
+            remove_complex_nodes(swapped).signature() == remove_complex_nodes(form).signature()
+        )

@@ -1,0 +1,198 @@
+"""A hIPPYlib misfit as a function of arrays of states, (levels, local unknowns)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import dolfin as dl
+import hippylib as hp
+import numpy as np
+from hippylib import PARAMETER, STATE
+
+from ...common import Array
+from ...targets.protocol import MisfitMap
+from .accelerated.solver import Levels
+from .factors import scipy_matrix
+from .prior import overrides
+from .vectors import fill
+
+_MISFIT_METHODS = ("cost", "grad", "apply_ij", "setLinearizationPoint")
+_TIMED_METHODS = (*_MISFIT_METHODS, "_apply_STATE_STATE")
+_MATRICES = (dl.Matrix, dl.PETScMatrix)
+
+
+def count_observations(misfit: Any) -> int | None:
+    """Return how many squared standardised residuals the misfit adds up, if that is all it does."""
+    if not overrides(misfit, hp.DiscreteStateObservation, ("cost",)):
+        return int(misfit.d.size())
+    if any(not overrides(misfit, kind, ("cost",)) for kind in (hp.MultiStateMisfit, hp.MisfitTD)):
+        counts = [count_observations(each) for each in misfit.misfits]
+        return sum(filter(None, counts)) if all(counts) else None
+    return None
+
+
+def standardised_data(misfit: Any, comm: Any) -> Array:
+    """Return datum / deviation, in the order of the residuals."""
+    if isinstance(misfit, hp.DiscreteStateObservation):
+        return np.concatenate(comm.allgather(misfit.d.get_local())) / np.sqrt(misfit.noise_variance)
+    return np.concatenate([standardised_data(each, comm) for each in misfit.misfits])
+
+
+def add_residual_slopes(misfit: Any, weights: Array, slopes: Any) -> None:
+    """Add to a state the derivative by the state of `weights` times the standardised residuals."""
+    if isinstance(misfit, hp.DiscreteStateObservation):
+        mine, part = weights[slice(*misfit.d.local_range())], slopes.copy()
+        misfit.B.transpmult(fill(misfit.d.copy(), mine), part)
+        slopes.axpy(misfit.noise_variance**-0.5, part)
+        return
+    timed = isinstance(misfit, hp.MisfitTD)
+    states = [slopes.view(t) for t in misfit.sim_times] if timed else slopes.data
+    ends = np.cumsum([count_observations(each) or 0 for each in misfit.misfits])
+    for each in zip(misfit.misfits, np.split(weights, ends[:-1]), states, strict=False):
+        add_residual_slopes(*each)
+
+
+class MappedMisfit:
+    """A function of a `stated` misfit, whose Gauss-Newton Hessian is that one's times the slope."""
+
+    def __init__(self, stated: Any, function: MisfitMap) -> None:
+        self.stated, self._function, self._weight = stated, function, np.nan
+
+    def cost(self, x: list[Any]) -> float:
+        return -self._function(self.stated.cost(x))[0]
+
+    def grad(self, i: int, x: list[Any], out: Any) -> None:
+        self.stated.grad(i, x, out)
+        out *= self._function(self.stated.cost(x))[1]
+
+    def setLinearizationPoint(self, x: list[Any], gauss_newton_approx: bool = False) -> None:
+        self.stated.setLinearizationPoint(x, gauss_newton_approx)
+        self._weight = self._function(self.stated.cost(x))[1]
+
+    def apply_ij(self, i: int, j: int, direction: Any, out: Any) -> None:
+        self.stated.apply_ij(i, j, direction, out)
+        out *= self._weight
+
+
+def put_levels(state: Any, levels: Array) -> None:
+    """Fill a steady or time-dependent state from an array."""
+    for vector, values in zip(_vectors(state), levels, strict=True):
+        fill(vector, values)
+
+
+def get_levels(state: Any) -> Array:
+    return np.array([vector.get_local() for vector in _vectors(state)])
+
+
+def _vectors(state: Any) -> list[Any]:
+    return state.data if isinstance(state, hp.TimeDependentVector) else [state]
+
+
+def misfit_on_arrays(model: Any) -> QuadraticMisfit | OwnMisfit:
+    """Return the misfit in SciPy's matrices where nothing of the user's needs dolfin's vectors."""
+    misfit, state = model.misfit, model.generate_vector(STATE)
+    if model.prior.mean.mpi_comm().size > 1:
+        return OwnMisfit(model)
+    parts, levels = [misfit], [0]
+    if not overrides(misfit, hp.MisfitTD, _TIMED_METHODS):
+        level_of = {id(vector): level for level, vector in enumerate(state.data)}
+        parts, levels = misfit.misfits, [level_of[id(state.view(t))] for t in misfit.sim_times]
+    elif not overrides(misfit, hp.MultiStateMisfit, _MISFIT_METHODS):
+        parts, levels = misfit.misfits, list(range(misfit.nmisfits))
+    terms = [_term(part, level) for part, level in zip(parts, levels, strict=False)]
+    known = [term for term in terms if term is not None]
+    return QuadraticMisfit(known) if len(known) == len(terms) else OwnMisfit(model)
+
+
+@dataclass(frozen=True)
+class _Term:
+    """½ rᵀ weight r with r = observe state - data, at one level; None stands for the identity."""
+
+    level: int
+    observe: Any
+    weight: Any
+    data: Array
+    back: Any
+    """The transpose of `observe`, times `weight`."""
+
+
+def _term(misfit: Any, level: int) -> _Term | None:
+    def is_stock(kind: type, matrix: str) -> bool:
+        stock = not overrides(misfit, kind, _MISFIT_METHODS)
+        return stock and isinstance(getattr(misfit, matrix), _MATRICES)
+
+    if is_stock(hp.DiscreteStateObservation, "B"):
+        scale = misfit.noise_variance**-0.5
+        observe = scipy_matrix(misfit.B) * scale
+        return _Term(level, observe, None, misfit.d.get_local() * scale, observe.T)
+    if is_stock(hp.ContinuousStateObservation, "W") and misfit.noise_variance:
+        weight = scipy_matrix(misfit.W) / misfit.noise_variance
+        return _Term(level, None, weight, misfit.d.get_local(), weight)
+    return None
+
+
+class QuadraticMisfit:
+    """A sum of stock discrete and continuous observations, on a serial mesh."""
+
+    def __init__(self, terms: list[_Term]) -> None:
+        self._terms = terms
+
+    def cost_and_slopes(self, states: Array, parameter: Array) -> tuple[float, Array, Any]:
+        """Return the cost, and its derivatives by the states and by the parameter."""
+        cost, slopes = 0.0, np.zeros(states.shape)
+        for term in self._terms:
+            state = states[term.level]
+            residual = (state if term.observe is None else term.observe @ state) - term.data
+            slope = term.back @ residual
+            cost += 0.5 * residual @ (residual if term.weight is None else slope)
+            slopes[term.level] += slope
+        return cost, slopes, 0.0
+
+    def hessian(self, states: Array, parameter: Array) -> Callable[[Levels], Levels]:
+        """Return the second derivative by the states."""
+        return self._weigh
+
+    def _weigh(self, changes: Levels) -> Levels:
+        weighted: Levels = {}
+        for term in self._terms:
+            level, columns = term.level, changes[term.level].T
+            rows = (term.back @ (columns if term.observe is None else term.observe @ columns)).T
+            weighted[level] = weighted[level] + rows if level in weighted else rows
+        return weighted
+
+
+class OwnMisfit:
+    """The same, through any misfit's own methods."""
+
+    def __init__(self, model: Any) -> None:
+        self._misfit, self._x = model.misfit, model.generate_vector()
+        self._in, self._out = (model.generate_vector(STATE) for _ in range(2))
+        self._direct = model.generate_vector(PARAMETER)
+
+    def _at(self, states: Array, parameter: Array) -> list[Any]:
+        put_levels(self._x[STATE], states)
+        fill(self._x[PARAMETER], parameter)
+        return self._x
+
+    def cost_and_slopes(self, states: Array, parameter: Array) -> tuple[float, Array, Any]:
+        x = self._at(states, parameter)
+        cost = self._misfit.cost(x)
+        for component, out in ((STATE, self._out), (PARAMETER, self._direct)):
+            out.zero()
+            self._misfit.grad(component, x, out)
+        return cost, get_levels(self._out), self._direct.get_local()
+
+    def hessian(self, states: Array, parameter: Array) -> Callable[[Levels], Levels]:
+        self._misfit.setLinearizationPoint(self._at(states, parameter), True)
+        return self._weigh
+
+    def _weigh(self, changes: Levels) -> Levels:
+        stacked = np.array(list(changes.values()))
+        for levels in stacked.swapaxes(0, 1):
+            put_levels(self._in, levels)
+            self._out.zero()
+            self._misfit.apply_ij(STATE, STATE, self._in, self._out)
+            levels[:] = get_levels(self._out)
+        return dict(enumerate(stacked))

@@ -1,0 +1,89 @@
+"""Costs, gradients and Gauss-Newton actions by a model's own methods."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import hippylib as hp
+import numpy as np
+from hippylib import ADJOINT, PARAMETER, STATE
+
+from ...common import Array
+from .guard import WallRepair
+from .hessian import OwnHessian
+from .prior import overrides
+from .vectors import fill
+
+MODEL_METHODS = ("solveFwd", "solveAdj", "cost", "evalGradientParameter")
+
+
+class OwnSolves:
+    """Parameters, directions and gradients are local arrays in dolfin's order."""
+
+    def __init__(self, model: Any, comm: Any) -> None:
+        self._model, self._comm = model, comm
+        self._problem: Any = getattr(model, "problem", None)
+        # With none of Model's own methods replaced, its parts can be called without the prior
+        # terms and the mass solve that Model adds and that no method here needs.
+        self._stock_model = not overrides(model, hp.Model, MODEL_METHODS)
+        self._x, self._adjoint_load = model.generate_vector(), model.generate_vector(STATE)
+        self._gradient, self._direct_gradient = (model.generate_vector(PARAMETER) for _ in range(2))
+        self._repair, self._hessian = WallRepair(self._problem), OwnHessian(model)
+        self._solved = self._linearised = False
+
+    def solve(self, parameter: Array) -> list[Any]:
+        """Return hIPPYlib's [state, parameter, adjoint] after a forward solve."""
+        x, self._solved, self._linearised = self._x, False, False
+        fill(x[PARAMETER], parameter)
+        # One start for every solve: a result must not depend on what was solved before.
+        x[STATE].zero()
+        x[ADJOINT].zero()
+        if hasattr(self._problem, "initial_guess"):
+            x[STATE].axpy(1.0, self._problem.initial_guess)
+        (self._problem if self._stock_model else self._model).solveFwd(x[STATE], x)
+        self._solved = True
+        return x
+
+    def cost_and_gradient(self, parameter: Array) -> tuple[float, Array]:
+        model, x, gradient = self._model, self.solve(parameter), self._gradient
+        cost = model.misfit.cost(x) if self._stock_model else model.cost(x)[2]
+        if not np.isfinite(cost):
+            raise FloatingPointError
+        gradient.zero()
+        with self._repair.applied():
+            if not self._stock_model:
+                model.solveAdj(x[ADJOINT], x)
+                model.evalGradientParameter(x, gradient, misfit_only=True)
+                return cost, gradient.get_local()
+            self._adjoint_load.zero()
+            model.misfit.grad(STATE, x, self._adjoint_load)
+            self._adjoint_load *= -1.0
+            self._problem.solveAdj(x[ADJOINT], x, self._adjoint_load)
+        self._problem.evalGradientParameter(x, gradient)
+        self._direct_gradient.zero()
+        model.misfit.grad(PARAMETER, x, self._direct_gradient)
+        return cost, gradient.get_local() + self._direct_gradient.get_local()
+
+    def pull_back(self, parameter: Array, slopes: Any) -> Array:
+        """Return the gradient of a function of the state, given its `slopes` by the state."""
+        x = self._x
+        same = self._solved and np.array_equal(parameter, x[PARAMETER].get_local())
+        if not all(self._comm.allgather(same)):
+            self.solve(parameter)
+        self._linearised = False
+        x[ADJOINT].zero()
+        with self._repair.applied():
+            self._problem.solveAdj(x[ADJOINT], x, slopes)
+        self._gradient.zero()
+        self._problem.evalGradientParameter(x, self._gradient)
+        return -self._gradient.get_local()  # hIPPYlib's adjoint takes minus the slopes.
+
+    def curvature(self, parameter: Array, directions: Array) -> Array:
+        same = self._linearised and np.array_equal(parameter, self._x[PARAMETER].get_local())
+        self._linearised = False
+        with self._repair.applied():
+            if not all(self._comm.allgather(same)):
+                self._hessian.linearise(self.solve(parameter))
+            actions = self._hessian.apply(directions)
+        self._linearised = True
+        return actions

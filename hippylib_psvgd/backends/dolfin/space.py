@@ -1,0 +1,80 @@
+"""A hIPPYlib model's parameter, as dolfin vectors and as rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import dolfin as dl
+import numpy as np
+import scipy.sparse
+from hippylib import PARAMETER
+
+from ...common import Array
+from ...targets.places import Places
+from ...targets.space import Space
+from .places import PAIRINGS
+from .vectors import canonical_indices, dof_places, fill
+
+
+class DolfinSpace(Space):
+    pairings = PAIRINGS
+
+    def __init__(self, model: Any) -> None:
+        # Unless dolfin is the one to start SLEPc, both finalise it, and it complains at exit.
+        dl.SubSystemsManager.init_petsc()
+        self.template = model.generate_vector(PARAMETER)
+        self.mesh_comm, self.dimension = self.template.mpi_comm(), self.template.size()
+        self._elements = _parameter_space(model, self.dimension)
+        self._dofs = np.arange(*self.template.local_range())
+        self.canonical = self._dofs if self._elements is None else canonical_indices(self._elements)
+        """The index of each local entry, in dolfin's order."""
+        self._order = np.argsort(self.canonical)
+        self._inverse_order = np.argsort(self._order)
+        self.indices = self.canonical[self._order]
+
+    def to_dolfin(self, rows: Array) -> Array:
+        """Put a row, or each of many, in dolfin's local order."""
+        return rows.take(self._inverse_order, axis=-1)
+
+    def from_dolfin(self, rows: Array) -> Array:
+        return rows.take(self._order, axis=-1)
+
+    def places(self) -> Places:
+        coordinates, components = np.zeros((len(self._dofs), 0)), np.zeros(len(self._dofs), int)
+        if self._elements is not None:
+            coordinates, components = dof_places(self._elements)
+        return Places(self._dofs[self._order], coordinates[self._order], components[self._order])
+
+    def wrap(self, row: Array) -> Any:
+        return fill(self.template.copy(), self.to_dolfin(row))
+
+    def unwrap(self, vector: Any) -> Array:
+        if not isinstance(vector, dl.GenericVector) or vector.size() != self.dimension:
+            raise TypeError(f"a parameter is a dolfin vector of {self.dimension} entries.")
+        return self.from_dolfin(vector.get_local())
+
+    def to_array(self, answer: Any) -> Array:
+        if isinstance(answer, dl.GenericVector):
+            return np.concatenate(answer.mpi_comm().allgather(answer.get_local()))
+        return super().to_array(answer)
+
+    def interpolation_from(self, other: Space) -> Any:
+        if not isinstance(other, DolfinSpace) or other._elements is None or self._elements is None:
+            return None
+        try:
+            matrix = dl.PETScDMCollection.create_transfer_matrix(other._elements, self._elements)
+        except RuntimeError:  # It takes two spaces of point values, of one shape.
+            return None
+        starts, columns, values = matrix.mat().getValuesCSR()
+        canonical = np.concatenate(self.mesh_comm.allgather(other.canonical))
+        shape = (len(self.indices), other.dimension)
+        return scipy.sparse.csr_matrix((values, canonical[columns], starts), shape)[self._order]
+
+
+def _parameter_space(model: Any, dimension: int) -> Any:
+    spaces = getattr(getattr(model, "problem", model), "Vh", None)
+    listed = spaces[PARAMETER] if isinstance(spaces, (list, tuple)) else None
+    for space in (listed, getattr(model.prior, "Vh", None)):
+        if isinstance(space, dl.FunctionSpace) and space.dim() == dimension:
+            return space
+    return None

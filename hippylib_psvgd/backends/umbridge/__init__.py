@@ -1,0 +1,1 @@
+"""Models that a UM-Bridge server solves."""

@@ -1,0 +1,1 @@
+"""The sparse factor, its ordering, and compiling C++. Nothing here needs FEniCS."""

@@ -1,0 +1,69 @@
+"""Gauss-Newton actions and residuals of hIPPYlib models."""
+
+import hippylib as hp
+import models
+import numpy as np
+import pytest
+
+from hippylib_psvgd.backends import as_target
+
+BY_THE_WALL = [[0.3, 0.1], [0.6, 0.6]]
+KINDS = {
+    "by_the_wall": lambda: models.plain(points=BY_THE_WALL),
+    "nonlinear": models.nonlinear,
+    "advection": models.advection,
+    "time_dependent": models.time_dependent,
+}
+
+
+def point_and_directions(target):
+    draws = target.prior.draw([np.random.default_rng(i) for i in range(4)])
+    return target.prior.mean + draws[0], draws[1:]
+
+
+@pytest.mark.parametrize(
+    ("kind", "accelerate"), [*((kind, True) for kind in KINDS), ("by_the_wall", False)]
+)
+def test_curvature_is_the_square_of_the_residuals_derivative(kind, accelerate):
+    target = as_target(KINDS[kind](), accelerate=accelerate)
+    point, directions = point_and_directions(target)
+    slopes = np.array(
+        [
+            target.likelihood.residuals(point + h) - target.likelihood.residuals(point - h)
+            for h in 1e-3 * directions
+        ]
+    )
+    expected = slopes @ slopes.T / 2e-3**2
+    found = target.likelihood.curvature(point, directions) @ directions.T
+    assert np.abs(found - expected).max() < 1e-4 * np.abs(expected).max()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_residuals_add_up_to_the_misfit(kind):
+    target = as_target(KINDS[kind]())
+    point, _ = point_and_directions(target)
+    residuals = target.likelihood.residuals(point)
+    assert len(residuals) == target.likelihood.n_observations
+    assert -0.5 * residuals @ residuals == pytest.approx(
+        target.likelihood.evaluate(point[None])[0][0]
+    )
+
+
+@pytest.mark.parametrize("accelerate", [True, False])
+def test_curvature_leaves_the_users_own_hessian_as_it_was(accelerate):
+    model = models.plain()
+    x = [models.state_at(model.problem, model.prior, 0.0), model.prior.mean, None]
+    x[2] = model.generate_vector(hp.ADJOINT)
+    model.setPointForHessianEvaluations(x, gauss_newton_approx=True)
+    hessian = hp.ReducedHessian(model, misfit_only=True)
+    before = models.dense(hessian.mult, model.prior.mean)
+    target, count = as_target(model, accelerate=accelerate), model.n_inc_solve
+    target.likelihood.curvature(*point_and_directions(target))
+    assert model.n_inc_solve == count
+    assert np.allclose(models.dense(hessian.mult, model.prior.mean), before, rtol=1e-10)
+
+
+def test_a_model_without_incremental_solves_says_so():
+    target = as_target(models.DuckModel(models.plain()))
+    assert not target.likelihood.has_curvature
+    assert np.isnan(target.likelihood.curvature(*point_and_directions(target))).all()
