@@ -99,9 +99,9 @@ install)
     ;;
 *)
     install_python_packages fenics
-    ranks=${PSVGD_RANKS:-$(env -u OMP_NUM_THREADS nproc)}
+    processes=${PSVGD_RANKS:-$(env -u OMP_NUM_THREADS nproc)}
     # No banner under our own error messages. Open MPI 5 refuses this as the flag --quiet.
     export OMPI_MCA_orte_execute_quiet=1
-    exec mpirun --oversubscribe -n "$ranks" "$venv/bin/psvgd" "$@"
+    exec mpirun --oversubscribe -n "$processes" "$venv/bin/psvgd" "$@"
     ;;
 esac

@@ -60,14 +60,14 @@ def run_chain(model, gaussian, step, start, n_steps):
 
 def measure_laplace(name):
     """Its predictive variance comes from 2,000 of its draws pushed through the model."""
-    stock, tuned = Reference(name, tuned=False), Reference(name)
+    stock, accelerated = Reference(name, tuned=False), Reference(name)
     gaussian = laplace(stock.model)
     # hIPPYlib's exact prior variance takes one solve an entry; this is the same.
     variance = gaussian.mean.copy()
     gaussian.Hlr.LowRankHinv.get_diagonal(variance)
-    variance = tuned.model.prior.exact_variance() - variance.get_local()
-    kernel = hp.ISKernel(tuned.model, laplace(tuned.model))
-    predicted = np.var([tuned.predict(kernel.proposal(None)) for _ in range(2000)], axis=0)
+    variance = accelerated.model.prior.exact_variance() - variance.get_local()
+    kernel = hp.ISKernel(accelerated.model, laplace(accelerated.model))
+    predicted = np.var([accelerated.predict(kernel.proposal(None)) for _ in range(2000)], axis=0)
     solves = sum(stock.model.problem.n_calls.values())  # Two to a gradient or a Hessian action.
     return {"evaluations": solves // 2, **stock.errors(gaussian.mean, variance, predicted)}
 
@@ -78,15 +78,15 @@ def measure_chain(name, n_steps):
     It starts in the posterior, with the step that jumps furthest in pilot runs, which are free.
     """
     np.random.seed(1)
-    tuned = Reference(name)
-    model, gaussian = tuned.model, laplace(tuned.model)
+    accelerated = Reference(name)
+    model, gaussian = accelerated.model, laplace(accelerated.model)
     typical, size = gaussian.mean.copy(), gaussian.mean.size()
     typical[:] = run_chain(model, gaussian, 0.3, gaussian.mean, PILOT_STEPS).last[:size]
     step = max(STEP_SIZES, key=lambda s: run_chain(model, gaussian, s, typical, PILOT_STEPS).jumps)
     totals, errors = np.cumsum(run_chain(model, gaussian, step, typical, n_steps).sums, axis=0), []
     for n, total in enumerate(totals, 1):
         mean, variance = total[0] / n, total[1] / n - (total[0] / n) ** 2
-        found = tuned.errors(mean[:size], variance[:size], variance[size:])
+        found = accelerated.errors(mean[:size], variance[:size], variance[size:])
         errors.append({"evaluations": n * BATCH, **found})
     return {"step": step, "errors": errors}
 

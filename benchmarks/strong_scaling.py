@@ -1,4 +1,4 @@
-"""Time, memory and traffic of one elliptic run. Start it under mpirun, once for each rank count:
+"""Time, memory and traffic of one elliptic run. Start it under mpirun, on each number of processes:
 
     for k in 1 2 4 8 16 32; do mpirun -n $k python benchmarks/strong_scaling.py; done
 

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-"""An array that is the same on every rank, or private to one."""
+"""An array that is the same on every process, or private to one."""
 
 Columns = NDArray[Any]
-"""Parameter vectors whose last axis is split over all ranks (see `parallel.Grid`)."""
+"""Parameter vectors whose last axis is split over all processes (see `parallel.Grid`)."""
 
 
 class InputError(ValueError):
@@ -28,7 +28,7 @@ class ModelWarning(UserWarning):
 
 
 def random_stream(seed: int, purpose: str, *counters: int) -> np.random.Generator:
-    """Return random numbers that depend on the arguments alone, not on ranks or on call order."""
+    """Return random numbers that depend on the arguments alone, not on processes or call order."""
     entropy = [seed, zlib.crc32(purpose.encode()), *counters]
     return np.random.Generator(np.random.SFC64(entropy))
 

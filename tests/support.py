@@ -60,6 +60,20 @@ def run(*arguments, status=0, **options):
     return finish(launch(*arguments, **options), status)
 
 
+def without(*others):
+    """Return the first lines of a script to which FEniCS and `others` seem not to be installed."""
+    absent = {"dolfin", "fenics", "ffc", "hippylib", "ufl", "ufl_legacy", *others}
+    return f"""
+import sys
+from importlib.machinery import PathFinder as usual
+class Absent(usual):
+    @classmethod
+    def find_spec(cls, name, *rest):
+        return None if name.split(".")[0] in {absent} else usual.find_spec(name, *rest)
+sys.meta_path[sys.meta_path.index(usual)] = Absent
+"""
+
+
 def command(*arguments, **options):
     return run("-m", "hippylib_psvgd", *arguments, **options)
 

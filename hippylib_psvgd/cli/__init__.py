@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if origin_of(error) in (None, rank_of(comm)):
             print(f"psvgd: {error}", file=sys.stderr, flush=True)
         if comm is not None:
-            comm.Barrier()  # mpirun ends the other ranks as soon as one exits.
+            comm.Barrier()  # mpirun ends the other processes as soon as one exits.
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt as error:
         if size_of(comm) > 1 and origin_of(error) is None:

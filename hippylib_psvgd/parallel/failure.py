@@ -1,4 +1,4 @@
-"""Turn a failure on one rank into a prompt end on all of them, with one traceback."""
+"""Turn a failure on one process into a prompt end on all of them, with one traceback."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from ..common import InputError
 from .world import Comm, size_of, world
 
 _PATIENCE = 3.0
-"""Seconds that a failed rank waits for the others before it aborts them."""
+"""Seconds that a failed process waits for the others before it aborts them."""
 _LEFT = -1
 _extra_patience = 0.0
 
@@ -25,24 +25,24 @@ _channels: list[tuple[Comm, Comm]] = []
 
 
 def origin_of(error: BaseException) -> int | None:
-    """Return the world rank that reports `error`, if it was raised on every rank."""
+    """Return the number of the process that reports `error`, if it was raised on all of them."""
     return getattr(error, "_psvgd_origin", None)
 
 
 def raised_everywhere(error: BaseException, origin: int = 0) -> BaseException:
-    """Mark an error that every rank raises at the same place, so that only `origin` reports it."""
+    """Mark an error that every process raises at one place, so that only `origin` reports it."""
     error._psvgd_origin = origin  # type: ignore[attr-defined]
     return error
 
 
 def set_extra_patience(seconds: float) -> None:
-    """Let a failed rank wait so much longer for the others, as they have work to save."""
+    """Let a failed process wait so much longer for the others, as they have work to save."""
     global _extra_patience
     _extra_patience = seconds
 
 
 def is_unanimous(comm: Comm, vote: bool) -> bool:
-    """Say whether all ranks vote yes. It works even if they have left `comm` out of step."""
+    """Say whether all processes vote yes. It works even if they have left `comm` out of step."""
     return vote if size_of(comm) == 1 else all(_channel(comm).allgather(vote))
 
 
@@ -52,9 +52,9 @@ def exit_status(error: BaseException) -> int:
 
 @contextmanager
 def failing_together(comm: Comm) -> Iterator[None]:
-    """Raise on every rank what any rank raises in the block. Collective.
+    """Raise on every process what any process raises in the block. Collective.
 
-    If the other ranks do not reach the end of the block soon after, because they wait for the
+    If the other processes do not reach the end of the block soon after, because they wait for the
     failed one in a solver or are deep in work of their own, the whole job is aborted.
     """
     if size_of(comm) == 1:
@@ -71,7 +71,7 @@ def failing_together(comm: Comm) -> Iterator[None]:
 
 
 def _settle(channel: Comm, error: Exception | None) -> None:
-    first = _first_failed_rank(channel, channel.size if error is None else channel.rank, error)
+    first = _first_failed_process(channel, channel.size if error is None else channel.rank, error)
     if first == channel.size:
         return
     if first == _LEFT:
@@ -90,7 +90,7 @@ def _settle(channel: Comm, error: Exception | None) -> None:
     raise raised_everywhere(error, origin)
 
 
-def _first_failed_rank(channel: Comm, vote: int, error: Exception | None) -> int:
+def _first_failed_process(channel: Comm, vote: int, error: Exception | None) -> int:
     from mpi4py import MPI
 
     votes = np.array([vote], dtype=np.intc)
@@ -107,7 +107,7 @@ def _first_failed_rank(channel: Comm, vote: int, error: Exception | None) -> int
 
 
 def _turn(comm: Comm) -> float:
-    """Seconds to hold back, so that of several failed ranks the lowest speaks alone."""
+    """Seconds to hold back, so that of several failed processes the lowest speaks alone."""
     return float(0.5 * np.log2(1 + comm.rank) + (comm.rank > 0))
 
 
@@ -142,7 +142,7 @@ def _install_exit_hooks() -> None:
     ) -> None:
         origin = origin_of(error)
         if origin is None:
-            # Left alone, this rank would wait in MPI_Finalize for ranks that wait for it.
+            # Left alone, this process would wait in MPI_Finalize for processes that wait for it.
             time.sleep(_turn(world()))
             abort(error)
         elif origin == world().rank:
@@ -153,7 +153,7 @@ def _install_exit_hooks() -> None:
 
         with suppress(MPI.Exception):
             for _, channel in [] if MPI.Is_finalized() else _channels:
-                _first_failed_rank(channel, _LEFT, None)
+                _first_failed_process(channel, _LEFT, None)
 
     sys.excepthook = on_uncaught
     atexit.register(on_exit)

@@ -1,9 +1,9 @@
-"""The grid of ranks, and the two ways in which it holds a stack of parameter vectors.
+"""The grid of processes, and the two ways in which it holds a stack of parameter vectors.
 
-As *columns*, every rank holds a slice of every vector. All linear algebra happens so: it is a local
-product and one small sum, and work and memory fall with the number of ranks.
+As *columns*, every process holds a slice of every vector. All linear algebra happens so: it is a
+local product and one small sum, and work and memory fall with the number of processes.
 
-As *rows*, a vector belongs to one group of ranks, those that share a mesh, and is split as that
+As *rows*, a vector belongs to one group of processes, those that share a mesh, and is split as that
 mesh is. Solves happen so. Any group can take any vector, which is what balances the load.
 """
 
@@ -26,7 +26,7 @@ Part = tuple[Array, Any]
 
 
 class Grid:
-    """Ranks of `comm`, grouped by `mesh_comm`; this one holds the sorted entries `indices`."""
+    """Processes of `comm`, grouped by `mesh_comm`; this one holds the sorted entries `indices`."""
 
     def __init__(self, comm: Comm, mesh_comm: Comm, indices: Array, dimension: int) -> None:
         self.comm, self.mesh_comm, self.dimension = comm, mesh_comm, dimension
@@ -45,7 +45,7 @@ class Grid:
         self._bounds = np.arange(self.size + 1) * dimension // self.size
         self.columns = slice(int(self._bounds[self.rank]), int(self._bounds[self.rank + 1]))
         self.width = self.columns.stop - self.columns.start
-        # _cuts splits a local row by the rank whose columns it meets; _picks is the other side.
+        # _cuts splits a local row by the process whose columns it meets; _picks is the other side.
         self._cuts = np.searchsorted(indices, self._bounds)
         self._picks: list[Any] = [slice(0, self.width)] * self.size
         if self.n_groups < self.size:
@@ -53,7 +53,7 @@ class Grid:
             self._picks = [each - self.columns.start for each in wanted]
 
     def sum(self, local: Any) -> Array:
-        """Add an array over all ranks."""
+        """Add an array over all processes."""
         total = np.array(local, dtype=float, order="C")
         if self.size > 1:
             from mpi4py import MPI
@@ -71,7 +71,7 @@ class Grid:
         return self.sum(np.einsum("...i,...i->...", left, right))
 
     def from_first(self, value: T) -> T:
-        """Return rank 0's value. Eigenvectors need it: unlike processors pick unlike signs."""
+        """Return process 0's value. Eigenvectors need it: unlike processors pick unlike signs."""
         if self.size == 1:
             return value
         self._count("broadcast", 1, getattr(value, "nbytes", 0))
@@ -81,7 +81,7 @@ class Grid:
         return [value] if self.size == 1 else self.comm.allgather(value)
 
     def in_order(self, answers: Iterable[T], owners: Array) -> list[T]:
-        """Return on every rank what each group has found for the rows that it owns."""
+        """Return on every process what each group has found for the rows that it owns."""
         shared = self.collect((self.group, list(answers)) if self.leads_group else None)
         by_group = {group: iter(each) for group, each in filter(None, shared)}
         return [next(by_group[owner]) for owner in owners]
@@ -97,7 +97,7 @@ class Grid:
         return owners
 
     def to_rows(self, columns: Columns, owners: Array) -> Array:
-        """Return this rank's part of the vectors that its group owns."""
+        """Return this process's part of the vectors that its group owns."""
         if self.size == 1:
             return columns
         rows = np.empty((np.count_nonzero(owners == self.group), self._cuts[-1]))
@@ -111,7 +111,7 @@ class Grid:
         return self._exchange(rows, self._row_parts(len(rows)), columns, self._column_parts(owners))
 
     def to_every_group(self, columns: Columns) -> Array:
-        """Return this rank's mesh part of all the vectors."""
+        """Return this process's mesh part of all the vectors."""
         if self.size == 1:
             return columns
         n = len(columns)
@@ -130,7 +130,7 @@ class Grid:
         return other.to_columns(rows, owners)
 
     def gather(self, columns: Columns, everywhere: bool = False) -> Array:
-        """Return whole vectors on rank 0, or everywhere; other ranks get their own columns back."""
+        """Return whole vectors on process 0, or everywhere; the others get their own columns."""
         if self.size == 1:
             return columns
         pieces = self.comm.allgather(columns) if everywhere else self.comm.gather(columns)
@@ -139,9 +139,9 @@ class Grid:
     def _exchange(
         self, source: Array, parts: list[Part], target: Array, places: list[Part]
     ) -> Array:
-        """Send `parts[k]` of `source` to rank k, and put rank k's in `places[k]` of `target`.
+        """Send `parts[k]` of `source` to process k, and put process k's in `places[k]` of `target`.
 
-        This rank's own part goes straight across, in small pieces, and takes no room in a buffer.
+        This process's own part goes straight across, in small pieces, and needs no buffer.
         """
         (rows, pick), (new_rows, new_pick) = parts[self.rank], places[self.rank]
         for few in np.array_split(np.arange(len(rows)), 1 + len(rows) * self.width // 2**16):
@@ -160,11 +160,11 @@ class Grid:
         return target
 
     def _row_parts(self, n: int) -> list[Part]:
-        """Return n local rows, cut by the rank whose columns they meet."""
+        """Return n local rows, cut by the process whose columns they meet."""
         return [(np.arange(n), slice(*ends)) for ends in pairwise(self._cuts)]
 
     def _column_parts(self, owners: Array) -> list[Part]:
-        """Return what each rank holds, as rows, of the local columns."""
+        """Return what each process holds, as rows, of the local columns."""
         order = np.argsort(owners, kind="stable")
         by_group = np.split(order, np.searchsorted(owners[order], np.arange(1, self.n_groups)))
         return [(by_group[g], pick) for g, pick in zip(self._group_of, self._picks, strict=True)]

@@ -94,7 +94,7 @@ def mesh_communicator(ranks_per_mesh: int = 1) -> Comm:
 
 
 def limited_threads() -> AbstractContextManager[object]:
-    """Use one BLAS and OpenMP thread a rank, unless the user has chosen a number."""
+    """Use one BLAS and OpenMP thread a process, unless the user has chosen a number."""
     if any(name in os.environ for name in _THREAD_SETTINGS):
         return nullcontext()
     return threadpool_limits(limits=1)

@@ -145,7 +145,7 @@ def variational_model_parts(
     form: Any,
     fixed: Sequence[tuple[Any, ...]],
     prior: Any,
-    tuned: bool,
+    accelerated: bool,
     iterative: bool = False,
 ) -> tuple[Any, Any]:
     """Return the problem and the prior of a linear PDE whose state lies in `space`.
@@ -155,7 +155,7 @@ def variational_model_parts(
     spaces = [space, prior.Vh, space]
     bc = [dl.DirichletBC(space, value, *place) for value, *place in fixed]
     bc0 = [dl.DirichletBC(space, dl.Constant(0.0), *place) for _, *place in fixed]
-    if not tuned:
+    if not accelerated:
         return hp.PDEVariationalProblem(spaces, form, bc, bc0, is_fwd_linear=True), prior
     problem = fem.TunedProblem(spaces, form, bc, bc0, True, iterative=iterative)
     return problem, prior if iterative else fem.TunedPrior(prior)

@@ -131,8 +131,8 @@ def exact_posterior(model: Any) -> tuple[Array, Array]:
     if space.dim() <= _MOST_DENSE:
         prior_variance = prior_covariance(np.eye(space.dim())).diagonal()
     else:
-        tuned = model.prior if isinstance(model.prior, TunedPrior) else TunedPrior(model.prior)
-        prior_variance = tuned.exact_variance()
+        prior = model.prior if isinstance(model.prior, TunedPrior) else TunedPrior(model.prior)
+        prior_variance = prior.exact_variance()
     cross = prior_covariance(jacobian_t)
     spread = jacobian_t.T @ cross + model.misfit.noise_variance * np.eye(len(offset))
     gain = np.linalg.solve(spread, cross.T).T

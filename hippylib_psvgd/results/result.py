@@ -33,7 +33,7 @@ from .record import CLASSES, Record
 from .verdict import Diagnostics
 
 _SHARED_ENTRIES = 2**23
-"""Particles up to this size (64 MB) are copied to every group, so that one rank can read them."""
+"""Particles up to this size (64 MB) are copied to every group, so one process can read them."""
 
 
 class Result:
@@ -175,7 +175,7 @@ class Result:
         0.5
         """
         record, grid = self._record, self._grid
-        function = f if self._target is None else self._target.likelihood.as_function(f)
+        function = f if self._target is None else self._target.as_function(f)
         _all_ranks_are_here(grid)
         with limited_threads():
             values = self._at_draws(function)
@@ -364,7 +364,7 @@ def load(path: str | os.PathLike[str], model: Any = None, *, comm: Comm = None) 
 
 
 class _Particles(Sequence[Any]):
-    """All the particles. Too many to copy stay spread, and all ranks must then index together."""
+    """All the particles. Too many to copy stay spread; all processes must then index together."""
 
     def __init__(self, columns: Columns, grid: Grid, wrap: Callable[[Array], Any]) -> None:
         self._columns, self._grid, self._wrap = columns, grid, wrap

@@ -35,7 +35,7 @@ def accelerated_solves_differ(posterior: Posterior, run: Run, outcome: Outcome) 
         with failing_together(grid.comm), posterior.timed("solves"), acceleration.comparing():
             for row in rows:
                 if not acceleration.differs:
-                    target.likelihood.evaluate(row[None] + target.prior.mean)
+                    target.evaluate(row[None] + target.prior.mean)
     return acceleration.differs_anywhere(grid)
 
 

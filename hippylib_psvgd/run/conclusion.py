@@ -82,10 +82,8 @@ def _summary(
     if isinstance(run.state, Finished) and not run.history:
         problems = run.state.problems  # The cause; the rest only follow from it.
     notes = [row["note"] for row in run.history if "note" in row] + outcome.notes
-    description = posterior.target.description
     if OWN_SOLVES in run.identity and posterior.target.likelihood.acceleration:
         notes.append(REPEATED)
-        description = posterior.target.likelihood.acceleration.corrected(description)
     variances = [row["weight_variance"] for row in run.history if "weight_variance" in row]
     return {
         "format_version": FORMAT_VERSION,
@@ -105,7 +103,7 @@ def _summary(
         "seed": settings.seed,
         "tolerance": settings.tolerance,
         "diagnostics": dataclasses.asdict(diagnostics),
-        "path": description,
+        "path": posterior.target.path,
         "particle_ranks": grid.n_groups,
         "mesh_ranks": grid.size // grid.n_groups,
         "timings": dict.fromkeys(_ALWAYS_TIMED, 0.0) | posterior.seconds,

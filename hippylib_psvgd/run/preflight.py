@@ -1,4 +1,4 @@
-"""What is checked before any long work: the arguments, the memory and the ranks' models."""
+"""What is checked before any long work: the arguments, the memory and the processes' models."""
 
 from __future__ import annotations
 
@@ -143,7 +143,7 @@ def identify(posterior: Posterior, settings: Settings, start: Columns | None) ->
         if not length > 0:
             raise InputError(f"the prior's covariance is not positive definite. {IMPROPER}")
         points = target.prior.mean + np.outer([0.5, -0.2], smooth / np.sqrt(length))
-        values, gradients = target.likelihood.evaluate(points)
+        values, gradients = target.evaluate(points)
         model = {
             "prior": [length, dot(probe, target.prior.mean)],
             LIKELIHOOD: [

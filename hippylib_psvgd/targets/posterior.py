@@ -1,4 +1,4 @@
-"""A target spread over the grid of ranks: the only view of a model that the methods have.
+"""A target spread over the grid of processes: the only view of a model that the methods have.
 
 Points are deviations from the prior mean, as columns. Every method here is collective.
 """
@@ -62,11 +62,11 @@ class Ensemble:
 
 
 class OutOfEvaluations(Exception):
-    """The next solves would exceed the budget. Raised on every rank."""
+    """The next solves would exceed the budget. Raised on every process."""
 
 
 class ModelBreakdown(RuntimeError):
-    """The model fails where it has worked before. Raised on every rank."""
+    """The model fails where it has worked before. Raised on every process."""
 
 
 class Posterior:
@@ -79,7 +79,7 @@ class Posterior:
         """The largest subspace dimension that the memory allows."""
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.must_stop: Callable[[], bool] = lambda: False
-        """Asked between solves. If it is true, `after_batch` must raise on every rank."""
+        """Asked between solves. If it is true, `after_batch` must raise on every process."""
         self.after_batch: Callable[[], None] = lambda: None
         self.state_is_whole = True
         self._costs: dict[int, float] = {}
@@ -217,7 +217,7 @@ class Posterior:
             if mesh_comm.allreduce(stop) if size_of(mesh_comm) > 1 else stop:
                 break
             block, start = slice(first, first + size), time.perf_counter()
-            report[0, block], gradients[block] = self.target.likelihood.evaluate(
+            report[0, block], gradients[block] = self.target.evaluate(
                 rows[block] + self.target.prior.mean
             )
             report[2, block] = (time.perf_counter() - start) / len(rows[block])
@@ -235,7 +235,7 @@ class Posterior:
         return self.grid.to_columns(self._in_blocks(self.target.prior.draw, streams), owners)
 
     def random(self, purpose: str, *counters: int) -> np.random.Generator:
-        """Return a stream that is the same on every rank."""
+        """Return a stream that is the same on every process."""
         return random_stream(self.seed, purpose, *counters)
 
     def covariance(self, columns: Columns) -> Columns:
@@ -265,7 +265,7 @@ class Posterior:
     def map(self, quantity: Any, values: Columns) -> Array:
         """Evaluate a quantity of interest at each of `values`, in the user's variables."""
         if id(quantity) not in self._functions:  # Making one may compile and check solves.
-            self._functions[id(quantity)] = quantity, self.target.likelihood.as_function(quantity)
+            self._functions[id(quantity)] = quantity, self.target.as_function(quantity)
         return map_over(self.grid, self._functions[id(quantity)][1], self.target.space, values)
 
     def apply(self, operator: Callable[[Array], Array], columns: Columns) -> Columns:
@@ -283,7 +283,7 @@ class Posterior:
 
 
 def map_over(grid: Grid, function: Callable[[Any], Any], space: Space, values: Columns) -> Array:
-    """Share the calls of `function` among the groups; return all its answers on every rank."""
+    """Share the calls of `function` among the groups; return all its answers on every process."""
     if not callable(function):
         raise InputError(f"a {type(function).__name__} is not a function or a hIPPYlib QoI.")
     owners = np.arange(len(values)) % grid.n_groups

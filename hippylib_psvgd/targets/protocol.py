@@ -1,6 +1,6 @@
-"""One group of ranks' view of a model: a likelihood, a prior and a space.
+"""One group of processes' view of a model: a likelihood, a prior and a space.
 
-Vectors are rows of arrays that hold this rank's part, in the order of the space's `indices`. All
+Vectors are rows of arrays that hold this process's part, in the order of the space's `indices`. All
 methods are collective over its `mesh_comm`, and over nothing else.
 """
 
@@ -166,6 +166,20 @@ class Target:
     @property
     def likelihood(self) -> Likelihood:
         return self._likelihood
+
+    @property
+    def path(self) -> str:
+        """`summary["path"]`: the description, which says so if accelerated solves were given up."""
+        acceleration = self.likelihood.acceleration
+        return acceleration.corrected(self.description) if acceleration else self.description
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        """Return the likelihood's logarithms and their gradients."""
+        return self.likelihood.evaluate(points)
+
+    def as_function(self, quantity: Any) -> Callable[[Any], Any]:
+        """Return a quantity of interest as a function of the user's kind of vector."""
+        return self.likelihood.as_function(quantity)
 
     def with_mapped_parts(self, maps: Sequence[MisfitMap | None]) -> Target:
         """Return the target in which each part of the misfit goes through its map, if it has one.

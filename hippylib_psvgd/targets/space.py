@@ -18,13 +18,13 @@ class Space(ABC):
     mesh_comm: Comm = None
     dimension: int
     indices: Array
-    """This rank's entries, ascending, in a numbering that does not depend on the ranks."""
+    """This process's entries, ascending, in a numbering that does not depend on the processes."""
     pairings: Sequence[Callable[[Places, Places], Array | None]] = (by_place,)
     """The ways to find its entries among stored ones, in the order in which they are tried."""
 
     @abstractmethod
     def places(self) -> Places:
-        """Return this rank's part of the places."""
+        """Return this process's part of the places."""
 
     @abstractmethod
     def wrap(self, row: Array) -> Any:
@@ -35,11 +35,11 @@ class Space(ABC):
         """Return the row of such a vector; raise `TypeError` or `ValueError` for anything else."""
 
     def to_array(self, answer: Any) -> Array:
-        """Return what a quantity of interest gave, whole on every rank of the mesh."""
+        """Return what a quantity of interest gave, whole on every process of the mesh."""
         return np.array(answer, dtype=float)
 
     def interpolation_from(self, other: Space) -> Any:
-        """Return this rank's rows of the finite element map from `other`, or None."""
+        """Return this process's rows of the finite element map from `other`, or None."""
         return None
 
     def stored_entries(self, stored: Places, own: Places) -> Array | None:
@@ -57,7 +57,7 @@ class Space(ABC):
         return None
 
     def sum(self, local: Any) -> Any:
-        """Add a number or an array over the ranks that share the mesh."""
+        """Add a number or an array over the processes that share the mesh."""
         return self.mesh_comm.allreduce(local) if size_of(self.mesh_comm) > 1 else local
 
 

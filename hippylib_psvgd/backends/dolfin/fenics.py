@@ -30,7 +30,7 @@ class MissingFenicsError(ImportError):
 
 
 def require(comm: Comm = None) -> None:
-    """Import both. Given `comm`, its first rank compiles hIPPYlib while the others wait."""
+    """Import both. Given `comm`, its first process compiles hIPPYlib while the others wait."""
     for name in ("dolfin", "hippylib"):
         if name not in sys.modules and importlib.util.find_spec(name) is None:
             raise MissingFenicsError(INSTALL_ADVICE.format(name=name))
@@ -48,7 +48,7 @@ def _import_hippylib(comm: Comm) -> None:
     if importlib.util.find_spec("distutils") is None:
         with suppress(ImportError):  # dolfin's compiler needs it, and this supplies it.
             importlib.import_module("setuptools")
-    # dolfin compiles on rank 0 of COMM_WORLD alone, so every rank must import together.
+    # dolfin compiles on process 0 of COMM_WORLD alone, so every process must import together.
     importlib.import_module("hippylib")
 
 

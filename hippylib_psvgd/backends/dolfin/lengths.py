@@ -29,14 +29,14 @@ _SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 
 def length_family(prior: Any) -> BiLaplacianFamily | LaplacianFamily:
     """Return the maps L, which act on rows in dolfin's local order."""
-    tuned = isinstance(prior, TunedPrior)
+    accelerated = isinstance(prior, TunedPrior)
     stock = next(
         (k for k in (hp.SqrtPrecisionPDE_Prior, hp.LaplacianPrior) if type(prior) is k), None
     )
-    if stock is hp.SqrtPrecisionPDE_Prior or (tuned and prior._squared):
+    if stock is hp.SqrtPrecisionPDE_Prior or (accelerated and prior._squared):
         return BiLaplacianFamily(_Operator(prior.Vh, prior.A, prior.M))
-    if stock or tuned:
-        return LaplacianFamily(_Operator(prior.Vh, prior.A if tuned else prior.R, prior.M))
+    if stock or accelerated:
+        return LaplacianFamily(_Operator(prior.Vh, prior.A if accelerated else prior.R, prior.M))
     raise InputError(
         "an unknown correlation length needs a LaplacianPrior or a BiLaplacianPrior, not a "
         f"{type(prior).__name__}."

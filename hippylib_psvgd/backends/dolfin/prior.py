@@ -16,7 +16,7 @@ from .accelerated.prior import TunedPrior
 from .factors import petsc_matrix
 from .lengths import length_family
 from .space import DolfinSpace
-from .vectors import fill, global_ranks, multiply_rows
+from .vectors import fill, multiply_rows, sorted_positions
 
 AGREEMENT = 1e-8
 """Accelerated code is used only if it gives the stock results to this relative error."""
@@ -125,12 +125,12 @@ class _PriorRows:
         self._in, self._out, self._noise = template.copy(), template.copy(), dl.Vector(self._comm)
         prior.init_vector(self._noise, "noise")
         self._noise_order = self._number_noise(canonical, template.size())
-        self._tuned = None if overrides(prior, TunedPrior, _PRIOR_METHODS) else prior
+        self._accelerated = None if overrides(prior, TunedPrior, _PRIOR_METHODS) else prior
         if accelerate and _is_stock(prior):
-            self._try_tuning(template.size(), canonical)
-        self.description = "the model's own prior" if self._tuned is None else "tuned prior"
+            self._try_accelerating(template.size(), canonical)
+        self.description = "the model's own prior" if self._accelerated is None else "tuned prior"
 
-    def _try_tuning(self, dimension: int, canonical: Array) -> None:
+    def _try_accelerating(self, dimension: int, canonical: Array) -> None:
         probe = random_stream(0, "tuned prior").standard_normal(dimension)[canonical][None]
 
         def answers() -> list[Array]:
@@ -138,9 +138,9 @@ class _PriorRows:
             return [draw, self.covariance(probe), self.precision(probe)]
 
         expected = answers()
-        self._tuned = TunedPrior(self._prior)
+        self._accelerated = TunedPrior(self._prior)
         if not all(agree(self._comm, *pair) for pair in zip(answers(), expected, strict=True)):
-            self._tuned = None
+            self._accelerated = None
 
     def _number_noise(self, canonical: Array, dimension: int) -> Array:
         """Number the noise so that one seed gives one draw, however the mesh is partitioned."""
@@ -155,28 +155,28 @@ class _PriorRows:
         # A column's product with a fixed random field tells it from every other column.
         field = random_stream(0, "noise order").standard_normal(dimension)[canonical]
         keys = multiply_rows(petsc_matrix(matrix), field[None], transpose=True)
-        return global_ranks(self._comm, keys.T)
+        return sorted_positions(self._comm, keys.T)
 
     def draw(self, streams: Sequence[np.random.Generator]) -> Array:
         noise = np.empty((len(streams), len(self._noise_order)))
         for row, stream in zip(noise, streams, strict=True):
             stream.standard_normal(self._noise.size()).take(self._noise_order, out=row, mode="clip")
-        if self._tuned is not None:
-            return self._tuned.draw_rows(noise)
+        if self._accelerated is not None:
+            return self._accelerated.draw_rows(noise)
         return self._each(noise, self._noise, self._prior.sample) - self._prior.mean.get_local()
 
     def covariance(self, rows: Array) -> Array:
-        if self._tuned is not None:
-            return self._tuned.covariance_rows(rows)
+        if self._accelerated is not None:
+            return self._accelerated.covariance_rows(rows)
         return self._each(rows, self._in, lambda b, x: self._prior.Rsolver.solve(x, b))
 
     def precision(self, rows: Array) -> Array:
-        if self._tuned is not None:
-            return self._tuned.precision_rows(rows)
+        if self._accelerated is not None:
+            return self._accelerated.precision_rows(rows)
         return self._each(rows, self._in, self._prior.R.mult)
 
     def exact_variance(self) -> Array | None:
-        return None if self._tuned is None else self._tuned.exact_variance()
+        return None if self._accelerated is None else self._accelerated.exact_variance()
 
     def _each(self, rows: Array, source: Any, apply: Callable[[Any, Any], Any]) -> Array:
         out = np.empty((len(rows), self._out.local_size()))

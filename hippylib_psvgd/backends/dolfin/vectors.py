@@ -1,4 +1,4 @@
-"""Move values between dolfin vectors and arrays, and number them independently of the ranks."""
+"""Move values between dolfin vectors and arrays, and number them independently of the processes."""
 
 from __future__ import annotations
 
@@ -42,15 +42,15 @@ def multiply_rows(mat: Any, rows: Array, transpose: bool = False) -> Array:
     return out
 
 
-def global_ranks(comm: Any, keys: Array) -> Array:
-    """Return where each local row of `keys` stands when all ranks' rows are sorted.
+def sorted_positions(comm: Any, keys: Array) -> Array:
+    """Return where each local row of `keys` stands when all processes' rows are sorted.
 
     The last column matters most.
     """
     everyone = comm.allgather(keys)
-    ranks = np.argsort(np.lexsort(np.concatenate(everyone).T))
+    positions = np.argsort(np.lexsort(np.concatenate(everyone).T))
     start = sum(len(each) for each in everyone[: comm.rank])
-    return ranks[start : start + len(keys)]
+    return positions[start : start + len(keys)]
 
 
 def dof_places(space: Any) -> tuple[Array, Array]:
@@ -68,7 +68,7 @@ def canonical_indices(space: Any) -> Array:
 
     Checkpoints are stored in this order, so on one MPI process it must never change.
     """
-    return global_ranks(space.mesh().mpi_comm(), _located(space)[2])
+    return sorted_positions(space.mesh().mpi_comm(), _located(space)[2])
 
 
 def _located(space: Any) -> tuple[Array, Array, Array]:

@@ -1,6 +1,6 @@
 """A space and a prior with a few standard normal entries after the parameter's.
 
-The first rank of a mesh holds them.
+The first process of a mesh holds them.
 """
 
 from __future__ import annotations

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from scipy import stats
 from scipy.integrate import solve_ivp
-from support import SHARED, LinearGaussian, errors, needs_shared, run, sample
+from support import SHARED, LinearGaussian, errors, needs_shared, run, sample, without
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
@@ -95,13 +95,6 @@ def test_bad_models_are_named(build, cause):
 
 def test_array_models_need_neither_fenics_nor_mpi_and_pde_problems_say_how_to_install(tmp_path):
     script = """
-import sys
-class Absent:
-    def find_spec(self, name, *_):
-        return None if name.split(".")[0] in absent else usual.find_spec(name, *_)
-absent = {"dolfin", "hippylib", "petsc4py", "slepc4py", "mpi4py"}
-from importlib.machinery import PathFinder as usual
-sys.meta_path[sys.meta_path.index(usual)] = Absent()
 from support import LinearGaussian, errors, sample
 problem = LinearGaussian()
 for method in ("auto", "transport", "dili", "psvgd", "svgd"):
@@ -109,7 +102,7 @@ for method in ("auto", "transport", "dili", "psvgd", "svgd"):
 from hippylib_psvgd.cli import main
 sys.exit(main(["elliptic", "--output", sys.argv[1]]))
 """
-    output = run("-c", script, tmp_path, status=1)
+    output = run("-c", without("petsc4py", "slepc4py", "mpi4py") + script, tmp_path, status=1)
     assert "dolfin is not installed" in output
     assert "environment.yml" in output
     assert "Traceback" not in output

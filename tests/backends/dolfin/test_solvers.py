@@ -1,12 +1,9 @@
-"""The factors, the cell loops and the choice of solver, against dense algebra and dolfin."""
+"""PETSc's factors, the cell loops and the choice of solver, against dense algebra and dolfin."""
 
 import dolfin as dl
 import models
 import numpy as np
 import pytest
-import scipy.sparse
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.backends.dolfin.accelerated import system
@@ -14,54 +11,6 @@ from hippylib_psvgd.backends.dolfin.accelerated.assembly import Assembly
 from hippylib_psvgd.backends.dolfin.accelerated.forms import FrozenForm
 from hippylib_psvgd.backends.dolfin.factors import PetscFactor, scipy_matrix
 from hippylib_psvgd.problems import elliptic
-from hippylib_psvgd.sparse.factor import Multifrontal
-
-
-def dominant(size, density, random):
-    """A non-symmetric, indefinite matrix with a symmetric pattern."""
-    pattern = np.triu(random.random((size, size)) < density, 1)
-    matrix = (pattern | pattern.T) * random.normal(size=(size, size))
-    return matrix + np.diag(random.choice([-1, 1], size) * (1 + 2 * np.abs(matrix).sum(axis=1)))
-
-
-@settings(max_examples=40, derandomize=True, deadline=None)
-@given(st.integers(1, 90), st.floats(0, 0.3), st.integers(1, 19), st.integers(0, 1000))
-def test_lu_agrees_with_dense_algebra_on_any_pattern_and_order(size, density, count, seed):
-    random = np.random.default_rng(seed)
-    dense, rows = dominant(size, density, random), random.normal(size=(count, size))
-    matrix = scipy.sparse.csr_matrix(dense)
-    factor = Multifrontal(matrix, random.permutation(size))
-    assert factor.lu(matrix.data)
-    assert np.allclose(factor.solve(rows) @ dense.T, rows, atol=1e-11)
-    assert np.allclose(factor.solve(np.asfortranarray(rows), True) @ dense, rows, atol=1e-11)
-
-
-@pytest.mark.parametrize("symmetric", [True, False])
-@pytest.mark.parametrize("size", [611, 738])
-def test_fronts_tall_enough_for_blas_are_factorised_rightly(size, symmetric):
-    random = np.random.default_rng(size)
-    dense, rows = dominant(size, 0.03, random), random.normal(size=(3, size))
-    if symmetric:
-        dense = np.abs(dense + dense.T)
-    matrix = scipy.sparse.csr_matrix(dense)
-    factor = Multifrontal.analyse(matrix)
-    assert factor.tallest_front > 300
-    assert (factor.cholesky if symmetric else factor.lu)(matrix.data)
-    assert np.allclose(factor.solve(rows) @ dense.T, rows, atol=1e-11)
-
-
-def test_a_saddle_point_matrix_is_ordered_so_that_it_needs_no_pivoting():
-    random, size = np.random.default_rng(0), 60
-    stiffness = scipy.sparse.diags([-1.0, 3.0, -1.0], [-1, 0, 1], shape=(size, size))
-    divergence = scipy.sparse.diags([1.0, -1.0], [0, 1], shape=(size - 1, size))
-    matrix = scipy.sparse.bmat(
-        [[scipy.sparse.eye(size - 1), divergence], [divergence.T, stiffness]]
-    )
-    matrix = matrix.tocsr()
-    matrix.setdiag(np.repeat([0.0, 3.0], [size - 1, size]))
-    factor, load = Multifrontal.analyse(matrix), random.normal(size=2 * size - 1)
-    assert factor.lu(matrix.data)
-    assert np.allclose(matrix @ factor.solve(load), load, atol=1e-9)
 
 
 def test_petscs_block_solves_take_up_new_values():

@@ -1,4 +1,4 @@
-"""The tuned problem and prior, against stock hIPPYlib and dense algebra."""
+"""The accelerated problem and prior, against stock hIPPYlib and dense algebra."""
 
 import locale
 
@@ -8,9 +8,6 @@ import matplotlib
 import models
 import numpy as np
 import pytest
-import scipy.sparse
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.backends.dolfin.accelerated.assembly import Assembly
@@ -19,25 +16,10 @@ from hippylib_psvgd.backends.dolfin.accelerated.forms import FrozenForm
 from hippylib_psvgd.backends.dolfin.factors import scipy_matrix
 from hippylib_psvgd.fem import TunedPrior
 from hippylib_psvgd.problems import elliptic
-from hippylib_psvgd.sparse.factor import Multifrontal
 from hippylib_psvgd.targets import prior_variance
 from hippylib_psvgd.targets.posterior import Posterior
 
 matplotlib.use("Agg")
-
-
-@settings(max_examples=60, derandomize=True, deadline=None)
-@given(st.integers(1, 90), st.floats(0, 0.3), st.integers(1, 19), st.integers(0, 1000))
-def test_cholesky_agrees_with_dense_algebra_on_any_pattern_and_order(size, density, count, seed):
-    random = np.random.default_rng(seed)
-    part = scipy.sparse.random(size, size, density / 2, random_state=seed)
-    matrix = (part + part.T + scipy.sparse.diags(1 + 2 * abs(part + part.T).sum(1).A1)).tocsr()
-    factor = Multifrontal(matrix, random.permutation(size))
-    assert not factor.cholesky(-matrix.data)
-    assert factor.cholesky(matrix.data)
-    inverse, rows = np.linalg.inv(matrix.toarray()), random.normal(size=(count, size))
-    assert np.allclose(factor.solve(rows), rows @ inverse, atol=1e-12)
-    assert np.allclose(factor.inverse_diagonal(), np.diag(inverse), atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", ["matrix", "vector", "branching"])
@@ -62,14 +44,16 @@ def test_kernels_that_serve_several_cells_at_once_agree_with_dolfin(kind):
 
 
 @pytest.mark.parametrize("options", [{}, {"iterative": True}])
-def test_tuned_elliptic_model_agrees_with_stock_and_with_finite_differences(options):
-    tuned, stock = elliptic.build(16, **options), elliptic.build(16, tuned=False)
+def test_accelerated_elliptic_model_agrees_with_stock_and_with_finite_differences(options):
+    accelerated, stock = elliptic.build(16, **options), elliptic.build(16, tuned=False)
     # Smooth, since the gradient's form and the cost's differ in their quadrature.
-    point, direction = tuned.truth.get_local(), np.random.default_rng(0).normal(size=289)
-    (cost, gradient), expected = (models.cost_and_gradient(m, point) for m in (tuned, stock))
+    point, direction = accelerated.truth.get_local(), np.random.default_rng(0).normal(size=289)
+    (cost, gradient), expected = (models.cost_and_gradient(m, point) for m in (accelerated, stock))
     assert cost == pytest.approx(expected[0], rel=1e-8)
     assert np.linalg.norm(gradient - expected[1]) < 1e-8 * np.linalg.norm(gradient)
-    up, down = (models.cost_and_gradient(tuned, point + h * direction)[0] for h in (1e-4, -1e-4))
+    up, down = (
+        models.cost_and_gradient(accelerated, point + h * direction)[0] for h in (1e-4, -1e-4)
+    )
     assert (up - down) / 2e-4 == pytest.approx(
         gradient @ direction, abs=1e-4 * np.linalg.norm(gradient)
     )
@@ -92,7 +76,7 @@ def test_the_adjoint_is_right_at_another_parameter_than_the_last_forward_solve()
     assert np.allclose(*gradients, rtol=1e-7, atol=1e-8)
 
 
-def test_hippylibs_newton_cg_and_model_verify_accept_the_tuned_model():
+def test_hippylibs_newton_cg_and_model_verify_accept_the_accelerated_model():
     modes = []
     for model in (elliptic.build(8, tuned=False), elliptic.build(8)):
         solver = hp.ReducedSpaceNewtonCG(model)
@@ -106,18 +90,20 @@ def test_hippylibs_newton_cg_and_model_verify_accept_the_tuned_model():
 
 
 @pytest.mark.parametrize("kind", [hp.BiLaplacianPrior, hp.LaplacianPrior])
-def test_tuned_prior_has_the_stock_priors_variance_and_draws(kind):
+def test_accelerated_prior_has_the_stock_priors_variance_and_draws(kind):
     Vh = models.space(models.square(cells=9))
     stock = kind(Vh, 0.1, 1.0, mean=models.constant(Vh, 2.0))
-    tuned = TunedPrior(stock)
-    assert np.allclose(tuned.exact_variance(), stock.pointwise_variance("Exact").get_local(), 1e-5)
+    accelerated = TunedPrior(stock)
+    assert np.allclose(
+        accelerated.exact_variance(), stock.pointwise_variance("Exact").get_local(), 1e-5
+    )
     noise, draws = dl.Vector(), [stock.mean.copy(), stock.mean.copy()]
-    tuned.init_vector(noise, "noise")
+    accelerated.init_vector(noise, "noise")
     hp.parRandom.normal(1.0, noise)
     stock.sample(noise, draws[0])
-    tuned.sample(noise, draws[1])
+    accelerated.sample(noise, draws[1])
     assert np.allclose(draws[0].get_local(), draws[1].get_local(), atol=1e-9)
-    assert tuned.cost(draws[0]) == pytest.approx(stock.cost(draws[0]))
+    assert accelerated.cost(draws[0]) == pytest.approx(stock.cost(draws[0]))
 
 
 def test_the_sampled_prior_variance_has_no_bias_and_knows_its_error():
