@@ -121,5 +121,6 @@ class Tally:
             terms += [column * own, column * own**2]
         if self._controls:
             terms += [column * each for each in self._controls(offsets, here.residual - offsets)]
-        for i, term in enumerate(terms):
+        # Sums from a checkpoint of format 2 have only the first of a target's controls.
+        for i, term in enumerate(terms[: sums.fields.shape[1]]):
             sums.fields[groups, i] += term

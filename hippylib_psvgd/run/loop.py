@@ -38,11 +38,6 @@ class Runner:
         identity = identify(posterior, settings, warm)
         self._spent_at_start = posterior.n_evaluations
         run = self.saver.resume(identity) if self.saver else None
-        if self.saver and self.saver.set_aside:
-            self.display.say(
-                "psvgd: resuming from the beginning, since an earlier release drew the factors in "
-                f"other coordinates. A copy of its checkpoint is in {self.saver.set_aside}."
-            )
         if run is None:
             run = self._begin(identity, warm, check_gradient)
         else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 from ..backends import as_target
@@ -9,10 +10,11 @@ from ..common import InputError
 from ..methods import CHAIN_METHODS, Settings
 from ..methods.linearisation import Lineariser
 from ..parallel import failing_together
+from ..storage.coordinates import stored_coordinates
 from ..targets.posterior import OutOfEvaluations, Posterior
 from ..targets.protocol import Target
 from ..targets.stand_in import StandIn
-from ..targets.unknowns import Unknowns, with_unknowns
+from ..targets.unknowns import Coordinates, Factors, Unknowns, fitted_coordinates, with_unknowns
 from .preflight import USUAL_BUDGET
 
 
@@ -23,6 +25,7 @@ def targets_of(
     warm: bool,
     settings: Settings,
     accelerate: bool,
+    checkpoint: Path | None,
 ) -> tuple[Target, StandIn | None, Lineariser]:
     """Return the target, any stand-in, and what has counted the solves that they took."""
     method, lineariser = settings.method, Lineariser(settings.max_evaluations - 1)
@@ -33,13 +36,14 @@ def targets_of(
         raise InputError(f"coarse cannot be combined with an unknown {' and '.join(unknowns)}.")
     if warm and (on_prior := [name for name in unknowns if name != "noise"]):
         raise InputError(f"start cannot be combined with an unknown {' and '.join(on_prior)}.")
+
+    def choose(factors: Factors) -> Coordinates:
+        stored = None if checkpoint is None else stored_coordinates(checkpoint, factors)
+        return stored or fitted_coordinates(factors, lineariser)
+
     if unknowns:
         try:
-            return (
-                with_unknowns(as_target(model, accelerate), lineariser, **unknowns),
-                None,
-                lineariser,
-            )
+            return with_unknowns(as_target(model, accelerate), choose, **unknowns), None, lineariser
         except OutOfEvaluations:
             raise _too_few(settings, "would take more") from None
     target = as_target(model, accelerate)

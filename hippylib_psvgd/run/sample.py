@@ -153,11 +153,12 @@ def sample(
             check_positive("checkpoint_interval", checkpoint_interval, or_zero=True)
             if kernel is not gaussian_kernel and method not in STEIN_METHODS:
                 raise InputError(f'kernel is for "psvgd" and "svgd"; "{method}" has its own.')
+            path = None if checkpoint is None else Path(checkpoint)
             target, stand_in, spent = targets_of(
-                model, coarse, unknowns, start is not None, settings, accelerate
+                model, coarse, unknowns, start is not None, settings, accelerate, path
             )
         posterior = Posterior(target, comm, settings.seed, settings.max_evaluations)
-        grid, path = posterior.grid, None if checkpoint is None else Path(checkpoint)
+        grid = posterior.grid
         stored = None if path is None else stored_particles(path, comm)
         settings = checked_settings(grid.n_groups, stored, **options)
         if method == "dili":

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import shutil
 import signal
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +38,8 @@ from ..parallel.world import rank_of, size_of
 from ..subspace import gaussian, hessian, informed
 from ..targets.posterior import Ensemble, Posterior
 from ..targets.stand_in import Correction
-from . import hdf5, trees
+from ..targets.unknowns import Coordinates
+from . import coordinates, hdf5, trees
 
 Identity = dict[str, Any]
 """What makes a run the same run: its settings, and numbers that pin down its model."""
@@ -60,6 +60,8 @@ class Run:
     history: list[dict[str, Any]]
     limits: list[float] | None
     """The tolerance and the budget that it last ran under."""
+    coordinates: Coordinates | None = None
+    """Of unknown factors, as columns. They are the target's, and are added for each write."""
 
 
 CLASSES = {
@@ -93,6 +95,7 @@ CLASSES = {
     "Gaussian": gaussian.Gaussian,
     "Sums": sums.Sums,
     "Draws": draws.Draws,
+    **coordinates.CLASSES,
 }
 LIKELIHOOD = "likelihood (the model, its data or its noise)"
 LIMITS = ("tolerance", "max_evaluations")
@@ -117,8 +120,6 @@ class Checkpoint:
     def __init__(self, path: Path, interval: float, posterior: Posterior) -> None:
         self.path, self._interval, self._posterior = path, interval, posterior
         self.run: Run | None = None
-        self.set_aside: Path | None = None
-        """A copy of a stored run that cannot go on, so that it begins again."""
         self._saved: Run | None = None
         self._saved_at = time.monotonic()
         self._terminated = self._interrupted = self._asked = False
@@ -131,23 +132,14 @@ class Checkpoint:
             return None
         with hdf5.opened(self.path, "checkpoint", grid.comm) as file:
             stored = trees.read_text(file["identity"])
-            # Format 2 lacks the change of variables for unknown factors, which is now another. Its
-            # points and their log-likelihoods mean nothing without that.
-            has_factors = self._posterior.target.parameter_target is not None
-            if outdated := has_factors and file.attrs["format_version"] < 3:
-                del stored[LIKELIHOOD]
             if unlike := differences(stored, identity):
                 raise InputError(
                     f"{self.path} is the checkpoint of another run: {'; '.join(unlike)}. "
                     "Go back to those, or name another file."
                 )
-            if not outdated:
-                self.run = self._saved = trees.read(file, CLASSES, grid.columns)
-        if outdated:
-            self.set_aside = self.path.with_name(f"{self.path.name}.format2")
-            with failing_together(grid.comm):
-                if grid.rank == 0:
-                    shutil.copyfile(self.path, self.set_aside)
+            self.run = self._saved = run = trees.read(file, CLASSES, grid.columns)
+        if run.coordinates is None and coordinates.as_columns(self._posterior):
+            self.run = replace(run)  # Migrated, so worth saving even if it has ended.
         return self.run
 
     def keep(self, run: Run) -> None:
@@ -223,7 +215,9 @@ class Checkpoint:
     def _save(self) -> None:
         self._asked = False
         with self._posterior.timed("checkpoints"):
-            trees.write(self.path, "checkpoint", self.run, CLASSES, self._posterior.grid)
+            assert self.run is not None
+            run = replace(self.run, coordinates=coordinates.as_columns(self._posterior))
+            trees.write(self.path, "checkpoint", run, CLASSES, self._posterior.grid)
         self._saved, self._saved_at = self.run, time.monotonic()
 
     def _rescue(self, agreed: bool) -> None:

@@ -69,6 +69,10 @@ _VERSION_2 = {
 _VERSION_3 = _VERSION_2 | {
     "Record": f"{_VERSION_2['Record']} *draw_deviation *draw_residuals *draw_latents",
     "Draws": "n_sweeps *points trace values *deviation *residuals",
+    "Run": f"{_VERSION_2['Run']} coordinates",
+    "ChangeOfVariables": "names informed reference reference_logs widths curvature",
+    "InformedCoefficients": "*basis *duals log_lengths sensitivities data",
+    "IntegratedNoise": "names *guess",
 }
 LAYOUTS = {1: _VERSION_1, 2: _VERSION_2, 3: _VERSION_3}
 

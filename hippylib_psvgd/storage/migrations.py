@@ -110,6 +110,8 @@ def _from_version_2(node: Any) -> Any:
     node = {name: _from_version_2(each) for name, each in node.items()}
     if node.get("type") == "Record":
         return node | dict.fromkeys(["draw_deviation", "draw_residuals", "draw_latents"])
+    if node.get("type") == "Run":  # They take solves: see `coordinates_of_format_2`.
+        return node | {"coordinates": None}
     if node.get("type") == "Draws":
         unknown = np.full(node["points"].shape, np.nan, np.float16)
         return node | {"deviation": unknown[0, 0].astype(float), "residuals": unknown}

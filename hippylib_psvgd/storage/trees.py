@@ -53,8 +53,8 @@ def write(path: Path, kind: str, tree: Any, classes: Classes, grid: Grid) -> Non
 
 
 def read(file: Any, classes: Classes, columns: slice | Array = slice(None)) -> Any:
-    """Rebuild an open file's tree, with just these `columns` of the parameter."""
-    version = int(file.attrs["format_version"])
+    """Rebuild the tree of an open file or group, with just these `columns` of the parameter."""
+    version = int(file.file.attrs["format_version"])
     return _built(migrated(_stored(file, version, columns), version), classes)
 
 

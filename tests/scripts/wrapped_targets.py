@@ -10,9 +10,13 @@ import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.fem import StudentMisfit
 from hippylib_psvgd.methods.linearisation import Lineariser
-from hippylib_psvgd.targets.unknowns import with_unknowns
+from hippylib_psvgd.targets.unknowns import fitted_coordinates, with_unknowns
 
 WELLS = np.random.default_rng(0).uniform(0.1, 0.9, (12, 2))
+
+
+def fitted(factors):
+    return fitted_coordinates(factors, Lineariser())
 
 
 def answers(comm):
@@ -26,7 +30,7 @@ def answers(comm):
     found = [result.mean.sum(), result.expectation(lambda m: m.max()).mean]
 
     unknown = dict.fromkeys(["noise", "prior_scale", "correlation_length"], "unknown")
-    target = with_unknowns(as_target(model), Lineariser(), **unknown)
+    target = with_unknowns(as_target(model), fitted, **unknown)
     points = target.prior.mean + target.prior.draw([np.random.default_rng(0)])
     values, gradients = target.likelihood.evaluate(points)
     factors = [each.mean[0] for each in target.hyperparameters(points).values()]
@@ -35,7 +39,7 @@ def answers(comm):
     found += [inferred.variance.sum(), inferred.hyperparameters["prior_scale"].mean]
     options = {"noise": "unknown", "n_particles": 8, "max_evaluations": 300}
     warm = sample(model, start=inferred, **options)
-    assert with_unknowns(as_target(model), Lineariser(), noise="unknown").coordinates
+    assert with_unknowns(as_target(model), fitted, noise="unknown").coordinates
     found += [warm.mean.sum(), warm.to_gaussian().d.max()]
     return [*found, values[0], *factors, *sums]
 

@@ -1,5 +1,7 @@
 """Linear problems whose hyperparameters have a posterior by quadrature over the closed form."""
 
+from functools import partial
+
 import numpy as np
 import scipy.stats
 
@@ -16,7 +18,8 @@ DEFAULTS = {
 
 
 def with_unknowns(model, **options):
-    return unknowns.with_unknowns(as_target(model), Lineariser(), **options)
+    choose = partial(unknowns.fitted_coordinates, linearise=Lineariser())
+    return unknowns.with_unknowns(as_target(model), choose, **options)
 
 
 class Blurred:

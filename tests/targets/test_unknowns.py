@@ -1,18 +1,20 @@
 """Unknown noise, prior scale and correlation length, against quadrature and closed forms."""
 
-import shutil
+import json
+import lzma
 
 import dolfin as dl
+import h5py
 import hippylib as hp
 import models
 import numpy as np
 import pytest
 import scipy.integrate
 import scipy.stats
-from hierarchical import DEFAULTS, Blurred, misses, with_unknowns
+from hierarchical import DEFAULTS, Blurred, misses, quadrature, with_unknowns
 from hippylib import PARAMETER, STATE
 from scipy.special import gammaln
-from support import ROOT, sample
+from support import ROOT, errors, sample
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
@@ -22,6 +24,7 @@ from hippylib_psvgd.targets.posterior import Posterior
 from hippylib_psvgd.targets.unknowns.noise import NoiseFactor, UnknownNoise
 
 UNKNOWN = "unknown"
+NARROW = scipy.stats.lognorm(0.5)
 EVERYTHING = dict.fromkeys(DEFAULTS, UNKNOWN)
 
 
@@ -132,29 +135,9 @@ def test_a_checkpoint_goes_on_under_the_same_unknowns_only(tmp_path):
     assert_matches(result, problem.exact(prior_scale=UNKNOWN))
 
 
-@pytest.mark.parametrize(
-    ("name", "n", "goes_on"), [("noise", 60, True), ("noise", 5, False), ("prior_scale", 30, False)]
-)
-def test_a_checkpoint_of_format_2_resumes_to_the_right_answer(name, n, goes_on, tmp_path, capsys):
-    released = ROOT / f"tests/released/unknown-factors/v2-{name}-{n}.ckpt"
-    problem, unknowns = Blurred(size=4, n=n), {name: scipy.stats.lognorm(0.5)}
-    options = {"checkpoint": shutil.copy(released, tmp_path), "tolerance": 0.03, **unknowns}
-    with pytest.raises(psvgd.InputError, match="seed was 0"):
-        sample(problem.model, seed=1, **options)
-    result = psvgd.sample(problem.model, **options)
-    assert ("resuming after" if goes_on else "from the beginning") in capsys.readouterr().err
-    assert result.converged
-    assert misses(result, problem.exact(**unknowns)).max() < 0.1
-    copies = [path.read_bytes() for path in tmp_path.glob("*.format2")]
-    assert copies == ([] if goes_on else [released.read_bytes()])
-
-
-@pytest.mark.parametrize("budget", [40, 100, 500])
-@pytest.mark.parametrize(
-    ("n", "unknowns"), [(60, {"noise": UNKNOWN}), (30, {"noise": UNKNOWN, "prior_scale": UNKNOWN})]
-)
-def test_every_solve_for_the_factors_is_counted_and_within_the_budget(n, unknowns, budget):
-    problem, calls = Blurred(n=n, stated=0.01), []
+def counted(problem):
+    """Return the problem's model, and the list of the calls that it gets."""
+    calls = []
 
     def log_likelihood(x):
         calls.append("solve")
@@ -164,9 +147,109 @@ def test_every_solve_for_the_factors_is_counted_and_within_the_budget(n, unknown
         calls.append("action")
         return problem.matrix @ v @ problem.matrix
 
-    model = psvgd.ArrayModel(
-        log_likelihood, problem.model.prior, n_observations=n, hessian_action=action
-    )
+    options = {"n_observations": len(problem.data), "hessian_action": action}
+    return psvgd.ArrayModel(log_likelihood, problem.model.prior, **options), calls
+
+
+@pytest.mark.parametrize(("name", "n"), [("noise", 60), ("noise", 5), ("prior_scale", 30)])
+def test_a_checkpoint_holds_its_coordinates_so_that_a_resume_does_not_linearise(name, n, tmp_path):
+    model, calls = counted(Blurred(size=4, n=n))
+    options = {"checkpoint": tmp_path / "run.ckpt", "max_evaluations": 600, name: NARROW}
+    first = sample(model, **options)
+    calls.clear()
+    again = sample(model, **options)
+    assert "action" not in calls
+    assert len(calls) < 5
+    assert np.array_equal(again.mean, first.mean)
+    assert again.hyperparameters[name].mean == first.hyperparameters[name].mean
+
+
+@pytest.mark.parametrize(
+    ("problem", "unknowns", "complaint"),
+    [
+        ({}, {"prior_scale": NARROW}, "factors were noise, and are now prior_scale"),
+        ({"size": 5}, {"noise": NARROW}, "had 4 parameters"),
+        ({"stated": 1.1}, {"noise": NARROW}, "likelihood"),
+        ({}, {"noise": scipy.stats.gamma(0.001, scale=1000)}, "likelihood"),
+        ({}, {}, "number of parameters"),
+    ],
+)
+def test_stored_coordinates_serve_no_other_run(problem, unknowns, complaint, tmp_path):
+    options = {"checkpoint": tmp_path / "run.ckpt", "max_evaluations": 200}
+    sample(Blurred(size=4, n=5).model, noise=NARROW, **options)
+    with pytest.raises(psvgd.InputError, match=f"another run.*{complaint}"):
+        sample(Blurred(**{"size": 4, "n": 5} | problem).model, **unknowns, **options)
+
+
+def released(name, folder):
+    """Copy a checkpoint of format 2, which max_evaluations cut short."""
+    (source,) = ROOT.glob(f"tests/released/unknown-factors/v2-{name}.ckpt*")
+    copy, contents = folder / "run.ckpt", source.read_bytes()
+    copy.write_bytes(lzma.decompress(contents) if source.suffix == ".xz" else contents)
+    return copy
+
+
+def resumed(model, path, **options):
+    """Resume a checkpoint of format 2; check that it goes on with its sums, and is migrated."""
+
+    def stored():
+        with h5py.File(path) as file:
+            sweeps = file["state/last/chains/sums/n_sweeps"][()]
+            return file.attrs["format_version"], json.loads(file["history"][()]), int(sweeps)
+
+    before = stored()
+    result, after = sample(model, checkpoint=path, **options), stored()
+    assert (before[0], after[0]) == (2, 3)
+    assert after[1][: len(before[1])] == before[1]
+    phases = [each["phase"] for each in after[1][len(before[1]) :]]
+    assert after[2] == before[2] + phases.count("sampling") > before[2]
+    assert list(path.parent.iterdir()) == [path]
+    assert np.array_equal(sample(model, checkpoint=path, **options).mean[:], result.mean[:])
+    return result
+
+
+@pytest.mark.parametrize(("name", "n"), [("noise", 60), ("noise", 5), ("prior_scale", 30)])
+def test_a_checkpoint_of_format_2_goes_on_to_the_right_answer(name, n, tmp_path):
+    problem, path = Blurred(size=4, n=n), released(f"{name}-{n}", tmp_path)
+    with pytest.raises(psvgd.InputError, match="another run: the likelihood"):
+        sample(Blurred(size=4, n=n, stated=1.01).model, checkpoint=path, **{name: NARROW})
+    result = resumed(problem.model, path, tolerance=0.03, **{name: NARROW})
+    assert result.converged
+    assert misses(result, problem.exact(**{name: NARROW})).max() < 0.1
+
+
+def test_a_checkpoint_of_format_2_with_an_unknown_length_goes_on_to_the_right_answer(tmp_path):
+    model, unknowns = source_model("Robin"), {"correlation_length": scipy.stats.loguniform(0.3, 3)}
+    result = resumed(model, released("length", tmp_path), max_evaluations=1500, **unknowns)
+
+    def covariance(length):
+        prior = elliptic_prior("Robin", model.prior.Vh, length)
+        return np.linalg.inv(models.dense(prior.R.mult, prior.mean))
+
+    means, variances = misses(result, quadrature(*linear_parts(model), covariance, unknowns))
+    assert means.max() < 0.15
+    assert variances[-1] < 0.15
+
+
+@pytest.mark.parametrize(
+    ("name", "scale"), [("noises", None), ("noises-scale", scipy.stats.lognorm(0.3))]
+)
+def test_a_checkpoint_of_format_2_with_a_list_of_noises_agrees_with_a_new_run(
+    name, scale, tmp_path
+):
+    model = models.time_dependent()
+    options = {"noise": [NARROW, None, NARROW], "prior_scale": scale, "max_evaluations": 1800}
+    result = resumed(model, released(name, tmp_path), **options)
+    new = sample(model, **options, n_particles=16, seed=1)
+    assert max(errors(result, new.mean[:], new.variance[:])) < 0.15
+
+
+@pytest.mark.parametrize("budget", [40, 100, 500])
+@pytest.mark.parametrize(
+    ("n", "unknowns"), [(60, {"noise": UNKNOWN}), (30, {"noise": UNKNOWN, "prior_scale": UNKNOWN})]
+)
+def test_every_solve_for_the_factors_is_counted_and_within_the_budget(n, unknowns, budget):
+    model, calls = counted(Blurred(n=n, stated=0.01))
     if budget < 500:
         with pytest.raises(psvgd.InputError, match="too few"):
             sample(model, max_evaluations=budget, **unknowns)

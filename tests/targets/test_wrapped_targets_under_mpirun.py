@@ -5,3 +5,7 @@ from support import SCRIPTS, run
 
 def test_a_shared_mesh_gives_what_a_whole_one_does():
     run(SCRIPTS / "wrapped_targets.py", ranks=2)
+
+
+def test_unknown_factors_go_on_under_another_partition(tmp_path):
+    run(SCRIPTS / "repartitioned_factors.py", tmp_path, ranks=2)

@@ -8,10 +8,12 @@ the mean μ = P⁻¹ Gᵀ e.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import BSpline, make_interp_spline
 from scipy.linalg import cho_solve, solve_triangular
 
 from ...common import Array
@@ -21,7 +23,7 @@ from .conditioned import Linearised
 LENGTH_OFFSETS = 0.3 * np.arange(-8, 9)
 """G is tabulated at these log ρ about the reference, and taken as constant beyond."""
 SPLINE_DEGREE = 5
-"""Sharp data need G to three or four digits."""
+"""Sharp data need G to three or four digits. Stored checkpoints rest on this degree."""
 LEAST_SENSITIVITY = 0.1
 """A direction in which no tabulated G is larger stays out of the basis."""
 DEPENDENT = 1e-12
@@ -33,7 +35,12 @@ def inner(target: Target, left: Array, right: Array) -> Array:
 
 
 def extend_basis(
-    target: Target, basis: Array, duals: Array, new: Array, floor: float
+    target: Target,
+    covariance: Callable[[Array], Array],
+    basis: Array,
+    duals: Array,
+    new: Array,
+    floor: float,
 ) -> tuple[Array, Array]:
     """Return orthonormal directions, and their duals, for what the dual rows `new` add to a basis.
 
@@ -43,7 +50,7 @@ def extend_basis(
         if len(new) == 0:
             return new, new
         new = new - inner(target, new, basis) @ duals
-        primal = target.prior.covariance(new)
+        primal = covariance(new)
         squares, axes = np.linalg.eigh(inner(target, new, primal))
         least = 0.5 if again else max(floor**2, DEPENDENT * squares[-1])
         kept = np.flatnonzero(squares > least)[::-1]
@@ -54,45 +61,59 @@ def extend_basis(
     return primal, new
 
 
+@dataclass(frozen=True)
 class InformedCoefficients:
-    """The basis, its duals, and G at any h. Without `stretch`, ρ is 1."""
+    """The basis, its duals, and G at any h."""
 
-    def __init__(
-        self, target: Target, stretch: Stretch | None, linearised: Linearised, reference: Array
-    ) -> None:
-        self._data, scale = linearised.data, np.exp(reference[0] - reference[2])
+    basis: Array
+    duals: Array
+    log_lengths: Array
+    sensitivities: Array
+    """G at each of `log_lengths`, with τ = s = 1."""
+    data: Array
+    """e at s = 1."""
+
+    @classmethod
+    def of(
+        cls, target: Target, stretch: Stretch | None, linearised: Linearised, reference: Array
+    ) -> InformedCoefficients:
+        """Tabulate G about the `reference` h. Without `stretch`, ρ is 1."""
+        scale = np.exp(reference[0] - reference[2])
         offsets = LENGTH_OFFSETS if stretch else np.zeros(1)
-        self._log_lengths = reference[1] + offsets
 
         def functionals(log_length: float) -> Array:
             return (stretch or Stretch()).transposed(log_length, linearised.functionals)
 
         # The most informed directions come first: a triangular R then leaves them centred.
-        self.basis = self.duals = np.zeros((0, len(target.space.indices)))
+        basis = duals = np.zeros((0, len(target.space.indices)))
         for log_length in reference[1] + sorted(offsets, key=abs):
-            new, duals = extend_basis(
+            new, new_duals = extend_basis(
                 target,
-                self.basis,
-                self.duals,
+                target.prior.covariance,
+                basis,
+                duals,
                 scale * functionals(log_length),
                 LEAST_SENSITIVITY,
             )
-            self.basis, self.duals = np.vstack([self.basis, new]), np.vstack([self.duals, duals])
-        self._table = np.array(
-            [inner(target, functionals(t), self.basis) for t in self._log_lengths]
-        )
-        self._spline = None
-        if stretch and self._table.size:
-            self._spline = make_interp_spline(self._log_lengths, self._table, SPLINE_DEGREE)
+            basis, duals = np.vstack([basis, new]), np.vstack([duals, new_duals])
+        log_lengths = reference[1] + offsets
+        table = np.array([inner(target, functionals(t), basis) for t in log_lengths])
+        return cls(basis, duals, log_lengths, table, linearised.data)
+
+    @cached_property
+    def _spline(self) -> BSpline | None:
+        if len(self.log_lengths) == 1 or self.sensitivities.size == 0:
+            return None
+        return make_interp_spline(self.log_lengths, self.sensitivities, SPLINE_DEGREE)
 
     def given(self, logs: Array) -> Law:
         scale = np.exp(logs[0] - logs[2])
-        log_length = np.clip(logs[1], *self._log_lengths[[0, -1]])
-        sensitivity = scale * (self._spline(log_length) if self._spline else self._table[0])
+        log_length = np.clip(logs[1], *self.log_lengths[[0, -1]])
+        sensitivity = scale * (self._spline(log_length) if self._spline else self.sensitivities[0])
         along_length = None
         if self._spline and log_length == logs[1]:
             along_length = scale * self._spline(log_length, 1)
-        return Law(sensitivity, along_length, self._data / np.exp(logs[2]))
+        return Law(sensitivity, along_length, self.data / np.exp(logs[2]))
 
 
 class Law:

@@ -12,40 +12,20 @@ posterior and the evidence are exact for any model.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import ndtr
 
-from ...common import Array, InputError
-from ..protocol import Stretch, Target
+from ...common import Array
+from ..protocol import Stretch
 from ..wrapper import Wrapper
-from .centring import InformedCoefficients, Law, inner
-from .conditioned import Conditioned, Linearise
+from .centring import Law, inner
 from .controls import ScaleControls
+from .coordinates import ChangeOfVariables, Factors
 from .extended import ExtendedPrior, ExtendedSpace
-from .factors import LOST, MOST_LOST_MASS, NEGLIGIBLE_MASS, LogFactor
-from .noise import check_sum_of_squares, observation_count
+from .noise import check_sum_of_squares
 
-NAMES = ("prior_scale", "correlation_length", "noise")
-MOST_ROUNDS = 6
-"""Of linearising at the reference θ and moving that to the linearised evidence's maximum."""
-SETTLED = 0.5
-"""A reference whose log factors move by less is as good a place to linearise at as the next."""
-LONGEST_MOVE = 2.0
-"""Of a log factor in one round: a linearisation holds no further, nor the table of `centring`."""
 LONGEST = np.log(1000.0)
 """A ρ further from 1 is a failed solve: a Laplacian prior's map costs in proportion to it."""
-REFERENCE_GRID = 2.0**-7
-"""The reference is rounded, lest the optimiser's last digits give processes different maps."""
-BEND_STEP = 0.05
-STEEP = 4.0
-"""Where a log factor rises faster than this with θ, both of those shrink in proportion."""
-LEVELLED_OFF = 7.0
-"""So far below the reference, in the logarithm, the evidence stands for its limit at zero."""
-WIDTH = 3.0
-"""A unit of η is so many posterior deviations of θ, unless θ's own prior is narrower."""
 
 
 @dataclass(frozen=True)
@@ -65,15 +45,13 @@ class _Mapped:
 
 
 class Hierarchy(Wrapper):
-    """`priors` holds the distribution of one or more of `NAMES`. η follows x in a point."""
+    """η follows x in a point. Building this takes no solve."""
 
-    def __init__(
-        self, inner: Target, priors: dict[str, Any], stretch: Stretch | None, linearise: Linearise
-    ) -> None:
+    def __init__(self, factors: Factors, change: ChangeOfVariables) -> None:
+        inner, priors = factors.target, factors.priors
         super().__init__(inner, "unknown " + " and ".join(priors).replace("_", " "))
-        self._priors = {name: LogFactor(prior) for name, prior in priors.items()}
-        self._stretch = stretch or Stretch()
-        self._slots = [NAMES.index(name) for name in priors]
+        self._priors, self._logs, self._slots = priors, factors.logs, factors.slots
+        self._stretch, self._n_noisy = factors.stretch or Stretch(), factors.n_noisy
         self.space = space = ExtendedSpace(inner.space, len(priors))
         self.prior = ExtendedPrior(inner.prior, space)
         self._width, self._n_own = space.width, space.n_own
@@ -81,32 +59,16 @@ class Hierarchy(Wrapper):
         self.to_user = self.n_observations = self.noise_law = None
         self.parameter_target = inner
         self.rows_to_user = lambda rows: np.pad(self.parameters(rows), [(0, 0), (0, self._n_own)])
-        self._n_noisy = observation_count(inner) if "noise" in priors else 0
 
-        linearised = None
-        self.reference = np.array([prior.start() for prior in self._priors.values()])
-        for _ in range(MOST_ROUNDS):
-            logs = self._logs(self.reference)[0]
-            linearised = Conditioned(inner, self._stretch, logs).linearised(linearise, linearised)
-            # With a direction for each observation, the parameter can fit them all.
-            self._rest = linearised.rest if len(linearised.data) < self._n_noisy else 0.0
-            self._informed = InformedCoefficients(inner, stretch, linearised, logs)
-            self.reference = self._best_near(logs)
-            if np.abs(self._logs(self.reference)[0] - logs).max() < SETTLED:
-                break
-        self._reference_logs = self._logs(self.reference)[0]
+        self._informed, self._bend = change.informed, change.curvature
+        self.reference, self._widths = change.reference, change.widths
+        self._reference_logs = change.reference_logs
         self._reference_law = self._informed.given(self._reference_logs)
         middle = self._reference_law.mean @ self._informed.basis
         self.guess = self.prior.mean + np.append(middle, np.zeros(self._n_own))
-        self.n_determined = self._reference_law.n_determined
-        precision = self._linearised_precision()
-        self._widths = np.minimum(WIDTH * np.sqrt(np.diag(np.linalg.inv(precision))), 1.0)
-        self._check_bounded_away_from_zero()
         if "prior_scale" in priors:
             rate = self._logs(self.reference)[1][0] * self._widths[0]
             self.controls = ScaleControls(self.coordinates["prior_scale"], float(rate))
-        identity = np.eye(len(priors))
-        self._bend = _at_least(0.0, precision * np.outer(self._widths, self._widths) - identity)
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         values, gradients = np.full(len(points), np.nan), np.zeros(points.shape)
@@ -172,13 +134,6 @@ class Hierarchy(Wrapper):
         normals[:, : self._n_own] = points[:, self._width :]
         return self.space.sum(normals)
 
-    def _logs(self, normals: Array) -> Array:
-        """Return (log τ, log ρ, log s), and their slopes in θ."""
-        found = np.zeros((2, len(NAMES)))
-        for slot, prior, normal in zip(self._slots, self._priors.values(), normals, strict=True):
-            found[:, slot] = prior(normal)
-        return found
-
     def _map(self, point: Array) -> _Mapped | None:
         """Return None where θ is too far out for the arithmetic."""
         own = self._own(point[None])[0]
@@ -215,70 +170,3 @@ class Hierarchy(Wrapper):
         in_normals = (in_logs * mapped.slopes)[self._slots] - self._normals(mapped.own)
         in_own = self._widths * in_normals + mapped.own
         return np.append(in_draw + in_before @ informed.duals, in_own[: self._n_own])
-
-    def _best_near(self, logs: Array) -> Array:
-        limits = logs[:, None] + [-LONGEST_MOVE, LONGEST_MOVE]
-        limits[1] = limits[1].clip(LONGEST_MOVE - LONGEST, LONGEST - LONGEST_MOVE)
-        pairs = zip(self._priors.values(), limits[self._slots], strict=True)
-        bounds = [prior.inverse(each) for prior, each in pairs]
-        with np.errstate(all="ignore"):
-            best = minimize(self._cost, self.reference, bounds=bounds, jac="3-point").x
-        grid = REFERENCE_GRID * self._units(best)
-        best = np.round(best / grid) * grid
-        return best if self._cost(best) < self._cost(self.reference) else self.reference
-
-    def _units(self, normals: Array) -> Array:
-        """Return a unit for each θ: 1, or a power of a half under a vague prior."""
-        slopes = self._logs(normals)[1][self._slots]
-        return 0.5 ** np.ceil(np.log2(np.fmax(slopes / STEEP, 1.0)))
-
-    def _check_bounded_away_from_zero(self) -> None:
-        """Refuse a prior that leaves the posterior with mass where no chain can follow it."""
-        logs = self._reference_logs[self._slots]
-        for i, (name, prior) in enumerate(self._priors.items()):
-            if (lost := ndtr(prior.inverse(logs[i] - LOST))) < NEGLIGIBLE_MASS:
-                continue
-            pairs = zip(self._priors.values(), logs, strict=True)
-            bounds = np.array([p.inverse(t + LEVELLED_OFF * np.array([-1, 1])) for p, t in pairs])
-            bounds[i] = edge = bounds[i, 0]
-            with np.errstate(all="ignore"):
-                cost = minimize(self._cost, self.reference.clip(*bounds.T), bounds=bounds).fun
-                odds = lost * np.exp(self._cost(self.reference) - cost + edge**2 / 2)
-            if odds > MOST_LOST_MASS * self._widths[i] / WIDTH:
-                raise InputError(
-                    f"the data cannot tell the factor {name} from zero, and its prior has "
-                    f"{lost:.2%} of its mass below {np.exp(logs[i] - LOST):.0e}, where it cannot "
-                    f'be sampled. Give {name}="unknown", or a prior with a lower bound, such as '
-                    "scipy.stats.loguniform(0.01, 100)."
-                )
-
-    def _cost(self, normals: Array) -> float:
-        """Return minus the log-posterior of θ, under the linearised likelihood."""
-        logs = self._logs(normals)[0]
-        try:
-            law = self._informed.given(logs)
-        except np.linalg.LinAlgError:
-            return np.inf
-        of_noise = self._rest * np.exp(-2 * logs[2]) + self._n_noisy * logs[2]
-        return 0.5 * normals @ normals - law.log_evidence + of_noise
-
-    def _linearised_precision(self) -> Array:
-        """Return the Hessian of `_cost` at the reference, but no less than θ's prior has."""
-        lengths = BEND_STEP * self._units(self.reference)
-        steps = np.diag(lengths)
-
-        def second(a: Array, b: Array) -> float:
-            same, crossed = (
-                self._cost(self.reference + step) + self._cost(self.reference - step)
-                for step in (a + b, a - b)
-            )
-            return (same - crossed) / 4
-
-        hessian = np.array([[second(a, b) for a in steps] for b in steps])
-        hessian /= np.outer(lengths, lengths)
-        return _at_least(1.0, np.where(np.isfinite(hessian), hessian, 0.0))
-
-
-def _at_least(floor: float, matrix: Array) -> Array:
-    values, axes = np.linalg.eigh(matrix)
-    return (axes * np.maximum(values, floor)) @ axes.T

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,23 +10,16 @@ import numpy as np
 from ...common import Array, InputError, random_stream
 from ..protocol import Target
 from ..wrapper import Wrapper
-from .conditioned import Linearise
+from .coordinates import NAMES, Coordinates, Factors, IntegratedNoise
 from .factors import Conditional, factor_prior
-from .hierarchy import NAMES, Hierarchy
+from .hierarchy import Hierarchy
 from .misfits import UnknownNoises
-from .noise import UnknownNoise, observation_count
-
-MOST_DETERMINED = 1 / 3
-"""A lone noise factor is integrated out if the parameter absorbs less than this share of the data.
-
-If it absorbs more it can fit them all, where the integrated likelihood has a spike of no mass that
-draws the MAP point in. The factor is then a coordinate, as it is beside any other unknown.
-"""
+from .noise import UnknownNoise
 
 
 def with_unknowns(
     target: Target,
-    linearise: Linearise,
+    choose: Callable[[Factors], Coordinates],
     *,
     noise: Any = None,
     prior_scale: Any = None,
@@ -34,7 +27,7 @@ def with_unknowns(
 ) -> Unknowns:
     """Return the target of a model whose stated noise or prior is right only up to a factor.
 
-    The options are `sample`'s, and `linearise` makes the solves.
+    The options are `sample`'s, and `choose` fits the coordinates or recalls them.
     All processes of a mesh call this together.
     """
     several = isinstance(noise, (list, tuple))
@@ -46,7 +39,7 @@ def with_unknowns(
         target = noises = UnknownNoises(target, each)
     if not priors:
         assert noises is not None
-        return Unknowns(noises, noises, None)
+        return Unknowns(noises, noises, None, None)
     if "prior_scale" in priors and not target.prior.has_scale:
         raise InputError("prior_scale needs a Gaussian prior, and this one is not.")
     stretch = None if correlation_length is None else target.prior.stretch()
@@ -55,13 +48,14 @@ def with_unknowns(
             "an unknown correlation length needs a hIPPYlib model with a LaplacianPrior or a "
             "BiLaplacianPrior."
         )
-    hierarchy = Hierarchy(target, priors, stretch, linearise)
-    only_noise = list(priors) == ["noise"]
-    if only_noise and hierarchy.n_determined < MOST_DETERMINED * observation_count(target):
+    factors = Factors(target, priors, stretch)
+    chosen = choose(factors)
+    if isinstance(chosen, IntegratedNoise):
         marginal = UnknownNoise(target, priors["noise"])
-        marginal.guess = hierarchy.inner_points(np.array([hierarchy.guess]))[0]
-        return Unknowns(marginal, marginal, None)
-    return Unknowns(hierarchy, noises, hierarchy)
+        marginal.guess = target.prior.mean + chosen.guess
+        return Unknowns(marginal, marginal, None, chosen)
+    hierarchy = Hierarchy(factors, chosen)
+    return Unknowns(hierarchy, noises, hierarchy, chosen)
 
 
 class Unknowns(Wrapper):
@@ -76,17 +70,20 @@ class Unknowns(Wrapper):
         target: Wrapper,
         noisy: UnknownNoise | UnknownNoises | None,
         hierarchy: Hierarchy | None,
+        chosen: Coordinates | None,
     ) -> None:
         super().__init__(target, "")
         self.description, self._noisy, self._hierarchy = target.description, noisy, hierarchy
         self.rows_to_user, self.parameter_target = target.rows_to_user, target.parameter_target
         self.guess, self.controls = target.guess, target.controls
+        self.chosen = chosen
+        """The coordinates, where there was a choice: a list of noise factors alone has none."""
         self.coordinates = hierarchy.coordinates if hierarchy else {}
         """The entry of a point that stands for each factor, where one does."""
         self.noise_law = None if self.solves_for_noise else target.inner.likelihood.noise_law
         """That of `chi_squared`, and not of the log-likelihood."""
         self.n_setup_solves = int(self.solves_for_noise)
-        """Evaluations that building the target took, beside those of `linearise`."""
+        """Evaluations that building the target took, beside those of `choose`."""
 
     @property
     def solves_for_noise(self) -> bool:
