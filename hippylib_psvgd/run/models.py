@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -42,8 +43,9 @@ def targets_of(
         return stored or fitted_coordinates(factors, lineariser)
 
     if unknowns:
+        adapt = partial(as_target, model)
         try:
-            return with_unknowns(as_target(model, accelerate), choose, **unknowns), None, lineariser
+            return with_unknowns(adapt, choose, **unknowns, accelerate=accelerate), None, lineariser
         except OutOfEvaluations:
             raise _too_few(settings, "would take more") from None
     target = as_target(model, accelerate)

@@ -135,8 +135,8 @@ class MappedTarget(Wrapper):
         values, slopes = self._map(point, self.space.indices)
         return self.inner.likelihood.pull_back(values, weights) * slopes
 
-    def with_mapped_parts(self, maps: Sequence[MisfitMap | None]) -> Target:
-        return MappedTarget(self.inner.with_mapped_parts(maps), self._model)
+    def with_mapped_parts(self, maps: Sequence[MisfitMap | None], accelerate: bool) -> Target:
+        return MappedTarget(self.inner.with_mapped_parts(maps, accelerate), self._model)
 
 
 class _Bounds:

@@ -181,9 +181,9 @@ class Target:
         """Return a quantity of interest as a function of the user's kind of vector."""
         return self.likelihood.as_function(quantity)
 
-    def with_mapped_parts(self, maps: Sequence[MisfitMap | None]) -> Target:
+    def with_mapped_parts(self, maps: Sequence[MisfitMap | None], accelerate: bool) -> Target:
         """Return the target in which each part of the misfit goes through its map, if it has one.
 
-        A likelihood that has `part_sizes` promises this.
+        A likelihood that has `part_sizes` promises this. The new target chooses its solves anew.
         """
         raise NotImplementedError

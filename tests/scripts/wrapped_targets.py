@@ -1,5 +1,7 @@
 """Check that wrapped targets give on a shared mesh what they give on one process's own."""
 
+from functools import partial
+
 import dolfin as dl
 import hippylib as hp
 import models
@@ -30,7 +32,7 @@ def answers(comm):
     found = [result.mean.sum(), result.expectation(lambda m: m.max()).mean]
 
     unknown = dict.fromkeys(["noise", "prior_scale", "correlation_length"], "unknown")
-    target = with_unknowns(as_target(model), fitted, **unknown)
+    target = with_unknowns(partial(as_target, model), fitted, **unknown)
     points = target.prior.mean + target.prior.draw([np.random.default_rng(0)])
     values, gradients = target.likelihood.evaluate(points)
     factors = [each.mean[0] for each in target.hyperparameters(points).values()]
@@ -39,7 +41,7 @@ def answers(comm):
     found += [inferred.variance.sum(), inferred.hyperparameters["prior_scale"].mean]
     options = {"noise": "unknown", "n_particles": 8, "max_evaluations": 300}
     warm = sample(model, start=inferred, **options)
-    assert with_unknowns(as_target(model), fitted, noise="unknown").coordinates
+    assert with_unknowns(partial(as_target, model), fitted, noise="unknown").coordinates
     found += [warm.mean.sum(), warm.to_gaussian().d.max()]
     return [*found, values[0], *factors, *sums]
 

@@ -19,7 +19,7 @@ DEFAULTS = {
 
 def with_unknowns(model, **options):
     choose = partial(unknowns.fitted_coordinates, linearise=Lineariser())
-    return unknowns.with_unknowns(as_target(model), choose, **options)
+    return unknowns.with_unknowns(partial(as_target, model), choose, **options)
 
 
 class Blurred:

@@ -260,6 +260,37 @@ def test_every_solve_for_the_factors_is_counted_and_within_the_budget(n, unknown
         assert calls.count("action") == result.summary()["n_hessian_actions"]
 
 
+def counting_forward_solves(model, monkeypatch):
+    """The class is patched, since a problem with a method of its own is not accelerated."""
+    kind, calls = type(model.problem), []
+    solve = kind.solveFwd
+
+    def counted_solve(self, state, x):
+        calls.append(x[PARAMETER].get_local())
+        return solve(self, state, x)
+
+    monkeypatch.setattr(kind, "solveFwd", counted_solve)
+    return calls
+
+
+def test_the_curvature_under_an_unknown_noise_takes_the_one_solve_that_is_charged(monkeypatch):
+    model = models.plain()
+    target = UnknownNoise(as_target(model, accelerate=False), DEFAULTS["noise"])
+    calls, steps = counting_forward_solves(model, monkeypatch), np.eye(25)
+    for block in (steps[:2], steps[2:4]):
+        assert np.isfinite(target.likelihood.curvature(np.zeros(25), block)).all()
+    assert len(calls) == 1
+
+
+def test_a_list_of_noises_has_its_accelerated_solves_checked_once(monkeypatch):
+    model = models.time_dependent()
+    calls = counting_forward_solves(model, monkeypatch)
+    as_target(model)
+    once = len(calls)
+    assert with_unknowns(model, noise=[UNKNOWN, None, UNKNOWN]).acceleration.description
+    assert len(calls) == 2 * once > 0
+
+
 VAGUE = {
     "gamma": scipy.stats.gamma(0.001, scale=1000),
     "gamma whose median underflows": scipy.stats.gamma(1e-5, scale=1e5),

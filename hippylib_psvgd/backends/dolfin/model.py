@@ -27,13 +27,13 @@ from .space import DolfinSpace
 
 class HippylibTarget(Target):
     def __init__(self, model: Any, accelerate: bool) -> None:
-        self._model, self._accelerate = model, accelerate
+        self._model = model
         space = DolfinSpace(model)
         prior = HippylibPrior(model.prior, space, accelerate)
         likelihood = HippylibLikelihood(model, space, prior, accelerate)
         super().__init__(likelihood, prior, space, f"{likelihood.description}; {prior.description}")
 
-    def with_mapped_parts(self, maps: Sequence[MisfitMap | None]) -> Target:
+    def with_mapped_parts(self, maps: Sequence[MisfitMap | None], accelerate: bool) -> Target:
         # The adjoint's right-hand side must weigh the parts, so the maps go into the misfit.
         model = copy.copy(self._model)
         model.misfit = copy.copy(model.misfit)
@@ -41,7 +41,7 @@ class HippylibTarget(Target):
             part if each is None else MappedMisfit(part, each)
             for part, each in zip(model.misfit.misfits, maps, strict=True)
         ]
-        return HippylibTarget(model, self._accelerate)
+        return HippylibTarget(model, accelerate)
 
 
 class HippylibLikelihood(Likelihood):

@@ -44,6 +44,10 @@ class OwnSolves:
         self._solved = True
         return x
 
+    def _solved_at(self, parameter: Array) -> list[Any]:
+        same = self._solved and np.array_equal(parameter, self._x[PARAMETER].get_local())
+        return self._x if all(self._comm.allgather(same)) else self.solve(parameter)
+
     def cost_and_gradient(self, parameter: Array) -> tuple[float, Array]:
         model, x, gradient = self._model, self.solve(parameter), self._gradient
         cost = model.misfit.cost(x) if self._stock_model else model.cost(x)[2]
@@ -66,11 +70,7 @@ class OwnSolves:
 
     def pull_back(self, parameter: Array, slopes: Any) -> Array:
         """Return the gradient of a function of the state, given its `slopes` by the state."""
-        x = self._x
-        same = self._solved and np.array_equal(parameter, x[PARAMETER].get_local())
-        if not all(self._comm.allgather(same)):
-            self.solve(parameter)
-        self._linearised = False
+        x, self._linearised = self._solved_at(parameter), False
         x[ADJOINT].zero()
         with self._repair.applied():
             self._problem.solveAdj(x[ADJOINT], x, slopes)
@@ -79,11 +79,11 @@ class OwnSolves:
         return -self._gradient.get_local()  # hIPPYlib's adjoint takes minus the slopes.
 
     def curvature(self, parameter: Array, directions: Array) -> Array:
-        same = self._linearised and np.array_equal(parameter, self._x[PARAMETER].get_local())
-        self._linearised = False
         with self._repair.applied():
-            if not all(self._comm.allgather(same)):
-                self._hessian.linearise(self.solve(parameter))
+            x = self._solved_at(parameter)
+            linearised, self._linearised = self._linearised, False
+            if not linearised:
+                self._hessian.linearise(x)
             actions = self._hessian.apply(directions)
         self._linearised = True
         return actions

@@ -28,10 +28,12 @@ class _Part:
 class UnknownNoises(Wrapper):
     """A target whose misfit's parts each have a prior for their noise factor, or None."""
 
-    def __init__(self, stated: Target, priors: Sequence[Any]) -> None:
+    def __init__(self, stated: Target, priors: Sequence[Any], accelerate: bool) -> None:
         parts = _parts(stated.likelihood.part_sizes, priors)
         self._parts = {f"noise[{i}]": part for i, part in enumerate(parts) if part is not None}
-        super().__init__(stated.with_mapped_parts(parts), "unknown noise in each misfit")
+        super().__init__(
+            stated.with_mapped_parts(parts, accelerate), "unknown noise in each misfit"
+        )
         dimension = self.space.dimension
         for name, part in self._parts.items():
             prior, count = part.factor.prior, part.factor.n_observations

@@ -179,6 +179,7 @@ class UnknownNoise(Wrapper):
         return {"noise": self.factor.conditional(misfits, streams)}
 
     def _weight_at(self, point: Array) -> float:
+        """A solve here is the one that the curvature needs, and is charged for, in any case."""
         moved = self._weighed_at is None or not np.array_equal(point, self._weighed_at)
         if self.space.sum(int(moved)):
             self.evaluate(point[None])

@@ -18,25 +18,28 @@ from .noise import UnknownNoise
 
 
 def with_unknowns(
-    target: Target,
+    adapt: Callable[[bool], Target],
     choose: Callable[[Factors], Coordinates],
     *,
     noise: Any = None,
     prior_scale: Any = None,
     correlation_length: Any = None,
+    accelerate: bool = True,
 ) -> Unknowns:
     """Return the target of a model whose stated noise or prior is right only up to a factor.
 
     The options are `sample`'s, and `choose` fits the coordinates or recalls them.
+    `adapt` makes the stated target, with accelerated solves or without.
     All processes of a mesh call this together.
     """
     several = isinstance(noise, (list, tuple))
     given = zip(NAMES, (prior_scale, correlation_length, None if several else noise), strict=True)
     priors = {name: factor_prior(name, each) for name, each in given if each is not None}
-    noises = None
+    # A list replaces the stated likelihood, whose start-up check would be solves for nothing.
+    target, noises = adapt(accelerate and not several), None
     if several:
         each = [None if entry is None else factor_prior("noise", entry) for entry in noise]
-        target = noises = UnknownNoises(target, each)
+        target = noises = UnknownNoises(target, each, accelerate)
     if not priors:
         assert noises is not None
         return Unknowns(noises, noises, None, None)
