@@ -33,8 +33,9 @@ class Evidence:
 def evidence_of(bridge: Bridge) -> Evidence | None:
     if (found := bridge.estimate()) is None:
         return None
-    constant = bridge.posterior.target.likelihood.log_normaliser
-    return Evidence(found[0] + (constant or 0.0), found[1], constant is not None)
+    likelihood = bridge.posterior.target.likelihood
+    mean, constant = found[0] + likelihood.log_offset, likelihood.log_normaliser
+    return Evidence(mean + (constant or 0.0), found[1], constant is not None)
 
 
 def refined(bridge: Bridge, tolerance: float) -> Evidence | None:

@@ -111,6 +111,8 @@ class Likelihood(ABC):
     """Set where the fit to the data can be checked."""
     log_normaliser: float | None = None
     """What the log-likelihood lacks of being a log-density of the data, where that is known."""
+    log_offset: float = 0.0
+    """A constant that `evaluate` leaves out of the stated likelihood, and the evidence needs."""
     acceleration: Acceleration | None = None
     """Set where solves of ours may stand in for the model's."""
 

@@ -23,6 +23,7 @@ class Wrapper(Target, Likelihood):
         self.batched, self.has_curvature = stated.batched, stated.has_curvature
         self.n_observations, self.noise_law = stated.n_observations, stated.noise_law
         self.log_normaliser, self.acceleration = stated.log_normaliser, stated.acceleration
+        self.log_offset = stated.log_offset
 
     @property
     def likelihood(self) -> Likelihood:

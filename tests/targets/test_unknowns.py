@@ -218,6 +218,18 @@ def test_a_checkpoint_of_format_2_goes_on_to_the_right_answer(name, n, tmp_path)
     assert misses(result, problem.exact(**{name: NARROW})).max() < 0.1
 
 
+def test_a_checkpoint_of_format_2_with_a_vague_prior_goes_on_to_the_right_evidence(tmp_path):
+    problem, noise = Blurred(size=4, n=60), scipy.stats.gamma(0.1, scale=10)
+    result = resumed(
+        problem.model, released("vague-noise", tmp_path), noise=noise, max_evaluations=700
+    )
+    exact = problem.exact(noise=noise)
+    assert misses(result, exact)[0].max() < 0.1
+    assert result.log_evidence(tolerance=0.01).mean == pytest.approx(
+        exact["log_evidence"], abs=0.04
+    )
+
+
 def test_a_checkpoint_of_format_2_with_an_unknown_length_goes_on_to_the_right_answer(tmp_path):
     model, unknowns = source_model("Robin"), {"correlation_length": scipy.stats.loguniform(0.3, 3)}
     result = resumed(model, released("length", tmp_path), max_evaluations=1500, **unknowns)

@@ -34,6 +34,7 @@ class UnknownNoises(Wrapper):
         super().__init__(
             stated.with_mapped_parts(parts, accelerate), "unknown noise in each misfit"
         )
+        self.log_offset += sum(part.factor.log_mass for part in self._parts.values())
         dimension = self.space.dimension
         for name, part in self._parts.items():
             prior, count = part.factor.prior, part.factor.n_observations

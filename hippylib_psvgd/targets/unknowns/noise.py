@@ -43,6 +43,9 @@ class NoiseFactor:
         self._factors, log_weights = _quadrature(prior, n_observations)
         self._precisions = self._factors**-2.0
         self._log_weights = log_weights - n_observations * np.log(self._factors)
+        beyond = prior.cdf(self._factors[0]) + prior.sf(self._factors[-1])
+        self.log_mass = float(np.log1p(-beyond)) if beyond > OUT_OF_REACH else 0.0
+        """Of the prior among the nodes. `given` leaves it out, as stored log-likelihoods do."""
 
     def given(self, misfit: float) -> tuple[float, float]:
         """Return the log-likelihood, and E[s⁻² | Φ], which is minus its derivative in Φ."""
@@ -117,9 +120,7 @@ def _quadrature(prior: Any, n_observations: int) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         log_weights = prior.logpdf(factors) + np.log(widths)
     usable = np.isfinite(log_weights)
-    factors, log_weights = factors[usable], log_weights[usable] - logsumexp(log_weights[usable])
-    beyond = prior.cdf(factors[0]) + prior.sf(factors[-1])
-    return factors, log_weights + (np.log1p(-beyond) if beyond > OUT_OF_REACH else 0.0)
+    return factors[usable], log_weights[usable] - logsumexp(log_weights[usable])
 
 
 def observation_count(target: Target) -> int:
@@ -146,6 +147,7 @@ class UnknownNoise(Wrapper):
     def __init__(self, inner: Target, prior: Any) -> None:
         super().__init__(inner, "unknown noise")
         self.factor = NoiseFactor(prior, observation_count(inner))
+        self.log_offset += self.factor.log_mass
         self.n_observations = self.noise_law = None  # The log-likelihood is no longer -χ²/2.
         self._weighed_at: Array | None = None
         self._weight = np.nan
