@@ -14,6 +14,7 @@ import throughput
 import two_levels
 import unknown_factors
 import users
+import wrapped_speed
 from ledger import Ledger
 
 import hippylib_psvgd as psvgd
@@ -28,6 +29,7 @@ PARTS = {
         calibration.calibration,
         calibration.beside_nutpie,
         throughput.throughput,
+        wrapped_speed.wrapped_speed,
         factor_times.factor_times,
         eigensolvers.eigensolvers,
         two_levels.two_levels,

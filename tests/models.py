@@ -267,6 +267,10 @@ class DuckModel:
         mg *= 2.0
 
 
+def duck_model():
+    return DuckModel(plain())
+
+
 def duck_prior():
     model = plain()
     model.prior = DuckPrior(model.prior)
@@ -294,11 +298,9 @@ ACCELERATED = {
         duck_prior,
         time_dependent,
         multi_state_misfit,
+        overridden_solves,
+        duck_model,
     )
-}
-NOT_ACCELERATED = {
-    "overridden_solves": overridden_solves,
-    "duck_model": lambda: DuckModel(plain()),
 }
 
 

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 from ..parallel import Grid
 
+BY_DIFFERENCES = "differences of gradients stand in for the Hessian"
+
 
 @dataclass
 class Acceleration:
@@ -19,6 +21,8 @@ class Acceleration:
     """Whether each solve is now repeated with the model's own methods."""
     differs: bool = False
     """Whether a comparison has failed. From then on the model's own methods answer."""
+    hessian_fault: str = ""
+    """What was wrong with the Hessian actions, if they were given up."""
 
     @contextmanager
     def comparing(self) -> Iterator[None]:
@@ -29,7 +33,9 @@ class Acceleration:
             self.compares = False
 
     def corrected(self, description: str) -> str:
-        """Return a target's description, as it is once these solves have been given up."""
+        """Return a target's description, as it is once solves or actions have been given up."""
+        if self.hessian_fault:
+            description += f"; {BY_DIFFERENCES} (its actions {self.hessian_fault})"
         if not (self.differs and self.description):
             return description
         own = "the model's own solves (accelerated ones differed at posterior draws)"

@@ -1,13 +1,19 @@
 """On two MPI processes: failed solves on a shared mesh, and expressions on separate meshes."""
 
+import sys
+
 import dolfin as dl
 import hippylib as hp
 import models
 import numpy as np
+from support import ROOT
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.parallel import limited_threads
+
+sys.path.append(str(ROOT / "benchmarks"))
+import wrapped_kinds
 
 dl.set_log_active(False)
 limited_threads()
@@ -59,6 +65,23 @@ for build in (bratu, darcy, heat):
         assert np.allclose(
             target.likelihood.residuals(own[0]), serial.likelihood.residuals(points[0])
         )
+
+
+for build in (
+    wrapped_kinds.hyperelastic,
+    wrapped_kinds.point_source,
+    wrapped_kinds.several_problems,
+):
+    # The data depend on the partition, so each is compared with its own solves.
+    model = build(4, shared)
+    target, own = as_target(model), as_target(model, accelerate=False)
+    assert target.description.startswith("tuned solves"), target.description
+    points = draws(target, 2)
+    with target.likelihood.acceleration.comparing():
+        found = target.evaluate(points)
+    assert not target.likelihood.acceleration.differs
+    for ours, theirs in zip(found, own.evaluate(points), strict=True):
+        assert np.allclose(ours, theirs, atol=1e-6)
 
 
 def with_expression(u, m, p):

@@ -20,6 +20,7 @@ from .prior import overrides
 _COUNTERS = ("n_fwd_solve", "n_adj_solve", "n_inc_solve")
 SOLVER_ATTRIBUTES = ("solver", "solverA", "solverAadj")
 """Where hIPPYlib's problems keep the linear solvers of their forward and adjoint solves."""
+STOCK_PROBLEMS = (hp.PDEVariationalProblem, hp.TimeDependentPDEVariationalProblem)
 _SOLVER_COMPLAINTS = ("converge", "diverge", "unable to solve", "singular", "zero pivot")
 _CONVERGENCE_ERRORS = {"ModelConvergenceError", "SNESConvergenceError"}
 """By name, since not every version of hIPPYlib has them."""
@@ -124,7 +125,7 @@ def guarded(model: Any, comm: Any) -> Iterator[None]:
     calls = getattr(problem, "n_calls", None)
     calls_before = dict(calls) if isinstance(calls, dict) else {}
     unset = []
-    if type(problem) in (hp.PDEVariationalProblem, hp.TimeDependentPDEVariationalProblem):
+    if type(problem) in STOCK_PROBLEMS:
         unset = [name for name in SOLVER_ATTRIBUTES if getattr(problem, name, False) is None]
     level = dl.get_log_level()
     dl.set_log_level(max(int(level), int(dl.LogLevel.ERROR)))

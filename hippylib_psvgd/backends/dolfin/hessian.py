@@ -48,15 +48,33 @@ def _implements(instance: Any, abstract: type, methods: tuple[str, ...]) -> bool
     )
 
 
+def reads_parameter(misfit: Any, x: list[Any], comm: Any) -> bool:
+    """Say whether the misfit has a slope by the parameter. Only then are its other blocks used."""
+    slope = x[PARAMETER].copy()
+    slope.zero()
+    misfit.grad(PARAMETER, x, slope)
+    return any(comm.allgather(bool(slope.get_local().any())))
+
+
+def add_block(misfit: Any, block: tuple[int, int], factor: float, direction: Any, out: Any) -> None:
+    """Add to `out` a multiple of one block of the misfit's Hessian times a direction."""
+    term = out.copy()
+    term.zero()
+    misfit.apply_ij(*block, direction, term)
+    out.axpy(factor, term)
+
+
 class OwnHessian:
     """The steps of `hippylib.ReducedHessian`, on rows of arrays.
+
+    Its Gauss-Newton action leaves out the misfit's blocks in the parameter, which are added here.
 
     The linearisation lives in attributes of the user's objects. Ours are put there for the
     length of a call only, so a Hessian that the user has set up stays valid.
     """
 
-    def __init__(self, model: Any) -> None:
-        self._model = model
+    def __init__(self, model: Any, comm: Any) -> None:
+        self._model, self._comm, self._reads_parameter = model, comm, False
         self._problem: Any = getattr(model, "problem", None)
         owners = (model, self._problem, getattr(model, "misfit", None))
         self._owners = [owner for owner in owners if hasattr(owner, "__dict__")]
@@ -66,6 +84,10 @@ class OwnHessian:
         self._ours = [{} for _ in self._owners]
         with self._our_linearisation():
             self._model.setPointForHessianEvaluations(x, gauss_newton_approx=True)
+        # A Model with Hessian methods of its own may give its misfit another parameter.
+        self._reads_parameter = not overrides(
+            self._model, hp.Model, MODEL_HESSIAN_METHODS
+        ) and reads_parameter(self._model.misfit, x, self._comm)
 
     def apply(self, directions: Array) -> Array:
         model, actions = self._model, np.empty(directions.shape)
@@ -77,8 +99,13 @@ class OwnHessian:
                 model.applyC(fill(direction, row), load)
                 model.solveFwdIncremental(state, load)
                 model.applyWuu(state, adjoint_load)
+                if self._reads_parameter:  # `state` is minus the state's change.
+                    add_block(model.misfit, (STATE, PARAMETER), -1.0, direction, adjoint_load)
                 model.solveAdjIncremental(adjoint, adjoint_load)
                 model.applyCt(adjoint, action)
+                if self._reads_parameter:
+                    add_block(model.misfit, (PARAMETER, STATE), -1.0, state, action)
+                    add_block(model.misfit, (PARAMETER, PARAMETER), 1.0, direction, action)
                 place[:] = action.get_local()
         return actions
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +12,9 @@ from hippylib import PARAMETER, STATE
 
 from ...common import Array
 from ...targets.protocol import MisfitMap
-from .accelerated.solver import Levels
+from .accelerated.solver import Levels, Weigh
 from .factors import scipy_matrix
+from .hessian import add_block, reads_parameter
 from .prior import overrides
 from .vectors import fill
 
@@ -150,17 +150,17 @@ class QuadraticMisfit:
             slopes[term.level] += slope
         return cost, slopes, 0.0
 
-    def hessian(self, states: Array, parameter: Array) -> Callable[[Levels], Levels]:
-        """Return the second derivative by the states."""
+    def hessian(self, states: Array, parameter: Array) -> Weigh:
+        """Return the Gauss-Newton Hessian by the states and the parameter."""
         return self._weigh
 
-    def _weigh(self, changes: Levels) -> Levels:
+    def _weigh(self, changes: Levels, directions: Array) -> tuple[Levels, float]:
         weighted: Levels = {}
         for term in self._terms:
             level, columns = term.level, changes[term.level].T
             rows = (term.back @ (columns if term.observe is None else term.observe @ columns)).T
             weighted[level] = weighted[level] + rows if level in weighted else rows
-        return weighted
+        return weighted, 0.0
 
 
 class OwnMisfit:
@@ -169,7 +169,8 @@ class OwnMisfit:
     def __init__(self, model: Any) -> None:
         self._misfit, self._x = model.misfit, model.generate_vector()
         self._in, self._out = (model.generate_vector(STATE) for _ in range(2))
-        self._direct = model.generate_vector(PARAMETER)
+        self._direct, self._direction = (model.generate_vector(PARAMETER) for _ in range(2))
+        self._reads_parameter = False
 
     def _at(self, states: Array, parameter: Array) -> list[Any]:
         put_levels(self._x[STATE], states)
@@ -184,15 +185,25 @@ class OwnMisfit:
             self._misfit.grad(component, x, out)
         return cost, get_levels(self._out), self._direct.get_local()
 
-    def hessian(self, states: Array, parameter: Array) -> Callable[[Levels], Levels]:
-        self._misfit.setLinearizationPoint(self._at(states, parameter), True)
+    def hessian(self, states: Array, parameter: Array) -> Weigh:
+        x = self._at(states, parameter)
+        self._reads_parameter = reads_parameter(self._misfit, x, self._direct.mpi_comm())
+        self._misfit.setLinearizationPoint(x, True)
         return self._weigh
 
-    def _weigh(self, changes: Levels) -> Levels:
-        stacked = np.array(list(changes.values()))
-        for levels in stacked.swapaxes(0, 1):
+    def _weigh(self, changes: Levels, directions: Array) -> tuple[Levels, Array]:
+        misfit, stacked = self._misfit, np.array(list(changes.values()))
+        direct = np.zeros(directions.shape)
+        for levels, row, place in zip(stacked.swapaxes(0, 1), directions, direct, strict=True):
             put_levels(self._in, levels)
             self._out.zero()
-            self._misfit.apply_ij(STATE, STATE, self._in, self._out)
+            misfit.apply_ij(STATE, STATE, self._in, self._out)
+            if self._reads_parameter:
+                direction = fill(self._direction, np.ascontiguousarray(row))
+                self._direct.zero()
+                add_block(misfit, (STATE, PARAMETER), 1.0, direction, self._out)
+                add_block(misfit, (PARAMETER, STATE), 1.0, self._in, self._direct)
+                add_block(misfit, (PARAMETER, PARAMETER), 1.0, direction, self._direct)
+                place[:] = self._direct.get_local()
             levels[:] = get_levels(self._out)
-        return dict(enumerate(stacked))
+        return dict(enumerate(stacked)), direct

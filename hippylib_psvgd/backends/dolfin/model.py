@@ -12,16 +12,18 @@ import numpy as np
 from hippylib import STATE
 
 from ...common import Array, random_stream
-from ...targets.acceleration import Acceleration
+from ...targets.acceleration import BY_DIFFERENCES, Acceleration
 from ...targets.noise_laws import CONTINUOUS
 from ...targets.protocol import Likelihood, MisfitMap, Prior, Target
+from .comparison import ComparedSolves
 from .guard import compiling_on, forget_failure, guarded, is_failed_solve
 from .hessian import has_incremental_solves
 from .misfit import MappedMisfit, add_residual_slopes, count_observations, standardised_data
 from .noise import log_normaliser, noise_law, standardised_residuals
 from .own import MODEL_METHODS
 from .prior import HippylibPrior, overrides
-from .solves import ComparedSolves, Solves, choose_solves
+from .routes import choose_solves
+from .solves import Solves
 from .space import DolfinSpace
 
 
@@ -62,14 +64,16 @@ class HippylibLikelihood(Likelihood):
         self._solves, self.description = self._choose_solves()
         if isinstance(self._solves, ComparedSolves):
             self._acceleration.description = self.description
+        if not self.has_curvature:
+            self.description += f"; {BY_DIFFERENCES} (the model has no Hessian actions)"
 
-    def _choose_solves(self, reread: bool = False) -> tuple[Solves, str]:
+    def _choose_solves(self, for_quantity: bool = False) -> tuple[Solves, str]:
         def draw() -> Array:
             return self._space.to_dolfin(self._prior.draw([random_stream(0, "start-up check")])[0])
 
         with guarded(self._model, self._comm):
             return choose_solves(
-                self._model, self._comm, self._accelerate, draw, self._acceleration, reread
+                self._model, self._comm, self._accelerate, draw, self._acceleration, for_quantity
             )
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
@@ -89,7 +93,9 @@ class HippylibLikelihood(Likelihood):
         with guarded(self._model, self._comm):
             try:
                 actions = self._solves.curvature(self._space.to_dolfin(point), rows)
-            except Exception:  # Incremental solves are optional, so any fault in them is survived.
+            except Exception as error:  # Incremental solves are optional, so a fault is survived.
+                if self.has_curvature:
+                    self._acceleration.hessian_fault = f"raised {type(error).__name__}"
                 forget_failure(getattr(self._model, "problem", None))
                 return np.full(directions.shape, np.nan)
         return self._space.from_dolfin(actions)
@@ -136,7 +142,7 @@ class HippylibLikelihood(Likelihood):
         function = getattr(quantity, "reduced_eval", quantity)
         if not callable(function) and hasattr(quantity, "eval"):
             # The user may have changed a source or a boundary value, to make a prediction.
-            solves = self._choose_solves(reread=True)[0]
+            solves = self._choose_solves(for_quantity=True)[0]
             solve = (
                 solves.solve_with_spot_checks
                 if isinstance(solves, ComparedSolves)

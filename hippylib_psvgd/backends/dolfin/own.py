@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import hippylib as hp
@@ -9,7 +11,7 @@ import numpy as np
 from hippylib import ADJOINT, PARAMETER, STATE
 
 from ...common import Array
-from .guard import WallRepair
+from .guard import WallRepair, forget_failure
 from .hessian import OwnHessian
 from .prior import overrides
 from .vectors import fill
@@ -28,7 +30,9 @@ class OwnSolves:
         self._stock_model = not overrides(model, hp.Model, MODEL_METHODS)
         self._x, self._adjoint_load = model.generate_vector(), model.generate_vector(STATE)
         self._gradient, self._direct_gradient = (model.generate_vector(PARAMETER) for _ in range(2))
-        self._repair, self._hessian = WallRepair(self._problem), OwnHessian(model)
+        self._repair, self._hessian = WallRepair(self._problem), OwnHessian(model, comm)
+        self.inner_problems: list[Any] = []
+        """Stock problems that the model's methods were seen to call."""
         self._solved = self._linearised = False
 
     def solve(self, parameter: Array) -> list[Any]:
@@ -40,7 +44,8 @@ class OwnSolves:
         x[ADJOINT].zero()
         if hasattr(self._problem, "initial_guess"):
             x[STATE].axpy(1.0, self._problem.initial_guess)
-        (self._problem if self._stock_model else self._model).solveFwd(x[STATE], x)
+        with self._forgetting_failures():
+            (self._problem if self._stock_model else self._model).solveFwd(x[STATE], x)
         self._solved = True
         return x
 
@@ -48,17 +53,32 @@ class OwnSolves:
         same = self._solved and np.array_equal(parameter, self._x[PARAMETER].get_local())
         return self._x if all(self._comm.allgather(same)) else self.solve(parameter)
 
+    @contextmanager
+    def _forgetting_failures(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception:
+            for problem in self.inner_problems:
+                forget_failure(problem)
+            raise
+
+    def cost(self, x: list[Any]) -> float:
+        return self._model.misfit.cost(x) if self._stock_model else self._model.cost(x)[2]
+
     def cost_and_gradient(self, parameter: Array) -> tuple[float, Array]:
-        model, x, gradient = self._model, self.solve(parameter), self._gradient
-        cost = model.misfit.cost(x) if self._stock_model else model.cost(x)[2]
-        if not np.isfinite(cost):
+        x = self.solve(parameter)
+        if not np.isfinite(cost := self.cost(x)):
             raise FloatingPointError
+        return cost, self.gradient(x)
+
+    def gradient(self, x: list[Any]) -> Array:
+        model, gradient = self._model, self._gradient
         gradient.zero()
-        with self._repair.applied():
+        with self._repair.applied(), self._forgetting_failures():
             if not self._stock_model:
                 model.solveAdj(x[ADJOINT], x)
                 model.evalGradientParameter(x, gradient, misfit_only=True)
-                return cost, gradient.get_local()
+                return gradient.get_local()
             self._adjoint_load.zero()
             model.misfit.grad(STATE, x, self._adjoint_load)
             self._adjoint_load *= -1.0
@@ -66,7 +86,7 @@ class OwnSolves:
         self._problem.evalGradientParameter(x, gradient)
         self._direct_gradient.zero()
         model.misfit.grad(PARAMETER, x, self._direct_gradient)
-        return cost, gradient.get_local() + self._direct_gradient.get_local()
+        return gradient.get_local() + self._direct_gradient.get_local()
 
     def pull_back(self, parameter: Array, slopes: Any) -> Array:
         """Return the gradient of a function of the state, given its `slopes` by the state."""

@@ -97,13 +97,14 @@ def test_the_forward_condition_may_be_given_as_bc0_too(accelerate):
     assert gradient_error(as_target(model, accelerate)) < 1e-6
 
 
-def test_the_wall_is_repaired_under_a_model_that_overrides_its_cost():
+@either_way
+def test_the_wall_is_repaired_under_a_model_that_overrides_its_cost(accelerate):
     class Wrapped(hp.Model):
         def cost(self, x):
             return super().cost(x)
 
-    target = as_target(models.plain(points=[[0.3, 0.1], [0.6, 0.6]], kind=Wrapped))
-    assert "Wrapped overrides cost" in target.description
+    target = as_target(models.plain(points=[[0.3, 0.1], [0.6, 0.6]], kind=Wrapped), accelerate)
+    assert ("1 stock problem inside" in target.description) == accelerate
     assert gradient_error(target) < 1e-6
 
 
@@ -140,8 +141,9 @@ def test_two_misfits_at_one_time_both_reach_the_gradient():
 
 def test_a_snes_solve_that_gives_up_is_a_failed_solve():
     kind, limit = hp.SNES_TimeDependentPDEVariationalProblem, {"snes_max_it": 4}
-    target = as_target(evolving(Step(logistic), linear=False, kind=kind, solver_params=limit))
-    assert "own forward solves" in target.description
+    target = as_target(
+        evolving(Step(logistic), linear=False, kind=kind, solver_params=limit), False
+    )
     values = target.likelihood.evaluate(np.outer([30.0, -2.0], np.ones(7)))[0]
     assert list(np.isnan(values)) == [True, False]
 

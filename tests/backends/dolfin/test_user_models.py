@@ -12,7 +12,7 @@ import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.problems import elliptic
 
-KINDS = models.ACCELERATED | models.NOT_ACCELERATED
+KINDS = models.ACCELERATED
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -20,17 +20,20 @@ def test_posterior_matches_a_dense_one_from_the_models_own_methods(kind):
     model = KINDS[kind]()
     mean, variance = models.laplace(model)
     result = sample(model, n_particles=16, max_evaluations=600)
-    assert ("equal to stock" in result.summary()["path"]) == (kind in models.ACCELERATED)
+    assert "equal to stock" in result.summary()["path"]
     assert max(errors(result, mean, variance)) < 0.08
     # The data must matter, or the prior would pass.
     prior = models.dense(lambda b, x: model.prior.Rsolver.solve(x, b), model.prior.mean)
     assert errors(result, model.prior.mean.get_local(), np.diag(prior))[1] > 0.12
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_cost_and_gradient_are_the_models_own_to_1e_8(kind):
+@pytest.mark.parametrize(
+    ("kind", "accelerate"),
+    [*((kind, True) for kind in KINDS), ("overridden_solves", False), ("duck_model", False)],
+)
+def test_cost_and_gradient_are_the_models_own_to_1e_8(kind, accelerate):
     model = KINDS[kind]()
-    target = as_target(model)
+    target = as_target(model, accelerate)
     for point in target.prior.mean + 3 * target.prior.draw(
         [np.random.default_rng(i) for i in (1, 2)]
     ):

@@ -13,6 +13,7 @@ import numpy as np
 from hippylib import ADJOINT, PARAMETER, STATE
 
 from ....common import Array
+from ..form_language import expand_derivatives, has_one_arity, ufl
 from ..vectors import entries, fill
 from .assembly import Assembly
 from .forms import FrozenForm, Snapshots
@@ -51,20 +52,38 @@ class Forms:
         self._equations, assembly = equations, equations.assembly
         state, spaces = equations.state.function, equations.spaces
         trial, test = dl.TrialFunction(spaces[STATE]), dl.TestFunction(spaces[ADJOINT])
+
+        def tested(u: Any) -> FrozenForm:
+            whole = residual(u, test)
+            if has_one_arity(whole.form, test):
+                return whole
+            # A term that lacks the adjoint is no part of the equations.
+            weak, adjoint = residual(u, equations.adjoint.function), equations.adjoint.function
+            return weak.derived(expand_derivatives(dl.derivative(weak.form, adjoint, test)))
+
         if equations.is_linear:
-            whole = residual(trial, test)
+            whole = tested(trial)
             self.matrix, load = whole.derived(dl.lhs(whole.form)), dl.rhs(whole.form)
             nothing = np.zeros(len(equations.adjoint.values))
             self.load = nothing.copy if load.empty() else assembly.vector(whole.derived(load))
         else:
-            whole = residual(state, test)
+            whole = tested(state)
             self.matrix = whole.derived(dl.derivative(whole.form, state, trial))
-            self.load = assembly.vector(whole)
+            self.load = self.residual = assembly.vector(whole)
         self._weak = residual(state, equations.adjoint.function)
         self.gradient = assembly.vector(self._weak.derivative(equations.parameter.function))
         changes = any(map(self.matrix.reads, (state, equations.previous.function)))
         self.matrix_identity = None if changes else self.matrix.identity()
         """The same for all steps whose matrix is; None if the matrix changes with the state."""
+
+    @cached_property
+    def residual(self) -> Callable[[], Array]:
+        """Assemble R at the present state."""
+        state = self._equations.state.function
+        product = self._equations.assembly.vector(
+            self.matrix.derived(ufl.action(self.matrix.form, state), state)
+        )
+        return lambda: product() - self.load()
 
     @cached_property
     def carry_back(self) -> Callable[[], Array]:

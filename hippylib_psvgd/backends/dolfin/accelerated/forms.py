@@ -91,9 +91,9 @@ class FrozenForm:
         self.form = form
         self._stand_ins = stand_ins or {each.count(): each for each in form.coefficients()}
 
-    def derived(self, form: Any) -> FrozenForm:
-        """Return a form made from this one, with the same stand-ins."""
-        return FrozenForm(form, self._stand_ins)
+    def derived(self, form: Any, *unknowns: Any) -> FrozenForm:
+        """Return a form made from this one, with the same stand-ins. It may add `unknowns`."""
+        return FrozenForm(form, self._stand_ins | {each.count(): each for each in unknowns})
 
     def derivative(self, function: Any) -> FrozenForm:
         return self.derived(dl.derivative(self.form, function))

@@ -62,11 +62,11 @@ class TunedProblem(hp.PDEVariationalProblem):
     def solveAdj(self, adj: Any, x: list[Any], adj_rhs: Any) -> None:
         self.n_calls["adjoint"] += 1
         self._solves.place(x[PARAMETER].get_local(), x[STATE].get_local()[None])
-        fill(adj, self._solves.steady_adjoint(adj_rhs.get_local()))
+        fill(adj, self._solves.adjoints(adj_rhs.get_local()[None])[0])
 
     def evalGradientParameter(self, x: list[Any], out: Any) -> None:
         self._solves.place(x[PARAMETER].get_local(), x[STATE].get_local()[None])
-        fill(out, self._solves.steady_gradient(x[ADJOINT].get_local()))
+        fill(out, self._solves.gradient_by_adjoints(x[ADJOINT].get_local()[None]))
 
 
 def solver_of(problem: TunedProblem, reread: bool = False) -> Solver:

@@ -12,10 +12,13 @@ from ....common import Array
 from .equations import Equations, Step
 from .forms import FrozenForm
 from .matrices import PetscMatrix, SerialMatrix, matrix_for
+from .newton import Newton
 from .system import linear_system
 
 Levels = dict[int, Array]
 """For each level, an array (directions, local unknowns); a level left out is zero."""
+Weigh = Callable[[Levels, Array], tuple[Levels, Array | float]]
+"""A misfit's Hessian: from changes of the states and the parameter to those of its two slopes."""
 
 _BLOCK_ENTRIES = 2**23
 """The incremental states of one block of directions take at most 64 MB."""
@@ -36,6 +39,10 @@ class Solver:
         self._evolves = equations.initial_state is not None
         self.states = np.zeros((len(self._steps) + self._evolves, len(equations.state.values)))
         self._is_solved = False
+        self.was_rescued = False
+        """Whether the last forward solve succeeded where dolfin's iteration fails."""
+        self._reference: Array | None = None
+        self._extra_loads: dict[int, Array] = {}
         self._factorised: Any = None
         self._derivatives: dict[str, PetscMatrix | SerialMatrix] = {}
         self._derivatives_at: dict[str, Any] = {}
@@ -51,20 +58,40 @@ class Solver:
             )
         self.method = ("" if equations.is_linear else "Newton, ") + self._system.method
 
+    def imitate(self, parameter: Array, states: Array, with_load: bool) -> None:
+        """Stand in for another solver than dolfin's, which found `states` at `parameter`.
+
+        Newton's method is then safeguarded from its first step, and starts a steady problem from
+        those states. `with_load` adds the fixed load that makes them solve the equations, for a
+        source that is not in the form.
+        """
+        self._move(parameter)
+        self._reference, self._extra_loads = states, {}
+        for level, step in enumerate(self._steps if with_load else [], self._evolves):
+            self._set_states(states, level)
+            self._extra_loads[level] = step.forms.residual()
+
     def forward(self, parameter: Array, guess: Array | None = None) -> Array:
-        """Return the states; Newton's method starts a steady problem from `guess`, or zero."""
+        """Return the states. `guess` is the initial state, or the start of a steady iteration."""
         self._move(parameter)
         equations, states = self._equations, np.zeros(self.states.shape)
-        start = equations.initial_state if self._evolves else guess
+        start = equations.initial_state if guess is None else guess
+        if self._reference is not None and not self._evolves:
+            start = self._reference[0]
         state = states[0] = np.zeros(states.shape[1]) if start is None else start
+        self.was_rescued = False
         for level, step in enumerate(self._steps, self._evolves):
             if self._evolves:
                 equations.previous.set(state)
+            extra = self._extra_loads.get(level, 0.0)
             if equations.is_linear:
                 self._assemble(step, level)
-                state = self._solve(step.forms.load(), step.wall_values)
+                state = self._solve(step.forms.load() + extra, step.wall_values)
+            elif self._reference is not None:
+                state = self._newton(step, extra).safeguarded(state)
             else:
-                state = self._newton(step, state)
+                state, rescued = self._newton(step, extra).as_dolfin(state, equations.newton)
+                self.was_rescued |= rescued
             states[level] = state
         self.states, self._is_solved = states, True
         return states
@@ -81,29 +108,31 @@ class Solver:
 
     def gradient(self, slopes: Array) -> Array:
         """Return a cost's gradient at the last forward solve, given its slopes by the states."""
-        equations = self._equations
-        gradient, carried = np.zeros(len(equations.parameter.values)), np.zeros(1)
+        return self.gradient_by_adjoints(self.adjoints(-slopes))
+
+    def adjoints(self, loads: Array) -> Array:
+        """Solve the adjoint equations about the present states."""
+        adjoints, carried = np.zeros(loads.shape), np.zeros(1)
         for level, step in self._backwards():
             self._enter(step, level)
-            equations.adjoint.set(self._system.solve(-slopes[level] - carried, transpose=True))
-            gradient += step.forms.gradient()
+            adjoints[level] = self._system.solve(loads[level] - carried, transpose=True)
             if level > 1:
+                self._equations.adjoint.set(adjoints[level])
                 carried = step.forms.carry_back()
+        return adjoints
+
+    def gradient_by_adjoints(self, adjoints: Array) -> Array:
+        gradient = np.zeros(len(self._equations.parameter.values))
+        for level, step in self._backwards():
+            self._set_states(self.states, level)
+            self._equations.adjoint.set(adjoints[level])
+            gradient += step.forms.gradient()
         return gradient
 
-    def steady_adjoint(self, load: Array) -> Array:
-        self._enter(self._steps[0], 0)
-        return self._system.solve(load.copy(), transpose=True)
+    def gauss_newton(self, directions: Array, weigh: Weigh) -> Array:
+        """Apply JᵀWJ to each row, about the last forward solve.
 
-    def steady_gradient(self, adjoint: Array) -> Array:
-        self._equations.state.set(self.states[0])
-        self._equations.adjoint.set(adjoint)
-        return self._steps[0].forms.gradient()
-
-    def gauss_newton(self, directions: Array, weigh: Callable[[Levels], Levels]) -> Array:
-        """Apply JᵀWJ to each row, where J is the states' derivative at the last forward solve.
-
-        `weigh` applies W.
+        J is the derivative of the states and the parameter by the parameter; `weigh` applies W.
         """
         equations = self._equations
         entries = len(self.states) * equations.spaces[STATE].dim() // equations.comm.size
@@ -112,7 +141,8 @@ class Solver:
         for first in range(0, len(directions), size):
             # In Fortran order the sparse products and the factor take all rows at once.
             block = np.asfortranarray(directions[first : first + size])
-            actions[first : first + size] = self._pull_back(weigh(self._push_forward(block)))
+            slopes, direct = weigh(self._push_forward(block), -block)
+            actions[first : first + size] = self._pull_back(slopes) - direct
         return actions
 
     def _push_forward(self, directions: Array) -> Levels:
@@ -140,26 +170,25 @@ class Solver:
                 slopes[level - 1] = slopes.get(level - 1, 0.0) - carried
         return actions
 
-    def _newton(self, step: Step, state: Array) -> Array:
-        """Follow dolfin's iteration, so as to reach the same solution where there are several."""
-        settings, walls = self._equations.newton, self._walls
-        goal = settings["absolute_tolerance"]
-        for iteration in range(int(settings["maximum_iterations"]) + 1):
-            self._equations.state.set(state)
-            residual = step.forms.load()
-            residual[walls] = state[walls] - step.wall_values
-            size = np.sqrt(self._total(float(residual @ residual)))
-            if size < goal:
-                return state
-            if not np.isfinite(size):
-                break
-            if iteration == 0:
-                goal = max(goal, settings["relative_tolerance"] * size)
+    def _newton(self, step: Step, extra_load: Array | float) -> Newton:
+        field, walls = self._equations.state, self._walls
+
+        def residual(state: Array) -> Array:
+            field.set(state)
+            values = step.forms.residual() - extra_load
+            values[walls] = state[walls] - step.wall_values
+            return values
+
+        def linearise(state: Array) -> None:
+            field.set(state)
             self._assemble(step, level=None)
-            state = state - settings["relaxation_parameter"] * self._solve(
-                residual, residual[walls]
-            )
-        raise np.linalg.LinAlgError("Newton's method did not converge")
+
+        return Newton(
+            residual,
+            linearise,
+            correction=lambda values: self._solve(values, values[walls]),
+            norm=lambda values: self._total(float(values @ values)) ** 0.5,
+        )
 
     def _solve(self, load: Array, wall_values: Array) -> Array:
         solution = self._system.solve(load - self._system.coupling(wall_values))
@@ -172,10 +201,13 @@ class Solver:
 
     def _enter(self, step: Step, level: int) -> None:
         """Linearise about one step of the last forward solve."""
-        self._equations.state.set(self.states[level])
-        if self._evolves:
-            self._equations.previous.set(self.states[level - 1])
+        self._set_states(self.states, level)
         self._assemble(step, level)
+
+    def _set_states(self, states: Array, level: int) -> None:
+        self._equations.state.set(states[level])
+        if self._evolves:
+            self._equations.previous.set(states[level - 1])
 
     def _assemble(self, step: Step, level: int | None) -> None:
         """Assemble the step's matrix unless it is in place; a Newton iterate has no level."""

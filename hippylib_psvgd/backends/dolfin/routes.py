@@ -1,0 +1,280 @@
+"""The ways in which a model may be accelerated, and the choice of the first one that agrees."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import dolfin as dl
+import hippylib as hp
+import numpy as np
+from hippylib import STATE
+
+from ...common import Array, InputError
+from ...targets.acceleration import Acceleration
+from .accelerated.problem import TunedProblem, solver_of
+from .accelerated.solver import Solver
+from .comparison import KRYLOV_SOLVERS, ComparedSolves, Route, attempt, state_arrays
+from .guard import SOLVER_ATTRIBUTES, STOCK_PROBLEMS, forget_failure, is_failed_solve
+from .in_place import Calls, InPlaceSolves, noting
+from .misfit import get_levels
+from .own import MODEL_METHODS, OwnSolves
+from .prior import overrides
+from .solves import AcceleratedSolves, OwnForwardSolves, Solves
+
+_ACCELERATED = "tuned solves"
+_OWN = "the model's own solves"
+_CHECKED = "{verdict} ({method}; accelerate=False: stock)"
+_SOLVES = ("solveFwd", "solveAdj", "evalGradientParameter", "_createLUSolver")
+_DIRECT_SOLVERS = (dl.PETScLUSolver, dl.LUSolver)
+_MULTIGRID_WINS_FROM = {1: np.inf, 2: 2_000_000, 3: 150_000}
+"""Unknowns, by dimension, past which a factor takes gigabytes: the user's Krylov solver stays."""
+_PROBE_SIZE = 0.1
+"""Gradients are compared this share of a prior draw from its mean, where any model should solve."""
+_LONGEST_DETAIL = 200
+"""Characters of an error's message that fit in the one line about the solves."""
+
+
+def choose_solves(
+    model: Any,
+    comm: Any,
+    accelerate: bool,
+    draw: Callable[[], Array],
+    record: Acceleration,
+    for_quantity: bool = False,
+) -> tuple[Solves, str]:
+    """Return the quickest solves that give the model's own results, and a line that says which.
+
+    `draw` returns a prior draw about zero. `for_quantity` reads a `TunedProblem`'s constants anew,
+    as a stock problem's always are, and keeps a `solveFwd` of the user's, since a quantity may
+    read what that leaves behind.
+    """
+    own, problem = OwnSolves(model, comm), getattr(model, "problem", None)
+    obstacle = _overridden(model)
+    if isinstance(problem, TunedProblem) and obstacle is None:
+        solver = solver_of(problem, reread=for_quantity)
+        return AcceleratedSolves(model, solver, own), f"{_ACCELERATED} ({solver.method})"
+    if not accelerate:
+        return own, f"{_OWN} (accelerate=False)"
+    if _is_variational(model) and (reason := _unsuitable_solver(problem)):
+        return own, f"{_OWN} ({reason})"
+
+    centre, far = model.prior.mean.get_local(), draw()
+    step = _PROBE_SIZE * far
+    routes = _Routes(model, comm, own, obstacle or _unsuitable_newton(problem), for_quantity)
+    expected = routes.probe(centre + step, centre - step)
+    if expected is None:
+        return own, f"{_OWN} (they fail beside the prior mean, so nothing could be checked there)"
+    reasons = [routes.obstacle] if routes.obstacle else []
+    for build in routes.candidates():
+        try:
+            route = build()
+            compared = ComparedSolves(route, own, problem, comm, record)
+            if verdict := compared.verdict(expected, centre, step, far):
+                method = ", ".join(dict.fromkeys(each.method for each in route.solvers))
+                return compared, route.description.format(verdict=verdict, method=method)
+            reason = "accelerated ones gave another result"
+            if routes.obstacle is None:
+                reason += (
+                    "; they need a form function that builds its form from its arguments without "
+                    "reading their values, and changes no markers"
+                )
+        except InputError as error:
+            reason = str(error).rstrip(".")
+        except Exception as error:  # A form that only the stock code can take.
+            forget_failure(problem)
+            detail = " ".join(str(error).replace("*", " ").split())[:_LONGEST_DETAIL]
+            reason = f"accelerated ones raised {type(error).__name__}: {detail}"
+        reasons[bool(routes.obstacle) :] = [reason]
+    return own, f"{_OWN} ({'; '.join(reasons)})"
+
+
+class _Routes:
+    """What a model's own solves were seen to do, and the routes that this leaves open."""
+
+    def __init__(
+        self, model: Any, comm: Any, own: OwnSolves, obstacle: str | None, for_quantity: bool
+    ) -> None:
+        self._model, self._comm, self._own, self._for_quantity = model, comm, own, for_quantity
+        self._problem: Any = getattr(model, "problem", None)
+        self.obstacle = obstacle
+        """Why the model is not stock throughout."""
+        self._reference: tuple[Array, Array] | None = None
+        self._calls_stock = False
+        """Whether a stock `solveFwd` is called in a way that `InPlaceSolves` reaches."""
+        self._holds_stock = False
+        """Whether a function set on the problem calls a stock `solveFwd` that it has kept."""
+        self._solvers: dict[int, Solver] = {}
+
+    def probe(self, point: Array, other: Array) -> tuple[float, Array] | None:
+        """Return the model's own cost and gradient at `point`, and watch which problems it uses."""
+        own, problem = self._own, self._problem
+        if self.obstacle is None:
+            return attempt([problem], own.cost_and_gradient, point)
+        first: Calls = {}
+        with noting(first):
+            if attempt([problem], own.cost_and_gradient, other) is None:
+                return None
+        second: Calls = {}
+        with noting(second):
+            problems = [problem, *(each for each, _ in first.values())]
+            expected = attempt(problems, own.cost_and_gradient, point)
+        # A problem that is made anew for each solve would have to be read anew too.
+        own.inner_problems = [each for key, (each, _) in first.items() if key in second]
+        self._calls_stock = any("solveFwd" in names for _, names in first.values())
+        # What the user's solve leaves in the form's coefficients must not be from `point`.
+        counted = _forward_count(problem)
+        try:
+            x = own.solve(other)
+        except Exception as error:
+            if not is_failed_solve(error):
+                raise
+            return None
+        if _is_variational(self._model):
+            self._holds_stock = "solveFwd" in vars(problem) and _forward_count(problem) > counted
+            with suppress(AttributeError, ValueError):  # A state of the user's own kind.
+                self._reference = other, get_levels(x[STATE])
+        return expected
+
+    def candidates(self) -> list[Callable[[], Route]]:
+        """Return the routes to try, the quickest first. Code around a stock solve always runs."""
+        if self.obstacle is None:
+            return [self._stock]
+        inner: list[Callable[[], Route]] = []
+        # A quantity may read states that the cost does not, so those must be open to comparison.
+        if self._suitable_inner_problems() and (self._states_show() or not self._for_quantity):
+            inner = [self._in_place]
+        if self._reference is None or _unsuitable_solver(self._problem):
+            return inner
+        routes: list[Callable[[], Route]] = []
+        wraps_stock = self._calls_stock or self._holds_stock
+        stock_adjoint = _overridden(self._model, but="solveFwd") is None
+        if self._calls_stock and inner:
+            routes += [partial(self._own_forward, in_place=True)] * stock_adjoint + inner
+            inner = []
+        elif not (self._for_quantity or (wraps_stock and _overridden(self._model))):
+            routes += [partial(self._imitation, with_load) for with_load in (False, True)]
+        return routes + [partial(self._own_forward, in_place=False)] * stock_adjoint + inner
+
+    def _states_show(self) -> bool:
+        return state_arrays(self._model.generate_vector(STATE)) is not None
+
+    def _suitable_inner_problems(self) -> list[Any]:
+        return [
+            each
+            for each in self._own.inner_problems
+            if not (_unsuitable_solver(each) or _unsuitable_newton(each))
+        ]
+
+    def _solver(self, problem: Any) -> Solver:
+        if id(problem) not in self._solvers:
+            self._solvers[id(problem)] = Solver(problem)
+        return self._solvers[id(problem)]
+
+    def _stock(self) -> Route:
+        solver = self._solver(self._problem)
+        solves = AcceleratedSolves(self._model, solver, self._own)
+        return Route(solves, [solver], f"{_ACCELERATED}, {_CHECKED}")
+
+    def _imitation(self, with_load: bool) -> Route:
+        """Our solver for the form's equations, in place of the user's."""
+        assert self._reference is not None
+        self._own.solve(self._reference[0])
+        solver = Solver(self._problem)
+        solver.imitate(*self._reference, with_load)
+        load = ", with the fixed load that it adds to the form" * with_load
+        return Route(
+            AcceleratedSolves(self._model, solver, self._own),
+            [solver],
+            f"{_ACCELERATED} in place of the problem's own solver{load}, {_CHECKED}",
+            replaces_solver=True,
+        )
+
+    def _in_place(self) -> Route:
+        """The model's own code, around accelerated stock problems."""
+        solvers = {id(each): self._solver(each) for each in self._suitable_inner_problems()}
+        solves = InPlaceSolves(self._model, self._comm, solvers)
+        solves.inner_problems = self._own.inner_problems
+        what = "solves" if self._calls_stock else "adjoints"
+        problems = "1 stock problem" if len(solvers) == 1 else f"{len(solvers)} stock problems"
+        return Route(
+            solves,
+            list(solvers.values()),
+            f"tuned {what} of {problems} inside the model's own code, {_CHECKED}",
+            # States that cannot be read show in the gradient, and so does an adjoint alone.
+            by_gradient=not (self._calls_stock and self._states_show()),
+        )
+
+    def _own_forward(self, in_place: bool) -> Route:
+        """The user's `solveFwd`, then accelerated adjoints and Gauss-Newton actions."""
+        solver = self._solver(self._problem)
+        if in_place:
+            inner = self._in_place()
+            assert isinstance(inner.solves, OwnSolves)
+            solves = OwnForwardSolves(self._model, solver, inner.solves)
+            return Route(solves, inner.solvers, inner.description, by_gradient=True)
+        obstacle = str(self.obstacle).replace("{", "{{").replace("}", "}}")
+        return Route(
+            OwnForwardSolves(self._model, solver, self._own),
+            [solver],
+            f"the model's own forward solves ({obstacle}), and accelerated adjoints",
+            by_states=False,
+            by_gradient=True,
+        )
+
+
+def _forward_count(problem: Any) -> int:
+    calls = getattr(problem, "n_calls", None)
+    return calls.get("forward", 0) if isinstance(calls, dict) else 0
+
+
+def _is_variational(model: Any) -> bool:
+    """Say whether a stock `Model` holds one variational problem, whatever that overrides."""
+    return (
+        not overrides(model, hp.Model, MODEL_METHODS)
+        and isinstance(model.problem, STOCK_PROBLEMS)
+        and not isinstance(model.problem, TunedProblem)
+    )
+
+
+def _overridden(model: Any, but: str | None = None) -> str | None:
+    """Say which of the user's own methods, `but` one of the problem's, are not stock."""
+    if not isinstance(model, hp.Model):
+        return f"this {type(model).__name__} is no hippylib.Model"
+    problem = model.problem
+    kind = next(
+        (each for each in (TunedProblem, *STOCK_PROBLEMS) if isinstance(problem, each)), None
+    )
+    if kind is None:
+        return f"this {type(problem).__name__} is none of hIPPYlib's variational problems"
+    solves = [name for name in _SOLVES if name != but]
+    for owner, stock, methods in ((model, hp.Model, MODEL_METHODS), (problem, kind, solves)):
+        if names := [name for name in methods if overrides(owner, stock, (name,))]:
+            return f"this {type(owner).__name__} overrides {', '.join(names)}"
+    return None
+
+
+def _unsuitable_solver(problem: Any) -> str | None:
+    space = problem.Vh[STATE]
+    for name in SOLVER_ATTRIBUTES:
+        kind = type(getattr(problem, name, None))
+        if kind in KRYLOV_SOLVERS:
+            if space.dim() > _MULTIGRID_WINS_FROM[space.mesh().topology().dim()]:
+                return f"its Krylov solver suits {space.dim():,} unknowns better than a factor does"
+        elif kind not in (type(None), *_DIRECT_SOLVERS):
+            return f"problem.{name} is a {kind.__name__}, which may do more than solve"
+    return None
+
+
+def _unsuitable_newton(problem: Any) -> str | None:
+    if isinstance(problem, hp.TimeDependentPDEVariationalProblem) and not problem.is_fwd_linear:
+        newton = problem.parameters["newton_solver"]
+        if (
+            problem.parameters["nonlinear_solver"] != "newton"
+            or newton["convergence_criterion"] != "residual"
+            or not newton["error_on_nonconvergence"]
+        ):
+            return "problem.parameters chooses another nonlinear solver than the default"
+    return None
