@@ -189,14 +189,26 @@ def dense_darcy(cells, seed=0, krylov=True, comm=None):
     return _steady(problem, prior, random.uniform(0.1, 0.9, (300, 2)), 0.01, random)
 
 
-def multiplicative_darcy(cells, seed=0, comm=None):
-    """`dense_darcy` with 1% multiplicative noise, whose misfit is no sum of squares."""
-    model = dense_darcy(cells, seed, comm=comm)
+def _with_multiplicative_noise(model, seed):
     data = model.misfit.B * _solve(model.problem, model.truth)
     factors = np.random.default_rng(seed).gamma(1e4, 1e-4, data.size())
     _set(data, data.get_local() * factors[slice(*data.local_range())])
     misfit = hp.MultDiscreteStateObservation(model.misfit.B, data, 1e4)
     return _model(model.problem, model.prior, misfit, model.truth)
+
+
+def multiplicative_darcy(cells, seed=0, comm=None):
+    """`dense_darcy` with 1% multiplicative noise, whose misfit is no sum of squares."""
+    return _with_multiplicative_noise(dense_darcy(cells, seed, comm=comm), seed)
+
+
+def speckled_heads(cells, seed=0, comm=None):
+    """The same noise on linear heads, at 50 sensors that all lie in the lower half."""
+    random, spaces = np.random.default_rng(seed), _square(cells, 1, comm)
+    problem = hp.PDEVariationalProblem(spaces, _darcy, *_head_drop(spaces[STATE]), True)
+    prior = hp.BiLaplacianPrior(spaces[PARAMETER], 0.1, 0.5, robin_bc=True)
+    sensors = random.uniform((0.1, 0.1), (0.9, 0.5), (50, 2))
+    return _with_multiplicative_noise(_steady(problem, prior, sensors, 0.01, random), seed)
 
 
 def subsurface(reference, cells=None, comm=None):

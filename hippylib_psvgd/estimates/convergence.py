@@ -49,20 +49,6 @@ def chain_statistics(draws: Draws) -> tuple[float, float]:
     return nested_rhat(values), float(min(effective, n_draws))
 
 
-def spreading(draws: Draws) -> float:
-    """Return by how many standard errors the last third of the draws is wider than the first.
-
-    Chains that began too close together spread alike, so no comparison between them shows it.
-    """
-    x = split_trace(draws.kept_trace())[1][..., :_N_WATCHED]
-    if x.shape[1] < MANY_CHAINS or (third := len(x) // 3) == 0:
-        return 0.0
-    distances = np.abs(x - x.mean(axis=(0, 1)))
-    growth = distances[-third:].mean(axis=0) - distances[:third].mean(axis=0)
-    errors = np.maximum(growth.std(axis=0, ddof=1), 1e-100) / np.sqrt(len(growth))
-    return float(np.max(growth.mean(axis=0) / errors, initial=0.0))
-
-
 def nested_rhat(values: Array) -> float:
     """Return the largest √(1 + B/W) of (sweeps, chains, figures), between and within groups."""
     if values.shape[1] >= MANY_CHAINS:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -91,6 +91,33 @@ def estimate_functions(
         np.hypot(np.linalg.norm(square_noise - 2 * mean * noise, axis=0), unseen * reach**2),
         unresolved,
     )
+
+
+def allowing_for_gaps(
+    found: Estimates,
+    values: Array,
+    trace: Array,
+    controlled: bool,
+    leading: Array | None,
+    share: float = 1.0,
+) -> Estimates:
+    """Widen the errors by what the kept draws lack of the moments along the `leading` directions.
+
+    Those moments count every proposal to a rare tail, which no kept draw may have reached. The kept
+    draws are this `share` of the ones that `found` rests on.
+    """
+    if leading is None or not 0 < (k := leading.shape[1]) < trace[..., 0].size / 2:
+        return found
+    x = split_trace(trace)[1][..., :k]
+    kept = estimate_functions(x, trace, controlled, x[..., 0].size)
+    x = x.reshape(-1, k) - x.mean(axis=(0, 1))
+    values = values.reshape(len(x), -1)
+    slopes = np.linalg.solve(x.T @ x + 1e-6 * np.eye(k), x.T @ (values - values.mean(axis=0)))
+    gaps = (leading[0] - kept.mean) @ slopes, (leading[1] - kept.variance) @ slopes**2
+    error, variance_error = np.maximum(
+        [found.error, found.variance_error], share**0.5 * np.abs(gaps)
+    )
+    return replace(found, error=error, variance_error=variance_error)
 
 
 def _linear_fits(values: Array, trace: Array) -> tuple[Array | None, list[tuple[Array, Array]]]:

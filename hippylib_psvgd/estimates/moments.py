@@ -18,7 +18,6 @@ from ..targets.posterior import Posterior
 from .controls import fitted_controls, stein_identity_fails
 from .groups import regress
 from .sums import Sums
-from .tails import Tails
 
 _GROUPS_A_CONTROL = 4
 """Each control takes a degree of freedom, so those of a target need this many groups apiece."""
@@ -34,6 +33,8 @@ class Moments:
     variance_error: Columns
     direction_error: float = 0.0
     """The largest relative error along any one of the least Gaussian directions."""
+    leading: Array | None = None
+    """(2, k): the mean and the variance of the standardised coefficient along each of those."""
 
     def relative_errors(self, grid: Grid) -> tuple[float, float]:
         """Return the mean's error in standard deviations, and the variance's relative error."""
@@ -53,13 +54,12 @@ def estimate_moments(
     sums: Sums,
     controlled: bool = True,
     trace: Array | None = None,
-    tails: Tails | None = None,
 ) -> Moments:
     """Return the estimates; without `controlled`, the plain averages.
 
     Given the `trace` of independent chains, one or more to a group, the controls are fitted to it.
     """
-    counts, firsts, seconds, fields, _ = sums.means()
+    counts, firsts, seconds, fields, _, straightened = sums.means()
     x, xx, axes = firsts[:, 0], seconds[:, 0], sums.leading_axes(gaussian)
 
     def fit(values: Array, *controls: Array) -> tuple[Array, Array]:
@@ -69,8 +69,10 @@ def estimate_moments(
         return np.array([np.einsum("ij,ij->j", each @ axes, axes) for each in matrices])
 
     for_x, for_xx = fitted_controls(counts, firsts, seconds, trace if controlled else None)
-    (mean, mean_noise), (square, square_noise) = fit(x, *for_x), fit(xx, *for_xx)
-    rest, rest_noise = fit(fields[:, 0], fields[:, 1])
+    gains = np.pad(straightened, ((0, 0), (0, gaussian.subspace.rank - straightened.shape[1])))
+    along = gains / np.sqrt(gaussian.variances) @ gaussian.directions[:, : len(axes)]
+    (mean, mean_noise), (square, square_noise) = fit(x, *for_x, along), fit(xx, *for_xx)
+    rest, rest_noise = fit(fields[:, 0], fields[:, 1], gaussian.subspace.lift(gains) - along @ axes)
     first, first_noise = mean @ axes + rest, mean_noise @ axes + rest_noise
     rest, rest_noise = fit(fields[:, 2], fields[:, 3] + _rest_variance(posterior, gaussian, axes))
     second, second_noise = diagonals(square[None])[0] + rest, diagonals(square_noise) + rest_noise
@@ -86,15 +88,6 @@ def estimate_moments(
         second, second_noise = _through(fit, fields[:, 5], controls, inherited)
     variance = np.maximum(second - first**2, 0.0)
     variance_noise = np.linalg.norm(second_noise - 2 * first * first_noise, axis=0)
-    cut_off = np.zeros(len(axes))
-    if tails is not None:
-        along = np.abs(np.diag(square) - mean**2)
-        cut_off, unreached = (
-            each[: len(axes)] * along for each in (tails.cut_off, tails.unreached)
-        )
-        if not posterior.changes_variables:
-            missed = np.hypot(cut_off @ axes**2, np.sqrt(unreached**2 @ axes**4))
-            variance_noise = np.hypot(variance_noise, missed)
     # However well the draws agree, a region with this much of the mass may have gone unseen.
     unseen = 1 / counts.sum()
     floor = np.hypot(unseen * variance, posterior.prior_variance[1] * controlled)
@@ -103,13 +96,14 @@ def estimate_moments(
         variance=variance,
         mean_error=np.hypot(np.linalg.norm(first_noise, axis=0), unseen * np.sqrt(variance)),
         variance_error=np.hypot(variance_noise, floor),
-        direction_error=_direction_error(mean, mean_noise, square, square_noise, cut_off),
+        direction_error=_direction_error(mean, mean_noise, square, square_noise),
+        leading=np.array([mean, np.diag(square) - mean**2]),
     )
 
 
 def controls_contradicted(posterior: Posterior, gaussian: Gaussian, sums: Sums) -> bool:
     """Say whether the corrected moments differ from the plain ones, in any direction."""
-    _, firsts, seconds, fields, _ = sums.means()
+    _, firsts, seconds, fields, *_ = sums.means()
     axes = sums.leading_axes(gaussian)
     rest = _rest_variance(posterior, gaussian, axes)
     variance = np.maximum(rest, 0.0) + (axes**2).sum(axis=0) + 1e-6 * posterior.prior_variance[0]
@@ -121,18 +115,14 @@ def controls_contradicted(posterior: Posterior, gaussian: Gaussian, sums: Sums) 
 
 def _rest_variance(posterior: Posterior, gaussian: Gaussian, axes: Columns) -> Columns:
     """Return the Gaussian's pointwise variance, less that along the leading axes."""
-    basis = gaussian.subspace.basis
-    change = np.einsum("i,ij,ij->j", gaussian.variances - 1, basis, basis)
-    return posterior.prior_variance[0] + change - (axes**2).sum(axis=0)
+    return gaussian.pointwise_variance(posterior) - (axes**2).sum(axis=0)
 
 
-def _direction_error(
-    mean: Array, mean_noise: Array, square: Array, square_noise: Array, cut_off: Array
-) -> float:
+def _direction_error(mean: Array, mean_noise: Array, square: Array, square_noise: Array) -> float:
     variance = np.maximum(np.diag(square) - mean**2, 1e-100)
     variance_noise = np.diagonal(square_noise, axis1=1, axis2=2) - 2 * mean * mean_noise
     of_means = np.linalg.norm(mean_noise, axis=0) / np.sqrt(variance)
-    of_variances = np.hypot(np.linalg.norm(variance_noise, axis=0), cut_off) / variance
+    of_variances = np.linalg.norm(variance_noise, axis=0) / variance
     return float(np.append(of_means, of_variances).max(initial=0.0))
 
 

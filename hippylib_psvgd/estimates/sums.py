@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +12,7 @@ from ..common import Array, Columns
 from ..subspace.gaussian import Gaussian, Located
 from ..targets.posterior import Posterior
 from .groups import MOST_GROUPS
+from .marginals import MarginalControls
 
 MOST_LEADING = 48
 """The least Gaussian directions, which get full matrices of sums. The rest are summed pointwise."""
@@ -28,21 +31,25 @@ class Sums:
     """(groups, 2, k, k): x xᵀ and score xᵀ."""
     fields: Columns
     """(groups, 4 or more, d): of the rest, both moments and their controls; then both moments of
-    the user's variables, where those differ; then any controls that the target has for those."""
+    the user's variables, where those differ; then the controls of those."""
     tracked: Array
     """(groups, any): further figures, one row a chain and sweep."""
+    straightened: Array
+    """(groups, r or fewer): the approximation's control for the mean, less the Gaussian's."""
 
     @classmethod
     def empty(cls, posterior: Posterior, n_chains: int, gaussian: Gaussian, width: int = 0) -> Sums:
         n_batches = 1 if 2 * n_chains >= MOST_GROUPS else 2 * (MOST_GROUPS // (2 * n_chains))
-        n, k = min(n_chains, MOST_GROUPS) * n_batches, min(gaussian.subspace.rank, MOST_LEADING)
-        controls = posterior.target.controls
-        n_fields = 4 + 2 * posterior.changes_variables + (controls.count if controls else 0)
-        shapes = (), (2, k), (2, k, k), (n_fields, posterior.grid.width), (width,)
+        rank = gaussian.subspace.rank
+        n, k = min(n_chains, MOST_GROUPS) * n_batches, min(rank, MOST_LEADING)
+        n_fields = 4
+        if posterior.changes_variables:
+            n_fields += 2 + (posterior.target.controls or MarginalControls).count
+        shapes = (), (2, k), (2, k, k), (n_fields, posterior.grid.width), (width,), (rank,)
         return cls(0, 1, *(np.zeros((n, *shape)) for shape in shapes))
 
     def arrays(self) -> tuple[Array, ...]:
-        return self.counts, self.firsts, self.seconds, self.fields, self.tracked
+        return self.counts, self.firsts, self.seconds, self.fields, self.tracked, self.straightened
 
     def leading_axes(self, gaussian: Gaussian) -> Columns:
         """Return the vectors that x multiplies."""
@@ -78,20 +85,32 @@ class Tally:
         self._posterior, self._gaussian = posterior, gaussian
         self._axes, self._mean = like.leading_axes(gaussian), gaussian.mean()
         self._origin = posterior.in_user_variables(self._mean[None])
-        self._controls = None
+        self._controls: Callable[[Columns, Columns], list[Columns]] | None = None
         if controls := posterior.target.controls:
             prior_variance, basis = posterior.prior_variance[0], gaussian.subspace.basis
             self._controls = controls.under(
                 posterior.grid, basis, gaussian.variances, prior_variance
             )
+        elif posterior.target.to_user is not None:
+            with posterior.timed("moments"):
+                self._controls = MarginalControls(posterior, gaussian)
         self.sums = Sums(0, 1, *(np.zeros((n, *sums.shape[1:])) for sums in like.arrays()))
 
-    def visit(self, chains: Array, here: Located, weights: Array) -> None:
+    def blank(self) -> Tally:
+        """Return another of the same kind, with nothing added."""
+        other = copy.copy(self)
+        other.sums = Sums(0, 1, *map(np.zeros_like, self.sums.arrays()))
+        return other
+
+    def visit(
+        self, chains: Array, here: Located, weights: Array, controls: Array | None = None
+    ) -> None:
         """Add a weighted point of each of these chains, which are in ascending order."""
         with self._posterior.timed("moments"):
-            if here.gaussian is not self._gaussian:
-                here = self._gaussian.locate(self._posterior.grid, here.ensemble)
-            n = len(self.sums.counts)
+            n, width = self.sums.straightened.shape
+            if controls is not None:
+                gains = controls - self._gaussian.variances * (here.gradients - here.coefficients)
+                np.add.at(self.sums.straightened, chains % n, weights[:, None] * gains[:, :width])
             ends = np.searchsorted(chains, np.arange(0, chains[-1] + n + 1, n))
             for rows in map(slice, ends, ends[1:]):
                 groups = chains[rows] % n
@@ -121,6 +140,6 @@ class Tally:
             terms += [column * own, column * own**2]
         if self._controls:
             terms += [column * each for each in self._controls(offsets, here.residual - offsets)]
-        # Sums from a checkpoint of format 2 have only the first of a target's controls.
+        # Sums from a checkpoint of format 2 have fewer of those controls.
         for i, term in enumerate(terms[: sums.fields.shape[1]]):
             sums.fields[groups, i] += term

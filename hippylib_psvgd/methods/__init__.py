@@ -7,16 +7,13 @@ checkpoint at any moment during one.
 from __future__ import annotations
 
 from ..targets.posterior import Ensemble
-from .auto import Optimising
-from .state import Finished, Outcome, Settings, State
-from .stein import Stein
-from .transport import Transport
-from .two_level import Anchoring
+from .default.phases import Optimising
+from .levels.two_level import Anchoring
+from .state import CHAIN_METHODS, STEIN_METHODS, Finished, Outcome, Settings, State, Stop
+from .stein.svgd import Stein
+from .stein.transport import Transport
 
-__all__ = ["Finished", "Outcome", "Settings", "State"]
-
-STEIN_METHODS = ("psvgd", "svgd")
-CHAIN_METHODS = ("auto", "dili")
+__all__ = ["CHAIN_METHODS", "STEIN_METHODS", "Finished", "Outcome", "Settings", "State", "Stop"]
 
 
 def first_state(ensemble: Ensemble, settings: Settings, warm: bool, coarse: bool) -> State:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..common import Array
+from ..subspace.gaussian import Gaussian
 from ..targets.posterior import Ensemble, Posterior
-from .hamiltonian import unexplained_rise
-from .mixture import Mode
 
 GRADIENT_SOUND, GRADIENT_WRONG = 0.005, 0.05
 """Relative errors. Even a stock hIPPYlib gradient has some: its form gets another quadrature."""
@@ -20,7 +20,16 @@ _FAULTY_SHARE = 0.25
 """An inexact gradient is at fault on most segments; a kink, which does no harm, on a few."""
 
 
-def roughness(posterior: Posterior, mode: Mode, chains: Ensemble, tolerance: float) -> str | None:
+def unexplained_rise(posterior: Posterior, start: Ensemble, end: Ensemble) -> Array:
+    """Return the rise in log-likelihood that the ends' gradients leave out: 0 if quadratic."""
+    slopes = posterior.grid.dots(start.gradients + end.gradients, end.points - start.points)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(end.log_likelihood - start.log_likelihood - slopes / 2)
+
+
+def roughness(
+    posterior: Posterior, gaussian: Gaussian, step_size: float, chains: Ensemble, tolerance: float
+) -> str | None:
     """Return the reason, if there is one, why Stein's identity cannot hold where the chains are.
 
     Along a short segment, the mean of the slopes at its ends gives the rise in log-likelihood, to
@@ -28,9 +37,9 @@ def roughness(posterior: Posterior, mode: Mode, chains: Ensemble, tolerance: flo
     for a smooth density; it only halves for a wrong gradient; and it stays at a jump.
     """
     grid, n = posterior.grid, len(chains)
-    first_length = length = min(mode.step_size, _LONGEST_SEGMENT)
+    first_length = length = min(step_size, _LONGEST_SEGMENT)
     bias = min(_TOLERATED_BIAS, 2 * tolerance)
-    steps = length * mode.gaussian.rescale(grid, posterior.draw(n, "roughness"))
+    steps = length * gaussian.rescale(grid, posterior.draw(n, "roughness"))
     left, right = chains, posterior.evaluate(chains.points + steps, precondition=False)
     misses = np.abs(unexplained_rise(posterior, left, right))
     for halving in range(_MOST_HALVINGS + 1):

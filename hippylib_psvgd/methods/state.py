@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from typing import Any
 
 import numpy as np
 
@@ -13,15 +15,18 @@ from ..estimates.draws import Draws
 from ..estimates.functions import Estimates
 from ..estimates.moments import Moments, estimate_moments
 from ..estimates.sums import Sums, Tally
-from ..estimates.tails import Tails
 from ..subspace.gaussian import Gaussian, Located, fit_gaussian
 from ..subspace.informed import Subspace, informed_subspace
 from ..targets.posterior import Ensemble, Posterior
 from .evidence import Bridge
 from .kernels import Kernel
+from .lasting import Lasting
 
 Report = dict[str, Any]
-"""One row of the history. `remaining` is the step's guess at the evaluations still to come."""
+"""One row of the history. A Stein method adds `remaining`, the most evaluations still to come."""
+
+STEIN_METHODS = ("psvgd", "svgd")
+CHAIN_METHODS = ("auto", "dili")
 
 MOST_GRADIENTS = 512
 """One fit uses no more, so that cost is linear in the particles."""
@@ -81,24 +86,57 @@ class Outcome:
     n_modes: int = 1
     sums: Sums | None = None
     """What the moments of an exact outcome were estimated from."""
-    tails: Tails | None = None
     bridge: Bridge | None = None
     draw_corrections: Array | None = None
     """(sweeps, chains): what each kept draw's share gains, if they follow a stand-in."""
 
 
-class State(Protocol):
+class State(ABC):
+    @abstractmethod
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]: ...
 
+    @abstractmethod
     def particles(self) -> Columns: ...
 
+    @abstractmethod
+    def lasting(self) -> Lasting: ...
+
+    @abstractmethod
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome: ...
+
+    def resumed(self, posterior: Posterior, settings: Settings) -> State | None:
+        """Return the state to go on from under another tolerance or budget; None if it is met."""
+        return self
+
+
+class Stop(Enum):
+    """Why a run ended. The values are stored."""
+
+    CONVERGED = "converged"
+    OUT_OF_EVALUATIONS = "out of evaluations"
+    HOPELESS = "hopeless"
+    SETTLED = "settled"
+    """A Stein method met its own limits, which the tolerance is no part of."""
+    OTHER_MODE = "other mode"
+    WRONG_GRADIENT = "wrong gradient"
+
+
+_MESSAGES = {
+    Stop.OUT_OF_EVALUATIONS: "The run reached max_evaluations before its end. Allow more "
+    "evaluations.",
+    Stop.HOPELESS: "The run stopped early, since it cannot converge within max_evaluations. A "
+    "parametrisation that straightens the posterior would help.",
+    Stop.OTHER_MODE: "The posterior has another mode that the particles did not visit, so the "
+    'result describes one mode only. method="auto" weighs them.',
+}
 
 
 @dataclass(frozen=True)
-class Finished:
+class Finished(State):
     last: State
-    problems: list[str]
+    reason: Stop
+    message: str = ""
+    """What to show in place of the reason's usual message."""
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         raise RuntimeError("a finished run has no next step")
@@ -106,9 +144,21 @@ class Finished:
     def particles(self) -> Columns:
         return self.last.particles()
 
+    def lasting(self) -> Lasting:
+        work = self.last.lasting()
+        ending = {"stop": self.reason.value, "message": self.message}
+        return replace(work, records=work.records | ending)
+
+    def resumed(self, posterior: Posterior, settings: Settings) -> State:
+        if self.reason in (Stop.SETTLED, Stop.OTHER_MODE, Stop.WRONG_GRADIENT):
+            return self
+        return self.last.resumed(posterior, settings) or Finished(self.last, Stop.CONVERGED)
+
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         outcome = self.last.conclude(posterior, settings)
-        outcome.problems[:0] = self.problems
+        # Chains judge themselves, however they were stopped.
+        if not (outcome.exact and self.reason is Stop.OUT_OF_EVALUATIONS):
+            outcome.problems[:0] = filter(None, [self.message or _MESSAGES.get(self.reason)])
         return outcome
 
 

@@ -46,7 +46,7 @@ def refined(bridge: Bridge, tolerance: float) -> Evidence | None:
     bridge.posterior.budget = np.inf
     while True:
         found = evidence_of(bridge)
-        if (found and found.error <= tolerance) or len(bridge.at_gaussian) >= _MOST_SOLVES:
+        if (found and found.error <= tolerance) or len(bridge.at_approximation) >= _MOST_SOLVES:
             return found
         if not bridge.is_current():
             return found

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..common import Array, Columns
 from ..estimates.draws import split_trace
-from ..estimates.functions import Estimates, estimate_functions
+from ..estimates.functions import Estimates, allowing_for_gaps, estimate_functions
 from ..estimates.groups import group_means, regress
 from ..methods import Outcome
 from ..methods.state import Quantity
@@ -161,6 +161,9 @@ def _along_its_coordinate(
 def _quantity(laws: Array, trace: Array, outcome: Outcome) -> Quantity:
     """Combine (sweeps, chains, 3) conditional laws by the law of total variance."""
     found = estimate_functions(laws[..., :2], trace, outcome.controlled, laws[..., 0].size)
+    if outcome.exact and outcome.draw_bias is None:
+        leading = outcome.moments.leading
+        found = allowing_for_gaps(found, laws[..., :2], trace, outcome.controlled, leading)
     errors = np.where(np.ptp(laws[..., :2], axis=(0, 1)) > 0, found.error, 0.0)
     variance = found.variance[:1] + found.mean[1]
     bias = outcome.draw_bias or 0.0

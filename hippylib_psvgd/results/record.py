@@ -30,6 +30,8 @@ class Record:
     """(sweeps, chains, 1 + 2 t): log-likelihood, standardised coefficients, their scores."""
     draw_corrections: Array | None
     """(sweeps, chains): what each draw's share of an average gains, if a coarse model made them."""
+    leading_moments: Array | None
+    """(2, k): the first coefficients' means and variances from all that the chains visited."""
     controlled: bool
     """Whether those scores may serve as control variates."""
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..backends import as_target
 from ..common import Array, Columns, ConvergenceWarning, InputError
-from ..estimates.functions import estimate_functions
+from ..estimates.functions import allowing_for_gaps, estimate_functions
 from ..estimates.quantiles import Scores, pointwise_quantile
 from ..estimates.weights import corrected_estimates
 from ..methods.evidence import Bridge
@@ -182,6 +182,9 @@ class Result:
             effective = min(self.diagnostics.effective_sample_size or np.inf, len(values))
             by_chain = values.reshape(*record.draw_offsets.shape[:2], -1)
             found = estimate_functions(by_chain, record.draw_trace, record.controlled, effective)
+            found = allowing_for_gaps(
+                found, by_chain, record.draw_trace, record.controlled, record.leading_moments
+            )
         if record.draw_corrections is not None:
             found = corrected_estimates(found, values, record.draw_corrections)
         # A field's fixed boundary values are no cause for alarm; an event that never happens is.

@@ -59,7 +59,7 @@ def _first_evidence(outcome: Outcome, settings: Settings) -> Evidence | None:
     if (bridge := outcome.bridge) is None:
         return None
     if outcome.draw_bias is None:
-        bridge.weigh(outcome.draws)
+        bridge.weigh(outcome.draws, outcome.gaussian.mean())
         with suppress(OutOfEvaluations):
             bridge.extend(settings.n_particles)
     return evidence_of(bridge)
@@ -80,7 +80,7 @@ def _summary(
     grid, subspace = posterior.grid, outcome.subspace or outcome.gaussian.subspace
     diagnostics, problems = judge(posterior, settings, outcome, fit, run.gradient_error)
     if isinstance(run.state, Finished) and not run.history:
-        problems = run.state.problems  # The cause; the rest only follow from it.
+        problems = problems[:1]  # The cause; the rest only follow from it.
     notes = [row["note"] for row in run.history if "note" in row] + outcome.notes
     if OWN_SOLVES in run.identity and posterior.target.likelihood.acceleration:
         notes.append(REPEATED)
@@ -131,6 +131,7 @@ def _record(
         np.vstack([places.dofs, places.components, places.coordinates.T])
     )
     entrywise = posterior.target.to_user is not None
+    are_chains = outcome.exact and outcome.draw_bias is None
     return Record(
         summary={},
         identity=run.identity,
@@ -145,6 +146,7 @@ def _record(
         draw_offsets=offsets,
         draw_trace=outcome.draws.trace_of_points(),
         draw_corrections=outcome.draw_corrections,
+        leading_moments=outcome.moments.leading if are_chains else None,
         controlled=outcome.controlled,
         draw_deviation=deviation if outcome.controlled else None,
         draw_residuals=outcome.draws.kept_residuals() if outcome.controlled else None,

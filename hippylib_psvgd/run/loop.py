@@ -6,15 +6,15 @@ import dataclasses
 import time
 from typing import Any
 
-from ..methods import Finished, Settings, first_state
+from ..methods import Finished, Settings, Stop, first_state
 from ..methods.gradient_checks import GRADIENT_WRONG, gradient_error
+from ..methods.lasting import Lasting
+from ..methods.resuming import resumed_state
 from ..storage.checkpoint import OWN_SOLVES, Checkpoint, Identity, Run
 from ..targets.posterior import OutOfEvaluations, Posterior
 from .preflight import identify
 from .progress import Progress
 from .starts import first_ensemble, starting_points, why_gradient_is_wrong
-
-_CUT_SHORT = ["The run reached max_evaluations before its end. Allow more evaluations."]
 
 
 @dataclasses.dataclass
@@ -49,6 +49,9 @@ class Runner:
                 posterior.target.likelihood.acceleration.differs = True
             self.began -= run.seconds
             self.display.say(f"psvgd: resuming after {run.n_evaluations:,} evaluations")
+            if isinstance(run.state, Lasting):
+                state = resumed_state(run.state, posterior, settings, start is not None)
+                run = dataclasses.replace(run, state=state, limits=None)
             run = self._under_new_limits(run)
             if not isinstance(run.state, Finished):
                 posterior.remember_if_solved(run.state.particles()[0])
@@ -81,13 +84,9 @@ class Runner:
         """Let a run go on if it ended short of what is asked now."""
         if run.limits == self._limits():
             return run
-        state = run.state
-        if isinstance(state, Finished) and hasattr(state.last, "resumed"):
-            state = state.last.resumed(self.posterior, self.settings) or Finished(state.last, [])
-        elif isinstance(state, Finished) and state.problems == _CUT_SHORT:
-            state = state.last
-        elif hasattr(state, "rescheduled"):
-            state = state.rescheduled()
+        state = run.state.resumed(self.posterior, self.settings) or Finished(
+            run.state, Stop.CONVERGED
+        )
         return dataclasses.replace(run, state=state, limits=self._limits())
 
     def _begin(self, identity: Identity, points: Any, check_gradient: bool) -> Run:
@@ -98,7 +97,7 @@ class Runner:
         error = gradient_error(posterior, ensemble)
         state = first_state(ensemble, settings, warm, coarse=posterior.stand_in is not None)
         if check_gradient and error is not None and error > GRADIENT_WRONG:
-            state = Finished(state, [why_gradient_is_wrong(posterior, error)])
+            state = Finished(state, Stop.WRONG_GRADIENT, why_gradient_is_wrong(posterior, error))
         counts = posterior.n_evaluations, posterior.n_failures, 0, 0
         return Run(identity, state, *counts, self.seconds(), error, [], self._limits())
 
@@ -108,13 +107,12 @@ class Runner:
         try:
             state, report = run.state.step(posterior, settings)
         except OutOfEvaluations:
-            judges_itself = hasattr(run.state, "resumed")
-            state = Finished(run.state, [] if judges_itself else _CUT_SHORT)
+            state = Finished(run.state, Stop.OUT_OF_EVALUATIONS)
         else:
             report.update(n_evaluations=posterior.n_evaluations, seconds=self.seconds())
             if posterior.stand_in:
                 report["n_coarse_evaluations"] = posterior.stand_in.n_evaluations
-            remaining = report.pop("remaining")
+            remaining = report.pop("remaining", None)
         run = dataclasses.replace(
             run,
             state=state,

@@ -9,7 +9,7 @@ from typing import Any
 from ..backends import as_target
 from ..common import InputError
 from ..methods import CHAIN_METHODS, Settings
-from ..methods.linearisation import Lineariser
+from ..methods.search.linearisation import Lineariser
 from ..parallel import failing_together
 from ..storage.coordinates import stored_coordinates
 from ..targets.posterior import OutOfEvaluations, Posterior

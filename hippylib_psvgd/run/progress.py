@@ -22,6 +22,7 @@ class Progress:
         self._phase, self._last_line = "", 0.0
         self._first: tuple[float, int] | None = None
         self._counts_coarse = False
+        self._forecast = 0
         self._announced = 0.0
         """The forecast that was last said to be beyond the budget."""
 
@@ -30,7 +31,7 @@ class Progress:
             self.close()
             print(text, file=sys.stderr, flush=True)
 
-    def show(self, report: dict[str, Any], remaining: int, settings: Settings) -> None:
+    def show(self, report: dict[str, Any], remaining: int | None, settings: Settings) -> None:
         if not self._enabled:
             return
         if "note" in report:
@@ -38,7 +39,9 @@ class Progress:
         coarse, now = report["phase"].startswith("coarse"), time.monotonic()
         done = report["n_coarse_evaluations" if coarse else "n_evaluations"]
         if coarse != self._counts_coarse:
-            self._counts_coarse, self._first = coarse, None
+            self._counts_coarse, self._first, self._forecast = coarse, None, 0
+        self._forecast = report.get("forecast", self._forecast)
+        remaining = max(self._forecast - done, 0) if remaining is None else remaining
         self._first = self._first or (now, done)
         pace = (now - self._first[0]) / max(done - self._first[1], 1)
         if "reachable_tolerance" in report and not 0.5 < self._announced / report["forecast"] < 2:
@@ -54,8 +57,9 @@ class Progress:
             text += f", {tqdm.format_interval(pace * remaining)} remaining"
         if self._on_terminal:
             if self._bar is None:
-                layout = "{percentage:3.0f}%|{bar:20}| {n:,} evaluations, {desc}"
-                self._bar = tqdm(total=1, bar_format=layout, leave=False, ncols=110, nrows=20)
+                self._bar = tqdm(total=1, bar_format="{desc}", leave=False, ncols=110, nrows=20)
+            bar = "{percentage:3.0f}%|{bar:20}| " if remaining else ""
+            self._bar.bar_format = bar + "{n:,} evaluations, {desc}"
             self._bar.n, self._bar.total = done, done + remaining
             self._bar.set_description_str(text)
         elif report["phase"] != self._phase or now - self._last_line >= _SECONDS_BETWEEN_LINES:
@@ -70,9 +74,7 @@ class Progress:
 
 def _beyond_budget(report: dict[str, Any], settings: Settings, pace: float) -> str:
     reachable, forecast = report["reachable_tolerance"], report["forecast"]
-    advice = f"Within reach: {reachable:.2g}." if reachable else "No tolerance is within reach yet."
-    if reachable and reachable <= settings.tolerance:
-        advice = "It is the chains' mixing that needs them, and not the errors."
+    advice = f"Within reach: {reachable:g}." if reachable else "No tolerance is within reach yet."
     return (
         f"psvgd: the tolerance {settings.tolerance:g} will need about {_rounded(forecast)} "
         f"evaluations ({tqdm.format_interval(pace * forecast)}), and max_evaluations is "

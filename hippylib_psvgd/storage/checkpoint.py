@@ -16,26 +16,12 @@ import numpy as np
 
 from ..common import InputError
 from ..estimates import draws, sums, weights
-from ..methods import (
-    auto,
-    chains,
-    laplace,
-    mixture,
-    newton,
-    quantities,
-    state,
-    stein,
-    stopping,
-    transport,
-    two_level,
-    warm_up,
-)
-from ..methods.state import State
-from ..parallel import Comm, failing_together
+from ..methods.lasting import Lasting
+from ..parallel import Comm, Grid, failing_together
 from ..parallel.failure import is_unanimous, origin_of, raised_everywhere, set_extra_patience
 from ..parallel.signals import checkpoint_was_requested, handling, masked
 from ..parallel.world import rank_of, size_of
-from ..subspace import gaussian, hessian, informed
+from ..subspace import approximation, gaussian, informed, mixture, shear
 from ..targets.posterior import Ensemble, Posterior
 from ..targets.stand_in import Correction
 from ..targets.unknowns import Coordinates
@@ -50,7 +36,8 @@ class Run:
     """All that is needed to go on."""
 
     identity: Identity
-    state: State
+    state: Any
+    """A `State`; or, in a file and as read from another release's, what is `Lasting` of one."""
     n_evaluations: int
     n_failures: int
     n_hessian_actions: int
@@ -66,36 +53,18 @@ class Run:
 
 CLASSES = {
     "Run": Run,
-    "Finished": state.Finished,
-    "Stein": stein.Stein,
-    "Transport": transport.Transport,
-    "Optimising": auto.Optimising,
-    "Approximating": auto.Approximating,
-    "Recognised": auto.Recognised,
-    "Transporting": auto.Transporting,
-    "WarmUp": auto.WarmUp,
-    "Sampling": auto.Sampling,
-    "Anchoring": two_level.Anchoring,
-    "CoarseSampling": two_level.CoarseSampling,
-    "Weighing": two_level.Weighing,
-    "Correction": Correction,
-    "Weighed": weights.Weighed,
-    "Ascent": newton.Ascent,
-    "Sketch": hessian.Sketch,
-    "GaussianCheck": laplace.GaussianCheck,
-    "Adaptation": warm_up.Adaptation,
-    "Chains": chains.Chains,
-    "Findings": chains.Findings,
-    "PathCounts": chains.PathCounts,
-    "Followed": quantities.Followed,
-    "Schedule": stopping.Schedule,
-    "Mode": mixture.Mode,
+    "Lasting": Lasting,
     "Ensemble": Ensemble,
     "Subspace": informed.Subspace,
     "Gaussian": gaussian.Gaussian,
+    "Approximation": approximation.Approximation,
+    "Component": mixture.Component,
+    "Shear": shear.Shear,
     "Sums": sums.Sums,
     "Draws": draws.Draws,
     **coordinates.CLASSES,
+    "Correction": Correction,
+    "Weighed": weights.Weighed,
 }
 LIKELIHOOD = "likelihood (the model, its data or its noise)"
 LIMITS = ("tolerance", "max_evaluations")
@@ -104,6 +73,15 @@ _PATIENCE_IN_BATCHES = 3.0
 """A process whose model has raised waits so long for the others to finish their solves."""
 OWN_SOLVES = "began again with the model's own solves"
 """In the identity of a run whose accelerated solves were found to differ."""
+
+
+def write_run(path: Path, run: Any, grid: Grid) -> None:
+    lasting = replace(run, state=run.state.lasting())
+    trees.write(path, "checkpoint", lasting, CLASSES, grid, scratch=run.state)
+
+
+def read_run(file: Any, grid: Grid) -> Run:
+    return trees.read(file, CLASSES, grid.columns, scratch_for="state")
 
 
 def stored_particles(path: Path, comm: Comm) -> int | None:
@@ -137,7 +115,7 @@ class Checkpoint:
                     f"{self.path} is the checkpoint of another run: {'; '.join(unlike)}. "
                     "Go back to those, or name another file."
                 )
-            self.run = self._saved = run = trees.read(file, CLASSES, grid.columns)
+            self.run = self._saved = run = read_run(file, grid)
         if run.coordinates is None and coordinates.as_columns(self._posterior):
             self.run = replace(run)  # Migrated, so worth saving even if it has ended.
         return self.run
@@ -217,7 +195,7 @@ class Checkpoint:
         with self._posterior.timed("checkpoints"):
             assert self.run is not None
             run = replace(self.run, coordinates=coordinates.as_columns(self._posterior))
-            trees.write(self.path, "checkpoint", run, CLASSES, self._posterior.grid)
+            write_run(self.path, run, self._posterior.grid)
         self._saved, self._saved_at = self.run, time.monotonic()
 
     def _rescue(self, agreed: bool) -> None:

@@ -52,6 +52,9 @@ class Writer:
     def group(self, name: str, type_name: str) -> None:
         self._do(lambda: self._file.require_group(name or "/").attrs.update(type=type_name))
 
+    def link(self, name: str, existing: str) -> None:
+        self._do(lambda: self._file.__setitem__(name, self._file[existing]))
+
     def text(self, name: str, text: str) -> None:
         """Write a string, with a checksum: HDF5 keeps those only for arrays."""
         checksum = zlib.crc32(text.encode())

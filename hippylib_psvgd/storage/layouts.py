@@ -66,8 +66,18 @@ _VERSION_2 = {
     "Sums": "n_sweeps batch_length counts firsts seconds *fields tracked",
     "Draws": "n_sweeps *points trace values",
 }
-_VERSION_3 = _VERSION_2 | {
-    "Record": f"{_VERSION_2['Record']} *draw_deviation *draw_residuals *draw_latents",
+_VERSION_3 = {
+    **{name: _VERSION_2[name] for name in ("Quantity", "Estimates", "Ensemble", "Subspace")},
+    **{name: _VERSION_2[name] for name in ("Correction", "Weighed")},
+    "Record": f"{_VERSION_2['Record']} *draw_deviation *draw_residuals *draw_latents "
+    "leading_moments",
+    "Lasting": "positions iteration best subspace approximation other_modes frame sums draws "
+    "departure fine_starts correction weighed records",
+    "Approximation": "subspace components modes",
+    "Component": "centre axes scales shear log_mass mode is_tail",
+    "Shear": "origin drivers driven curvatures",
+    "Gaussian": "subspace centre variances directions",
+    "Sums": f"{_VERSION_2['Sums']} straightened",
     "Draws": "n_sweeps *points trace values *deviation *residuals",
     "Run": f"{_VERSION_2['Run']} coordinates",
     "ChangeOfVariables": "names informed reference reference_logs widths curvature",

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .layouts import members
+
 Node = dict[str, Any]
 """A stored group's members, and its "type"."""
 
@@ -104,18 +106,121 @@ def _findings(searched: bool, roughness: str | None) -> Node:
     }
 
 
-def _from_version_2(node: Any) -> Any:
+def _from_version_2(root: Node) -> Node:
+    if root["type"] == "Record":
+        added = "draw_deviation", "draw_residuals", "draw_latents", "leading_moments"
+        return root | dict.fromkeys(added)
+    nothing = dict.fromkeys(each.name for each in members("Lasting", 3))
+    empty = nothing | {"type": "Lasting", "iteration": 0, "other_modes": [], "records": {}}
+    state = _with_sums_of_3(root["state"])
+    work: Node = empty | _work_of_2(state)
+    if state["type"] == "Finished":
+        work["records"] = work["records"] | _ending_of_2(state["problems"], root)
+    # The coordinates of unknown factors take solves: see `coordinates_of_format_2`.
+    return root | {"state": work, "coordinates": None}
+
+
+def _with_sums_of_3(node: Any) -> Any:
     if not isinstance(node, dict):
         return node
-    node = {name: _from_version_2(each) for name, each in node.items()}
-    if node.get("type") == "Record":
-        return node | dict.fromkeys(["draw_deviation", "draw_residuals", "draw_latents"])
-    if node.get("type") == "Run":  # They take solves: see `coordinates_of_format_2`.
-        return node | {"coordinates": None}
-    if node.get("type") == "Draws":
-        unknown = np.full(node["points"].shape, np.nan, np.float16)
-        return node | {"deviation": unknown[0, 0].astype(float), "residuals": unknown}
-    return node
+    if node.get("type") == "Sums":
+        return node | {"straightened": np.zeros((len(node["counts"]), 0))}
+    return {name: _with_sums_of_3(each) for name, each in node.items()}
+
+
+def _work_of_2(state: Node) -> Node:
+    """Return the members of a `Lasting` that this phase has."""
+    match state["type"]:
+        case "Finished":
+            return _work_of_2(state["last"])
+        case "Transporting":
+            return _work_of_2(state["transport"])
+        case "Stein":
+            kept = {name: state[name] for name in ("iteration", "subspace")}
+            return kept | {"positions": state["ensemble"]}
+        case "Transport":
+            records = {name: state[name] for name in ("power", "smallest_step")}
+            return {
+                "positions": state["ensemble"],
+                "iteration": state["iteration"],
+                "records": records,
+            }
+        case "Anchoring":
+            return {"positions": state["starts"], "fine_starts": state["starts"]}
+        case "CoarseSampling":
+            levels = {"fine_starts": state["origin"]["starts"], "correction": state["correction"]}
+            return _work_of_2(state["inner"]) | levels
+        case "Weighing":
+            return _work_of_2(state["sampled"]) | {"weighed": state["weighed"]}
+        case "Optimising":
+            return {
+                "positions": state["starts"],
+                "best": state["ascent"] and state["ascent"]["here"],
+            }
+        case "Approximating":
+            points = {"positions": state["starts"], "best": state["summit"]}
+            return _modes_of_2([state["mode"]]) | points
+        case "Recognised":
+            check = state["check"]
+            kept = {name: check[name] for name in ("sums", "departure")}
+            return _modes_of_2([check["mode"]]) | kept | {"positions": check["ensemble"]}
+        case "WarmUp":
+            adaptation = state["adaptation"]
+            kept = {"positions": adaptation["recent"], "iteration": adaptation["sweep"]}
+            return _modes_of_2(adaptation["modes"]) | kept
+    return _chains_of_2(state["chains"])
+
+
+def _chains_of_2(chains: Node) -> Node:
+    work, counts, draws = _modes_of_2(chains["modes"]), chains["counts"], chains["draws"]
+    unknown = np.full(draws["points"].shape, np.nan, np.float16)
+    records = {
+        "moves": counts["paths"],
+        "diverged": counts["diverged"],
+        "blocked": counts["blocked"],
+        "roughness": chains["findings"]["roughness"],
+        "step_size": min(mode["step_size"] for mode in chains["modes"]),
+        "quantity_shapes": chains["followed"]["shapes"],
+        "quantity_shift": chains["followed"]["shift"].tolist(),
+    }
+    return work | {
+        "positions": chains["ensemble"],
+        "iteration": chains["sweep"],
+        "frame": chains["modes"][0]["gaussian"],
+        "sums": chains["sums"],
+        "draws": draws | {"deviation": unknown[0, 0].astype(float), "residuals": unknown},
+        "records": work["records"] | records,
+    }
+
+
+def _modes_of_2(modes: list[Node]) -> Node:
+    gaussian = modes[0]["gaussian"]
+    component = {
+        "type": "Component",
+        "centre": gaussian["centre"],
+        "axes": np.eye(len(gaussian["centre"])),
+        "scales": np.sqrt(gaussian["variances"]),
+        "shear": None,
+        "log_mass": modes[0]["log_mass"],
+        "mode": 0,
+        "is_tail": False,
+    }
+    parts = {"subspace": gaussian["subspace"], "components": [component], "modes": [component]}
+    return {
+        "approximation": {"type": "Approximation", **parts},
+        "other_modes": [mode["gaussian"] for mode in modes[1:]],
+        "records": {"log_masses": [mode["log_mass"] for mode in modes[1:]]},
+    }
+
+
+def _ending_of_2(problems: list[str], run: Node) -> Node:
+    """Formats 1 and 2 stored why a run ended only as its message."""
+    text = " ".join(problems)
+    if "reached max_evaluations" in text or "stopped early" in text:
+        return {"stop": "out of evaluations"}
+    if problems:
+        return {"stop": "other mode" if run["history"] else "wrong gradient", "message": text}
+    return {"stop": "converged" if run["identity"]["method"] in ("auto", "dili") else "settled"}
 
 
 _STEPS: dict[int, Callable[[Node], Node]] = {1: _from_version_1, 2: _from_version_2}

@@ -11,6 +11,7 @@ import dataclasses
 import json
 import zlib
 from collections.abc import Mapping
+from enum import Enum
 from pathlib import Path
 from typing import Any
 
@@ -20,42 +21,71 @@ from ..common import Array
 from ..parallel import Grid
 from . import hdf5
 from .h5 import h5py
-from .layouts import members
+from .layouts import FORMAT_VERSION, Member, members
 from .migrations import migrated
+from .scratch import scratch_class, scratch_members, scratch_name, source_checksum
 
 Classes = Mapping[str, type]
 """The class that each stored type stands for."""
 
 
-def write(path: Path, kind: str, tree: Any, classes: Classes, grid: Grid) -> None:
-    """Collective."""
+def write(
+    path: Path, kind: str, tree: Any, classes: Classes, grid: Grid, scratch: Any = None
+) -> None:
+    """Collective. What `scratch` shares with `tree` is stored once."""
     names = {each: name for name, each in classes.items()}
+    written: dict[int, tuple[str, Array]] = {}
 
     def put(name: str, value: Any, is_columns: bool = False) -> None:
         items = list(value.values()) if isinstance(value, dict) else value
+        if isinstance(value, np.ndarray):
+            if id(value) in written:
+                return writer.link(name, written[id(value)][0])
+            written[id(value)] = name, value
+            return (writer.columns if is_columns else writer.array)(name, value)
         if dataclasses.is_dataclass(value):
-            writer.group(name, names[type(value)])
-            for member in members(names[type(value)]):
+            type_name = names.get(type(value)) or scratch_name(type(value))
+            writer.group(name, type_name)
+            for member in _members(type_name, FORMAT_VERSION):
                 put(f"{name}/{member.name}", getattr(value, member.attribute), member.is_columns)
+        elif isinstance(value, Enum):
+            writer.group(name, scratch_name(type(value)))
+            put(f"{name}/value", value.value)
         elif isinstance(items, list) and items and dataclasses.is_dataclass(items[0]):
             writer.group(name, type(value).__name__)
             for number, item in enumerate(items):
                 put(f"{name}/{number}", item)
             if isinstance(value, dict):
                 put(f"{name}/keys", list(value))
-        elif isinstance(value, np.ndarray):
-            (writer.columns if is_columns else writer.array)(name, value)
         else:
-            writer.text(name, json.dumps(value))
+            writer.text(name, json.dumps(value, default=np.generic.item))
+        return None
 
     with hdf5.replacing(path, kind, grid) as writer:
         put("", tree)
+        if scratch is not None:
+            put("scratch", scratch)
+            put("scratch_source", source_checksum())
 
 
-def read(file: Any, classes: Classes, columns: slice | Array = slice(None)) -> Any:
-    """Rebuild the tree of an open file or group, with just these `columns` of the parameter."""
+def read(
+    file: Any, classes: Classes, columns: slice | Array = slice(None), scratch_for: str = ""
+) -> Any:
+    """Rebuild the tree of an open file or group, with just these `columns` of the parameter.
+
+    If this very code wrote the file, its scratch takes the place of the member `scratch_for`.
+    """
     version = int(file.file.attrs["format_version"])
-    return _built(migrated(_stored(file, version, columns), version), classes)
+    sources = {}
+    if scratch_for and "scratch" in file and read_text(file["scratch_source"]) == source_checksum():
+        sources[scratch_for] = "scratch"
+    root = {"type": file.attrs["type"]} | {
+        member.name: _stored(
+            file[sources.get(member.name, member.name)], version, columns, member.is_columns
+        )
+        for member in members(file.attrs["type"], version)
+    }
+    return _built(migrated(root, version), classes)
 
 
 def read_text(dataset: Any) -> Any:
@@ -80,7 +110,7 @@ def _stored(node: Any, version: int, columns: slice | Array, is_columns: bool = 
         )
     found = {
         member.name: _stored(node[member.name], version, columns, member.is_columns)
-        for member in members(type_name, version)
+        for member in _members(type_name, version)
     }
     return found | {"type": type_name}
 
@@ -103,6 +133,10 @@ def _built(value: Any, classes: Classes) -> Any:
         return value
     if not isinstance(type_name := value.get("type"), str):
         return {key: _built(each, classes) for key, each in value.items()}
-    return classes[type_name](
-        **{member.attribute: _built(value[member.name], classes) for member in members(type_name)}
-    )
+    found = _members(type_name, FORMAT_VERSION)
+    kind = classes.get(type_name) or scratch_class(type_name)
+    return kind(**{member.attribute: _built(value[member.name], classes) for member in found})
+
+
+def _members(type_name: str, version: int) -> list[Member]:
+    return scratch_members(type_name) if ":" in type_name else members(type_name, version)

@@ -12,7 +12,7 @@ from support import SCRIPTS, Separable, errors, run, sample, skewed
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
-from hippylib_psvgd.methods import anchoring, two_level
+from hippylib_psvgd.methods.levels import anchoring, two_level
 from hippylib_psvgd.problems import elliptic, linear
 from hippylib_psvgd.storage import checkpoint
 from hippylib_psvgd.targets.transfer import Restriction
@@ -52,9 +52,12 @@ def many_seeds():
 
 
 def test_quantiles_are_the_fine_models(many_seeds):
-    found = np.mean([result.quantile(0.95)[:2] for result in many_seeds])
     fine, coarse = (np.interp(0.95, np.cumsum(p.weights), p.grid) for p in (FINE, wider(1.35)))
-    assert abs(found - fine) < 0.4 * abs(coarse - fine)
+    pointwise = [result.quantile(0.95)[:2] for result in many_seeds]
+    of_a_function = [result.expectation(lambda x: x[:2]).quantile(0.95) for result in many_seeds]
+    assert all(result.summary()["weight_variance"] for result in many_seeds)
+    for found in (pointwise, of_a_function):
+        assert abs(np.mean(found) - fine) < 0.4 * abs(coarse - fine)
 
 
 def test_the_errors_include_the_corrections_own(many_seeds):
@@ -80,6 +83,38 @@ def has_a_wall():
         return np.where((x < -1) & (x > -1.3), np.nan, skewed(x)[0]), skewed(x)[1]
 
     return FINE, Separable(walled, informed=2, size=4)
+
+
+def observed(forward, slope, datum, noise):
+    def function(x):
+        pull = (datum - forward(x)) / noise**2
+        return pull * (forward(x) - datum) / 2, pull * slope(x)
+
+    return Separable(function, size=3)
+
+
+def tilts_the_modes():
+    """Matching the two at one mode moves the other's mass by tens of nats."""
+    return [
+        observed(lambda x, c=c: (x - c) ** 2, lambda x, c=c: 2 * (x - c), 1.2, 0.1)
+        for c in (-0.2, -0.14)
+    ]
+
+
+def lacks_a_tail():
+    fine = observed(lambda x: np.tanh(2.5 * x), lambda x: 2.5 / np.cosh(2.5 * x) ** 2, 0.85, 0.045)
+    slope, root = 2.5 * (1 - 0.85**2), np.arctanh(0.85) / 2.5
+    return fine, observed(lambda x: 0.85 + slope * (x - root), lambda x: slope, 0.85, 0.045)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("pair", [tilts_the_modes, lacks_a_tail, lambda: lacks_a_tail()[::-1]])
+def test_modes_and_tails_are_the_fine_models(pair, seed):
+    fine, coarse = pair()
+    result = sample(fine.model, coarse=coarse.model, tolerance=0.03, seed=seed)
+    assert result.converged
+    assert abs(result.mean[0] - fine.mean[0]) < 4 * result.mean_error[0]
+    assert abs(result.variance[0] - fine.variance[0]) < 4 * result.variance_error[0]
 
 
 @pytest.mark.parametrize("pair", [lambda: (FINE, wider(30)), lacks_a_mode, has_a_wall])
@@ -114,15 +149,13 @@ def test_every_state_survives_a_checkpoint_and_a_finished_run_goes_on(tmp_path, 
     options = {"coarse": wider(1.35).model, "tolerance": 0.015, "seed": 1}
     # So that weighing takes several steps.
     monkeypatch.setattr(two_level, "_CORRECTION_SHARES", (0.01, 0.01))
-    write, copies = checkpoint.trees.write, {}
+    write, copies = checkpoint.write_run, {}
 
-    def keep_the_last_of_each_kind(path, kind, run, *rest):
-        write(
-            copies.setdefault(type(run.state), tmp_path / f"{len(copies)}.ckpt"), kind, run, *rest
-        )
+    def keep_the_last_of_each_kind(path, run, grid):
+        write(copies.setdefault(type(run.state), tmp_path / f"{len(copies)}.ckpt"), run, grid)
 
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint.trees, "write", keep_the_last_of_each_kind)
+        patch.setattr(checkpoint, "write_run", keep_the_last_of_each_kind)
         whole = sample(FINE.model, checkpoint=tmp_path / "none", checkpoint_interval=0, **options)
     assert len(copies) == 4
     for path in copies.values():

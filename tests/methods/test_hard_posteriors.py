@@ -38,7 +38,7 @@ def test_rotating_and_rescaling_a_hard_posterior_hides_nothing(name):
     assert back(result.mean)[i] == pytest.approx(right, abs=0.09)
 
 
-@pytest.mark.parametrize("seed", [204, 249, 250, 275])
+@pytest.mark.parametrize("seed", [204, 236, 249, 250, 275])
 def test_a_short_run_allows_for_the_ends_of_a_ridge_that_it_has_not_reached(seed):
     f, dimension, exact = hard.banana()
     result = sample(hard.array_model(f, dimension), seed=seed, tolerance=0.05)

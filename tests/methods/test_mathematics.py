@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import LinearGaussian, Separable, run, skewed
+from support import LinearGaussian, Separable, run
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
@@ -14,9 +14,8 @@ from hippylib_psvgd.estimates.convergence import nested_rhat
 from hippylib_psvgd.estimates.draws import Draws
 from hippylib_psvgd.estimates.groups import regress
 from hippylib_psvgd.methods.kernels import stein_direction
-from hippylib_psvgd.methods.mixture import Mode, transition
 from hippylib_psvgd.methods.state import gaussian_of
-from hippylib_psvgd.methods.stein import _Projected
+from hippylib_psvgd.methods.stein.svgd import _Projected
 from hippylib_psvgd.problems import elliptic
 from hippylib_psvgd.subspace import informed as subspaces
 from hippylib_psvgd.targets.posterior import Ensemble, Posterior
@@ -92,29 +91,6 @@ def test_the_fitted_gaussian_is_exact_for_a_gaussian_from_any_points():
     covariance = problem.prior_covariance + basis.T * (gaussian.variances - 1) @ basis
     assert np.allclose(covariance, problem.covariance, atol=1e-3)
     assert np.allclose(problem.prior_mean + gaussian.centre @ basis, problem.mean, atol=1e-3)
-
-
-@pytest.mark.parametrize("kick_outside", [True, False])
-def test_the_hamiltonian_move_keeps_the_posterior_around_a_poor_gaussian(kick_outside):
-    problem, n = Separable(skewed, informed=2, size=3), 20_000
-    posterior, few = ensemble_of(problem.model, 7)
-    gaussian = gaussian_of(posterior, few, 0.01)
-    assert gaussian.subspace.rank == 1  # One informed direction lies outside the subspace.
-    random = np.random.default_rng(0)
-    exact = [random.choice(problem.grid, (n, 2), p=problem.weights), random.normal(size=(n, 1))]
-    ensemble = posterior.evaluate(np.hstack(exact))
-    modes, visited = [Mode(gaussian, gaussian.mean(), 0.0, step_size=0.6)], np.zeros((2, 3))
-
-    def visit(_, here, weights):
-        visited[:] += weights @ [here.ensemble.points, here.ensemble.points**2] / (3 * n)
-
-    for sweep in range(3):
-        ensemble, info = transition(posterior, modes, ensemble, sweep, visit, 2, kick_outside)
-    assert 0.3 < info.paths.acceptance_rate.mean() < 0.95
-    assert np.allclose(ensemble.points.mean(axis=0), problem.mean, atol=0.025)
-    assert np.allclose(ensemble.points.var(axis=0), problem.variance, rtol=0.04)
-    assert np.allclose(visited[0], problem.mean, atol=0.02)
-    assert np.allclose(visited[1] - visited[0] ** 2, problem.variance, rtol=0.03)
 
 
 def test_nested_rhat_sees_superchains_that_remember_their_start():

@@ -11,7 +11,7 @@ from support import sample
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.fem import StudentMisfit
-from hippylib_psvgd.methods.linearisation import Lineariser
+from hippylib_psvgd.methods.search.linearisation import Lineariser
 from hippylib_psvgd.targets.unknowns import fitted_coordinates, with_unknowns
 
 WELLS = np.random.default_rng(0).uniform(0.1, 0.9, (12, 2))

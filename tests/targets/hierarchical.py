@@ -7,7 +7,7 @@ import scipy.stats
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
-from hippylib_psvgd.methods.linearisation import Lineariser
+from hippylib_psvgd.methods.search.linearisation import Lineariser
 from hippylib_psvgd.targets import unknowns
 
 DEFAULTS = {

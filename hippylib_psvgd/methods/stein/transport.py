@@ -11,20 +11,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..common import Array, Columns, symmetric_power
-from ..subspace.gaussian import covariance
-from ..subspace.informed import informed_subspace
-from ..targets.posterior import Ensemble, Posterior
-from .mixture import Mode
-from .modes import search_modes
-from .newton import log_posterior
-from .state import (
+from ...common import Array, Columns, symmetric_power
+from ...subspace.approximation import Approximation
+from ...subspace.gaussian import covariance
+from ...subspace.informed import informed_subspace
+from ...targets.posterior import Ensemble, Posterior
+from ..lasting import Lasting
+from ..search.modes import search_modes
+from ..state import (
     MOST_GRADIENTS,
     Finished,
     Outcome,
     Report,
     Settings,
     State,
+    Stop,
     gaussian_of,
     mean_misfit,
     snapshot,
@@ -40,7 +41,7 @@ _NEAR, _ARRIVED = 0.05, 0.005
 
 
 @dataclass(frozen=True)
-class Transport:
+class Transport(State):
     ensemble: Ensemble
     power: float = 0.0
     """The likelihood's exponent."""
@@ -56,25 +57,19 @@ class Transport:
         state, report = self.advanced(posterior, settings)
         if not state._has_settled(settings, _ARRIVED, patience=4):
             return state, report
-        mode = state.mode(posterior, settings)
-        modes, _ = search_modes(posterior, settings, [mode], state.ensemble.points)
-        problems = [
-            "The posterior has another mode that the particles did not visit, so the result "
-            'describes one mode only. method="auto" weighs them.'
-        ]
-        return Finished(state, [] if all(each is mode for each in modes) else problems), report
+        known = state.approximation(posterior, settings)
+        log_weights = known.log_weights(posterior.grid, state.ensemble)
+        alone = search_modes(posterior, settings, known, log_weights).n_new == 0
+        return Finished(state, Stop.SETTLED if alone else Stop.OTHER_MODE), report
 
     def is_near(self, settings: Settings) -> bool:
         """Say whether chains could take over."""
         return self._has_settled(settings, _NEAR, patience=2)
 
-    def mode(self, posterior: Posterior, settings: Settings) -> Mode:
+    def approximation(self, posterior: Posterior, settings: Settings) -> Approximation:
         gaussian = gaussian_of(posterior, self.ensemble, settings.rank_tolerance)
         log_weights = gaussian.locate(posterior.grid, self.ensemble).log_weights()
-        best = np.argmax(log_posterior(posterior, self.ensemble)[0])
-        centre = posterior.evaluate(gaussian.mean()[None], precondition=False)
-        summit = (self.ensemble.points[best] if centre.failed[0] else centre.points[0]).copy()
-        return Mode(gaussian, summit, float(np.median(log_weights)))
+        return Approximation.of(gaussian, float(np.median(log_weights)))
 
     def advanced(self, posterior: Posterior, settings: Settings) -> tuple[Transport, Report]:
         grid, ensemble, few = posterior.grid, self.ensemble, self.ensemble[:MOST_GRADIENTS]
@@ -137,6 +132,10 @@ class Transport:
 
     def particles(self) -> Columns:
         return self.ensemble.points
+
+    def lasting(self) -> Lasting:
+        records = {"power": self.power, "smallest_step": self.smallest_step}
+        return Lasting(self.ensemble, self.iteration, records=records)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         outcome = snapshot(posterior, settings, self.ensemble)

@@ -1,4 +1,4 @@
-"""Quantities of interest that are followed at every draw, so that a run can wait for them."""
+"""Quantities of interest that are tracked at every draw, so that a run can wait for them."""
 
 from __future__ import annotations
 
@@ -6,20 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..common import Array, Columns, InputError
-from ..estimates.draws import Draws, split_trace, trace_of
-from ..estimates.functions import Estimates, Totals, estimate_functions
-from ..estimates.sums import Sums
-from ..subspace.gaussian import Located
-from ..targets.posterior import Posterior
-from .state import Quantity, Settings
-
-_VARIANCE_ERROR = 0.15
-"""The relative error allowed in a variance, and so in a small probability: some 45 events."""
+from ...common import Array, Columns, InputError
+from ...estimates.draws import Draws, split_trace, trace_of
+from ...estimates.functions import Estimates, Totals, allowing_for_gaps, estimate_functions
+from ...estimates.moments import Moments
+from ...estimates.sums import Sums
+from ...options import STOPPING
+from ...subspace.gaussian import Located
+from ...targets.posterior import Posterior
+from ..state import Quantity, Settings
 
 
 @dataclass(frozen=True)
-class Followed:
+class TrackedQuantities:
     """The quantities side by side, as one row of numbers a draw."""
 
     shapes: dict[str, list[int]]
@@ -27,7 +26,7 @@ class Followed:
     """Their first values' mean, which is taken off lest the sums of squares lose their digits."""
 
     @classmethod
-    def start(cls, posterior: Posterior, settings: Settings, points: Columns) -> Followed:
+    def start(cls, posterior: Posterior, settings: Settings, points: Columns) -> TrackedQuantities:
         answers = _answers(posterior, settings, points[:8])
         shapes = {name: list(values.shape[1:]) for name, values in answers.items()}
         return cls(shapes, _side_by_side(answers, len(points[:8])).mean(axis=0))
@@ -46,15 +45,18 @@ class Followed:
         return values, np.hstack([shifted, shifted**2, split_trace(trace_of(here))[2]])
 
     def estimate(
-        self, sums: Sums, draws: Draws, controlled: bool, effective: float
+        self, sums: Sums, draws: Draws, controlled: bool, effective: float, moments: Moments
     ) -> dict[str, Quantity]:
         if not self.shapes:
             return {}
-        counts, *_, tracked = sums.means()
+        counts, *_, tracked, _ = sums.means()
         parts = np.split(tracked, [len(self.shift), 2 * len(self.shift)], axis=1)
         kept = draws.kept_values()
         totals = Totals(counts, *parts, self.shift, np.arange(len(counts)) % 2)  # type: ignore[call-arg]
-        found = estimate_functions(kept, draws.trace_of_points(), controlled, effective, totals)
+        trace = draws.trace_of_points()
+        found = estimate_functions(kept, trace, controlled, effective, totals)
+        share = trace[..., 0].size / counts.sum()
+        found = allowing_for_gaps(found, kept, trace, controlled, moments.leading, share)
         quantities, first = {}, 0
         for name, shape in self.shapes.items():
             mine = slice(first, first := first + int(np.prod(shape)))
@@ -63,7 +65,7 @@ class Followed:
         return quantities
 
 
-def shortfall(quantity: Quantity, tolerance: float) -> float:
+def quantity_shortfall(quantity: Quantity, tolerance: float) -> float:
     """Return how many times more draws the quantity needs."""
     found = quantity.estimates
     scale = found.variance.sum(), np.sum(found.variance**2)
@@ -72,7 +74,9 @@ def shortfall(quantity: Quantity, tolerance: float) -> float:
     return float(
         max(
             np.sum(found.error**2 * (found.variance > 0)) / scale[0] / tolerance**2,
-            np.sum(found.variance_error**2 * (found.variance > 0)) / scale[1] / _VARIANCE_ERROR**2,
+            np.sum(found.variance_error**2 * (found.variance > 0))
+            / scale[1]
+            / STOPPING.quantity_variance_error**2,
         )
     )
 

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..common import Columns
-from ..estimates.draws import Draws
-from ..estimates.groups import MOST_GROUPS
-from ..estimates.moments import estimate_moments
-from ..estimates.sums import Sums
-from ..subspace.gaussian import Located
-from ..targets.posterior import Ensemble, Posterior
-from .evidence import Bridge
-from .hamiltonian import unexplained_rise
-from .mixture import Mode
-from .state import Outcome, Settings, summed
+from ...common import Columns
+from ...estimates.draws import Draws
+from ...estimates.groups import MOST_GROUPS
+from ...estimates.moments import estimate_moments
+from ...estimates.sums import Sums
+from ...subspace.approximation import Approximation
+from ...subspace.gaussian import Gaussian, Located
+from ...targets.posterior import Ensemble, Posterior
+from ..evidence import Bridge
+from ..gradient_checks import unexplained_rise
+from ..state import Outcome, Settings, summed
 
 _TAIL_RADIUS = 2.5
 """Draws stretched this much meet a wall or a bend that holds a thousandth of the mass."""
@@ -29,17 +29,21 @@ _TOLERATED_DEPARTURE = 0.02
 class GaussianCheck:
     """Weighted draws from a Gaussian that passed."""
 
-    mode: Mode
+    laplace: Approximation
     ensemble: Ensemble
     sums: Sums
     departure: float
 
+    @property
+    def gaussian(self) -> Gaussian:
+        return _gaussian(self.laplace)
+
     def error(self, posterior: Posterior) -> float:
-        moments = estimate_moments(posterior, self.mode.gaussian, self.sums)
+        moments = estimate_moments(posterior, self.gaussian, self.sums)
         return max(moments.relative_errors(posterior.grid))
 
     def outcome(self, posterior: Posterior, settings: Settings) -> Outcome:
-        gaussian = self.mode.gaussian
+        gaussian = self.gaussian
         draws = Draws.empty(posterior, MOST_GROUPS, gaussian)
         for sweep in range(len(draws.points)):
             draws.add(self._unsolved(posterior, sweep))
@@ -55,47 +59,57 @@ class GaussianCheck:
             problems=[],
             draw_bias=self.departure,
             sums=self.sums,
-            bridge=Bridge(posterior, [self.mode], self.ensemble[[0]], log_weights),
+            bridge=Bridge(posterior, self.laplace, self.ensemble[[0]], log_weights),
         )
 
     def _unsolved(self, posterior: Posterior, sweep: int) -> Located:
         """Return draws with the log-likelihood and the gradient that the Gaussian implies."""
-        gaussian = self.mode.gaussian
-        points = gaussian_draws(posterior, self.mode, MOST_GROUPS, "Gaussian draws", sweep)
+        gaussian = self.gaussian
+        points = gaussian_draws(posterior, self.laplace, MOST_GROUPS, "Gaussian draws", sweep)
         w = gaussian.subspace.project(posterior.grid, points)
         unused = points[:, :0]
-        ensemble = Ensemble(points, self.mode.log_mass + gaussian.log_density(w), unused, unused)
+        ensemble = Ensemble(points, self.laplace.log_density(w), unused, unused)
         gradients = w - (w - gaussian.centre) / gaussian.variances
         return Located(gaussian, ensemble, w, gradients, np.zeros_like(points))
 
 
-def gaussian_draws(posterior: Posterior, mode: Mode, n: int, *purpose: str | int) -> Columns:
+def _gaussian(laplace: Approximation) -> Gaussian:
+    return Gaussian.of(laplace.subspace, laplace.main.centre, laplace.main.scales**2)
+
+
+def gaussian_draws(
+    posterior: Posterior, laplace: Approximation, n: int, *purpose: str | int
+) -> Columns:
     noise = posterior.draw(n, *purpose)  # type: ignore[arg-type]
-    return mode.gaussian.mean() + mode.gaussian.rescale(posterior.grid, noise)
+    return laplace.draws(posterior.grid, noise, np.zeros(n, int))
 
 
 def check_gaussian(
-    posterior: Posterior, settings: Settings, mode: Mode, summit: Ensemble, first: Ensemble
+    posterior: Posterior,
+    settings: Settings,
+    laplace: Approximation,
+    map_point: Ensemble,
+    first: Ensemble,
 ) -> GaussianCheck | None:
     """Return the evidence if the posterior is this Gaussian, given a few `first` draws from it.
 
     The log-likelihood must be quadratic, far into the tails, with its own gradient; the scores must
     be the Gaussian's; and the moments from the weighted draws must meet the tolerance.
     """
-    grid, gaussian, tolerance = posterior.grid, mode.gaussian, settings.tolerance
+    grid, gaussian, tolerance = posterior.grid, _gaussian(laplace), settings.tolerance
     n = max(settings.n_particles, 2 * MOST_GROUPS, int(np.ceil(2 / tolerance)))
     limit = min(tolerance, _TOLERATED_DEPARTURE)
 
     def is_quadratic(points: Ensemble, radius: float = 1.0) -> bool:
-        rises = unexplained_rise(posterior, summit, points)
+        rises = unexplained_rise(posterior, map_point, points)
         return bool(np.sqrt(np.mean(rises**2)) <= limit * radius**2)
 
     if settings.quantities or n > max(_MOST_DRAWS, settings.n_particles) or not is_quadratic(first):
         return None
-    ways = gaussian_draws(posterior, mode, MOST_GROUPS, "tails") - mode.summit
-    if not is_quadratic(posterior.evaluate(mode.summit + _TAIL_RADIUS * ways), _TAIL_RADIUS):
+    ways = gaussian_draws(posterior, laplace, MOST_GROUPS, "tails") - map_point.points
+    if not is_quadratic(posterior.evaluate(map_point.points + _TAIL_RADIUS * ways), _TAIL_RADIUS):
         return None
-    ensemble = posterior.evaluate(gaussian_draws(posterior, mode, n, "Gaussian check"))
+    ensemble = posterior.evaluate(gaussian_draws(posterior, laplace, n, "Gaussian check"))
     if not is_quadratic(ensemble):
         return None
     here = gaussian.locate(grid, ensemble)
@@ -107,7 +121,7 @@ def check_gaussian(
         return None
     log_weights = here.log_weights()
     weights = np.exp(log_weights - log_weights.mean())
-    mode = replace(mode, log_mass=float(log_weights.mean() + np.log(weights.mean())))
+    laplace = Approximation.of(gaussian, float(log_weights.mean() + np.log(weights.mean())))
     sums = summed(posterior, here, weights / weights.mean())
-    check = GaussianCheck(mode, ensemble[: settings.n_particles], sums, departure)
+    check = GaussianCheck(laplace, ensemble[: settings.n_particles], sums, departure)
     return check if check.error(posterior) <= tolerance else None

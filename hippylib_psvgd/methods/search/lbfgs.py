@@ -10,10 +10,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..common import Array, Columns
-from ..parallel import Grid
-from ..subspace.gaussian import Gaussian
-from ..targets.posterior import Ensemble, Posterior
+from ...common import Array, Columns
+from ...parallel import Grid
+from ...subspace.gaussian import Gaussian
+from ...targets.posterior import Ensemble, Posterior
 from .newton import log_posterior
 
 MOST_STEPS = 40

@@ -7,11 +7,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ..common import Array, Columns
-from ..subspace.gaussian import laplace_gaussian
-from ..subspace.hessian import Action, Sketch, difference_action
-from ..targets.posterior import Ensemble, Posterior
-from .mixture import Mode
+from ...common import Array, Columns
+from ...subspace.approximation import Approximation
+from ...subspace.gaussian import laplace_gaussian
+from ...subspace.hessian import Action, Sketch, difference_action
+from ...targets.posterior import Ensemble, Posterior
 
 _MOST_ITERATIONS = 40
 _ARRIVED = 0.5
@@ -112,16 +112,14 @@ def newton_step(posterior: Posterior, settings: Limits, ascent: Ascent) -> Ascen
     return Ascent(there, use_hessian, sketch if same else None, iteration)
 
 
-def laplace_mode(posterior: Posterior, settings: Limits, ascent: Ascent) -> Mode:
+def laplace_mode(posterior: Posterior, settings: Limits, ascent: Ascent) -> Approximation:
     """Return the Laplace approximation where the ascent ended."""
     assert ascent.sketch is not None
-    summit = ascent.here.points[0]
     with posterior.timed("subspace"):
         subspace = ascent.sketch.subspace(posterior, settings.rank_tolerance)
-        gaussian = laplace_gaussian(posterior, subspace, summit)
-    return Mode(
-        gaussian, summit, float(gaussian.locate(posterior.grid, ascent.here).log_weights()[0])
-    )
+        gaussian = laplace_gaussian(posterior, subspace, ascent.here.points[0])
+    log_mass = gaussian.locate(posterior.grid, ascent.here).log_weights()[0]
+    return Approximation.of(gaussian, float(log_mass))
 
 
 def find_map(posterior: Posterior, settings: Limits, start: Ensemble) -> Ascent:
@@ -132,7 +130,7 @@ def find_map(posterior: Posterior, settings: Limits, start: Ensemble) -> Ascent:
     return ascent
 
 
-def find_mode(posterior: Posterior, settings: Limits, start: Ensemble) -> Mode:
+def find_mode(posterior: Posterior, settings: Limits, start: Ensemble) -> Approximation:
     return laplace_mode(posterior, settings, find_map(posterior, settings, start))
 
 

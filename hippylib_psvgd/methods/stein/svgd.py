@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..common import Array, Columns
-from ..estimates.moments import Moments
-from ..subspace.informed import Subspace, eigensolver_for, informed_subspace
-from ..targets.posterior import Ensemble, Posterior
-from .kernels import stein_direction
-from .state import Finished, Outcome, Report, Settings, State, mean_misfit, snapshot
+from ...common import Array, Columns
+from ...estimates.moments import Moments
+from ...subspace.informed import Subspace, eigensolver_for, informed_subspace
+from ...targets.posterior import Ensemble, Posterior
+from ..kernels import stein_direction
+from ..lasting import Lasting
+from ..state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit, snapshot
 
 
 @dataclass(frozen=True)
-class Stein:
+class Stein(State):
     ensemble: Ensemble
     subspace: Subspace | None
     """None for SVGD, and before the first basis."""
@@ -79,9 +80,8 @@ class Stein:
             report["rank"] = subspace.rank
             if self.age == 0:
                 report["eigenvalues"] = subspace.eigenvalues[: subspace.rank + 1].tolist()
-        return Finished(
-            state, []
-        ) if settled or iteration >= settings.max_iterations else state, report
+        ended = settled or iteration >= settings.max_iterations
+        return Finished(state, Stop.SETTLED) if ended else state, report
 
     def _rebuild(self, posterior: Posterior, settings: Settings) -> Subspace:
         gradients = self.ensemble.gradients
@@ -100,7 +100,7 @@ class Stein:
         """
         radius = np.sqrt(np.mean(space.norms(points - points.mean(axis=0)) ** 2)) or 1.0
         longest = 0.5 * radius / np.maximum(space.norms(direction), 1e-100)
-        if self.iteration == 0:
+        if not self.step_sizes.any():
             return 0.02 * longest
         change = direction - space.project(self.directions)
         along = -space.dots(space.project(self.moves), change)
@@ -110,6 +110,9 @@ class Stein:
 
     def particles(self) -> Columns:
         return self.ensemble.points
+
+    def lasting(self) -> Lasting:
+        return Lasting(self.ensemble, self.iteration, subspace=self.subspace)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         """Return the particles' own moments, as the paper does.

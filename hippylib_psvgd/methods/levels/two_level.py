@@ -1,6 +1,6 @@
 """Sampling on a coarse model's stand-in, and weighing a few of its draws with the fine model.
 
-Anchoring -> CoarseSampling -> Weighing
+Anchoring -> CoarseSampling -> ImportanceWeighting
 
 Wherever the stand-in turns out not to serve, the run starts again on the fine model alone.
 """
@@ -11,29 +11,34 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..common import Array, Columns
-from ..estimates.weights import Weighed, corrected_estimates
-from ..targets.posterior import Ensemble, OutOfEvaluations, Posterior
-from ..targets.stand_in import Correction
+from ...common import Array, Columns
+from ...estimates.weights import Weighed, corrected_estimates
+from ...options import LEVELS
+from ...targets.posterior import Ensemble, OutOfEvaluations, Posterior
+from ...targets.stand_in import Correction
+from ..default.phases import GaussianPosterior, Optimising, Sampling
+from ..lasting import Lasting
+from ..search.newton import Ascent, find_mode
+from ..state import (
+    Finished,
+    Outcome,
+    Quantity,
+    Report,
+    Settings,
+    State,
+    Stop,
+    mean_misfit,
+    snapshot,
+)
 from .anchoring import fit_correction, stand_in_of
-from .auto import Optimising, Recognised, Sampling
-from .modes import search_modes
-from .newton import Ascent, find_mode
-from .state import Finished, Outcome, Quantity, Report, Settings, State, mean_misfit, snapshot
-from .weighing import FEWEST_WEIGHED, corrected_moments, resampled, shortfall, weigh
+from .shapes import why_shapes_differ
+from .weighing import corrected_moments, resampled, shortfall, weigh
 
-_POOR_VARIANCE = 0.6
-"""Of the log-weights. Beyond it they need about as many fine solves as sampling does."""
-_HEAVIEST = 30.0
-"""A weight this many times the mean hints at a region that the stand-in's draws seldom reach."""
 _PILOT_DRAWS, _USUALLY_WEIGHED = 32, 400
 _CORRECTION_SHARES = 0.1, 0.6
 """The least and the most of the squared tolerance that is left for the correction's error."""
 _SPENT = 0.8
 """Of the stand-in's budget. A sweep may take much of the rest."""
-_FAITHFUL = 0.5
-"""At prior draws, a stand-in whose fall from the summit is within this share of the fine model's
-is taken to have the same modes."""
 _NOT_WEIGHED = (
     "The run ended before the fine model had weighed enough draws, so the result is partly the "
     "coarse model's. Raise max_evaluations."
@@ -41,7 +46,7 @@ _NOT_WEIGHED = (
 
 
 @dataclass(frozen=True)
-class Anchoring:
+class Anchoring(State):
     starts: Ensemble
     """Solved with the fine model."""
     warm: bool
@@ -56,29 +61,32 @@ class Anchoring:
         if (correction := fit_correction(posterior, mode)) is None:
             return self.alone("a solve fails at its MAP point")
         stand_in_of(posterior, correction)
-        starts, summit = map(stand_in.evaluate, (self.starts.points, mode.summit[None]))
+        starts, map_point = map(stand_in.evaluate, (self.starts.points, correction.anchor[None]))
         if starts.failed.any():
             return self.alone("its solves fail where the model's do not")
         inner = Optimising(
-            starts, self.warm, Ascent(summit, stand_in.target.likelihood.has_curvature)
+            starts, self.warm, Ascent(map_point, stand_in.target.likelihood.has_curvature)
         )
-        report = {"phase": "coarse correction", "misfit": mean_misfit(summit), "remaining": 0}
+        report = {"phase": "coarse correction", "misfit": mean_misfit(map_point)}
         return CoarseSampling(self, correction, inner), report
 
     def alone(self, reason: str) -> tuple[State, Report]:
         note = f"The coarse model was set aside, which cost time, because {reason}."
-        report = {"phase": "MAP", "misfit": mean_misfit(self.starts), "remaining": 0, "note": note}
+        report = {"phase": "MAP", "misfit": mean_misfit(self.starts), "note": note}
         return Optimising(self.starts, self.warm), report
 
     def particles(self) -> Columns:
         return self.starts.points
+
+    def lasting(self) -> Lasting:
+        return Lasting(self.starts, fine_starts=self.starts)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         return snapshot(posterior, settings, self.starts)
 
 
 @dataclass(frozen=True)
-class CoarseSampling:
+class CoarseSampling(State):
     origin: Anchoring
     correction: Correction
     inner: State
@@ -89,18 +97,21 @@ class CoarseSampling:
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         stand_in, settings_there = self.there(posterior, settings)
         inner = self.inner
-        if self.variance is None and isinstance(inner, (Sampling, Recognised, Finished)):
+        if self.variance is None and isinstance(inner, (Sampling, GaussianPosterior, Finished)):
             return self._pilot(posterior, stand_in)
         if isinstance(inner, Finished):
             if (going_on := self.resumed_inner(posterior, settings)) is None:
-                return Weighing(self).step(posterior, settings)
+                return ImportanceWeighting(self).step(posterior, settings)
             inner = going_on
         try:
             inner, report = inner.step(stand_in, settings_there)
         except OutOfEvaluations:
-            inner, report = Finished(inner, []), {"phase": "sampling", "misfit": np.nan}
+            inner, report = (
+                Finished(inner, Stop.OUT_OF_EVALUATIONS),
+                {"phase": "sampling", "misfit": np.nan},
+            )
         report.pop("reachable_tolerance", None)
-        report = {"remaining": 0} | report | {"phase": f"coarse {report['phase']}"}
+        report = report | {"phase": f"coarse {report['phase']}"}
         return replace(self, inner=inner), report
 
     def there(self, posterior: Posterior, settings: Settings) -> tuple[Posterior, Settings]:
@@ -116,9 +127,9 @@ class CoarseSampling:
         points = self.inner.particles()[:_PILOT_DRAWS]
         fine, coarse = (each.evaluate(points, precondition=False) for each in (posterior, stand_in))
         variance = _variance(fine.log_likelihood - coarse.log_likelihood)
-        if variance > _POOR_VARIANCE:
+        if variance > LEVELS.max_weight_variance:
             return self.origin.alone(_too_unlike(variance))
-        report = {"phase": "coarse check", "misfit": mean_misfit(fine), "remaining": 0}
+        report = {"phase": "coarse check", "misfit": mean_misfit(fine)}
         return replace(self, variance=variance), report | {"weight_variance": variance}
 
     def resumed_inner(self, posterior: Posterior, settings: Settings) -> State | None:
@@ -126,13 +137,19 @@ class CoarseSampling:
         stand_in, settings_there = self.there(posterior, settings)
         assert isinstance(self.inner, Finished)
         last, spent = self.inner.last, stand_in.n_evaluations > _SPENT * stand_in.budget
-        if spent or self.inner.problems or not isinstance(last, (Sampling, Recognised)):
+        if spent or self.inner.reason is Stop.HOPELESS:
             return None
         return last.resumed(stand_in, settings_there)
 
-    def rescheduled(self) -> CoarseSampling:
-        inner = self.inner.rescheduled() if isinstance(self.inner, Sampling) else self.inner
-        return replace(self, inner=inner)
+    def resumed(self, posterior: Posterior, settings: Settings) -> State:
+        if isinstance(self.inner, Finished):
+            return self
+        going_on = self.inner.resumed(*self.there(posterior, settings))
+        return replace(self, inner=going_on or Finished(self.inner, Stop.CONVERGED))
+
+    def lasting(self) -> Lasting:
+        inner = self.inner.last if isinstance(self.inner, Finished) else self.inner
+        return replace(inner.lasting(), fine_starts=self.origin.starts, correction=self.correction)
 
     def particles(self) -> Columns:
         return self.inner.particles()
@@ -144,11 +161,19 @@ class CoarseSampling:
 
 
 @dataclass(frozen=True)
-class Weighing:
+class ImportanceWeighting(State):
     sampled: CoarseSampling
     weighed: Weighed | None = None
-    needed: float = FEWEST_WEIGHED
+    needed: float = LEVELS.min_weighed
     searched: bool = False
+    """Whether the two models' modes and tails have been compared."""
+
+    @classmethod
+    def resuming(cls, sampled: CoarseSampling, weighed: Weighed) -> ImportanceWeighting:
+        finished = Finished(sampled.inner, Stop.CONVERGED)
+        return cls(
+            replace(sampled, inner=finished, variance=_variance(weighed.log_weights)), weighed
+        )
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         sampled, alone = self.sampled, self.sampled.origin.alone
@@ -156,20 +181,26 @@ class Weighing:
         outcome = sampled.inner.conclude(stand_in, settings_there)
         if not (outcome.exact and outcome.controlled):  # Weights cannot mend a wall of its own.
             return alone("its posterior is not smooth, or could not be sampled")
-        if not self.searched and _misses_a_mode(posterior, settings, sampled, outcome):
-            return alone("it lacks one of the model's modes")
-        weighed = weigh(posterior, outcome, self.weighed, self.needed)
+        if not self.searched:
+            starts = None if sampled.origin.warm else sampled.origin.starts
+            if reason := why_shapes_differ(posterior, settings, outcome, starts):
+                return alone(reason)
+        weighed = self.weighed
+        if weighed is None or weighed.log_weights.size < self.needed:
+            weighed = weigh(posterior, outcome, weighed, self.needed)
         variance, n = _variance(weighed.log_weights), weighed.log_weights.size
-        if variance > _POOR_VARIANCE or weighed.weights().max() > _HEAVIEST:
+        if variance > LEVELS.max_weight_variance or weighed.weights().max() > LEVELS.max_weight:
             return alone(_too_unlike(variance))
         with posterior.timed("moments"):
             moments, _ = corrected_moments(stand_in, outcome, weighed)
         error, growth = shortfall(posterior, settings, outcome.moments, moments, n)
         report = {"phase": "weighing", "misfit": _misfit(outcome), "weight_variance": variance}
         report |= {"error": error, "remaining": int(max(growth - 1, 0) * n)}
-        state = Weighing(sampled, weighed, n * float(np.clip(1.1 * growth, 1.2, 2.0)), True)
+        state = ImportanceWeighting(
+            sampled, weighed, n * float(np.clip(1.1 * growth, 1.2, 2.0)), True
+        )
         if growth <= 1 or outcome.problems:
-            return Finished(state, []), report
+            return Finished(state, Stop.CONVERGED), report
         if len(weighed.sweeps) == len(outcome.draws.kept_points()):
             return alone(f"all {n:,} kept draws were too few for the correction")
         return state, report
@@ -183,6 +214,9 @@ class Weighing:
     def particles(self) -> Columns:
         return self.sampled.particles()
 
+    def lasting(self) -> Lasting:
+        return replace(self.sampled.lasting(), weighed=self.weighed)
+
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         if (weighed := self.weighed) is None:
             return self.sampled.conclude(posterior, settings)
@@ -191,7 +225,7 @@ class Weighing:
         moments, controlled = corrected_moments(stand_in, outcome, weighed)
         n = weighed.log_weights.size
         growth = shortfall(posterior, settings, outcome.moments, moments, n)[1]
-        if growth > 1 and not outcome.problems:
+        if (growth > 1 or not self.searched) and not outcome.problems:
             outcome.problems.append(_NOT_WEIGHED)
         kept = outcome.draws.kept_points()
         corrections = weighed.draw_corrections(len(kept))
@@ -211,24 +245,6 @@ class Weighing:
             bridge=outcome.bridge and replace(outcome.bridge, shift=weighed.log_mean_weight()),
             draw_corrections=corrections,
         )
-
-
-def _misses_a_mode(
-    posterior: Posterior, settings: Settings, sampled: CoarseSampling, outcome: Outcome
-) -> bool:
-    """Search the fine model for other modes, unless the stand-in follows it all over the prior."""
-    stand_in, starts = posterior.stand_in, sampled.origin.starts
-    assert stand_in is not None
-    assert outcome.bridge is not None
-    coarse = stand_in.evaluate(starts.points, precondition=False).log_likelihood
-    falls = np.abs(starts.log_likelihood + _misfit(outcome))
-    if not sampled.origin.warm and np.all(
-        np.abs(coarse - starts.log_likelihood) < 1 + _FAITHFUL * falls
-    ):
-        return False
-    known, draws = outcome.bridge.modes, outcome.draws.kept_points()[-4:] + outcome.gaussian.mean()
-    modes, complete = search_modes(posterior, settings, known, np.concatenate(draws))
-    return not complete or not {*map(id, modes)} <= {*map(id, known)}
 
 
 def _misfit(outcome: Outcome) -> float:

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..common import Array, Columns
-from ..targets.posterior import Posterior
-from ..targets.stand_in import Correction, StandIn
-from .laplace import gaussian_draws
-from .mixture import Mode
+from ...common import Array, Columns
+from ...subspace.approximation import Approximation
+from ...targets.posterior import Posterior
+from ...targets.stand_in import Correction, StandIn
+from ..default.laplace import gaussian_draws
 
 _MOST_AXES = 400
 """With more observations, only the combinations that the informed subspace moves are corrected."""
@@ -29,15 +29,16 @@ def stand_in_of(posterior: Posterior, correction: Correction | None) -> tuple[Po
     return stand_in, target
 
 
-def fit_correction(posterior: Posterior, mode: Mode) -> Correction | None:
+def fit_correction(posterior: Posterior, laplace: Approximation) -> Correction | None:
     """Match the fine model at the uncorrected stand-in's mode; None if either fails there."""
     stand_in, target = stand_in_of(posterior, None)
-    correction = replace(Correction.none(posterior.grid, target.n_residuals), anchor=mode.summit)
+    anchor = laplace.subspace.lift(laplace.main.centre)
+    correction = replace(Correction.none(posterior.grid, target.n_residuals), anchor=anchor)
     if target.n_residuals:
-        correction = _linearised(posterior, mode, correction)
+        correction = _linearised(posterior, laplace, correction)
         stand_in_of(posterior, correction)
     fine, coarse = (
-        each.evaluate(mode.summit[None], precondition=False) for each in (posterior, stand_in)
+        each.evaluate(correction.anchor[None], precondition=False) for each in (posterior, stand_in)
     )
     if fine.failed[0] or coarse.failed[0]:
         return None
@@ -47,21 +48,21 @@ def fit_correction(posterior: Posterior, mode: Mode) -> Correction | None:
         return correction
     # Draws are rougher than the mode, and the two meshes answer to roughness differently.
     stand_in_of(posterior, correction)
-    gaps = _gaps(posterior, gaussian_draws(stand_in, mode, _DRAWS_FOR_OFFSET, "offset"))
+    gaps = _gaps(posterior, gaussian_draws(stand_in, laplace, _DRAWS_FOR_OFFSET, "offset"))
     gaps = gaps[np.isfinite(gaps).all(axis=1)]
     return replace(correction, offset=correction.offset + gaps.sum(axis=0) / max(len(gaps), 1))
 
 
-def _linearised(posterior: Posterior, mode: Mode, correction: Correction) -> Correction:
+def _linearised(posterior: Posterior, laplace: Approximation, correction: Correction) -> Correction:
     stand_in, target = stand_in_of(posterior, correction)
-    grid, where = posterior.grid, posterior.in_every_group(mode.summit)
+    grid, where = posterior.grid, posterior.in_every_group(correction.anchor)
     axes = np.eye(min(target.n_residuals, _MOST_AXES))
     if target.n_residuals > _MOST_AXES:
-        basis = mode.gaussian.subspace.basis
+        basis = laplace.subspace.basis
         moves = _shared(stand_in, lambda rows: target.push_forward(where, rows), basis)
         axes = grid.from_first(np.linalg.svd(np.nan_to_num(moves), full_matrices=False)[2])
         axes = axes[:_MOST_AXES]
-    offset = _gaps(posterior, mode.summit[None])[0]
+    offset = _gaps(posterior, correction.anchor[None])[0]
     owners = np.arange(len(axes)) % grid.n_groups
     mine = axes[owners == grid.group]
     with posterior.solving(len(axes)):

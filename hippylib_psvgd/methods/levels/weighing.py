@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..common import Array
-from ..estimates.convergence import MANY_CHAINS
-from ..estimates.moments import Moments, controls_contradicted, estimate_moments
-from ..estimates.sums import Sums, Tally
-from ..estimates.weights import Weighed
-from ..targets.posterior import Posterior
-from .state import Outcome, Settings
-from .stopping import direction_limit
-
-FEWEST_WEIGHED = 128
-"""Fewer weights would not show their own spread."""
+from ...common import Array
+from ...estimates.convergence import MANY_CHAINS
+from ...estimates.moments import Moments, controls_contradicted, estimate_moments
+from ...estimates.sums import Sums, Tally
+from ...estimates.weights import Weighed
+from ...options import LEVELS
+from ...targets.posterior import Posterior
+from ..default.stopping import direction_limit
+from ..state import Outcome, Settings
 
 
 def weigh(posterior: Posterior, outcome: Outcome, before: Weighed | None, needed: float) -> Weighed:
@@ -66,7 +64,7 @@ def corrected_moments(
     controlled = not controls_contradicted(stand_in, outcome.gaussian, sums)
     fitted = outcome.draw_bias is None and trace.shape[1] >= MANY_CHAINS
     moments = estimate_moments(
-        stand_in, outcome.gaussian, sums, controlled, trace if fitted else None, outcome.tails
+        stand_in, outcome.gaussian, sums, controlled, trace if fitted else None
     )
     return moments, controlled
 
@@ -78,8 +76,10 @@ def shortfall(
     own, total = (np.array(each.relative_errors(posterior.grid)) for each in (before, after))
     room = np.maximum(settings.tolerance**2 - own**2, 0.05 * settings.tolerance**2)
     growth = 1 + np.max((total**2 - settings.tolerance**2) / room)
-    along_one = after.direction_error / np.hypot(direction_limit(settings), before.direction_error)
-    return float(total.max()), float(max(growth, along_one**2, FEWEST_WEIGHED / n))
+    along_one = after.direction_error / np.hypot(
+        direction_limit(settings.tolerance), before.direction_error
+    )
+    return float(total.max()), float(max(growth, along_one**2, LEVELS.min_weighed / n))
 
 
 def resampled(weighed: Weighed, n: int, random: np.random.Generator) -> tuple[Array, Array]:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..common import InputError
-from ..targets.posterior import Posterior
-from ..targets.protocol import Target
-from ..targets.unknowns import Linearised
+from ...common import InputError
+from ...targets.posterior import Posterior
+from ...targets.protocol import Target
+from ...targets.unknowns import Linearised
 from .newton import complete_sketch, find_map, log_posterior
 
 MOST_DIRECTIONS = 400

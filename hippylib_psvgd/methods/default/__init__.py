@@ -1,0 +1,1 @@
+"""The phases of "auto" and "dili": Metropolis-corrected chains around an approximation."""

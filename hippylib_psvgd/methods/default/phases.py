@@ -1,0 +1,352 @@
+"""The phases of "auto" and "dili", and which follows which.
+
+Optimising -> Approximating -> GaussianPosterior, if the posterior is Gaussian
+                            -> WarmUp <-> Sampling
+                            -> Transporting -> WarmUp, if the MAP point is far from the mass
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ...common import Columns
+from ...options import SEARCH, TUNING
+from ...subspace.approximation import Approximation
+from ...subspace.mixture import mixture_density
+from ...targets.posterior import Ensemble, Posterior
+from ..gradient_checks import roughness
+from ..lasting import Lasting
+from ..search.modes import search_modes
+from ..search.newton import Ascent, laplace_mode, log_posterior, newton_step
+from ..search.tails import with_tails
+from ..state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit, snapshot
+from ..stein.transport import Transport
+from .chains import Chains
+from .laplace import GaussianCheck, check_gaussian, gaussian_draws
+from .stopping import Assessment, Schedule
+from .tuning import Tuning
+from .warm_up import FEWEST_DRAWS, FEWEST_SWEEPS, Adaptation, superchain_starts
+
+_FAR_BELOW = 10.0
+"""Nats by which the Laplace approximation must be wrong for the transport to be worth its cost."""
+_NOT_SEARCHED = "The run ended before its search for other modes and tails. Raise max_evaluations."
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the searches have shown. It outlasts a return to the warm-up."""
+
+    searched_modes: bool = False
+    too_many_modes: bool = False
+    searched_tails: bool = False
+
+
+@dataclass(frozen=True)
+class Optimising(State):
+    starts: Ensemble
+    warm: bool
+    """Whether those come from an earlier result, and not from the prior."""
+    ascent: Ascent | None = None
+
+    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        ascent = newton_step(posterior, settings, self.ascent or self._first(posterior))
+        report = {"phase": "MAP", "misfit": mean_misfit(ascent.here)}
+        if not ascent.ended:
+            return replace(self, ascent=ascent), report
+        laplace = laplace_mode(posterior, settings, ascent)
+        subspace = laplace.subspace
+        report |= {"rank": subspace.rank, "eigenvalues": subspace.eigenvalues.tolist()}
+        return Approximating(self.starts, laplace, ascent.here, ascent.arrived, self.warm), report
+
+    def _first(self, posterior: Posterior) -> Ascent:
+        """Begin at the best of the prior mean or a guess, the particles, and their mean."""
+        means = np.array([0.0, 1.0])[:, None] * self.starts.points.mean(axis=0)
+        if (guess := posterior.target.guess) is not None:
+            means[0] = posterior.grid.from_first_group(guess[None])[0] - posterior.prior_mean
+        candidates = posterior.evaluate(means).followed_by(self.starts[:64])
+        best = int(np.argmax(log_posterior(posterior, candidates)[0]))
+        return Ascent(candidates[[best]], posterior.target.likelihood.has_curvature)
+
+    def particles(self) -> Columns:
+        return (self.starts if self.ascent is None else self.ascent.here).points
+
+    def lasting(self) -> Lasting:
+        return Lasting(self.starts, best=self.ascent.here if self.ascent else None)
+
+    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
+        return snapshot(posterior, settings, self.starts)
+
+
+@dataclass(frozen=True)
+class Approximating(State):
+    starts: Ensemble
+    laplace: Approximation
+    map_point: Ensemble
+    arrived: bool
+    warm: bool
+
+    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        laplace = self.laplace
+        draws = posterior.evaluate(
+            gaussian_draws(posterior, laplace, settings.block_size, "Laplace")
+        )
+        report = {"phase": "Laplace", "misfit": mean_misfit(self.map_point)}
+        if check := check_gaussian(posterior, settings, laplace, self.map_point, draws):
+            return GaussianPosterior(check), report
+        typical = np.median(laplace.log_weights(posterior.grid, draws))
+        poor = self._is_in_a_funnel() or (not self.arrived and abs(typical) > _FAR_BELOW)
+        if poor and posterior.n_evaluations < settings.max_evaluations / 4:
+            return Transporting(Transport(self.starts)), report
+        return WarmUp.at(posterior, settings, laplace, Findings()), report
+
+    def _is_in_a_funnel(self) -> bool:
+        """Say whether prior draws show more mass than lies at the MAP point.
+
+        They overstate the evidence by 3 nats with a chance below 5%. Where they are too few to find
+        the posterior, they understate it by a quarter of its information, or more.
+        """
+        log_n, information = np.log(len(self.starts)), -np.log(self.laplace.main.scales).sum()
+        least_mass = logsumexp(self.starts.log_likelihood) - log_n - 3
+        least_mass += max(information - 2 * log_n, 0.0) / 4
+        return not self.warm and bool(self.laplace.log_mass() < least_mass)
+
+    def particles(self) -> Columns:
+        return self.map_point.points
+
+    def lasting(self) -> Lasting:
+        return Lasting(self.starts, best=self.map_point, approximation=self.laplace)
+
+    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
+        return snapshot(posterior, settings, self.starts)
+
+
+@dataclass(frozen=True)
+class GaussianPosterior(State):
+    check: GaussianCheck
+    searched: bool = False
+
+    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        check, found, complete = self.check, self.check.laplace, True
+        if not self.searched:
+            log_weights = found.log_weights(posterior.grid, check.ensemble)
+            search = search_modes(posterior, settings, found, log_weights)
+            found, complete = search.approximation, search.complete
+            if not search.n_new and len(components := with_tails(posterior, found, None)) > 1:
+                found = replace(found, components=components)
+        error = check.error(posterior)
+        report = {"phase": "mode search", "misfit": mean_misfit(check.ensemble)}
+        if found is check.laplace and error <= settings.tolerance:
+            return Finished(GaussianPosterior(check, True), Stop.CONVERGED), report | {
+                "error": error
+            }
+        return WarmUp.at(posterior, settings, found, Findings(True, not complete)), report
+
+    def resumed(self, posterior: Posterior, settings: Settings) -> State | None:
+        return None if self.searched and self.check.error(posterior) <= settings.tolerance else self
+
+    def particles(self) -> Columns:
+        return self.check.ensemble.points
+
+    def lasting(self) -> Lasting:
+        check = self.check
+        return Lasting(
+            check.ensemble, approximation=check.laplace, sums=check.sums, departure=check.departure
+        )
+
+    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
+        outcome = self.check.outcome(posterior, settings)
+        if not self.searched:
+            outcome.problems.append(_NOT_SEARCHED)
+        if (error := max(outcome.moments.relative_errors(posterior.grid))) > settings.tolerance:
+            outcome.problems.append(f"The error is {error:.2g}. Raise max_evaluations.")
+        return outcome
+
+
+@dataclass(frozen=True)
+class Transporting(State):
+    transport: Transport
+
+    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        transport, report = self.transport.advanced(posterior, settings)
+        del report["remaining"]
+        if not transport.is_near(settings):
+            return Transporting(transport), report
+        tuning = Tuning.of(transport.approximation(posterior, settings))
+        return WarmUp(Adaptation(transport.ensemble, tuning, 0), Findings()), report
+
+    def particles(self) -> Columns:
+        return self.transport.particles()
+
+    def lasting(self) -> Lasting:
+        return self.transport.lasting()
+
+    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
+        return self.transport.conclude(posterior, settings)
+
+
+@dataclass(frozen=True)
+class WarmUp(State):
+    adaptation: Adaptation
+    findings: Findings
+
+    @classmethod
+    def at(
+        cls,
+        posterior: Posterior,
+        settings: Settings,
+        approximation: Approximation,
+        findings: Findings,
+        sweep: int = 0,
+    ) -> WarmUp:
+        starts = superchain_starts(posterior, approximation, settings.n_particles)
+        return cls(Adaptation(starts, Tuning.of(approximation), sweep), findings)
+
+    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        adaptation, report = self.adaptation.advanced(posterior, settings)
+        if not adaptation.is_ready(posterior, settings):
+            return WarmUp(adaptation, self.findings), report
+        recent, tuning = adaptation.recent, adaptation.tuning
+        chains = Chains.start(posterior, settings, recent, tuning, adaptation.sweep)
+        probed, length = recent[: max(settings.n_particles // 2, 32)], tuning.step_sizes.min()
+        reason = roughness(posterior, chains.frame, length, probed, settings.tolerance)
+        return Sampling.of(replace(chains, roughness=reason), self.findings), report
+
+    def particles(self) -> Columns:
+        return self.adaptation.recent.points
+
+    def lasting(self) -> Lasting:
+        adaptation = self.adaptation
+        approximation = adaptation.tuning.approximation
+        return Lasting(adaptation.recent, adaptation.sweep, approximation=approximation)
+
+    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
+        approximation = self.adaptation.tuning.approximation
+        gaussian = approximation.gaussian(approximation.main)[0]
+        return snapshot(
+            posterior, settings, self.adaptation.recent[: settings.n_particles], gaussian
+        )
+
+
+@dataclass(frozen=True)
+class Sampling(State):
+    chains: Chains
+    findings: Findings
+    schedule: Schedule
+
+    @classmethod
+    def of(cls, chains: Chains, findings: Findings) -> Sampling:
+        first = max(FEWEST_SWEEPS, FEWEST_DRAWS // len(chains.ensemble), chains.sums.n_sweeps + 1)
+        return cls(chains, findings, Schedule(first))
+
+    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        if not self.findings.searched_modes:
+            return self._search_modes(posterior, settings)
+        if not self.findings.searched_tails:
+            return self._search_tails(posterior, settings)
+        chains, report = self.chains.advanced(posterior, settings)
+        state = replace(self, chains=chains)
+        if chains.sums.n_sweeps < self.schedule.next_check:
+            return state, report
+        with posterior.timed("moments"):
+            return state._check(posterior, settings, report)
+
+    def _search_modes(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        chains, tuning = self.chains, self.chains.tuning
+        assert tuning.pool is not None
+        pool, known = tuning.pool, tuning.approximation
+        log_weights = pool.log_posterior - mixture_density(known.components, pool.coefficients)[0]
+        search = search_modes(posterior, settings, known, log_weights)
+        found, findings = search.approximation, Findings(True, not search.complete)
+        report = {"phase": "mode search", "misfit": mean_misfit(chains.ensemble)}
+        report["modes"] = len(found.modes)
+        if search.n_new:
+            return WarmUp.at(posterior, settings, found, findings, chains.sweep), report
+        return replace(self, findings=findings), report
+
+    def _search_tails(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        chains, tuning = self.chains, self.chains.tuning
+        components = with_tails(posterior, tuning.approximation, tuning.pool)
+        report = {"phase": "tail search", "misfit": mean_misfit(chains.ensemble)}
+        report["tails"] = n_new = len(components) - len(tuning.step_sizes)
+        if n_new:
+            parents = np.r_[
+                np.arange(len(tuning.step_sizes)), [np.argmin(tuning.step_sizes)] * n_new
+            ]
+            tuning = tuning.with_components(components, parents)
+            chains = replace(chains, tuning=tuning)
+        if n_new and chains.sums.n_sweeps == 0:  # The sums can still watch the tails' directions.
+            again = Chains.start(posterior, settings, chains.ensemble, tuning, chains.sweep)
+            chains = replace(again, roughness=chains.roughness)
+        return Sampling(chains, replace(self.findings, searched_tails=True), self.schedule), report
+
+    def _check(
+        self, posterior: Posterior, settings: Settings, report: Report
+    ) -> tuple[State, Report]:
+        """Decide whether to stop, to go on or to warm up again. It makes no solve."""
+        chains, spent = self.chains, posterior.n_evaluations
+        _, assessment, _ = chains.assess(posterior, settings)
+        schedule, enough = self.schedule.after(chains.sums.n_sweeps, assessment.shortfall())
+        state = replace(self, schedule=schedule)
+        report |= {"error": assessment.error, "rhat": assessment.rhat}
+        if enough:
+            return Finished(state, Stop.CONVERGED), report
+        cost = chains.sums.n_sweeps * chains.sweep_cost(settings)
+        expected = min(spent + (assessment.shortfall() - 1) * cost, settings.max_evaluations)
+        if forecast := chains.forecast(posterior, settings, assessment):
+            report["forecast"] = forecast
+        growth = 1 + (settings.max_evaluations - spent) / cost
+        if forecast and assessment.shortfall() > growth:
+            report["reachable_tolerance"] = assessment.reachable_tolerance(growth)
+        if (
+            spent < TUNING.min_warm_up_share * expected
+            and len(chains.ensemble) == settings.n_particles
+        ):
+            adaptation = Adaptation(chains.ensemble, chains.tuning, chains.sweep, until=2 * spent)
+            return WarmUp(adaptation, replace(self.findings, searched_tails=False)), report
+        if spent > settings.max_evaluations / 3 and self._is_hopeless(assessment, growth):
+            return Finished(state, Stop.HOPELESS), report
+        return state, report
+
+    def _is_hopeless(self, assessment: Assessment, growth: float) -> bool:
+        """Forecasts from chains that hardly move are too low, if anything."""
+        return self.findings.too_many_modes or assessment.reachable_tolerance(4 * growth) is None
+
+    def resumed(self, posterior: Posterior, settings: Settings) -> State | None:
+        if self.chains.sums.n_sweeps and not self.conclude(posterior, settings).problems:
+            return None
+        return Sampling.of(self.chains, self.findings)
+
+    def particles(self) -> Columns:
+        return self.chains.ensemble.points
+
+    def lasting(self) -> Lasting:
+        chains = self.chains
+        return Lasting(
+            chains.ensemble,
+            chains.sweep,
+            approximation=chains.tuning.approximation,
+            frame=chains.frame,
+            sums=chains.sums,
+            draws=chains.draws,
+            records={
+                **vars(chains.counts),
+                "roughness": chains.roughness,
+                "step_size": float(chains.tuning.step_sizes.min()),
+                "quantity_shapes": chains.tracked.shapes,
+                "quantity_shift": chains.tracked.shift.tolist(),
+            },
+        )
+
+    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
+        outcome = self.chains.outcome(posterior, settings)
+        if self.findings.too_many_modes:
+            outcome.problems.append(
+                f"The search kept finding new modes, and at most {SEARCH.max_modes} can be "
+                "weighed. The result may describe only some of them; narrow the prior to choose."
+            )
+        if not self.findings.searched_tails and not outcome.problems:
+            outcome.problems.append(_NOT_SEARCHED)
+        return outcome

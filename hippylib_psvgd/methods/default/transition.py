@@ -1,0 +1,87 @@
+"""One sweep of the chains: a move within a component, then perhaps a jump to another.
+
+A chain takes a component at random, by that component's share of the approximation's density where
+the chain stands. Moves and jumps both keep the joint law of point and label, so the posterior is
+sampled in its true proportions whatever masses the approximation gives (after Pompe, Holmes and
+Łatuszyński, 2020).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...common import Array
+from ...options import TRAJECTORY
+from ...subspace.approximation import Approximation
+from ...subspace.mixture import draw_labels, mixture_density, weights_of
+from ...targets.posterior import Ensemble, Posterior
+from .positions import Kernel, Move, MoveInfo, Positions, Visit, acceptance
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """What one transition of every chain showed."""
+
+    labels: Array
+    """The component that each chain moved in."""
+    moves: MoveInfo
+
+
+def transition(
+    posterior: Posterior,
+    approximation: Approximation,
+    ensemble: Ensemble,
+    kernel: Kernel,
+    step_sizes: Array,
+    n_steps: int,
+    sweep: int,
+    visit: Visit = lambda *_: None,
+) -> tuple[Positions, Sweep]:
+    """Move every chain once. `step_sizes` has one for each component."""
+    n, random, components = (
+        len(ensemble),
+        posterior.random("sweep", sweep),
+        approximation.components,
+    )
+    w = approximation.subspace.project(posterior.grid, ensemble.points)
+    labels = draw_labels(mixture_density(components, w)[2], random)
+    start = Positions.of(posterior, approximation, ensemble, np.arange(n), labels, w)
+    factors = 1 + TRAJECTORY.step_jitter * random.uniform(-1, 1, n)
+    factors *= np.where(random.random(n) < TRAJECTORY.short_share, 0.1 ** random.random(n), 1.0)
+    noise = posterior.draw(n, "velocity", sweep)
+    move = Move(step_sizes[labels] * factors, n_steps, noise, random.random(n))
+    end, info = kernel(start, move, visit)
+    return _jump(end, random, visit) if len(components) > 1 else end, Sweep(labels, info)
+
+
+def jump_chances(weights: Array) -> Array:
+    return weights + TRAJECTORY.min_jump_chance * (1 / len(weights) - weights)
+
+
+def _jump(here: Positions, random: np.random.Generator, visit: Visit) -> Positions:
+    """Propose for each chain the point with the same straightened coordinates in some component."""
+    weights, n = weights_of(here.approximation.components), len(here)
+    chances = jump_chances(weights)
+    goals, thresholds = random.choice(len(weights), n, p=chances), random.random(n)
+    if len(rows := np.flatnonzero(goals != here.labels)) == 0:
+        return here
+    start = here[rows]
+    aimed = replace(start, labels=goals[rows])
+    with np.errstate(all="ignore"):
+        w = aimed.coefficients_at(start.straightened)
+        points = start.ensemble.points + here.approximation.subspace.lift(w - start.coefficients)
+    end = aimed.moved_to(points, w)
+    rarity = np.log(chances / np.maximum(weights, 1e-300))
+    with np.errstate(all="ignore"):
+        error = start.log_weights - rarity[start.labels] - end.log_weights + rarity[end.labels]
+    rates = acceptance(np.where(np.isnan(error), np.inf, error))
+    # Jumps to and from a component balance, so these weights have no bias. They replace a chain's
+    # rare stay there by the many proposals, each of which counts as much as it might be accepted.
+    rare = np.maximum(rarity[start.labels], rarity[end.labels]) > np.log(2)
+    if len(counted := np.flatnonzero(rare & (rates > 0))):
+        visit(end[counted], rates[counted])
+        visit(start[counted], -rates[counted])
+    accepted = np.flatnonzero(thresholds[rows] < rates)
+    return here.with_rows(rows[accepted], end[accepted])

@@ -1,0 +1,43 @@
+"""What a checkpoint keeps for later releases, whose phases may be other than today's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..estimates.draws import Draws
+from ..estimates.sums import Sums
+from ..estimates.weights import Weighed
+from ..subspace.approximation import Approximation
+from ..subspace.gaussian import Gaussian
+from ..subspace.informed import Subspace
+from ..targets.posterior import Ensemble
+from ..targets.stand_in import Correction
+
+
+@dataclass(frozen=True)
+class Lasting:
+    """The work of a run. Whatever it has not come to yet is None."""
+
+    positions: Ensemble
+    iteration: int = 0
+    best: Ensemble | None = None
+    """The highest point of the ascent to the MAP point."""
+    subspace: Subspace | None = None
+    """The one that pSVGD moves in."""
+    approximation: Approximation | None = None
+    other_modes: list[Gaussian] = field(default_factory=list)
+    """Those that have a subspace of their own, as in format 2."""
+    frame: Gaussian | None = None
+    sums: Sums | None = None
+    draws: Draws | None = None
+    departure: float | None = None
+    """If the posterior was found Gaussian, how far it may be from that."""
+
+    # With a coarse model, all of the above is that model's.
+    fine_starts: Ensemble | None = None
+    correction: Correction | None = None
+    weighed: Weighed | None = None
+
+    records: dict[str, Any] = field(default_factory=dict)
+    """Counts and other plain values, by name."""

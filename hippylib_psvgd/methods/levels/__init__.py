@@ -1,0 +1,1 @@
+"""A corrected coarse model samples, and the fine model weighs its draws."""

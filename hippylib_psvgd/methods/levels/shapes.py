@@ -1,0 +1,81 @@
+"""Compare the modes and the tails of the two models.
+
+Weights correct a coarse model only where its draws go. They look even when every draw lies in the
+wrong mode, or none enters a tail, so those places are solved at on purpose.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...estimates.draws import split_trace
+from ...options import LEVELS, SEARCH
+from ...subspace.approximation import Approximation
+from ...subspace.mixture import weights_of
+from ...targets.posterior import Ensemble, Posterior
+from ..search.modes import search_modes
+from ..search.tails import heights_at, walks
+from ..state import Outcome, Settings
+
+_DRAWS_A_COMPONENT = 4
+
+
+def why_shapes_differ(
+    posterior: Posterior, settings: Settings, outcome: Outcome, starts: Ensemble | None
+) -> str | None:
+    """Return a reason to set the coarse model aside. `starts` are prior draws, solved finely."""
+    coarse, grid = posterior.stand_in, posterior.grid
+    assert coarse is not None
+    assert outcome.bridge is not None
+    known = outcome.bridge.approximation
+    labels = np.repeat(np.arange(len(known.components)), _DRAWS_A_COMPONENT)
+    points = known.draws(grid, posterior.draw(len(labels), "mode weights"), labels)
+    fine, rough = (each.evaluate(points, precondition=False) for each in (posterior, coarse))
+    with np.errstate(invalid="ignore"):
+        gaps = (fine.log_likelihood - rough.log_likelihood).reshape(-1, _DRAWS_A_COMPONENT)
+    # A draw beyond a wall says nothing of its component's mass.
+    usable = (known.log_weights(grid, rough) > -SEARCH.negligible).reshape(gaps.shape)
+    usable[:, 0] |= ~usable.any(axis=1)
+    shifts = np.array([np.median(row[kept]) for row, kept in zip(gaps, usable, strict=True)])
+    level = shifts[np.argmax(weights_of(known.components))]
+    if not np.all(np.abs(shifts - level) < np.log(LEVELS.max_weight) / 2):
+        return "it gives the model's modes or tails other weights"
+
+    known = replace(
+        known, components=[replace(c, log_mass=c.log_mass + level) for c in known.components]
+    )
+    kept = np.concatenate(outcome.draws.kept_points()[-4:]) + outcome.gaussian.mean()
+    log_weights = level + split_trace(outcome.draws.trace_of_points()[-4:])[0].ravel()
+    log_weights -= known.log_density(known.subspace.project(grid, kept))
+    scout = coarse if starts is not None and _follows(coarse, starts, outcome) else None
+    search = search_modes(posterior, settings, known, log_weights, scout)
+    if search.n_new or not search.complete:
+        return "it lacks one of the model's modes"
+    if _tail_gap(posterior, coarse, known, level) > LEVELS.max_tail_gap:
+        return "its tails are not the model's"
+    return None
+
+
+def _follows(coarse: Posterior, starts: Ensemble, outcome: Outcome) -> bool:
+    """Say whether the two models fall alike from the posterior to prior draws, within a half."""
+    theirs = coarse.evaluate(starts.points, precondition=False).log_likelihood
+    falls = np.abs(starts.log_likelihood - split_trace(outcome.draws.kept_trace())[0].mean())
+    return bool(np.all(np.abs(theirs - starts.log_likelihood) < 1 + falls / 2))
+
+
+def _tail_gap(posterior: Posterior, coarse: Posterior, known: Approximation, level: float) -> float:
+    """Return the largest share of a direction's variance that one model has and the other lacks."""
+    largest = 0.0
+    for walk in walks(posterior, known, None):
+        if len(walk.radii) > 2:  # The fine model did not fall away at once.
+            theirs = heights_at(coarse, known, walk.component, walk.straightened[1:])[0] + level
+            other = replace(walk, heights=np.r_[walk.heights[0], theirs.clip(walk.level - 1e3)])
+            walk, other = walk.refined(), other.refined()
+            masses = walk.masses(walk.heights), walk.masses(other.heights)
+            # The weights see to a part of the ratio.
+            gaps = np.maximum(np.maximum(*masses) - np.e * np.minimum(*masses), 0.0)
+            weight = np.exp(walk.component.log_mass - known.log_mass())
+            largest = max(largest, float(weight * gaps @ walk.radii**2))
+    return largest

@@ -1,0 +1,86 @@
+"""Take up the work that another release stored, in the phase that it belongs to today."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..subspace.approximation import Approximation
+from ..subspace.fitting import Pool
+from ..targets.posterior import Posterior
+from .default.chains import Chains, Counts
+from .default.laplace import GaussianCheck
+from .default.phases import (
+    Approximating,
+    Findings,
+    GaussianPosterior,
+    Optimising,
+    Sampling,
+    Transporting,
+    WarmUp,
+)
+from .default.quantities import TrackedQuantities
+from .default.tuning import Tuning
+from .default.warm_up import Adaptation
+from .lasting import Lasting
+from .levels.anchoring import stand_in_of
+from .levels.two_level import Anchoring, CoarseSampling, ImportanceWeighting
+from .search.newton import Ascent
+from .state import CHAIN_METHODS, STEIN_METHODS, Finished, Settings, State, Stop
+from .stein.svgd import Stein
+from .stein.transport import Transport
+
+
+def resumed_state(work: Lasting, posterior: Posterior, settings: Settings, warm: bool) -> State:
+    if work.fine_starts is None:
+        state = _one_level(work, posterior, settings, warm)
+    elif work.correction is None:
+        state = Anchoring(work.fine_starts, warm)
+    else:
+        inner = _one_level(work, stand_in_of(posterior, work.correction)[0], settings, warm)
+        state = CoarseSampling(Anchoring(work.fine_starts, warm), work.correction, inner)
+        if work.weighed is not None:
+            state = ImportanceWeighting.resuming(state, work.weighed)
+    if (stop := work.records.get("stop")) is None:
+        return state
+    return Finished(state, Stop(stop), work.records.get("message", ""))
+
+
+def _one_level(work: Lasting, posterior: Posterior, settings: Settings, warm: bool) -> State:
+    positions, approximation, records = work.positions, work.approximation, work.records
+    if settings.method in STEIN_METHODS:
+        return replace(Stein.start(positions), subspace=work.subspace, iteration=work.iteration)
+    if "power" in records:
+        transport = Transport(positions, records["power"], work.iteration, records["smallest_step"])
+        return Transporting(transport) if settings.method in CHAIN_METHODS else transport
+    if approximation is None:
+        ascent = Ascent(work.best, posterior.target.likelihood.has_curvature) if work.best else None
+        return Optimising(positions, warm, ascent)
+    if work.best is not None:
+        return Approximating(positions, approximation, work.best, True, warm)
+    for gaussian, log_mass in zip(work.other_modes, records.get("log_masses", []), strict=True):
+        approximation = approximation.with_mode(posterior, Approximation.of(gaussian, log_mass))
+    tuning, subspace = Tuning.of(approximation), approximation.subspace
+    if work.sums is not None and work.departure is not None:
+        return GaussianPosterior(GaussianCheck(approximation, positions, work.sums, work.departure))
+    if work.sums is None or work.draws is None or work.frame is None or not work.sums.n_sweeps:
+        positions = positions[np.arange(settings.n_particles) % len(positions)]
+        return WarmUp(Adaptation(positions, tuning, work.iteration), Findings())
+    frame = work.frame.within(subspace)
+    here, sizes = frame.locate(posterior.grid, positions), tuning.step_sizes
+    pool = Pool.of(
+        here.coefficients, here.gradients, positions.log_likelihood, np.arange(len(here))
+    )
+    chains = Chains(
+        positions,
+        replace(tuning, step_sizes=np.full_like(sizes, records["step_size"]), pool=pool),
+        work.iteration,
+        frame,
+        work.sums,
+        work.draws,
+        TrackedQuantities(records["quantity_shapes"], np.array(records["quantity_shift"])),
+        Counts(records["moves"], records["diverged"], records["blocked"]),
+        records["roughness"],
+    )
+    return Sampling.of(chains, Findings())

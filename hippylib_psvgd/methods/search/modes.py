@@ -1,0 +1,133 @@
+"""Look for modes that the draws have missed.
+
+Nothing in one mode tells of another. So the prior is probed, and optimisers climb from some of the
+probes: from those that the known modes explain least, and from others at random.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...common import Array, Columns
+from ...options import SEARCH
+from ...parallel import Grid
+from ...subspace.approximation import Approximation
+from ...targets.posterior import Ensemble, Posterior
+from ..state import Settings
+from .lbfgs import climb
+from .newton import find_mode, log_posterior
+
+
+@dataclass(frozen=True)
+class Search:
+    approximation: Approximation
+    """With the new modes, and without those that no longer matter."""
+    n_new: int
+    complete: bool
+    """Whether the search ran dry."""
+
+
+def search_modes(
+    posterior: Posterior,
+    settings: Settings,
+    known: Approximation,
+    log_weights: Array,
+    scout: Posterior | None = None,
+) -> Search:
+    """Go on until twice as many ascents as there are modes have found nothing new.
+
+    `log_weights` are those of points that chains have reached. An end whose own is hardly higher
+    lies on a ridge that they follow. A `scout` is a cheap copy of the posterior, which does the
+    first part of each ascent.
+    """
+    found, fruitless, attempt = known, 0, 0
+    map_point = known.subspace.lift(known.modes[known.main.mode].centre[None])
+    top = posterior.evaluate(map_point, precondition=False)
+    reached = max(np.quantile(log_weights, 0.99), known.log_weights(posterior.grid, top)[0])
+    while fruitless < 2 * len(found.modes) and len(found.modes) <= SEARCH.max_modes:
+        n_known, ends = len(found.modes), _ascend(posterior, settings, found, top, attempt, scout)
+        ends = ends[known.log_weights(posterior.grid, ends) > reached + SEARCH.unexplained]
+        for i in range(len(ends)):
+            if not _is_known(posterior.grid, found, ends.points[[i]])[0]:
+                found = _with_mode_above(posterior, settings, found, ends[[i]])
+        fruitless = 0 if len(found.modes) > n_known else fruitless + settings.block_size
+        attempt += 1
+    masses = found.mode_masses()
+    order = np.argsort(-masses, kind="stable")[: SEARCH.max_modes]
+    kept = [int(i) for i in order if masses[i] > masses.max() - SEARCH.negligible]
+    n_new, complete = sum(i >= len(known.modes) for i in kept), len(masses) <= SEARCH.max_modes
+    return Search(found.with_only(kept) if n_new else known, n_new, complete)
+
+
+def _with_mode_above(
+    posterior: Posterior, settings: Settings, known: Approximation, start: Ensemble
+) -> Approximation:
+    mode = find_mode(posterior, settings, start)
+    map_point = mode.subspace.lift(mode.main.centre[None])
+    # One of no weight is kept for now, lest every later ascent end there too.
+    return (
+        known
+        if _is_known(posterior.grid, known, map_point)[0]
+        else known.with_mode(posterior, mode)
+    )
+
+
+def _ascend(
+    posterior: Posterior,
+    settings: Settings,
+    known: Approximation,
+    top: Ensemble,
+    attempt: int,
+    scout: Posterior | None,
+) -> Ensemble:
+    """Return the ends of the ascents that may be new modes, the highest first."""
+    main, height = known.main, log_posterior(posterior, top)[0][0]
+    information = -np.log(main.scales).sum()
+    # A lower MAP point may be wider, and so hold as much mass; but no wider than the prior.
+    wider = np.clip(information, 0.0, 5 + len(main.scales) / 2)
+    worthwhile = max(height, main.log_mass + information) - SEARCH.negligible - wider
+    metric = known.gaussian(replace(main, shear=None))[0]
+
+    def is_known(points: Columns) -> Array:
+        return _is_known(posterior.grid, known, points)
+
+    starts = _starts(scout or posterior, settings, known, top.points[0], attempt)
+    if scout is not None:  # Its heights may be far off, so none of its ends is too low.
+        starts, heights = climb(scout, metric, starts, is_known, -np.inf)
+        if len(starts := starts[np.isfinite(heights)]):
+            starts = posterior.evaluate(starts.points)
+    ends, heights = climb(posterior, metric, starts, is_known, worthwhile)
+    order = np.argsort(-heights, kind="stable")
+    return ends[order[heights[order] > worthwhile]]
+
+
+def _starts(
+    posterior: Posterior, settings: Settings, known: Approximation, map_point: Columns, attempt: int
+) -> Ensemble:
+    n, n_probes = settings.block_size, settings.n_particles
+    if np.sum(known.main.scales**2 < 0.5) <= 10:
+        n_probes = max(n_probes, min(SEARCH.n_probes, settings.max_evaluations // 20))
+    chosen, surprise = None, np.zeros(0)
+    for first in range(0, n_probes, size := max(settings.n_particles, 64)):
+        points = posterior.draw(min(size, n_probes - first), "probes", attempt, first)
+        points *= posterior.random("probes", attempt, first).uniform(1, 2, (len(points), 1))
+        if first == 0:  # A model that sees only squares of the parameter has its twin here.
+            points[0] = -map_point
+        probes = posterior.evaluate(points)
+        chosen = probes if chosen is None else chosen.followed_by(probes)
+        surprise = np.append(surprise, known.log_weights(posterior.grid, probes))
+        # Where the known modes foretell the density, an ascent would only lead back to them.
+        unexplained = np.flatnonzero(np.isfinite(surprise) & (np.abs(surprise) > 1))
+        at_random, others = unexplained[: n // 2], unexplained[n // 2 :]
+        rows = np.append(at_random, others[np.argsort(-surprise[others], kind="stable")][: n // 2])
+        chosen, surprise = chosen[rows], surprise[rows]
+    assert chosen is not None
+    return chosen
+
+
+def _is_known(grid: Grid, known: Approximation, points: Columns) -> Array:
+    """Say which points lie within two standard deviations of a known MAP point."""
+    w = known.subspace.project(grid, points)
+    return np.min([np.sum(each.straightened(w) ** 2, axis=1) for each in known.modes], axis=0) < 4

@@ -1,0 +1,1 @@
+"""The Stein methods, which move particles with no Metropolis step."""

@@ -1,0 +1,101 @@
+"""The settings of the default method that are a matter of judgement, one record for each part.
+
+None is an argument of `sample`. The manual's page of options lists each with the benchmark case
+that fails without it, and `benchmarks/ablation.py` runs those.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TrajectoryOptions:
+    length: float = 1.4
+    """In radians of the approximation's flow. After π/2 a Gaussian's draw is independent."""
+    step_jitter: float = 0.2
+    """Each step size is varied by this share, as equal steps can resonate with the flow."""
+    short_share: float = 0.04
+    """This share of the trajectories has steps up to ten times shorter, to free a stuck chain."""
+    max_energy_error: float = 50.0
+    """A trajectory whose energy spans more than this has diverged."""
+    min_jump_chance: float = 0.25
+    """The share of the jumps whose goal is drawn evenly, so that rare components are proposed."""
+
+
+@dataclass(frozen=True)
+class TuningOptions:
+    rejections: float = 0.1
+    """The share of rejections aimed at. Few keep chains from sticking."""
+    max_rejections: float = 0.3
+    """Long trajectories aim at up to this, lest a funnel's neck shrink the step without end."""
+    max_walled_share: float = 0.6
+    """If more of the trajectories than this meet a wall, they are shortened."""
+    memory: float = 0.2
+    """The warm-up ends once the slowest coefficient's correlation with its start is below this."""
+    straggler_depth: float = 8.0
+    """In the warm-up, a chain so many spreads below the median log-likelihood is restarted."""
+    min_warm_up_share: float = 0.05
+    """A warm-up that is less than this share of the expected run is doubled."""
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    draws_a_direction: int = 5
+    """A refit changes no more directions of a Gaussian than its draws can pin down."""
+    draws_a_driven_direction: int = 600
+    """The same for the directions that a shear moves."""
+    max_drivers: int = 28
+    """The most directions that a shear depends on."""
+    shear_gain: float = 0.85
+    """A shear is used if it leaves at most this share of the divergence, on held-out draws."""
+    split_gain: float = 0.5
+    """The same for splitting a component in four."""
+    min_split_divergence: float = 4.0
+    """Below it a trajectory takes only a few steps, and parts would slow the way to its ends."""
+    min_information: float = 0.1
+    """Gradient information that earns a direction a place in the subspace."""
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    max_modes: int = 48
+    """Each costs a Laplace approximation, and time at every step."""
+    negligible: float = 12.0
+    """A mode this many nats below the largest mass is left out. Laplace can be a few nats off."""
+    unexplained: float = 3.0
+    """The nats by which a new mode must lie further above the approximation than the draws do."""
+    n_probes: int = 512
+    """Prior draws to start ascents from, where the data inform ten directions or fewer."""
+    lacking: float = 2.0
+    """The nats by which a tail must lie above the approximation. Chains make up for less."""
+    min_tail_variance: float = 0.01
+    """A tail that the approximation lacks gets a component from this share of the variance on."""
+
+
+@dataclass(frozen=True)
+class StoppingOptions:
+    min_ess: float = 100.0
+    """With a smaller effective sample size, the standard errors are themselves too uncertain."""
+    direction_tolerance: float = 0.06
+    """The relative error allowed along any one direction, which hardly counts in a norm."""
+    max_divergent_share: float = 0.01
+    """Each divergence marks a region that the chains enter less often than they should."""
+    quantity_variance_error: float = 0.15
+    """The relative error allowed in a quantity's variance, and so in a small probability."""
+
+
+@dataclass(frozen=True)
+class LevelOptions:
+    max_weight_variance: float = 0.6
+    """Of the log-weights. Beyond it they need about as many fine solves as sampling does."""
+    max_weight: float = 30.0
+    """A weight this many times the mean hints at a region that the coarse draws seldom reach."""
+    min_weighed: int = 128
+    """Fewer weights would not show their own spread."""
+    max_tail_gap: float = 0.05
+    """The share of a direction's variance by which the two models' tails may differ."""
+
+
+TRAJECTORY, TUNING, FIT = TrajectoryOptions(), TuningOptions(), FitOptions()
+SEARCH, STOPPING, LEVELS = SearchOptions(), StoppingOptions(), LevelOptions()

@@ -1,0 +1,72 @@
+"""Tails, many modes and curved ridges, against quadrature. See benchmarks/families.py."""
+
+import families
+import numpy as np
+import pytest
+from scipy import stats
+from support import sample
+
+import hippylib_psvgd as psvgd
+
+
+def case_of(*shapes):
+    return families.among_linear_data(shapes, np.random.default_rng(1))
+
+
+def is_within_its_errors(case, result):
+    return all(
+        np.all((np.abs(miss) < 5 * error) | (np.abs(miss) < 0.02 * scale))
+        for miss, error, scale in families.misses(case, result)
+    )
+
+
+def test_a_plateau_that_holds_much_of_the_variance_is_found():
+    def step(u):
+        return np.tanh(2.5 * u), 2.5 / np.cosh(2.5 * u) ** 2
+
+    case = case_of(families.measured(1, step, 0.88, 0.03))
+    core = (0.03 / (2.5 * (1 - 0.88**2))) ** 2
+    assert case.coordinates[2][0] > 1.5 * core
+    results = [sample(case.model, seed=seed) for seed in range(4)]
+    assert all(result.converged and is_within_its_errors(case, result) for result in results)
+
+
+def test_thirty_two_modes_are_each_weighed():
+    centres = [0.25, -0.15, 0.1, 0.3, -0.05]
+    squares = [lambda u, c=c: ((u - c) ** 2, 2 * (u - c)) for c in centres]
+    case = case_of(*(families.measured(1, each, 0.8, 0.1) for each in squares))
+    result = sample(case.model, tolerance=0.04)
+    assert result.converged
+    assert result.diagnostics.n_modes == 32
+    assert is_within_its_errors(case, result)
+
+
+def test_a_ring_is_one_mode():
+    def radius(u, v):
+        return np.hypot(u, v - 0.3), u / np.hypot(u, v - 0.3), (v - 0.3) / np.hypot(u, v - 0.3)
+
+    case = case_of(families.measured(2, radius, 1.3, 0.05))
+    result = sample(case.model, tolerance=0.04)
+    assert result.converged
+    assert result.diagnostics.n_modes == 1
+    assert is_within_its_errors(case, result)
+
+
+def test_thin_parabolas_take_few_evaluations():
+    bends = [lambda u, v, a=a: (v - a * u**2, -2 * a * u, 1 + 0 * v) for a in (0.6, -0.4)]
+    case = case_of(*(families.measured(2, each, 0.0, 0.1) for each in bends))
+    results = [sample(case.model, tolerance=0.03, seed=seed) for seed in range(3)]
+    assert all(result.converged and is_within_its_errors(case, result) for result in results)
+    assert np.median([result.n_evaluations for result in results]) < 20_000
+
+
+@pytest.mark.parametrize("law", [stats.lognorm(1.2), stats.gamma(0.3)], ids=["lognormal", "gamma"])
+def test_a_skewed_entry_that_no_datum_touches_costs_next_to_nothing(law):
+    def log_likelihood(x):
+        return -50 * (x[:, 0] - 1) ** 2, -100 * (x - 1) * np.eye(1, 5)
+
+    result = sample(psvgd.ArrayModel(log_likelihood, psvgd.IndependentPrior(law, 5), batched=True))
+    assert result.converged
+    assert result.n_evaluations < 4000
+    assert result.mean[1:] == pytest.approx(law.mean(), rel=0.003)
+    assert result.variance[1:] == pytest.approx(law.var(), rel=0.01)
