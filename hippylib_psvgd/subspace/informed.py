@@ -75,12 +75,12 @@ def orthonormal_remainder(
     for _ in range(2):  # Once is not enough where nearly all cancels.
         duals = duals - grid.inner(duals, basis) @ dual
     vectors = posterior.covariance(duals)
-    for again, shortest in enumerate((least, 0.5)):
+    for shortest in (least, 0.5):
         gram = grid.inner(vectors, duals)
         squares, axes = grid.from_first(np.linalg.eigh((gram + gram.T) / 2))
         kept = squares > max(shortest**2, ROUNDING * squares.max(initial=0.0))
         weights = (axes[:, kept] / np.sqrt(squares[kept])).T
-        if again and kept.all():  # These axes are rounding's choice, so turn back from them.
+        if kept.all():  # These axes can be rounding's choice, so turn back from them.
             weights = axes @ weights
         vectors, duals = weights @ vectors, weights @ duals
         overlap = grid.inner(duals, basis)
@@ -165,6 +165,7 @@ def leading_subspace(
     rank = min(wanted, max_rank)
     # ψ = C H ψ / λ, which also gives C⁻¹ ψ with no solve.
     weights = weights[:rank] / np.sqrt(values[:rank, None])
+    weights[weights @ np.sqrt(np.arange(n) + 2) < 0] *= -1  # Signs must not be rounding's choice.
     capped = rank < grid.dimension and (wanted > max_rank or rank == n)
     discarded = max(trace - float(values[:rank].sum()), 0.0)
     subspace = Subspace(weights @ preconditioned, weights @ factor, values, discarded, capped)
