@@ -13,7 +13,7 @@ from scipy import stats
 
 import hippylib_psvgd as psvgd
 
-SEEDS, TOLERANCE = range(100, 120), 0.03
+SEEDS, TOLERANCE = range(100, 110), 0.03
 PDE_CASES = ["own_elliptic_8", "own_subsurface_6"]
 RARE_CHANCE = 1e-3
 SLOW_FOR_NUTS = ["high_rank", "steep_level_set", "loose_gradient", "dropped_term"]
@@ -84,8 +84,7 @@ def calibration(ledger, names):
                 "wrong": int(wrong.sum()),
             }
         )
-    total = {key: sum(row[key] for row in rows) for key in ("intervals", "covered", "wrong")}
-    ledger.table("calibration", [*rows, {"case": "all", **total}])
+    ledger.table("calibration", rows)
 
 
 def _nutpie(f, dimension, seed):

@@ -3,6 +3,7 @@
 import dolfin as dl
 import numpy as np
 import user_models
+from costs import cost_of, good_forecasts
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.problems import elliptic, subsurface
@@ -16,24 +17,6 @@ MODELS = {
     "multiplicative_darcy": (user_models.multiplicative_darcy, 16, {}),
     "speckled_heads": (user_models.speckled_heads, 12, {"tolerance": 0.05}),
 }
-
-
-def cost_of(result):
-    """The forecast is the first that the run gave, if it gave one before its end."""
-    forecasts = (row["forecast"] for row in result.history if "forecast" in row)
-    return {
-        "converged": result.converged,
-        "evaluations": result.n_evaluations,
-        "forecast": next(forecasts, None),
-        "seconds": result.seconds,
-        "own work": 1 - result.summary()["timings"]["solves"] / result.seconds,
-    }
-
-
-def good_forecasts(runs):
-    """Say how many of the forecasts were within a factor of two."""
-    ratios = [r["forecast"] / r["evaluations"] for r in runs if r["forecast"] and r["converged"]]
-    return f"{sum(0.5 <= ratio <= 2 for ratio in ratios)} of {len(ratios)}"
 
 
 def measure(name, number):

@@ -4,11 +4,15 @@ import argparse
 import warnings
 from pathlib import Path
 
+import ablation
 import accuracy
 import arrays
 import calibration
 import eigensolvers
 import factor_times
+import figures
+import fresh_data
+import random_shapes
 import scaling
 import throughput
 import two_levels
@@ -23,10 +27,13 @@ from hippylib_psvgd.parallel import limited_threads
 PARTS = {
     part.__name__: part
     for part in (
+        fresh_data.fresh_data,
         accuracy.accuracy,
         accuracy.time_to_accuracy,
         users.users,
+        random_shapes.random_shapes,
         calibration.calibration,
+        ablation.ablation,
         calibration.beside_nutpie,
         throughput.throughput,
         wrapped_speed.wrapped_speed,
@@ -39,6 +46,7 @@ PARTS = {
         scaling.full_size,
         scaling.growth,
         scaling.many_ranks,
+        figures.figures,
     )
 }
 

@@ -33,7 +33,7 @@ def launch(*arguments, ranks=None, env=(), python=sys.executable, **options):
     }
     streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     return subprocess.Popen(
-        command, env=environment, text=True, start_new_session=True, **{**streams, **options}
+        command, env=environment, encoding="utf-8", start_new_session=True, **{**streams, **options}
     )
 
 

@@ -97,7 +97,7 @@ def test_the_transport_alone_distrusts_itself_with_two_modes(prior_mean):
 
 
 def test_more_modes_than_can_be_weighed_are_not_called_converged():
-    result = sample(Separable(twin_modes, informed=5).model, max_evaluations=20_000)
+    result = sample(Separable(twin_modes, informed=7, size=8).model, max_evaluations=30_000)
     assert not result.converged
     assert "kept finding new modes" in " ".join(result.warnings)
 

@@ -194,7 +194,8 @@ def resumed(model, path, **options):
 
     def stored():
         with h5py.File(path) as file:
-            sweeps = file["state/last/chains/sums/n_sweeps"][()]
+            sums = file["state/last/chains/sums" if "last" in file["state"] else "state/sums"]
+            sweeps = sums["n_sweeps"][()]
             return file.attrs["format_version"], json.loads(file["history"][()]), int(sweeps)
 
     before = stored()

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...common import Array
-from ...options import TRAJECTORY, TUNING
+from ...options import STOPPING, TRAJECTORY, TUNING
 from ...subspace.approximation import Approximation
 from ...subspace.fitting import Pool, refitted, reshaped, spreads
 from ...subspace.mixture import Component, weights_of
@@ -58,7 +58,7 @@ class Tuning:
         return sizes, n_steps
 
     def with_steps_tuned(self, sweep: Sweep, gain: float, target: float | None = None) -> Tuning:
-        """Move the steps towards a share of rejections; a divergence counts as three."""
+        """Move the steps until rejections and divergences together use up their allowances."""
         moves, size = sweep.moves, len(self.step_sizes)
         if target is None:
             target = np.clip(self.n_steps / 8, 1, TUNING.max_rejections / TUNING.rejections)
@@ -68,8 +68,8 @@ class Tuning:
             counts = np.bincount(sweep.labels, minlength=size)
             return np.bincount(sweep.labels, values, size) / np.maximum(counts, 16)
 
-        losses = 1 - moves.integration_rate + 2 * moves.diverged
-        sizes = self.step_sizes * np.exp(0.5 * gain * means(1 - losses / target).clip(-1.5))
+        used = (1 - moves.integration_rate) / target + moves.diverged / STOPPING.max_divergent_share
+        sizes = self.step_sizes * np.exp(0.5 * gain * means(1 - used).clip(-1.5))
         lengths = self.lengths * np.exp(2 * gain * means(TUNING.max_walled_share - moves.blocked))
         lengths = np.minimum(lengths, TRAJECTORY.length * self.spreads)
         return replace(
