@@ -16,7 +16,7 @@ from ...subspace.approximation import Approximation
 from ...subspace.mixture import weights_of
 from ...targets.posterior import Ensemble, Posterior
 from ..search.modes import search_modes
-from ..search.tails import heights_at, walks
+from ..search.walks import heights_at, walks
 from ..state import Outcome, Settings
 
 _DRAWS_A_COMPONENT = 4
@@ -69,13 +69,12 @@ def _tail_gap(posterior: Posterior, coarse: Posterior, known: Approximation, lev
     """Return the largest share of a direction's variance that one model has and the other lacks."""
     largest = 0.0
     for walk in walks(posterior, known, None):
-        if len(walk.radii) > 2:  # The fine model did not fall away at once.
-            theirs = heights_at(coarse, known, walk.component, walk.straightened[1:])[0] + level
-            other = replace(walk, heights=np.r_[walk.heights[0], theirs.clip(walk.level - 1e3)])
-            walk, other = walk.refined(), other.refined()
-            masses = walk.masses(walk.heights), walk.masses(other.heights)
-            # The weights see to a part of the ratio.
-            gaps = np.maximum(np.maximum(*masses) - np.e * np.minimum(*masses), 0.0)
-            weight = np.exp(walk.component.log_mass - known.log_mass())
-            largest = max(largest, float(weight * gaps @ walk.radii**2))
+        theirs = heights_at(coarse, known, walk.component, walk.straightened[1:])[0] + level
+        other = replace(walk, heights=np.r_[walk.heights[0], theirs.clip(walk.level - 1e3)])
+        walk, other = walk.refined(), other.refined()
+        masses = walk.masses(walk.heights), walk.masses(other.heights)
+        # The weights see to a part of the ratio.
+        gaps = np.maximum(np.maximum(*masses) - np.e * np.minimum(*masses), 0.0)
+        weight = np.exp(walk.component.log_mass - known.log_mass())
+        largest = max(largest, float(weight * walk.variances(gaps).sum()))
     return largest
