@@ -41,7 +41,8 @@ class Findings:
 
     searched_modes: bool = False
     too_many_modes: bool = False
-    searched_tails: bool = False
+    searched_tails: int = 0
+    """After how many evaluations they were last looked for. A better fit can show more."""
 
 
 @dataclass(frozen=True)
@@ -244,7 +245,7 @@ class Sampling(State):
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         if not self.findings.searched_modes:
             return self._search_modes(posterior, settings)
-        if not self.findings.searched_tails:
+        if posterior.n_evaluations > 2 * self.findings.searched_tails:
             return self._search_tails(posterior, settings)
         chains, report = self.chains.advanced(posterior, settings)
         state = replace(self, chains=chains)
@@ -268,7 +269,8 @@ class Sampling(State):
 
     def _search_tails(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         chains, tuning = self.chains, self.chains.tuning
-        components = with_tails(posterior, tuning.approximation, tuning.pool)
+        again = self.findings.searched_tails > 0
+        components = with_tails(posterior, tuning.approximation, tuning.pool, again)
         report = {"phase": "tail search", "misfit": mean_misfit(chains.ensemble)}
         report["tails"] = n_new = len(components) - len(tuning.step_sizes)
         if n_new:
@@ -278,9 +280,10 @@ class Sampling(State):
             tuning = tuning.with_components(components, parents)
             chains = replace(chains, tuning=tuning)
         if n_new and chains.sums.n_sweeps == 0:  # The sums can still watch the tails' directions.
-            again = Chains.start(posterior, settings, chains.ensemble, tuning, chains.sweep)
-            chains = replace(again, roughness=chains.roughness)
-        return Sampling(chains, replace(self.findings, searched_tails=True), self.schedule), report
+            anew = Chains.start(posterior, settings, chains.ensemble, tuning, chains.sweep)
+            chains = replace(anew, roughness=chains.roughness)
+        findings = replace(self.findings, searched_tails=posterior.n_evaluations)
+        return Sampling(chains, findings, self.schedule), report
 
     def _check(
         self, posterior: Posterior, settings: Settings, report: Report
@@ -305,7 +308,7 @@ class Sampling(State):
             and len(chains.ensemble) == settings.n_particles
         ):
             adaptation = Adaptation(chains.ensemble, chains.tuning, chains.sweep, until=2 * spent)
-            return WarmUp(adaptation, replace(self.findings, searched_tails=False)), report
+            return WarmUp(adaptation, replace(self.findings, searched_tails=0)), report
         if spent > settings.max_evaluations / 3 and self._is_hopeless(assessment, growth):
             return Finished(state, Stop.HOPELESS), report
         return state, report

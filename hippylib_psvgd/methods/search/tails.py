@@ -19,10 +19,12 @@ from ...targets.posterior import Posterior
 from .walks import Walk, walks
 
 
-def with_tails(posterior: Posterior, known: Approximation, pool: Pool | None) -> list[Component]:
+def with_tails(
+    posterior: Posterior, known: Approximation, pool: Pool | None, again: bool = False
+) -> list[Component]:
     """Return the components, and after them those of the tails, the one that counts most first."""
     components = list(known.components)
-    found = [walk.refined() for walk in walks(posterior, known, pool)]
+    found = [walk.refined() for walk in walks(posterior, known, pool, again)]
     points = [walk.component.coefficients(walk.straightened) for walk in found]
     explained = [mixture_density(components, each)[0] for each in points]
     weights = np.exp(np.array([walk.component.log_mass for walk in found]) - known.log_mass())

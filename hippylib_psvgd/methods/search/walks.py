@@ -20,7 +20,7 @@ from ...subspace.gaussian import tamed
 from ...subspace.mixture import Component, mixture_density, weights_of
 from ...targets.posterior import Posterior
 
-_N_CURVED, _N_INFORMED = 8, 64
+_N_CURVED, _N_INFORMED = 6, 64
 """The least Gaussian directions, where a walk follows the crest, and the narrowest ones."""
 _MOST_STRIDES, _N_CORRECTIONS = 24, 6
 _STEEP_FALL = 5.0
@@ -61,26 +61,40 @@ class Walk:
         return Walk(self.component, self.level, rows[:, 0], rows[:, 2:], rows[:, 1], narrowings)
 
 
-def walks(posterior: Posterior, known: Approximation, pool: Pool | None) -> list[Walk]:
-    """Walk out from every component that holds a part of the mass."""
+def walks(
+    posterior: Posterior, known: Approximation, pool: Pool | None, again: bool = False
+) -> list[Walk]:
+    """Walk out from every component that holds a part of the mass.
+
+    When walking `again`, only the ways that the draws suggest can have changed.
+    """
     found, components = [], known.components
-    shares = mixture_density(components, pool.coefficients)[2] if pool else None
     weighty = weights_of(components) > SEARCH.min_tail_variance
     weighty &= [not each.is_tail for each in components]
+    if pool:
+        logs, _, shares = mixture_density(components, pool.coefficients)
     for label in np.flatnonzero(weighty):
         component, curved = components[label], np.zeros((0, known.subspace.rank))
-        if pool and shares is not None and len(mine := pool[shares[label] > 0.5]) > 1:
-            x, scores = mine.seen_by(component)
-            curved = least_gaussian(x, tamed(scores)).T[:_N_CURVED]
-        order = np.argsort(component.scales, kind="stable")[:_N_INFORMED]
+        if pool and (mine := shares[weighty].argmax(axis=0) == weighty[:label].sum()).sum() > 1:
+            curved = _curved_rays(component, pool[mine], (pool.log_posterior - logs)[mine])
+        order = np.argsort(component.scales, kind="stable")[: 0 if again else _N_INFORMED]
         informed = component.axes.T[order[component.scales[order] ** 2 < 0.5]]
-        rays = posterior.grid.from_first(np.vstack([curved, informed]))
-        is_curved = np.tile(np.arange(len(rays)) < len(curved), 2)
+        rays = posterior.grid.from_first(np.vstack([curved, informed, -informed]))
         others = [components[i] for i in np.flatnonzero(weighty) if i != label]
         if len(rays):
             survey = partial(heights_at, posterior, known, component)
-            found += _walk(survey, component, others, np.vstack([rays, -rays]), is_curved)
+            found += _walk(survey, component, others, rays, np.arange(len(rays)) < len(curved))
     return found
+
+
+def _curved_rays(component: Component, pool: Pool, log_weights: Array) -> Array:
+    """Return the least Gaussian directions, and within those the ways to the strangest draws."""
+    x, scores = pool.seen_by(component)
+    curved = least_gaussian(x, tamed(scores)).T[:_N_CURVED]
+    order = np.argsort(-log_weights, kind="stable")
+    strangest = order[np.sort(np.unique(pool.chains[order], return_index=True)[1])[:_N_CURVED]]
+    ways = x[strangest] @ curved.T @ curved
+    return np.vstack([curved, -curved, ways / _norms(ways)[:, None]]) if len(curved) else curved
 
 
 def heights_at(
