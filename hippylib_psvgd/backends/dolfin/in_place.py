@@ -6,8 +6,10 @@ and a problem is found wherever its owner keeps it.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from itertools import product
+from types import MethodType
 from typing import Any
 
 import hippylib as hp
@@ -16,13 +18,15 @@ from hippylib import ADJOINT, PARAMETER, STATE
 
 from ...common import Array
 from .accelerated.solver import Solver
-from .guard import STOCK_PROBLEMS
+from .guard import STOCK_PROBLEMS, replaced
 from .misfit import get_levels, put_levels
 from .own import OwnSolves
 from .vectors import fill
 
 Calls = dict[int, tuple[Any, set[str]]]
 """For each problem's `id`, the problem and which of its stock methods were called."""
+Answer = Callable[[str, Any, tuple[Any, ...]], bool]
+"""Takes a method's name, its problem and its arguments, and says whether it has done the work."""
 
 
 def _forward(solver: Solver, problem: Any, state: Any, x: list[Any]) -> None:
@@ -51,26 +55,26 @@ _ACCELERATED: dict[str, Callable[..., None]] = {
 }
 
 
+def _offering(answer: Answer, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+    def call(problem: Any, *arguments: Any, **named: Any) -> Any:
+        if named or not answer(name, problem, arguments):
+            return method(problem, *arguments, **named)
+        return None
+
+    return call
+
+
 @contextmanager
-def _intercepted(answer: Callable[[str, Any, tuple[Any, ...]], bool]) -> Iterator[None]:
-    """Offer each call of a stock method to `answer`, which says whether it has done the work."""
-
-    def method(name: str, stock: Callable[..., Any]) -> Callable[..., Any]:
-        def call(problem: Any, *arguments: Any, **named: Any) -> Any:
-            if named or not answer(name, problem, arguments):
-                return stock(problem, *arguments, **named)
-            return None
-
-        return call
-
-    before = [(kind, name, vars(kind)[name]) for kind in STOCK_PROBLEMS for name in _ACCELERATED]
-    try:
-        for kind, name, stock in before:
-            setattr(kind, name, method(name, stock))
+def _intercepted(answer: Answer, overriding: Sequence[Any] = ()) -> Iterator[None]:
+    """Offer each call of a stock method to `answer`, and each call of the `overriding` problems."""
+    with ExitStack() as stack:
+        for kind, name in product(STOCK_PROBLEMS, _ACCELERATED):
+            stack.callback(setattr, kind, name, stock := vars(kind)[name])
+            setattr(kind, name, _offering(answer, name, stock))
+        for problem, name in product(overriding, _ACCELERATED):
+            method = _offering(answer, name, getattr(type(problem), name))
+            stack.enter_context(replaced(problem, **{name: MethodType(method, problem)}))
         yield
-    finally:
-        for kind, name, stock in before:
-            setattr(kind, name, stock)
 
 
 def noting(calls: Calls) -> AbstractContextManager[None]:
@@ -83,28 +87,53 @@ def noting(calls: Calls) -> AbstractContextManager[None]:
     return _intercepted(note)
 
 
-class InPlaceSolves(OwnSolves):
-    """The model's own methods, in which the problems that have one of `solvers` use it."""
+def has_methods_of_its_class(problem: Any) -> bool:
+    return not vars(problem).keys() & _ACCELERATED.keys()
 
-    def __init__(self, model: Any, comm: Any, solvers: Mapping[int, Solver]) -> None:
+
+def last_solution(problem: Any, solve: Callable[[], Any]) -> tuple[Array, Array] | None:
+    """Return the parameter and the states of the problem's last forward solve during `solve`."""
+    method, found = problem.solveFwd, None
+
+    def watched(state: Any, x: list[Any], *arguments: Any, **named: Any) -> Any:
+        nonlocal found
+        parameter = x[PARAMETER].get_local()
+        returned = method(state, x, *arguments, **named)
+        found = parameter, get_levels(state)
+        return returned
+
+    with replaced(problem, solveFwd=watched):
+        solve()
+    return found
+
+
+class InPlaceSolves(OwnSolves):
+    """The model's own methods, in which the problems that have one of `solvers` use it.
+
+    It takes the place of their stock methods, and of the overrides of those that are `imitated`.
+    """
+
+    def __init__(
+        self, model: Any, comm: Any, solvers: Mapping[int, Solver], imitated: Sequence[Any] = ()
+    ) -> None:
         super().__init__(model, comm)
-        self._solvers = solvers
+        self._solvers, self._imitated = solvers, imitated
 
     def solve(self, parameter: Array) -> list[Any]:
-        with _intercepted(self._answer):
+        with _intercepted(self._answer, self._imitated):
             return super().solve(parameter)
 
     def gradient(self, x: list[Any]) -> Array:
-        with _intercepted(self._answer):
+        with _intercepted(self._answer, self._imitated):
             return super().gradient(x)
 
     def pull_back(self, parameter: Array, slopes: Any) -> Array:
-        with _intercepted(self._answer):
+        with _intercepted(self._answer, self._imitated):
             return super().pull_back(parameter, slopes)
 
     def _answer(self, name: str, problem: Any, arguments: tuple[Any, ...]) -> bool:
         if (solver := self._solvers.get(id(problem))) is not None:
-            # After a failure the stock method runs, since its caller may expect its own errors.
+            # After a failure the usual method runs, since its caller may expect its own errors.
             with suppress(np.linalg.LinAlgError):
                 _ACCELERATED[name](solver, problem, *arguments)
                 return True

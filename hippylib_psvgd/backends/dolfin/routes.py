@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -18,8 +17,7 @@ from .accelerated.problem import TunedProblem, solver_of
 from .accelerated.solver import Solver
 from .comparison import KRYLOV_SOLVERS, ComparedSolves, Route, attempt, state_arrays
 from .guard import SOLVER_ATTRIBUTES, STOCK_PROBLEMS, forget_failure, is_failed_solve
-from .in_place import Calls, InPlaceSolves, noting
-from .misfit import get_levels
+from .in_place import Calls, InPlaceSolves, has_methods_of_its_class, last_solution, noting
 from .own import MODEL_METHODS, OwnSolves
 from .prior import overrides
 from .solves import AcceleratedSolves, OwnForwardSolves, Solves
@@ -27,6 +25,7 @@ from .solves import AcceleratedSolves, OwnForwardSolves, Solves
 _ACCELERATED = "tuned solves"
 _OWN = "the model's own solves"
 _CHECKED = "{verdict} ({method}; accelerate=False: stock)"
+_LOAD = ", with the fixed load that it adds to the form"
 _SOLVES = ("solveFwd", "solveAdj", "evalGradientParameter", "_createLUSolver")
 _DIRECT_SOLVERS = (dl.PETScLUSolver, dl.LUSolver)
 _MULTIGRID_WINS_FROM = {1: np.inf, 2: 2_000_000, 3: 150_000}
@@ -101,9 +100,10 @@ class _Routes:
         self._problem: Any = getattr(model, "problem", None)
         self.obstacle = obstacle
         """Why the model is not stock throughout."""
-        self._reference: tuple[Array, Array] | None = None
-        self._calls_stock = False
-        """Whether a stock `solveFwd` is called in a way that `InPlaceSolves` reaches."""
+        self._reference = np.zeros(0)
+        """A parameter near the prior's mean, at which the model solves."""
+        self._calls_stock: set[int] = set()
+        """The problems whose stock `solveFwd` is called, in a way that `InPlaceSolves` reaches."""
         self._holds_stock = False
         """Whether a function set on the problem calls a stock `solveFwd` that it has kept."""
         self._solvers: dict[int, Solver] = {}
@@ -123,45 +123,63 @@ class _Routes:
             expected = attempt(problems, own.cost_and_gradient, point)
         # A problem that is made anew for each solve would have to be read anew too.
         own.inner_problems = [each for key, (each, _) in first.items() if key in second]
-        self._calls_stock = any("solveFwd" in names for _, names in first.values())
+        self._calls_stock = {key for key, (_, names) in first.items() if "solveFwd" in names}
         # What the user's solve leaves in the form's coefficients must not be from `point`.
         counted = _forward_count(problem)
         try:
-            x = own.solve(other)
+            own.solve(other)
         except Exception as error:
             if not is_failed_solve(error):
                 raise
             return None
         if _is_variational(self._model):
             self._holds_stock = "solveFwd" in vars(problem) and _forward_count(problem) > counted
-            with suppress(AttributeError, ValueError):  # A state of the user's own kind.
-                self._reference = other, get_levels(x[STATE])
+        self._reference = other
         return expected
 
     def candidates(self) -> list[Callable[[], Route]]:
         """Return the routes to try, the quickest first. Code around a stock solve always runs."""
         if self.obstacle is None:
             return [self._stock]
-        inner: list[Callable[[], Route]] = []
+        problem, loads = self._problem, (False, True)
+        variational = _is_variational(self._model) and not _unsuitable_solver(problem)
+        stock_adjoint = variational and _overridden(self._model, but="solveFwd") is None
         # A quantity may read states that the cost does not, so those must be open to comparison.
-        if self._suitable_inner_problems() and (self._states_show() or not self._for_quantity):
-            inner = [self._in_place]
-        if self._reference is None or _unsuitable_solver(self._problem):
-            return inner
-        routes: list[Callable[[], Route]] = []
-        wraps_stock = self._calls_stock or self._holds_stock
-        stock_adjoint = _overridden(self._model, but="solveFwd") is None
-        if self._calls_stock and inner:
-            routes += [partial(self._own_forward, in_place=True)] * stock_adjoint + inner
-            inner = []
-        elif not (self._for_quantity or (wraps_stock and _overridden(self._model))):
-            routes += [partial(self._imitation, with_load) for with_load in (False, True)]
-        return routes + [partial(self._own_forward, in_place=False)] * stock_adjoint + inner
+        in_place = bool(self._inner_problems()) and (self._states_show() or not self._for_quantity)
+        around_stock = in_place and bool(self._calls_stock)
+        imitates = variational and self._may_imitate(problem) and not self._holds_stock
+        imitates_inside = not variational and bool(self._imitable_inner_problems())
+        routes: list[tuple[bool, Callable[[], Route]]] = [
+            *((imitates, partial(self._imitation, each)) for each in loads),
+            *((imitates_inside, partial(self._imitation_in_place, each)) for each in loads),
+            (around_stock and stock_adjoint, self._own_forward_in_place),
+            (around_stock, self._in_place),
+            (stock_adjoint, self._own_forward),
+            (in_place and not around_stock, self._in_place),
+        ]
+        return [build for is_open, build in routes if is_open]
+
+    def _may_imitate(self, problem: Any) -> bool:
+        """Say whether the problem's forward solves are by another solver than the stock one."""
+        if self._for_quantity or _unsuitable_solver(problem):
+            return False
+        is_stock = not overrides(problem, hp.TimeDependentPDEVariationalProblem, ("solveFwd",))
+        return id(problem) not in self._calls_stock or (
+            is_stock and _unsuitable_newton(problem) is not None
+        )
+
+    def _imitable_inner_problems(self) -> list[Any]:
+        return [
+            each
+            for each in self._own.inner_problems
+            if self._may_imitate(each) and has_methods_of_its_class(each)
+        ]
 
     def _states_show(self) -> bool:
         return state_arrays(self._model.generate_vector(STATE)) is not None
 
-    def _suitable_inner_problems(self) -> list[Any]:
+    def _inner_problems(self) -> list[Any]:
+        """Return the problems whose stock methods may be accelerated in place."""
         return [
             each
             for each in self._own.inner_problems
@@ -178,43 +196,67 @@ class _Routes:
         solves = AcceleratedSolves(self._model, solver, self._own)
         return Route(solves, [solver], f"{_ACCELERATED}, {_CHECKED}")
 
+    def _imitating_solver(self, problem: Any, with_load: bool) -> Solver:
+        solution = last_solution(problem, lambda: self._own.solve(self._reference))
+        if solution is None:
+            raise InputError(f"it solves its {type(problem).__name__} by another way than solveFwd")
+        solver = Solver(problem)
+        solver.imitate(*solution, with_load)
+        return solver
+
     def _imitation(self, with_load: bool) -> Route:
         """Our solver for the form's equations, in place of the user's."""
-        assert self._reference is not None
-        self._own.solve(self._reference[0])
-        solver = Solver(self._problem)
-        solver.imitate(*self._reference, with_load)
-        load = ", with the fixed load that it adds to the form" * with_load
+        solver = self._imitating_solver(self._problem, with_load)
         return Route(
             AcceleratedSolves(self._model, solver, self._own),
             [solver],
-            f"{_ACCELERATED} in place of the problem's own solver{load}, {_CHECKED}",
+            f"{_ACCELERATED} in place of the problem's own solver{_LOAD * with_load}, {_CHECKED}",
             replaces_solver=True,
         )
 
+    def _imitation_in_place(self, with_load: bool) -> Route:
+        """The same for each such problem inside the model's own code."""
+        imitated = self._imitable_inner_problems()
+        solvers = {id(each): self._imitating_solver(each, with_load) for each in imitated}
+        for each in self._inner_problems():
+            solvers[id(each)] = solvers.get(id(each)) or self._solver(each)
+        return Route(
+            self._in_place_solves(solvers, imitated),
+            list(solvers.values()),
+            f"{_ACCELERATED} in place of the solver of {_counted(len(imitated), 'problem')} inside "
+            f"the model's own code{_LOAD * with_load}, {_CHECKED}",
+            by_gradient=not self._states_show(),
+            replaces_solver=True,
+        )
+
+    def _in_place_solves(self, solvers: dict[int, Solver], imitated: list[Any]) -> InPlaceSolves:
+        solves = InPlaceSolves(self._model, self._comm, solvers, imitated)
+        solves.inner_problems = self._own.inner_problems
+        return solves
+
     def _in_place(self) -> Route:
         """The model's own code, around accelerated stock problems."""
-        solvers = {id(each): self._solver(each) for each in self._suitable_inner_problems()}
-        solves = InPlaceSolves(self._model, self._comm, solvers)
-        solves.inner_problems = self._own.inner_problems
+        solvers = {id(each): self._solver(each) for each in self._inner_problems()}
         what = "solves" if self._calls_stock else "adjoints"
-        problems = "1 stock problem" if len(solvers) == 1 else f"{len(solvers)} stock problems"
+        problems = _counted(len(solvers), "stock problem")
         return Route(
-            solves,
+            self._in_place_solves(solvers, []),
             list(solvers.values()),
             f"tuned {what} of {problems} inside the model's own code, {_CHECKED}",
             # States that cannot be read show in the gradient, and so does an adjoint alone.
             by_gradient=not (self._calls_stock and self._states_show()),
         )
 
-    def _own_forward(self, in_place: bool) -> Route:
+    def _own_forward_in_place(self) -> Route:
+        """The user's `solveFwd` around accelerated stock ones; all the rest is accelerated."""
+        inner = self._in_place()
+        assert isinstance(inner.solves, InPlaceSolves)
+        solves = OwnForwardSolves(self._model, self._solver(self._problem), inner.solves)
+        return Route(solves, inner.solvers, inner.description, by_gradient=True)
+
+    def _own_forward(self) -> Route:
         """The user's `solveFwd`, then accelerated adjoints and Gauss-Newton actions."""
         solver = self._solver(self._problem)
-        if in_place:
-            inner = self._in_place()
-            assert isinstance(inner.solves, OwnSolves)
-            solves = OwnForwardSolves(self._model, solver, inner.solves)
-            return Route(solves, inner.solvers, inner.description, by_gradient=True)
         obstacle = str(self.obstacle).replace("{", "{{").replace("}", "}}")
         return Route(
             OwnForwardSolves(self._model, solver, self._own),
@@ -223,6 +265,10 @@ class _Routes:
             by_states=False,
             by_gradient=True,
         )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def _forward_count(problem: Any) -> int:

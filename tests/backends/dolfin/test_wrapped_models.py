@@ -43,6 +43,16 @@ def test_each_kind_is_accelerated_and_has_its_own_cost_and_gradient(kind):
     assert_is_the_models_own(model, target)
 
 
+@pytest.mark.parametrize("kind", ["hyperelastic", "point_source", "snes_in_time"])
+def test_a_problem_with_its_own_solver_is_accelerated_inside_a_wrapper_too(kind):
+    inner = wrapped_kinds.KINDS[kind](4)
+    model, names = models.DuckModel(inner), set(vars(inner.problem))
+    target = as_target(model)
+    assert "in place of the solver of 1 problem inside" in target.description
+    assert_is_the_models_own(model, target)
+    assert set(vars(inner.problem)) == names
+
+
 def test_stock_problems_in_a_wrapper_make_no_stock_solve():
     model = wrapped_kinds.several_problems(4)
     target = as_target(model)
@@ -126,12 +136,15 @@ def far_out(route, extra):
             matrix, load = dl.assemble_system(dl.lhs(whole), dl.rhs(whole), self.bc)
             dl.solve(matrix, state, load)
 
-    space, kind = model.prior.Vh, {"around": Around, "hand_written": HandWritten}.get(route)
+    kinds = {"around": Around, "hand_written": HandWritten, "hand_written_inside": HandWritten}
+    space, kind = model.prior.Vh, kinds.get(route)
     problem = models.problem_of(space, space, form, kind=kind or hp.PDEVariationalProblem)
-    return (hp.Model if kind else Wrapper)(problem, model.prior, model.misfit)
+    return (hp.Model if route in ("around", "hand_written") else Wrapper)(
+        problem, model.prior, model.misfit
+    )
 
 
-@pytest.mark.parametrize("route", ["wrapper", "around", "hand_written"])
+@pytest.mark.parametrize("route", ["wrapper", "around", "hand_written", "hand_written_inside"])
 def test_the_audit_sees_an_override_that_matters_far_from_the_prior_alone(route):
     model = far_out(route, lambda m: 20.0 * (m.max() > 1))
     target = as_target(model)
