@@ -98,6 +98,8 @@ class HippylibLikelihood(Likelihood):
                     self._acceleration.hessian_fault = f"raised {type(error).__name__}"
                 forget_failure(getattr(self._model, "problem", None))
                 return np.full(directions.shape, np.nan)
+        if not np.isfinite(actions).all():
+            self._acceleration.hessian_fault = "were not finite"
         return self._space.from_dolfin(actions)
 
     def residuals(self, point: Array) -> Array | None:

@@ -11,12 +11,12 @@ import numpy as np
 from ....common import Array
 
 _LAST_STEP = 1e-9
-"""Relative to the state. A step this small is taken, and leaves a far smaller error."""
+"""Relative to the state. A step this small is taken, and leaves a smaller error still."""
 _LEAST_SCALE = 1e-3
 """Of the start. A smaller state counts as this large, so that a solution of zero is reached."""
 _ROUNDING = 1e-7
 """A step this small that brings no progress is the rounding of an ill-conditioned system."""
-_KEEP_JACOBIAN = 0.01
+_KEEP_JACOBIAN = 0.1
 """While each step is this share of the last or less, a new factor would not repay its cost."""
 _ITERATIONS, _LEAST_DAMPING = 60, 2.0**-12
 _STAGE_ITERATIONS, _STAGE_DAMPING = 12, 2.0**-2
