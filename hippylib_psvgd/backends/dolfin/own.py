@@ -28,6 +28,7 @@ class OwnSolves:
         # With none of Model's own methods replaced, its parts can be called without the prior
         # terms and the mass solve that Model adds and that no method here needs.
         self._stock_model = not overrides(model, hp.Model, MODEL_METHODS)
+        self._stock_cost = not overrides(model, hp.Model, ("cost",))
         self._x, self._adjoint_load = model.generate_vector(), model.generate_vector(STATE)
         self._gradient, self._direct_gradient = (model.generate_vector(PARAMETER) for _ in range(2))
         self._repair, self._hessian = WallRepair(self._problem), OwnHessian(model, comm)
@@ -63,7 +64,7 @@ class OwnSolves:
             raise
 
     def cost(self, x: list[Any]) -> float:
-        return self._model.misfit.cost(x) if self._stock_model else self._model.cost(x)[2]
+        return self._model.misfit.cost(x) if self._stock_cost else self._model.cost(x)[2]
 
     def cost_and_gradient(self, parameter: Array) -> tuple[float, Array]:
         x = self.solve(parameter)
