@@ -61,6 +61,13 @@ class Weighed:
         return float(mean), float(self.weights().std() / np.sqrt(self.log_weights.size))
 
 
+def weights_in(corrections: Array) -> tuple[Array, Array]:
+    """Undo `draw_corrections`: return the weighed draws' flat indices, and their weights."""
+    weighed = corrections.any(axis=1) | ~corrections.any()
+    rows = np.flatnonzero(np.repeat(weighed, corrections.shape[1]))
+    return rows, np.maximum(1 + len(rows) * corrections.ravel()[rows], 0.0)
+
+
 def corrected_estimates(found: Estimates, values: Array, corrections: Array) -> Estimates:
     """Correct the estimates of functions, given their `values` at the kept draws."""
     rows = np.flatnonzero(corrections)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from ..targets.posterior import Ensemble
 from .default.phases import Optimising
+from .laplace import LaplaceSearch
 from .levels.two_level import Anchoring
 from .state import CHAIN_METHODS, STEIN_METHODS, Finished, Outcome, Settings, State, Stop
 from .stein.svgd import Stein
@@ -17,6 +18,8 @@ __all__ = ["CHAIN_METHODS", "STEIN_METHODS", "Finished", "Outcome", "Settings", 
 
 
 def first_state(ensemble: Ensemble, settings: Settings, warm: bool, coarse: bool) -> State:
+    if settings.method == "laplace":
+        return LaplaceSearch(ensemble)
     if settings.method in CHAIN_METHODS:
         return Anchoring(ensemble, warm) if coarse else Optimising(ensemble, warm)
     return Stein.start(ensemble) if settings.method in STEIN_METHODS else Transport(ensemble)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..common import Columns
 from ..estimates.draws import Draws
 from ..estimates.sums import Sums
 from ..estimates.weights import Weighed
@@ -23,6 +24,8 @@ class Lasting:
     iteration: int = 0
     best: Ensemble | None = None
     """The highest point of the ascent to the MAP point."""
+    map_point: Columns | None = None
+    """The highest of the MAP points, in the phases after the ascent."""
     subspace: Subspace | None = None
     """The one that pSVGD moves in."""
     approximation: Approximation | None = None

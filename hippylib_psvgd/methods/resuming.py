@@ -23,6 +23,7 @@ from .default.phases import (
 from .default.quantities import TrackedQuantities
 from .default.tuning import Tuning
 from .default.warm_up import Adaptation
+from .laplace import LaplaceCheck, LaplaceSearch
 from .lasting import Lasting
 from .levels.anchoring import stand_in_of
 from .levels.two_level import Anchoring, CoarseSampling, ImportanceWeighting
@@ -51,14 +52,19 @@ def _one_level(work: Lasting, posterior: Posterior, settings: Settings, warm: bo
     positions, approximation, records = work.positions, work.approximation, work.records
     if settings.method in STEIN_METHODS:
         return replace(Stein.start(positions), subspace=work.subspace, iteration=work.iteration)
+    findings = Findings.kept_in(work)
     if "power" in records:
         transport = Transport(positions, records["power"], work.iteration, records["smallest_step"])
-        return Transporting(transport) if settings.method in CHAIN_METHODS else transport
+        return Transporting(transport, findings) if settings.method in CHAIN_METHODS else transport
     if approximation is None:
         ascent = Ascent(work.best, posterior.target.likelihood.has_curvature) if work.best else None
+        if settings.method == "laplace":
+            return LaplaceSearch(positions, ascent)
         return Optimising(positions, warm, ascent)
     if work.best is not None:
-        return Approximating(positions, approximation, work.best, True, warm)
+        if settings.method == "laplace":
+            return LaplaceCheck(approximation, work.best, records["arrived"])
+        return Approximating(positions, approximation, work.best, records["arrived"], warm)
     for gaussian, log_mass in zip(work.other_modes, records.get("log_masses", []), strict=True):
         approximation = approximation.with_mode(posterior, Approximation.of(gaussian, log_mass))
     tuning, subspace = Tuning.of(approximation), approximation.subspace
@@ -66,7 +72,7 @@ def _one_level(work: Lasting, posterior: Posterior, settings: Settings, warm: bo
         return GaussianPosterior(GaussianCheck(approximation, positions, work.sums, work.departure))
     if work.sums is None or work.draws is None or work.frame is None or not work.sums.n_sweeps:
         positions = positions[np.arange(settings.n_particles) % len(positions)]
-        return WarmUp(Adaptation(positions, tuning, work.iteration), Findings())
+        return WarmUp(Adaptation(positions, tuning, work.iteration), findings)
     frame = work.frame.within(subspace)
     here, sizes = frame.locate(posterior.grid, positions), tuning.step_sizes
     pool = Pool.of(
@@ -83,4 +89,4 @@ def _one_level(work: Lasting, posterior: Posterior, settings: Settings, warm: bo
         Counts(records["moves"], records["diverged"], records["blocked"]),
         records["roughness"],
     )
-    return Sampling.of(chains, Findings())
+    return Sampling.of(chains, findings)

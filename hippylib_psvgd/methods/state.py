@@ -13,6 +13,7 @@ import numpy as np
 from ..common import Array, Columns
 from ..estimates.draws import Draws
 from ..estimates.functions import Estimates
+from ..estimates.groups import FEWEST_GROUPS
 from ..estimates.moments import Moments, estimate_moments
 from ..estimates.sums import Sums, Tally
 from ..subspace.gaussian import Gaussian, Located, fit_gaussian
@@ -55,12 +56,25 @@ class Settings:
         """How many Hessian actions, or optimisers, go into one batch."""
         return max(self.n_particles // 4, 8)
 
+    @property
+    def n_starts(self) -> int:
+        """How many points a run begins with. "laplace" only climbs from the best of them."""
+        return FEWEST_GROUPS if self.method == "laplace" else self.n_particles
+
 
 @dataclass(frozen=True)
 class Quantity:
     estimates: Estimates
     values: Array
     """At each kept draw, in the quantity's own shape."""
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """The draws by which a Laplace approximation's error was estimated."""
+
+    n_draws: int
+    effective_draws: float
 
 
 @dataclass(frozen=True)
@@ -89,6 +103,9 @@ class Outcome:
     bridge: Bridge | None = None
     draw_corrections: Array | None = None
     """(sweeps, chains): what each kept draw's share gains, if they follow a stand-in."""
+    map_point: Columns | None = None
+    laplace: Weighing | None = None
+    """Set if the outcome is the Laplace approximation itself."""
 
 
 class State(ABC):

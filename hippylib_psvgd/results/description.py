@@ -19,14 +19,20 @@ def describe(summary: dict[str, Any]) -> str:
         )
         if count
     ]
-    limit = "the number of particles" if found.rhat is None else "the memory or the budget"
+    by_particles = found.rhat is None and not summary.get("laplace")
+    limit = "the number of particles" if by_particles else "the memory or the budget"
     rows = {
         "estimated error": f"mean {found.mean_error:.2g} standard deviations, "
         f"variance {found.variance_error:.1%}",
         "subspace": f"{summary['rank']} of {summary['dimension']:,} dimensions"
         + (f", capped by {limit}" if found.rank_capped else ""),
     }
-    if found.rhat is None:
+    if weighing := summary.get("laplace"):
+        rows["draws"] = (
+            "from the Laplace approximation; {n_draws} were weighed, and count as "
+            "{effective_draws:.0f}".format(**weighing)
+        )
+    elif found.rhat is None:
         rows["subspace"] += f"; truncation bound {found.truncation_bound:.2g}"
         rows["Stein discrepancy"] = f"{found.stein_discrepancy:.2g}"
     elif summary.get("draw_bias") is not None:
@@ -42,6 +48,10 @@ def describe(summary: dict[str, Any]) -> str:
             f"{summary['n_coarse_evaluations']:,} evaluations; the log-weights have a variance of "
             f"{summary['weight_variance']:.2g}"
         )
+    if (trace := summary.get("covariance_trace")) is not None:
+        rows["covariance"] = f"trace {trace:.3g}"
+    if (gain := summary.get("information_gain")) is not None:
+        rows["information"] = f"{gain:.3g} nats gained from the prior"
     for name, factor in summary.get("hyperparameters", {}).items():
         rows[name.replace("_", " ")] = "{mean:.3g} ± {deviation:.2g} times the stated".format(
             **factor

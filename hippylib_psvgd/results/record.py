@@ -22,6 +22,7 @@ class Record:
     variance: Columns
     mean_error: Columns
     variance_error: Columns
+    map_point: Columns | None
     particles: Columns
     draw_origin: Columns
     draw_offsets: Columns

@@ -30,6 +30,7 @@ from .evidence import Evidence, refined
 from .expectation import Expectation, checked_probability, expectation_of
 from .fit import Fit
 from .record import CLASSES, Record
+from .selection import selected_draws
 from .verdict import Diagnostics
 
 _SHARED_ENTRIES = 2**23
@@ -45,8 +46,10 @@ class Result:
     ----------
     mean, variance, mean_error, variance_error
         Pointwise, from every draw, with their standard errors.
+    map_point
+        The posterior's highest mode, or None if the run did not find the model's own.
     particles
-        The final particles.
+        The final particles. `draws` gives more.
     converged
         Whether the sampling can be trusted.
     fit
@@ -84,6 +87,9 @@ class Result:
         fields = np.array([record.mean, record.variance, record.mean_error, record.variance_error])
         vectors = [self._space.wrap(row) for row in grid.to_every_group(fields)]
         self.mean, self.variance, self.mean_error, self.variance_error = vectors
+        self.map_point: Any = None
+        if record.map_point is not None:
+            self.map_point = self._space.wrap(grid.to_every_group(record.map_point[None])[0])
         self.particles: Sequence[Any] = _Particles(record.particles, grid, self._space.wrap)
         self.eigenvalues, self.history = record.eigenvalues, record.history
 
@@ -116,6 +122,32 @@ class Result:
 
     def __str__(self) -> str:
         return describe(self._record.summary)
+
+    def draws(self, n: int) -> Sequence[Any]:
+        """Return n of the kept draws, from all over the run. It makes no solve.
+
+        After a run with a coarse model they are resampled by the fine model's weights, so some may
+        come more than once.
+
+        Parameters
+        ----------
+        n
+            At most the number kept, which is up to about 4,096.
+
+        Returns
+        -------
+        sequence of Vector
+            Like `particles`. The same n gives the same draws, also from a saved result.
+
+        Examples
+        --------
+        >>> fields = result.draws(200)
+        >>> print(len(fields), fields[0].shape)
+        200 (3,)
+        """
+        with failing_together(self._grid.comm):
+            columns = selected_draws(self._record, n)
+        return _Particles(columns, self._grid, self._space.wrap)
 
     def quantile(self, probability: float) -> Any:
         """Return a pointwise posterior quantile of the parameter.
@@ -196,11 +228,16 @@ class Result:
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        biases = (record.summary.get("draw_bias") or 0.0,) * 2
+        biases = np.full(2, record.summary.get("draw_bias") or 0.0)
         if self.diagnostics.rhat is None:  # Uncorrected particles: take the parameter's own bias.
-            biases = self.diagnostics.mean_error, self.diagnostics.variance_error
-        error = np.hypot(found.error, biases[0] * np.sqrt(found.variance))
-        variance_error = np.hypot(found.variance_error, biases[1] * found.variance)
+            biases = np.maximum(
+                biases, (self.diagnostics.mean_error, self.diagnostics.variance_error)
+            )
+        with np.errstate(invalid="ignore"):  # An unknown bias is infinite.
+            error = np.hypot(found.error, np.fmax(biases[0] * np.sqrt(found.variance), 0.0))
+            variance_error = np.hypot(
+                found.variance_error, np.fmax(biases[1] * found.variance, 0.0)
+            )
         found = dataclasses.replace(found, error=error, variance_error=variance_error)
         return expectation_of(found, values, record.draw_corrections)
 
@@ -237,7 +274,7 @@ class Result:
         if not summary.get("log_evidence"):
             raise InputError(
                 'this result has no evidence. That takes a run of "auto" or "dili" that reaches '
-                "its sampling, and a result of format 2 or later."
+                'its sampling, or of "laplace" that converges, and a result of format 2 or later.'
             )
         if not self.converged and self._grid.rank == 0:
             warnings.warn(

@@ -64,7 +64,7 @@ def judge(
         n_divergences=outcome.n_divergences,
         n_modes=outcome.n_modes,
     )
-    if outcome.exact:  # Chains judge themselves, since that is how they know when to stop.
+    if outcome.exact or outcome.laplace:  # These judge themselves, to know when to stop.
         return diagnostics, outcome.problems
     problems = outcome.problems + _particle_problems(posterior, settings, diagnostics)
     if settings.method not in ("svgd", *CHAIN_METHODS):

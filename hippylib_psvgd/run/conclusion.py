@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..common import Columns
 from ..estimates.draws import in_half_precision
 from ..methods import Finished, Outcome, Settings
 from ..methods.state import Quantity
@@ -18,6 +19,7 @@ from ..results.fit import Fit, assess_fit
 from ..results.hyperparameters import infer_factors, of_the_parameter
 from ..results.record import Record
 from ..results.result import Result
+from ..results.totals import covariance_trace, information_gain
 from ..results.verdict import judge
 from ..storage.checkpoint import OWN_SOLVES, Run
 from ..storage.layouts import FORMAT_VERSION
@@ -46,9 +48,11 @@ def conclude(
         "n_observations": noise_law and noise_law.n_observations,
         "log_evidence": evidence and dataclasses.asdict(evidence),
         "hyperparameters": {name: _figures(each) for name, each in factors.items()},
+        "information_gain": information_gain(posterior, outcome),
     }
     record = _record(posterior, run, outcome, factors)
     record, grid, target = of_the_parameter(posterior, outcome, record)
+    summary["covariance_trace"] = covariance_trace(record, grid, target)
     summary |= {"dimension": grid.dimension, "seconds": clock()}
     record = dataclasses.replace(record, summary=grid.from_first(summary))
     return Result(record, grid, target, outcome.bridge)
@@ -93,6 +97,7 @@ def _summary(
         "problems": problems,
         "fit": dataclasses.asdict(fit),
         "draw_bias": outcome.draw_bias,
+        "laplace": outcome.laplace and dataclasses.asdict(outcome.laplace),
         "n_evaluations": posterior.n_evaluations,
         "n_hessian_actions": posterior.n_hessian_actions,
         "n_coarse_evaluations": posterior.stand_in.n_evaluations if posterior.stand_in else 0,
@@ -109,6 +114,14 @@ def _summary(
         "timings": dict.fromkeys(_ALWAYS_TIMED, 0.0) | posterior.seconds,
         "traffic": dict(grid.traffic),
     }
+
+
+def _map_point(posterior: Posterior, run: Run, outcome: Outcome) -> Columns | None:
+    """A stand-in's mode is not the model's, and nor is one in the factors' changed variables."""
+    is_own = run.state.lasting().correction is None and posterior.target.parameter_target is None
+    if outcome.map_point is None or not is_own:
+        return None
+    return posterior.in_user_variables(outcome.map_point[None])[0]
 
 
 def _record(
@@ -141,6 +154,7 @@ def _record(
         variance=outcome.moments.variance,
         mean_error=outcome.moments.mean_error,
         variance_error=outcome.moments.variance_error,
+        map_point=_map_point(posterior, run, outcome),
         particles=particles,
         draw_origin=origin,
         draw_offsets=offsets,

@@ -34,7 +34,7 @@ class Runner:
 
     def run(self, start: Any, check_gradient: bool) -> Run:
         posterior, settings = self.posterior, self.settings
-        warm = None if start is None else starting_points(posterior, settings.n_particles, start)
+        warm = None if start is None else starting_points(posterior, settings.n_starts, start)
         identity = identify(posterior, settings, warm)
         self._spent_at_start = posterior.n_evaluations
         run = self.saver.resume(identity) if self.saver else None
@@ -60,7 +60,7 @@ class Runner:
 
     def run_with_own_solves(self, identity: Identity, start: Any, check_gradient: bool) -> Run:
         """Begin again, with the whole budget, after accelerated solves have been given up."""
-        posterior, n = self.posterior, self.settings.n_particles
+        posterior, n = self.posterior, self.settings.n_starts
         for each in filter(None, (posterior, posterior.stand_in)):
             each.n_evaluations = each.n_failures = each.n_hessian_actions = 0
         posterior.n_evaluations = self._spent_at_start
@@ -92,7 +92,7 @@ class Runner:
     def _begin(self, identity: Identity, points: Any, check_gradient: bool) -> Run:
         posterior, settings = self.posterior, self.settings
         if not (warm := points is not None):
-            points = starting_points(posterior, settings.n_particles, None)
+            points = starting_points(posterior, settings.n_starts, None)
         ensemble = first_ensemble(posterior, points)
         error = gradient_error(posterior, ensemble)
         state = first_state(ensemble, settings, warm, coarse=posterior.stand_in is not None)

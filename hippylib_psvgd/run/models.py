@@ -33,6 +33,10 @@ def targets_of(
     unknowns = {name: prior for name, prior in unknowns.items() if prior is not None}
     if coarse is not None and method not in CHAIN_METHODS:
         raise InputError(f'coarse is for "auto" and "dili", not for "{method}".')
+    if method == "laplace" and unknowns:
+        raise InputError(
+            f'"laplace" cannot be combined with an unknown {" and ".join(unknowns)}; use "auto".'
+        )
     if coarse is not None and unknowns:
         raise InputError(f"coarse cannot be combined with an unknown {' and '.join(unknowns)}.")
     if warm and (on_prior := [name for name in unknowns if name != "noise"]):

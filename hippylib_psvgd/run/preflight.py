@@ -22,6 +22,7 @@ from ..targets.stand_in import StandIn
 METHODS = {
     # method: (particles, tolerance)
     "auto": (64, 0.012),
+    "laplace": (64, 0.05),
     "transport": (256, 0.05),
     "dili": (64, 0.05),
     "psvgd": (256, 0.05),
@@ -52,7 +53,8 @@ def checked_settings(
         if (
             not stein and not has_coarse
         ):  # Few particles that arrive are better than many that do not.
-            particles = int(np.clip(budget // (30 if method == "transport" else 60), 16, particles))
+            each = {"transport": 30, "laplace": 10}.get(method, 60)
+            particles = int(np.clip(budget // each, 16, particles))
     defaults = {
         "n_particles": stored or particles,
         "tolerance": tolerance,

@@ -61,11 +61,11 @@ def sample(
     model
         A `hippylib.Model`, anything that behaves as one, or an `ArrayModel`.
     method
-        "auto" (Hamiltonian Monte Carlo around a Gaussian in the informed subspace), "transport"
-        (affine Stein transport), "dili" (one chain a process), "psvgd" (Chen and Ghattas, 2020) or
-        "svgd".
+        "auto" (Hamiltonian Monte Carlo around a Gaussian in the informed subspace), "laplace"
+        (that Gaussian alone, with its error), "transport" (affine Stein transport), "dili" (one
+        chain a process), "psvgd" (Chen and Ghattas, 2020) or "svgd".
     n_particles
-        64 for "auto" and "dili", else 256; more if there are more processes to give them to.
+        64 for "auto", "dili" and "laplace", else 256; more if there are more processes.
     seed
         One seed and number of particles give one result, to rounding, on any number of processes.
     tolerance

@@ -70,9 +70,9 @@ _VERSION_3 = {
     **{name: _VERSION_2[name] for name in ("Quantity", "Estimates", "Ensemble", "Subspace")},
     **{name: _VERSION_2[name] for name in ("Correction", "Weighed")},
     "Record": f"{_VERSION_2['Record']} *draw_deviation *draw_residuals *draw_latents "
-    "leading_moments",
+    "leading_moments *map_point",
     "Lasting": "positions iteration best subspace approximation other_modes frame sums draws "
-    "departure fine_starts correction weighed records",
+    "*map_point departure fine_starts correction weighed records",
     "Approximation": "subspace components modes",
     "Component": "centre axes scales shear log_mass mode is_tail",
     "Shear": "origin drivers driven curvatures",

@@ -109,7 +109,7 @@ def _findings(searched: bool, roughness: str | None) -> Node:
 def _from_version_2(root: Node) -> Node:
     if root["type"] == "Record":
         added = "draw_deviation", "draw_residuals", "draw_latents", "leading_moments"
-        return root | dict.fromkeys(added)
+        return root | dict.fromkeys(added) | {"map_point": None}
     nothing = dict.fromkeys(each.name for each in members("Lasting", 3))
     empty = nothing | {"type": "Lasting", "iteration": 0, "other_modes": [], "records": {}}
     state = _with_sums_of_3(root["state"])
@@ -159,7 +159,9 @@ def _work_of_2(state: Node) -> Node:
             }
         case "Approximating":
             points = {"positions": state["starts"], "best": state["summit"]}
-            return _modes_of_2([state["mode"]]) | points
+            return (
+                _modes_of_2([state["mode"]]) | points | {"records": {"arrived": state["arrived"]}}
+            )
         case "Recognised":
             check = state["check"]
             kept = {name: check[name] for name in ("sums", "departure")}

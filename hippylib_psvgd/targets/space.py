@@ -38,6 +38,10 @@ class Space(ABC):
         """Return what a quantity of interest gave, whole on every process of the mesh."""
         return np.array(answer, dtype=float)
 
+    def mass(self, rows: Array) -> Array:
+        """Apply the mass matrix, which for entries that are no field is the identity."""
+        return rows
+
     def interpolation_from(self, other: Space) -> Any:
         """Return this process's rows of the finite element map from `other`, or None."""
         return None

@@ -27,9 +27,11 @@ def assert_same(found, expected):
         for name in ("particles", "mean", "variance"):
             pair = getattr(one._record, name), getattr(other._record, name)
             assert np.allclose(*pair, rtol=1e-5, atol=1e-5), (one.method, name)
+        for name in ("covariance_trace", "information_gain"):
+            assert one.summary()[name] == pytest.approx(other.summary()[name], rel=1e-4)
 
 
-METHODS = ["auto", "transport", "psvgd", "svgd"]
+METHODS = ["auto", "laplace", "transport", "psvgd", "svgd"]
 
 
 @pytest.fixture(scope="module")

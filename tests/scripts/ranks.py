@@ -38,4 +38,7 @@ for method in sys.argv[4:]:
     again = psvgd.load(folder / f"{method}.h5", model)
     assert again.expectation(lambda m: m.sum()).mean == first
     assert np.isclose(again.particles[1].sum(), result.particles[1].sum())
+    assert np.isclose(again.draws(2)[1].sum(), result.draws(2)[1].sum())
+    if method == "laplace":
+        assert np.isclose(again.map_point.sum(), result.mean.sum())
     assert result.to_arviz([2, 0]).posterior.sizes["dof"] == 2

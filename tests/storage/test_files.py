@@ -97,7 +97,7 @@ def interrupt(problem, path, after, **options):
         sample(model, checkpoint=path, checkpoint_interval=0, **options)
 
 
-@pytest.mark.parametrize("method", ["auto", "transport", "dili", "psvgd", "svgd"])
+@pytest.mark.parametrize("method", ["auto", "laplace", "transport", "dili", "psvgd", "svgd"])
 def test_every_method_resumes_to_the_same_bits_from_any_phase(method, tmp_path):
     problem = Separable(skewed, informed=2, size=4)
     options = {"method": method, "n_particles": 32, "max_iterations": 25, "tolerance": 0.1}
@@ -168,6 +168,7 @@ def test_another_release_takes_up_every_phase_from_what_lasts(options, tmp_path,
         else:
             assert resumed.converged
             assert max(errors(resumed, problem.mean, problem.variance)) < 0.1
+            assert resumed.map_point == pytest.approx(whole.map_point)
         if kind.__name__ == "Finished":  # Only the searches are made again.
             assert spent <= resumed.n_evaluations < spent + 1500
 

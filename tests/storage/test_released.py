@@ -36,6 +36,8 @@ def test_released_results_still_open(path):
     assert result.converged
     assert len(result.particles) == 8
     assert result.history
+    assert (result.map_point is None) == (result.summary()["format_version"] < 3)
+    assert np.shape(result.draws(8)) == (8, 4)
     assert result.expectation(np.sum).mean == pytest.approx(LINEAR.mean.sum(), abs=0.3)
 
 

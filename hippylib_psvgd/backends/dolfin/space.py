@@ -12,8 +12,9 @@ from hippylib import PARAMETER
 from ...common import Array
 from ...targets.places import Places
 from ...targets.space import Space
+from .factors import petsc_matrix
 from .places import PAIRINGS
-from .vectors import canonical_indices, dof_places, fill
+from .vectors import canonical_indices, dof_places, fill, multiply_rows
 
 
 class DolfinSpace(Space):
@@ -25,6 +26,7 @@ class DolfinSpace(Space):
         self.template = model.generate_vector(PARAMETER)
         self.mesh_comm, self.dimension = self.template.mpi_comm(), self.template.size()
         self._elements = _parameter_space(model, self.dimension)
+        self._prior_mass = getattr(model.prior, "M", None)
         self._dofs = np.arange(*self.template.local_range())
         self.canonical = self._dofs if self._elements is None else canonical_indices(self._elements)
         """The index of each local entry, in dolfin's order."""
@@ -57,6 +59,15 @@ class DolfinSpace(Space):
         if isinstance(answer, dl.GenericVector):
             return np.concatenate(answer.mpi_comm().allgather(answer.get_local()))
         return super().to_array(answer)
+
+    def mass(self, rows: Array) -> Array:
+        if self._elements is None or len(rows) == 0:
+            return rows
+        matrix = self._prior_mass
+        if not isinstance(matrix, (dl.Matrix, dl.PETScMatrix)) or matrix.size(0) != self.dimension:
+            pair = dl.TrialFunction(self._elements), dl.TestFunction(self._elements)
+            matrix = dl.assemble(dl.inner(*pair) * dl.dx)
+        return self.from_dolfin(multiply_rows(petsc_matrix(matrix), self.to_dolfin(rows)))
 
     def interpolation_from(self, other: Space) -> Any:
         if not isinstance(other, DolfinSpace) or other._elements is None or self._elements is None:

@@ -18,9 +18,9 @@ from ..evidence import Bridge
 from ..gradient_checks import unexplained_rise
 from ..state import Outcome, Settings, summed
 
-_TAIL_RADIUS = 2.5
+TAIL_RADIUS = 2.5
 """Draws stretched this much meet a wall or a bend that holds a thousandth of the mass."""
-_MOST_DRAWS = 2048
+MOST_DRAWS = 2048
 _TOLERATED_DEPARTURE = 0.02
 """In standard deviations, along the worst direction. It allows for eigenvalues left out."""
 
@@ -36,7 +36,7 @@ class GaussianCheck:
 
     @property
     def gaussian(self) -> Gaussian:
-        return _gaussian(self.laplace)
+        return main_gaussian(self.laplace)
 
     def error(self, posterior: Posterior) -> float:
         moments = estimate_moments(posterior, self.gaussian, self.sums)
@@ -46,7 +46,7 @@ class GaussianCheck:
         gaussian = self.gaussian
         draws = Draws.empty(posterior, MOST_GROUPS, gaussian)
         for sweep in range(len(draws.points)):
-            draws.add(self._unsolved(posterior, sweep))
+            draws.add(unsolved_draws(posterior, self.laplace, sweep))
         moments = estimate_moments(posterior, gaussian, self.sums)
         log_weights = gaussian.locate(posterior.grid, self.ensemble).log_weights()
         return Outcome(
@@ -60,20 +60,22 @@ class GaussianCheck:
             draw_bias=self.departure,
             sums=self.sums,
             bridge=Bridge(posterior, self.laplace, self.ensemble[[0]], log_weights),
+            map_point=gaussian.mean(),
         )
 
-    def _unsolved(self, posterior: Posterior, sweep: int) -> Located:
-        """Return draws with the log-likelihood and the gradient that the Gaussian implies."""
-        gaussian = self.gaussian
-        points = gaussian_draws(posterior, self.laplace, MOST_GROUPS, "Gaussian draws", sweep)
-        w = gaussian.subspace.project(posterior.grid, points)
-        unused = points[:, :0]
-        ensemble = Ensemble(points, self.laplace.log_density(w), unused, unused)
-        gradients = w - (w - gaussian.centre) / gaussian.variances
-        return Located(gaussian, ensemble, w, gradients, np.zeros_like(points))
+
+def unsolved_draws(posterior: Posterior, laplace: Approximation, sweep: int) -> Located:
+    """Return draws with the log-likelihood and the gradient that the Gaussian implies."""
+    gaussian = main_gaussian(laplace)
+    points = gaussian_draws(posterior, laplace, MOST_GROUPS, "Gaussian draws", sweep)
+    w = gaussian.subspace.project(posterior.grid, points)
+    unused = points[:, :0]
+    ensemble = Ensemble(points, laplace.log_density(w), unused, unused)
+    gradients = w - (w - gaussian.centre) / gaussian.variances
+    return Located(gaussian, ensemble, w, gradients, np.zeros_like(points))
 
 
-def _gaussian(laplace: Approximation) -> Gaussian:
+def main_gaussian(laplace: Approximation) -> Gaussian:
     return Gaussian.of(laplace.subspace, laplace.main.centre, laplace.main.scales**2)
 
 
@@ -96,7 +98,7 @@ def check_gaussian(
     The log-likelihood must be quadratic, far into the tails, with its own gradient; the scores must
     be the Gaussian's; and the moments from the weighted draws must meet the tolerance.
     """
-    grid, gaussian, tolerance = posterior.grid, _gaussian(laplace), settings.tolerance
+    grid, gaussian, tolerance = posterior.grid, main_gaussian(laplace), settings.tolerance
     n = max(settings.n_particles, 2 * MOST_GROUPS, int(np.ceil(2 / tolerance)))
     limit = min(tolerance, _TOLERATED_DEPARTURE)
 
@@ -104,10 +106,10 @@ def check_gaussian(
         rises = unexplained_rise(posterior, map_point, points)
         return bool(np.sqrt(np.mean(rises**2)) <= limit * radius**2)
 
-    if settings.quantities or n > max(_MOST_DRAWS, settings.n_particles) or not is_quadratic(first):
+    if settings.quantities or n > max(MOST_DRAWS, settings.n_particles) or not is_quadratic(first):
         return None
     ways = gaussian_draws(posterior, laplace, MOST_GROUPS, "tails") - map_point.points
-    if not is_quadratic(posterior.evaluate(map_point.points + _TAIL_RADIUS * ways), _TAIL_RADIUS):
+    if not is_quadratic(posterior.evaluate(map_point.points + TAIL_RADIUS * ways), TAIL_RADIUS):
         return None
     ensemble = posterior.evaluate(gaussian_draws(posterior, laplace, n, "Gaussian check"))
     if not is_quadratic(ensemble):

@@ -16,7 +16,7 @@ from ...common import Columns
 from ...options import SEARCH, TUNING
 from ...subspace.approximation import Approximation
 from ...subspace.mixture import mixture_density
-from ...targets.posterior import Ensemble, Posterior
+from ...targets.posterior import Ensemble, OutOfEvaluations, Posterior
 from ..gradient_checks import roughness
 from ..lasting import Lasting
 from ..search.modes import search_modes
@@ -25,6 +25,8 @@ from ..search.tails import with_tails
 from ..state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit, snapshot
 from ..stein.transport import Transport
 from .chains import Chains
+from .distance import Distance, distance_of
+from .first_answer import AscentLimits, drawn_towards, has_first_answer, laplace_outcome
 from .laplace import GaussianCheck, check_gaussian, gaussian_draws
 from .stopping import Assessment, Schedule
 from .tuning import Tuning
@@ -32,6 +34,9 @@ from .warm_up import FEWEST_DRAWS, FEWEST_SWEEPS, Adaptation, superchain_starts
 
 _FAR_BELOW = 10.0
 """Nats by which the Laplace approximation must be wrong for the transport to be worth its cost."""
+_FIRST_ANSWER = 1000
+"""The ascent may take so many evaluations of a small budget: what is left could not converge."""
+_CUT_SHORT = "The run ended before its chains had settled, so this is the Laplace approximation."
 _NOT_SEARCHED = "The run ended before its search for other modes and tails. Raise max_evaluations."
 
 
@@ -43,6 +48,67 @@ class Findings:
     too_many_modes: bool = False
     searched_tails: int = 0
     """After how many evaluations they were last looked for. A better fit can show more."""
+    map_point: Columns | None = None
+    log_posterior: float = -np.inf
+    """At the `map_point`."""
+    from_laplace: bool = False
+    """Whether the approximation's modes are Laplace approximations, and not the transport's fit."""
+    distance: Distance | None = None
+    """The posterior's from the first of those."""
+
+    @classmethod
+    def at(cls, laplace: Approximation, arrived: bool, distance: Distance | None) -> Findings:
+        findings = cls(from_laplace=True, distance=distance)
+        return findings._at_highest_of(laplace) if arrived else findings
+
+    def after_search(self, found: Approximation, complete: bool, has_new: bool) -> Findings:
+        findings = replace(
+            self, searched_modes=True, too_many_modes=not complete, searched_tails=0
+        )
+        if not has_new:
+            return findings
+        if self.map_point is None or not self.from_laplace:  # The heights cannot be compared.
+            return replace(findings, map_point=None, distance=None)
+        return replace(findings._at_highest_of(found), distance=None)
+
+    def _at_highest_of(self, found: Approximation) -> Findings:
+        heights = [float(mode.log_mass - np.log(mode.scales).sum()) for mode in found.modes]
+        if max(heights) <= self.log_posterior:
+            return self
+        point = found.subspace.lift(found.modes[int(np.argmax(heights))].centre)
+        return replace(self, map_point=point, log_posterior=max(heights))
+
+    def added_to(self, work: Lasting) -> Lasting:
+        records = {"log_posterior": self.log_posterior, "from_laplace": self.from_laplace}
+        return replace(work, map_point=self.map_point, records=work.records | records)
+
+    @classmethod
+    def kept_in(cls, work: Lasting) -> Findings:
+        names = work.records.keys() & {"log_posterior", "from_laplace"}
+        return cls(map_point=work.map_point, **{name: work.records[name] for name in names})
+
+    def first_answer(self, posterior: Posterior, known: Approximation) -> Approximation | None:
+        """Return the Laplace approximation, if a run that is cut short can fall back on it."""
+        if not (self.from_laplace and len(known.modes) == 1 and has_first_answer(posterior)):
+            return None
+        return Approximation.of(known.gaussian(known.modes[0])[0], known.modes[0].log_mass)
+
+    def cut_short(
+        self, posterior: Posterior, settings: Settings, laplace: Approximation
+    ) -> Outcome:
+        outcome = laplace_outcome(posterior, settings, laplace, self.distance)
+        outcome.problems.insert(0, _CUT_SHORT)
+        return replace(outcome, map_point=self.map_point)
+
+
+def first_ascent(posterior: Posterior, starts: Ensemble) -> Ascent:
+    """Begin at the best of the prior mean or a guess, the particles, and their mean."""
+    means = np.array([0.0, 1.0])[:, None] * starts.points.mean(axis=0)
+    if (guess := posterior.target.guess) is not None:
+        means[0] = posterior.grid.from_first_group(guess[None])[0] - posterior.prior_mean
+    candidates = posterior.evaluate(means).followed_by(starts[:64])
+    best = int(np.argmax(log_posterior(posterior, candidates)[0]))
+    return Ascent(candidates[[best]], posterior.target.likelihood.has_curvature)
 
 
 @dataclass(frozen=True)
@@ -53,7 +119,10 @@ class Optimising(State):
     ascent: Ascent | None = None
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
-        ascent = newton_step(posterior, settings, self.ascent or self._first(posterior))
+        budget = settings.max_evaluations
+        spare = min(budget - 3 * settings.block_size, _FIRST_ANSWER) * has_first_answer(posterior)
+        limits = AscentLimits.spending(settings, max(budget / 2, spare))
+        ascent = newton_step(posterior, limits, self.ascent or first_ascent(posterior, self.starts))
         report = {"phase": "MAP", "misfit": mean_misfit(ascent.here)}
         if not ascent.ended:
             return replace(self, ascent=ascent), report
@@ -61,15 +130,6 @@ class Optimising(State):
         subspace = laplace.subspace
         report |= {"rank": subspace.rank, "eigenvalues": subspace.eigenvalues.tolist()}
         return Approximating(self.starts, laplace, ascent.here, ascent.arrived, self.warm), report
-
-    def _first(self, posterior: Posterior) -> Ascent:
-        """Begin at the best of the prior mean or a guess, the particles, and their mean."""
-        means = np.array([0.0, 1.0])[:, None] * self.starts.points.mean(axis=0)
-        if (guess := posterior.target.guess) is not None:
-            means[0] = posterior.grid.from_first_group(guess[None])[0] - posterior.prior_mean
-        candidates = posterior.evaluate(means).followed_by(self.starts[:64])
-        best = int(np.argmax(log_posterior(posterior, candidates)[0]))
-        return Ascent(candidates[[best]], posterior.target.likelihood.has_curvature)
 
     def particles(self) -> Columns:
         return (self.starts if self.ascent is None else self.ascent.here).points
@@ -88,6 +148,7 @@ class Approximating(State):
     map_point: Ensemble
     arrived: bool
     warm: bool
+    distance: Distance | None = None
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         laplace = self.laplace
@@ -95,13 +156,23 @@ class Approximating(State):
             gaussian_draws(posterior, laplace, settings.block_size, "Laplace")
         )
         report = {"phase": "Laplace", "misfit": mean_misfit(self.map_point)}
+        distance = distance_of(posterior, laplace, draws) if has_first_answer(posterior) else None
+        weighed = replace(self, distance=distance)
+        try:
+            return weighed._next(posterior, settings, draws), report
+        except OutOfEvaluations:
+            return Finished(weighed, Stop.OUT_OF_EVALUATIONS), report
+
+    def _next(self, posterior: Posterior, settings: Settings, draws: Ensemble) -> State:
+        laplace, findings = self.laplace, Findings.at(self.laplace, self.arrived, self.distance)
         if check := check_gaussian(posterior, settings, laplace, self.map_point, draws):
-            return GaussianPosterior(check), report
+            return GaussianPosterior(check)
         typical = np.median(laplace.log_weights(posterior.grid, draws))
         poor = self._is_in_a_funnel() or (not self.arrived and abs(typical) > _FAR_BELOW)
         if poor and posterior.n_evaluations < settings.max_evaluations / 4:
-            return Transporting(Transport(self.starts)), report
-        return WarmUp.at(posterior, settings, laplace, Findings()), report
+            findings = replace(findings, from_laplace=False, distance=None)
+            return Transporting(Transport(self.starts), findings)
+        return WarmUp.at(posterior, settings, laplace, findings)
 
     def _is_in_a_funnel(self) -> bool:
         """Say whether prior draws show more mass than lies at the MAP point.
@@ -118,10 +189,16 @@ class Approximating(State):
         return self.map_point.points
 
     def lasting(self) -> Lasting:
-        return Lasting(self.starts, best=self.map_point, approximation=self.laplace)
+        records = {"arrived": self.arrived}
+        return Lasting(
+            self.starts, best=self.map_point, approximation=self.laplace, records=records
+        )
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
-        return snapshot(posterior, settings, self.starts)
+        findings = Findings.at(self.laplace, self.arrived, self.distance)
+        if has_first_answer(posterior):
+            return findings.cut_short(posterior, settings, self.laplace)
+        return replace(snapshot(posterior, settings, self.starts), map_point=findings.map_point)
 
 
 @dataclass(frozen=True)
@@ -143,7 +220,9 @@ class GaussianPosterior(State):
             return Finished(GaussianPosterior(check, True), Stop.CONVERGED), report | {
                 "error": error
             }
-        return WarmUp.at(posterior, settings, found, Findings(True, not complete)), report
+        findings = Findings.at(check.laplace, True, None)
+        findings = findings.after_search(found, complete, found.modes is not check.laplace.modes)
+        return WarmUp.at(posterior, settings, found, findings), report
 
     def resumed(self, posterior: Posterior, settings: Settings) -> State | None:
         return None if self.searched and self.check.error(posterior) <= settings.tolerance else self
@@ -169,23 +248,25 @@ class GaussianPosterior(State):
 @dataclass(frozen=True)
 class Transporting(State):
     transport: Transport
+    findings: Findings
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         transport, report = self.transport.advanced(posterior, settings)
         del report["remaining"]
         if not transport.is_near(settings):
-            return Transporting(transport), report
+            return replace(self, transport=transport), report
         tuning = Tuning.of(transport.approximation(posterior, settings))
-        return WarmUp(Adaptation(transport.ensemble, tuning, 0), Findings()), report
+        return WarmUp(Adaptation(transport.ensemble, tuning, 0), self.findings), report
 
     def particles(self) -> Columns:
         return self.transport.particles()
 
     def lasting(self) -> Lasting:
-        return self.transport.lasting()
+        return self.findings.added_to(self.transport.lasting())
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
-        return self.transport.conclude(posterior, settings)
+        outcome = self.transport.conclude(posterior, settings)
+        return replace(outcome, map_point=self.findings.map_point)
 
 
 @dataclass(frozen=True)
@@ -221,14 +302,20 @@ class WarmUp(State):
     def lasting(self) -> Lasting:
         adaptation = self.adaptation
         approximation = adaptation.tuning.approximation
-        return Lasting(adaptation.recent, adaptation.sweep, approximation=approximation)
+        work = Lasting(adaptation.recent, adaptation.sweep, approximation=approximation)
+        return self.findings.added_to(work)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         approximation = self.adaptation.tuning.approximation
+        laplace = self.findings.first_answer(posterior, approximation)
+        if laplace and self.adaptation.sweep < FEWEST_SWEEPS:
+            return self.findings.cut_short(posterior, settings, laplace)
         gaussian = approximation.gaussian(approximation.main)[0]
-        return snapshot(
+        outcome = snapshot(
             posterior, settings, self.adaptation.recent[: settings.n_particles], gaussian
         )
+        outcome = drawn_towards(posterior, outcome, laplace) if laplace else outcome
+        return replace(outcome, map_point=self.findings.map_point)
 
 
 @dataclass(frozen=True)
@@ -260,7 +347,8 @@ class Sampling(State):
         pool, known = tuning.pool, tuning.approximation
         log_weights = pool.log_posterior - mixture_density(known.components, pool.coefficients)[0]
         search = search_modes(posterior, settings, known, log_weights)
-        found, findings = search.approximation, Findings(True, not search.complete)
+        found = search.approximation
+        findings = self.findings.after_search(found, search.complete, search.n_new > 0)
         report = {"phase": "mode search", "misfit": mean_misfit(chains.ensemble)}
         report["modes"] = len(found.modes)
         if search.n_new:
@@ -327,7 +415,7 @@ class Sampling(State):
 
     def lasting(self) -> Lasting:
         chains = self.chains
-        return Lasting(
+        work = Lasting(
             chains.ensemble,
             chains.sweep,
             approximation=chains.tuning.approximation,
@@ -342,9 +430,11 @@ class Sampling(State):
                 "quantity_shift": chains.tracked.shift.tolist(),
             },
         )
+        return self.findings.added_to(work)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
-        outcome = self.chains.outcome(posterior, settings)
+        chains, findings = self.chains, self.findings
+        outcome = replace(chains.outcome(posterior, settings), map_point=findings.map_point)
         if self.findings.too_many_modes:
             outcome.problems.append(
                 f"The search kept finding new modes, and at most {SEARCH.max_modes} can be "
@@ -352,4 +442,10 @@ class Sampling(State):
             )
         if not self.findings.searched_tails and not outcome.problems:
             outcome.problems.append(_NOT_SEARCHED)
-        return outcome
+        if outcome.exact and not outcome.problems:
+            return outcome
+        if (laplace := findings.first_answer(posterior, chains.tuning.approximation)) is None:
+            return outcome
+        if chains.sums.n_sweeps == 0 and chains.sweep < FEWEST_SWEEPS:
+            return findings.cut_short(posterior, settings, laplace)
+        return drawn_towards(posterior, outcome, laplace)

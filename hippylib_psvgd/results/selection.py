@@ -1,0 +1,43 @@
+"""Which of the kept draws `Result.draws` hands out."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from ..common import Columns, InputError, random_stream
+from ..estimates.weights import weights_in
+from .record import Record
+
+
+def selected_draws(record: Record, n: Any) -> Columns:
+    """Return n draws in a fixed random order, so that any run of them spans all the chains."""
+    shape, random = record.draw_offsets.shape[:2], random_stream(0, "draws")
+    if isinstance(n, bool) or not isinstance(n, numbers.Integral) or int(n) < 1:
+        raise InputError(f"the number of draws must be a whole number of at least 1, not {n!r}.")
+    if (count := int(n)) > (kept := shape[0] * shape[1]):
+        raise InputError(
+            f"this result keeps {kept:,} draws, and cannot give {count:,}. A lower tolerance or "
+            "more particles keep more, up to about 4,096."
+        )
+    if record.draw_corrections is not None:
+        rows, weights = weights_in(record.draw_corrections)
+        order = random.permutation(len(rows))
+        ends = np.cumsum(weights[order]) / weights.sum()
+        picks = np.searchsorted(ends[:-1], (np.arange(count) + random.random()) / count, "right")
+        chosen = random.permutation(rows[order[picks]])
+    elif follows_coarse_model(record.history):
+        raise InputError(
+            "the run ended before the fine model had weighed any draws, so they are the coarse "
+            "model's. Raise max_evaluations."
+        )
+    else:
+        chosen = random.permutation(kept)[:count]
+    return record.draw_origin + record.draw_offsets[np.unravel_index(chosen, shape)]
+
+
+def follows_coarse_model(history: list[dict[str, Any]]) -> bool:
+    """Say whether a run ended in its coarse model's phases. Every format stores their names."""
+    return bool(history) and history[-1]["phase"].startswith("coarse")
