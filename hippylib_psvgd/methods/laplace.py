@@ -18,7 +18,7 @@ from ..targets.posterior import Ensemble, Posterior
 from .default.distance import Distance, distance_of, laplace_moments
 from .default.first_answer import AscentLimits, laplace_outcome
 from .default.laplace import MOST_DRAWS, TAIL_RADIUS, gaussian_draws, main_gaussian
-from .default.phases import first_ascent
+from .default.phases import first_ascent, hessian_report
 from .default.stopping import direction_limit
 from .evidence import Bridge
 from .gradient_checks import unexplained_rise
@@ -61,12 +61,9 @@ class LaplaceSearch(State):
             here = refined_map(posterior, metric, ascent.here, goal, until)
             ascent = _with_hessian(posterior, limits, replace(ascent, here=here))
         laplace = laplace_mode(posterior, settings, ascent)
-        return LaplaceCheck(laplace, ascent.here, ascent.arrived), {
-            "phase": "MAP",
-            "misfit": mean_misfit(ascent.here),
-            "rank": laplace.subspace.rank,
-            "eigenvalues": laplace.subspace.eigenvalues.tolist(),
-        }
+        report = {"phase": "MAP", "misfit": mean_misfit(ascent.here)}
+        state = LaplaceCheck(laplace, ascent.here, ascent.arrived)
+        return state, report | hessian_report(laplace, ascent)
 
     def particles(self) -> Columns:
         return (self.starts if self.ascent is None else self.ascent.here).points

@@ -43,6 +43,9 @@ def _chosen_draws(posterior: Posterior, outcome: Outcome) -> Columns:
     """Return draws from all over the run, and those that are likeliest to cross a threshold."""
     kept, centre = outcome.draws.kept_points(), outcome.gaussian.mean()
     offsets = kept.reshape(kept.shape[0] * kept.shape[1], kept.shape[2])
+    if outcome.laplace and outcome.problems:
+        # It vouches for no draw, and the usual comparisons would take a third of its time.
+        return np.vstack([centre, offsets[0] + centre])
     n = int(np.clip(posterior.n_evaluations // _EVALUATIONS_PER_COMPARISON, _FEWEST, _MOST))
     chosen = set(np.linspace(0, len(offsets) - 1, n).astype(int))
     origin = centre + posterior.prior_mean

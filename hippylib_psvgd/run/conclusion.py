@@ -23,6 +23,7 @@ from ..results.totals import covariance_trace, information_gain
 from ..results.verdict import judge
 from ..storage.checkpoint import OWN_SOLVES, Run
 from ..storage.layouts import FORMAT_VERSION
+from ..targets.acceleration import BY_DIFFERENCES
 from ..targets.posterior import OutOfEvaluations, Posterior
 from .audit import REPEATED
 
@@ -108,12 +109,22 @@ def _summary(
         "seed": settings.seed,
         "tolerance": settings.tolerance,
         "diagnostics": dataclasses.asdict(diagnostics),
-        "path": posterior.target.path,
+        "path": _path(posterior, run),
         "particle_ranks": grid.n_groups,
         "mesh_ranks": grid.size // grid.n_groups,
         "timings": dict.fromkeys(_ALWAYS_TIMED, 0.0) | posterior.seconds,
         "traffic": dict(grid.traffic),
     }
+
+
+def _path(posterior: Posterior, run: Run) -> str:
+    """Return how the model was solved. Only the ascent knows if it gave up the Hessian."""
+    path = posterior.target.path
+    if BY_DIFFERENCES in path or not any(row.get("by_differences") for row in run.history):
+        return path
+    has_actions = posterior.target.likelihood.has_curvature
+    cause = "its actions did not match them" if has_actions else "the model has no Hessian actions"
+    return f"{path}; {BY_DIFFERENCES} ({cause})"
 
 
 def _map_point(posterior: Posterior, run: Run, outcome: Outcome) -> Columns | None:

@@ -16,7 +16,7 @@ from ..state import Outcome, Settings, Weighing
 from .distance import Distance, laplace_moments
 from .laplace import gaussian_draws, main_gaussian, unsolved_draws
 
-_FEWEST_KEPT, _KEPT_ENTRIES = 512, 2**23
+_FEWEST_KEPT, _KEPT_ENTRIES = 256, 2**22
 """On a fine mesh, thousands of draws would take longer than the approximation itself."""
 _NOTICEABLE = 0.1
 

@@ -101,6 +101,14 @@ class Findings:
         return replace(outcome, map_point=self.map_point)
 
 
+def hessian_report(laplace: Approximation, ascent: Ascent) -> Report:
+    return {
+        "rank": laplace.subspace.rank,
+        "eigenvalues": laplace.subspace.eigenvalues.tolist(),
+        "by_differences": not ascent.use_hessian,
+    }
+
+
 def first_ascent(posterior: Posterior, starts: Ensemble) -> Ascent:
     """Begin at the best of the prior mean or a guess, the particles, and their mean."""
     means = np.array([0.0, 1.0])[:, None] * starts.points.mean(axis=0)
@@ -127,9 +135,8 @@ class Optimising(State):
         if not ascent.ended:
             return replace(self, ascent=ascent), report
         laplace = laplace_mode(posterior, settings, ascent)
-        subspace = laplace.subspace
-        report |= {"rank": subspace.rank, "eigenvalues": subspace.eigenvalues.tolist()}
-        return Approximating(self.starts, laplace, ascent.here, ascent.arrived, self.warm), report
+        state = Approximating(self.starts, laplace, ascent.here, ascent.arrived, self.warm)
+        return state, report | hessian_report(laplace, ascent)
 
     def particles(self) -> Columns:
         return (self.starts if self.ascent is None else self.ascent.here).points

@@ -253,3 +253,16 @@ def test_a_run_says_when_differences_stand_in_for_the_hessian():
         model.misfit = misfit()
         path = sample(model, n_particles=8, max_evaluations=200).summary()["path"]
         assert (f"{said} (its actions raised NotImplementedError)" in path) == expected
+
+
+def test_a_run_says_when_it_gives_up_a_wrong_hessian():
+    class Overstated(Products):
+        def apply_ij(self, i, j, direction, out):
+            super().apply_ij(i, j, direction, out)
+            out *= 1e4
+
+    for misfit, expected in ((Products, False), (Overstated, True)):
+        model = models.plain()
+        model.misfit = misfit()
+        path = sample(model, method="laplace", max_evaluations=200).summary()["path"]
+        assert ("stand in for the Hessian (its actions did not match" in path) == expected
