@@ -33,6 +33,7 @@ _MAP_PRECISION = 0.005
 """In standard deviations, along the worst direction."""
 _LINE_SEARCH = 12
 """The most evaluations that a Newton step takes after its Hessian."""
+_UNDERSTATED = "So the estimated errors, which rest on the weighed draws, may be too small."
 _FURTHER = "Pass this result to sample() as `start`, to sample the posterior itself."
 
 
@@ -139,9 +140,9 @@ class LaplaceCheck(State):
         log_weights, flaw = self.distance.log_weights - laplace.log_mass(), ""
         search = search_modes(posterior, settings, laplace, log_weights)
         if search.n_new or not search.complete:
-            flaw = "The posterior has another mode, which the approximation and its errors omit."
+            flaw = "The posterior has another mode."
         elif len(with_tails(posterior, laplace, None)) > 1:
-            flaw = "The posterior has a long tail, which the approximation and its errors omit."
+            flaw = "The posterior has a long tail."
         return replace(self, rise=rise, searched=True, flaw=flaw)
 
     def _flaws(self, settings: Settings) -> list[str]:
@@ -197,6 +198,8 @@ class LaplaceCheck(State):
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         outcome = laplace_outcome(posterior, settings, self.laplace, self.distance)
         problems, bridge = outcome.problems + self._flaws(settings), None
+        if problems and not outcome.problems:
+            problems.append(_UNDERSTATED)
         if self.distance is not None and not self._is_open(posterior, settings):
             if problems:
                 problems.append(_FURTHER)

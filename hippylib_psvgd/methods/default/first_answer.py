@@ -16,8 +16,8 @@ from ..state import Outcome, Settings, Weighing
 from .distance import Distance, laplace_moments
 from .laplace import gaussian_draws, main_gaussian, unsolved_draws
 
-_FEWEST_KEPT, _KEPT_ENTRIES = 256, 2**22
-"""On a fine mesh, thousands of draws would take longer than the approximation itself."""
+_FEWEST_KEPT, _MOST_KEPT, _KEPT_ENTRIES = 256, 1024, 2**22
+"""Draws take long on a fine mesh, and `expectation` may solve a slow model at each."""
 _NOTICEABLE = 0.1
 
 
@@ -45,7 +45,8 @@ def laplace_outcome(
     """Return the approximation itself, with its `distance` as the error. It makes no solve."""
     gaussian, n = main_gaussian(laplace), settings.n_particles
     draws = Draws.empty(posterior, MOST_GROUPS, gaussian)
-    wanted = max(_FEWEST_KEPT, _KEPT_ENTRIES // posterior.grid.dimension, n)
+    cheap = min(_MOST_KEPT, _KEPT_ENTRIES // posterior.grid.dimension, settings.max_evaluations)
+    wanted = max(_FEWEST_KEPT, cheap, n)
     for sweep in range(min(-(-wanted // MOST_GROUPS), len(draws.points))):
         draws.add(unsolved_draws(posterior, laplace, sweep))
     # In mirrored pairs their mean is the MAP point, where a run that starts from them begins.
