@@ -103,6 +103,6 @@ class Approximation:
         white = random.standard_normal((256, self.subspace.rank))
         links = np.zeros((len(self.modes),) * 2)
         for component in self.components:
-            shares = mixture_density(self.components, component.coefficients(white))[2].mean(axis=1)
+            shares = mixture_density(self.components, component.coefficients(white))[1].mean(axis=1)
             np.add.at(links[component.mode], [each.mode for each in self.components], shares)
         return int(connected_components(links > _OVERLAP, directed=False)[0])

@@ -9,7 +9,7 @@ import numpy as np
 from ..common import Array
 from ..options import FIT
 from .gaussian import covariance, matched_root, tamed
-from .mixture import Component, draw_labels, mixture_density, weights_of
+from .mixture import Component, draw_labels, mixture_density, mixture_score, weights_of
 from .shear import Shear, fit_shear
 
 FEWEST_DRAWS = 32
@@ -108,7 +108,7 @@ def refit_gaussian(component: Component, pool: Pool) -> Component:
         pull = scores.mean(axis=0)
         shift = x.mean(axis=0) + pull + axes @ ((widths**2 - 1) * (pull @ axes))
         component = component.transformed(shift, axes * (widths - 1), axes)
-    surplus = np.median(pool.log_posterior - component.log_density(pool.coefficients)[0])
+    surplus = np.median(pool.log_posterior - component.log_density(pool.coefficients))
     return replace(component, log_mass=component.log_mass + float(surplus))
 
 
@@ -135,7 +135,8 @@ def divergence(components: list[Component], pool: Pool) -> float:
     The mean is the geometric one, of 1 more than each square, so that no far draw decides a shape.
     """
     w = pool.coefficients
-    _, gradients, shares = mixture_density(components, w)
+    shares = mixture_density(components, w)[1]
+    gradients = mixture_score(components, w, shares)
     misses = (each.straightened_gradients(w, pool.scores - gradients) for each in components)
     squares = np.sum(shares * [np.sum(each**2, axis=1) for each in misses], axis=0)
     return float(np.expm1(np.log1p(squares).mean()))
@@ -145,11 +146,12 @@ def _shared_out(components: list[Component], pool: Pool, random: np.random.Gener
     """Give each draw to a component, as a draw from the posterior times that component's share."""
     if len(components) == 1:
         return [pool]
-    logs, gradients, shares = mixture_density(components, pool.coefficients)
+    logs, shares = mixture_density(components, pool.coefficients)
+    gradients = mixture_score(components, pool.coefficients, shares)
     labels, pools = draw_labels(shares, random), []
     for label, component in enumerate(components):
         mine = pool[rows := labels == label]
-        own, slopes = component.log_density(mine.coefficients)
+        own, slopes = component.log_density(mine.coefficients), component.score(mine.coefficients)
         heights, scores = mine.log_posterior + own - logs[rows], mine.scores + slopes
         pools.append(replace(mine, scores=scores - gradients[rows], log_posterior=heights))
     return pools

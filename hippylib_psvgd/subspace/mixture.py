@@ -35,7 +35,7 @@ class Component:
         return vectors + (vectors @ self.axes * (self.scales**power - 1)) @ self.axes.T
 
     def straightened(self, w: Array) -> Array:
-        return self.scaled((w + self.shear.offsets(w) if self.shear else w) - self.centre, -1)
+        return self.scaled(self._centred(w), -1)
 
     def coefficients(self, xi: Array) -> Array:
         u = self.centre + self.scaled(xi)
@@ -46,13 +46,19 @@ class Component:
             gradients = gradients - self.shear.gradient_offsets(w, gradients)
         return self.scaled(gradients)
 
-    def log_density(self, w: Array) -> tuple[Array, Array]:
-        """Return the log of the mass times the density, less the prior's constant; its gradient."""
-        xi = self.straightened(w)
-        gradients = -self.scaled(xi, -1)
-        if self.shear:
-            gradients += self.shear.gradient_offsets(w, gradients)
-        return self.log_mass - np.log(self.scales).sum() - 0.5 * np.sum(xi**2, axis=1), gradients
+    def log_density(self, w: Array) -> Array:
+        """Return the log of the mass times the density, less the prior's constant."""
+        u = self._centred(w)
+        squares = np.einsum("ij,ij->i", u, u) + (u @ self.axes) ** 2 @ (self.scales**-2 - 1)
+        return self.log_mass - np.log(self.scales).sum() - 0.5 * squares
+
+    def score(self, w: Array) -> Array:
+        """Return the gradient of `log_density`."""
+        pulls = -self.scaled(self._centred(w), -2)
+        return pulls + self.shear.gradient_offsets(w, pulls) if self.shear else pulls
+
+    def _centred(self, w: Array) -> Array:
+        return (w + self.shear.offsets(w) if self.shear else w) - self.centre
 
     def control(self, xi: Array, scores: Array) -> Array:
         """Return a control of mean zero. Where the component is exact, it is the mean less w."""
@@ -80,16 +86,20 @@ class Component:
         return replace(self, centre=self.centre @ change, axes=change.T @ self.axes, shear=shear)
 
 
-def mixture_density(components: Sequence[Component], w: Array) -> tuple[Array, Array, Array]:
-    """Return the sum's log-density, its gradient, and each component's share, (components, n)."""
-    logs, gradients = components[0].log_density(w)
-    parts = [logs]
-    for component in components[1:]:
-        more, theirs = component.log_density(w)
-        logs = np.logaddexp(logs, more)
-        gradients += np.exp(more - logs)[:, None] * (theirs - gradients)
-        parts.append(more)
-    return logs, gradients, np.exp(np.array(parts) - logs)
+def mixture_density(components: Sequence[Component], w: Array) -> tuple[Array, Array]:
+    """Return the sum's log-density, and each component's share of it, (components, n)."""
+    parts = np.array([component.log_density(w) for component in components])
+    logs = np.logaddexp.reduce(parts, axis=0)
+    return logs, np.exp(parts - logs)
+
+
+def mixture_score(components: Sequence[Component], w: Array, shares: Array) -> Array:
+    """Return the gradient of the sum's log-density. Most components have no share in most rows."""
+    scores = np.zeros(w.shape)
+    for component, mine in zip(components, shares, strict=True):
+        if len(rows := np.flatnonzero(mine > 1e-8)):
+            scores[rows] += mine[rows, None] * component.score(w[rows])
+    return scores
 
 
 def weights_of(components: Sequence[Component]) -> Array:

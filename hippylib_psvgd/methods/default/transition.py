@@ -46,7 +46,7 @@ def transition(
         approximation.components,
     )
     w = approximation.subspace.project(posterior.grid, ensemble.points)
-    labels = draw_labels(mixture_density(components, w)[2], random)
+    labels = draw_labels(mixture_density(components, w)[1], random)
     start = Positions.of(posterior, approximation, ensemble, np.arange(n), labels, w)
     factors = 1 + TRAJECTORY.step_jitter * random.uniform(-1, 1, n)
     factors *= np.where(random.random(n) < TRAJECTORY.short_share, 0.1 ** random.random(n), 1.0)

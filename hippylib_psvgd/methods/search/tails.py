@@ -37,7 +37,7 @@ def with_tails(
         components.append(tail)
         explained[i][covered] = np.inf
         explained = [
-            np.logaddexp(logs, tail.log_density(each)[0])
+            np.logaddexp(logs, tail.log_density(each))
             for logs, each in zip(explained, points, strict=True)
         ]
     return posterior.grid.from_first(components)

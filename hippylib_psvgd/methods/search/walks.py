@@ -72,7 +72,7 @@ def walks(
     weighty = weights_of(components) > SEARCH.min_tail_variance
     weighty &= [not each.is_tail for each in components]
     if pool:
-        logs, _, shares = mixture_density(components, pool.coefficients)
+        logs, shares = mixture_density(components, pool.coefficients)
     for label in np.flatnonzero(weighty):
         component, curved = components[label], np.zeros((0, known.subspace.rank))
         if pool and (mine := shares[weighty].argmax(axis=0) == weighty[:label].sum()).sum() > 1:
@@ -116,7 +116,7 @@ def _walk(
 ) -> list[Walk]:
     """Return the walks that did not fall away at once. The `others` have walks of their own."""
     centre = np.zeros((1, rays.shape[1]))
-    level = max(component.log_density(component.coefficients(centre))[0][0], survey(centre)[0][0])
+    level = max(component.log_density(component.coefficients(centre))[0], survey(centre)[0][0])
     reach = np.maximum(1 / np.linalg.norm(component.scaled(rays), axis=1), 1.0)
 
     def negligible(reach: Array) -> Array:
