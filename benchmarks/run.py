@@ -12,6 +12,7 @@ import eigensolvers
 import factor_times
 import figures
 import fresh_data
+import laplace_speed
 import random_shapes
 import scaling
 import throughput
@@ -37,6 +38,7 @@ PARTS = {
         calibration.beside_nutpie,
         throughput.throughput,
         wrapped_speed.wrapped_speed,
+        laplace_speed.laplace_speed,
         factor_times.factor_times,
         eigensolvers.eigensolvers,
         two_levels.two_levels,

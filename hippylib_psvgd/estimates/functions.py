@@ -114,9 +114,8 @@ def allowing_for_gaps(
     values = values.reshape(len(x), -1)
     slopes = np.linalg.solve(x.T @ x + 1e-6 * np.eye(k), x.T @ (values - values.mean(axis=0)))
     gaps = (leading[0] - kept.mean) @ slopes, (leading[1] - kept.variance) @ slopes**2
-    error, variance_error = np.maximum(
-        [found.error, found.variance_error], share**0.5 * np.abs(gaps)
-    )
+    errors, sizes = np.array([found.error, found.variance_error]), share**0.5 * np.abs(gaps)
+    error, variance_error = np.where(sizes > 2 * errors, sizes, errors)  # Or it may be chance.
     return replace(found, error=error, variance_error=variance_error)
 
 

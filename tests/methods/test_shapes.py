@@ -52,6 +52,19 @@ def test_a_ring_is_one_mode():
     assert is_within_its_errors(case, result)
 
 
+def test_the_far_side_of_a_ring_is_found():
+    """It holds little mass, and no straight way from the near side leads there."""
+
+    def radius(u, v):
+        distance = np.hypot(u - 1.7, v) + 1e-12
+        return distance, (u - 1.7) / distance, v / distance
+
+    case = case_of(families.measured(2, radius, 1.6, 0.08))
+    result = sample(case.model, tolerance=0.03)
+    assert result.converged
+    assert is_within_its_errors(case, result)
+
+
 def test_thin_parabolas_take_few_evaluations():
     bends = [lambda u, v, a=a: (v - a * u**2, -2 * a * u, 1 + 0 * v) for a in (0.6, -0.4)]
     case = case_of(*(families.measured(2, each, 0.0, 0.1) for each in bends))

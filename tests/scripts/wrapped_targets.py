@@ -38,6 +38,7 @@ def answers(comm):
     factors = [each.mean[0] for each in target.hyperparameters(points).values()]
     sums = target.space.sum(np.array([gradients[0] @ points[0], target.parameters(points).sum()]))
     inferred = sample(model, **unknown, n_particles=8, max_evaluations=400)
+    assert inferred.variance.sum() > 1e-3
     found += [inferred.variance.sum(), inferred.hyperparameters["prior_scale"].mean]
     options = {"noise": "unknown", "n_particles": 8, "max_evaluations": 300}
     warm = sample(model, start=inferred, **options)
@@ -47,4 +48,4 @@ def answers(comm):
 
 
 shared, whole = answers(dl.MPI.comm_world), answers(psvgd.mesh_communicator())
-np.testing.assert_allclose(shared, whole, rtol=1e-4, atol=1e-12, equal_nan=False)
+np.testing.assert_allclose(shared, whole, rtol=1e-4, equal_nan=False)
