@@ -15,7 +15,9 @@ def judged(case, **options):
     """Give the misses in reported errors: of the entries, then of the shapes' own coordinates."""
     result = psvgd.sample(case.model, progress=False, **{"tolerance": TOLERANCE} | options)
     found = [np.abs(each) for each in families.misses(case, result)]
-    worst = max((miss / error)[miss > FAR_DEVIATIONS * scale].max(initial=0) for miss, error, scale in found)
+    worst = max(
+        (miss / error)[miss > FAR_DEVIATIONS * scale].max(initial=0) for miss, error, scale in found
+    )
     return cost_of(result) | {"misses": [miss / error for miss, error, _ in found], "worst": worst}
 
 

@@ -129,7 +129,7 @@ def _fit_turn(x: Array, scores: Array, q: Array) -> Array:
         turn[:m] += drag.T @ own
         return turn
 
-    misses = -(x + scores)
+    misses: Array = -(x + scores)
     misses[:, :k] -= values
     misses[:, k : k + m] += drag
     return _least_squares(effect, transposed, misses)

@@ -37,7 +37,7 @@ def answers(comm):
     values, gradients = target.likelihood.evaluate(points)
     factors = [each.mean[0] for each in target.hyperparameters(points).values()]
     sums = target.space.sum(np.array([gradients[0] @ points[0], target.parameters(points).sum()]))
-    inferred = sample(model, **unknown, n_particles=8, max_evaluations=400)
+    inferred = sample(model, **unknown, n_particles=8, max_evaluations=640)
     assert inferred.variance.sum() > 1e-3
     found += [inferred.variance.sum(), inferred.hyperparameters["prior_scale"].mean]
     options = {"noise": "unknown", "n_particles": 8, "max_evaluations": 300}

@@ -181,9 +181,9 @@ def test_stored_coordinates_serve_no_other_run(problem, unknowns, complaint, tmp
         sample(Blurred(**{"size": 4, "n": 5} | problem).model, **unknowns, **options)
 
 
-def released(name, folder):
-    """Copy a checkpoint of format 2, which max_evaluations cut short."""
-    (source,) = ROOT.glob(f"tests/released/unknown-factors/v2-{name}.ckpt*")
+def released(name, folder, version=2):
+    """Copy a released checkpoint, which max_evaluations cut short."""
+    (source,) = ROOT.glob(f"tests/released/unknown-factors/v{version}-{name}.ckpt*")
     copy, contents = folder / "run.ckpt", source.read_bytes()
     copy.write_bytes(lzma.decompress(contents) if source.suffix == ".xz" else contents)
     return copy
@@ -215,6 +215,15 @@ def test_a_checkpoint_of_format_2_goes_on_to_the_right_answer(name, n, tmp_path)
     with pytest.raises(psvgd.InputError, match="another run: the likelihood"):
         sample(Blurred(size=4, n=n, stated=1.01).model, checkpoint=path, **{name: NARROW})
     result = resumed(problem.model, path, tolerance=0.03, **{name: NARROW})
+    assert result.converged
+    assert misses(result, problem.exact(**{name: NARROW})).max() < 0.1
+
+
+@pytest.mark.parametrize(("name", "n"), [("noise", 60), ("prior_scale", 30)])
+def test_a_checkpoint_of_format_3_goes_on_to_the_right_answer(name, n, tmp_path, capsys):
+    problem, path = Blurred(size=4, n=n), released(f"{name}-{n}", tmp_path, version=3)
+    result = psvgd.sample(problem.model, checkpoint=path, tolerance=0.03, **{name: NARROW})
+    assert "resuming" in capsys.readouterr().err
     assert result.converged
     assert misses(result, problem.exact(**{name: NARROW})).max() < 0.1
 

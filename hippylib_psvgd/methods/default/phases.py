@@ -62,9 +62,7 @@ class Findings:
         return findings._at_highest_of(laplace) if arrived else findings
 
     def after_search(self, found: Approximation, complete: bool, has_new: bool) -> Findings:
-        findings = replace(
-            self, searched_modes=True, too_many_modes=not complete, searched_tails=0
-        )
+        findings = replace(self, searched_modes=True, too_many_modes=not complete, searched_tails=0)
         if not has_new:
             return findings
         if self.map_point is None or not self.from_laplace:  # The heights cannot be compared.
