@@ -5,23 +5,133 @@ from contextlib import contextmanager
 import calibration
 import families
 import numpy as np
-import random_shapes
-from calibration import FAR_DEVIATIONS, FAR_ERRORS, TOLERANCE
+from calibration import FAR_DEVIATIONS
+from random_shapes import judged
 
 from hippylib_psvgd import options
 
-RECORDS = [each for name, each in vars(options).items() if name.isupper()]
 BUDGET, SEEDS = 60_000, range(6)
-TRIALS = {}
+TRIALS = {
+    "length": (0.3, "ridge"),
+    "step_jitter": (0.0, "ridge"),
+    "short_share": (0.0, "growth_curve"),
+    "max_energy_error": (1e9, "growth_curve"),
+    "min_jump_chance": (0.0, "plateau"),
+    "rejections": (0.3, "heavy_tails"),
+    "max_rejections": (0.1, "heavy_tails"),
+    "max_walled_share": (1.0, "nan_wall"),
+    "memory": (1.1, "ridge"),
+    "straggler_depth": (1e9, "own_subsurface_6"),
+    "min_warm_up_share": (0.0, "heavy_tails"),
+    "draws_a_direction": (10**6, "eight_schools"),
+    "draws_a_driven_direction": (10**6, "parabolas"),
+    "max_drivers": (2, "parabolas"),
+    "shear_gain": (0.0, "banana"),
+    "split_gain": (0.0, "cross"),
+    "min_split_divergence": (0.0, "heavy_tails"),
+    "min_information": (1e9, "cross"),
+    "max_modes": (8, "sixteen modes"),
+    "negligible": (1.0, "narrow_mode"),
+    "unexplained": (-1e9, "ridge"),
+    "n_probes": (0, "narrow_mode"),
+    "lacking": (-1e9, "banana"),
+    "min_tail_variance": (0.99, "plateau"),
+    "min_ess": (0.0, "eight_schools"),
+    "direction_tolerance": (1e9, "plateau"),
+    "max_divergent_share": (1.0, "growth_curve"),
+    "quantity_variance_error": (1e9, "rare_event"),
+    "max_weight_variance": (1e9, "coarse too wide"),
+    "max_weight": (1e300, "coarse tilts the modes"),
+    "min_weighed": (1, "coarse a little wide"),
+    "max_tail_gap": (1e9, "coarse lacks a tail"),
+}
 """For each option, a value that takes away its effect, and a case."""
 
 
+def _step(noise):
+    return families.measured(1, lambda u: (np.tanh(2 * u), 2 / np.cosh(2 * u) ** 2), 0.9, noise)
+
+
+def _square(centre):
+    return families.measured(1, lambda u: ((u - centre) ** 2, 2 * (u - centre)), 1.1, 0.1)
+
+
+def _parabola(a):
+    return families.measured(2, lambda u, v: (v - a * u**2, -2 * a * u, 1 + 0 * v), 0.0, 0.2)
+
+
+def _line(noise):
+    return families.measured(1, lambda u: (u, 1 + 0 * u), np.arctanh(0.9) / 2, noise)
+
+
+SHAPES = {
+    "plateau": [_step(0.028)],
+    "parabolas": [_parabola(a) for a in (0.4, -0.5, 0.6, -0.3)],
+    "cross": [families.measured(2, lambda u, v: (u * v, v, u), 0.0, 0.07)],
+    "sixteen modes": [_square(centre) for centre in (0.2, -0.1, 0.3, -0.3)],
+    "coarse too wide": [_line(0.1)],
+    "coarse a little wide": [_line(0.1)],
+    "coarse tilts the modes": [_square(-0.2)],
+    "coarse lacks a tail": [_step(0.035)],
+}
+COARSE = {
+    "coarse too wide": [_line(0.5)],
+    "coarse a little wide": [_line(0.115)],
+    "coarse tilts the modes": [_square(-0.15)],
+    "coarse lacks a tail": [_line(0.092)],
+}
+
+
 @contextmanager
-def changed(name, value):
-    (record,) = (each for each in RECORDS if hasattr(each, name))
-    usual = getattr(record, name)
-    object.__setattr__(record, name, value)
+def changed(values):
+    records = [each for name, each in vars(options).items() if name.isupper()]
+    usual = [(each, dict(vars(each))) for each in records]
+    for record in records:
+        vars(record).update({name: values[name] for name in values.keys() & vars(record).keys()})
     try:
         yield
     finally:
-        object.__setattr__(record, name, usual)
+        for record, before in usual:
+            vars(record).update(before)
+
+
+def measure(case, seed, values):
+    def built(shapes):
+        return families.among_linear_data(shapes, np.random.default_rng(1))
+
+    with changed(values):
+        if case in SHAPES:
+            coarse = built(COARSE[case]).model if case in COARSE else None
+            return judged(built(SHAPES[case]), seed=seed, max_evaluations=BUDGET, coarse=coarse)
+        run = calibration.measure(case, seed, max_evaluations=BUDGET)
+    miss, error, scale = np.abs(run["checks"]).T
+    return run | {"worst": (miss / error)[miss > FAR_DEVIATIONS * scale].max(initial=0)}
+
+
+def summary(ledger, case, values):
+    runs = [ledger.case(f"ablation {case} {values} {s}", measure, case, s, values) for s in SEEDS]
+    return (
+        sum(run["converged"] for run in runs),
+        np.mean([run["evaluations"] for run in runs]),
+        max((run["worst"] for run in runs if run["converged"]), default=0),
+    )
+
+
+def ablation(ledger, names):
+    rows = []
+    for name in names or TRIALS:
+        off, case = TRIALS[name]
+        converged, cost, worst = zip(
+            summary(ledger, case, {}), summary(ledger, case, {name: off}), strict=True
+        )
+        rows.append(
+            {
+                "option": name,
+                "changed to": off,
+                "case": case,
+                f"converged, of {len(SEEDS)}": "{} → {}".format(*converged),
+                "mean evaluations": "{:,.0f} → {:,.0f}".format(*cost),
+                "worst, in errors": "{:.1f} → {:.1f}".format(*worst),
+            }
+        )
+    ledger.table("ablation", rows)

@@ -33,8 +33,8 @@ def _checks(result, exact):
     return rows
 
 
-def measure(name, seed):
-    options, order = {"seed": seed, "tolerance": TOLERANCE, "progress": False}, np.asarray
+def measure(name, seed, **more):
+    options, order = {"seed": seed, "tolerance": TOLERANCE, "progress": False} | more, np.asarray
     if name == "rare_event":
         model = hard.array_model(lambda x: (-0.5 * x[:, 0] ** 2, -x * [1, 0]), 2)
         beyond = stats.norm.isf(RARE_CHANCE) * 0.5**0.5
