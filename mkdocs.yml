@@ -14,6 +14,7 @@ nav:
       - own-script.md
       - wells.md
       - time-dependent.md
+      - laplace.md
       - coarse.md
       - clusters.md
   - Models:
@@ -25,6 +26,7 @@ nav:
   - Background:
       - diagnostics.md
       - method.md
+      - options.md
       - acceleration.md
       - performance.md
       - paper.md

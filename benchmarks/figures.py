@@ -1,0 +1,109 @@
+"""The manual's plots of the benchmarks. Copy them from the output folder to docs/figures."""
+
+import fresh_data
+import numpy as np
+import random_shapes
+from accuracy import SEEDS, long_chain, measure
+from families import FAMILIES
+from references import Reference
+from scipy import stats
+
+import hippylib_psvgd as psvgd
+from hippylib_psvgd import plots
+
+N_SHOWN = 1000
+
+
+def _both_answers():
+    """Draws in the plane where the posterior bends most, and each mean's pointwise error."""
+    reference = Reference("subsurface_32")
+    model, exact = reference.model, reference.exact
+    first = psvgd.sample(model, method="laplace", n_particles=N_SHOWN, seed=1, progress=False)
+    result = psvgd.sample(model, seed=1, progress=False)
+    hessian = first.to_gaussian().Hlr
+    duals = np.array([(model.prior.R * hessian.U[i])[:] for i in range(hessian.U.nvec())])
+
+    def whitened(m):
+        return np.sqrt(1 + hessian.d) * (duals @ (m[:] - first.map_point[:]))
+
+    z = result.expectation(whitened).values
+    driven = np.linalg.eigh(z.T @ z)[1][:, -1]
+    driven *= np.sign(np.mean(z @ driven))
+    others = z - np.outer(z @ driven, driven)
+    others -= others.mean(axis=0)
+    bends = others.T @ (others * (z @ driven - np.mean(z @ driven))[:, None])
+    plane = np.column_stack([np.linalg.eigh(bends)[1][:, -1], driven])
+    return {
+        name: {
+            "draws": np.array([whitened(m) for m in each.draws(N_SHOWN)]) @ plane,
+            "misses": (reference.in_order(each.mean) - exact["mean"]) / np.sqrt(exact["variance"]),
+        }
+        for name, each in (("Laplace approximation", first), ("psvgd.sample", result))
+    }
+
+
+def laplace_and_posterior(ledger):
+    found = ledger.case("figure of both answers", _both_answers)
+    figure, (plane, *maps) = plots.panels(3)
+    limit = max(np.abs(each["misses"]).max() for each in found.values())
+    for axes, (name, each) in zip(maps, found.items(), strict=True):
+        plane.plot(*np.transpose(each["draws"]), ".", ms=3, alpha=0.6, label=name)
+        misses = np.reshape(each["misses"], (33, 33))
+        style = {"vmin": -limit, "vmax": limit, "cmap": "RdBu_r", "interpolation": "bilinear"}
+        image = axes.imshow(misses, origin="lower", extent=(0, 1, 0, 1), **style)
+        axes.set(title=f"{name}:\nits mean less the exact one", xlabel="x", ylabel="y")
+    figure.colorbar(image, ax=maps, label="posterior standard deviations")
+    unit = "in the approximation's deviations"
+    plane.set(title="Draws in the plane where\nthe posterior bends most", xlabel=unit, ylabel=unit)
+    plane.legend(markerscale=3)
+    return figure
+
+
+def costs(ledger):
+    figure, (left, right) = plots.panels(2)
+    for row, name in enumerate(fresh_data.MODELS):
+        counts = [run["evaluations"] for run in fresh_data.runs_of(ledger, name)]
+        left.semilogx(counts, [row] * len(counts), "o", color="C0", alpha=0.6)
+    left.set_yticks(range(len(fresh_data.MODELS)), list(fresh_data.MODELS))
+    left.invert_yaxis()
+    left.set(title="A dot for each fresh data set", xlabel="evaluations", xlim=(1e3, 1e5))
+
+    name = "subsurface_32"
+    chain = long_chain(ledger, name)["errors"]
+    right.loglog(*_against_cost(chain), color="C1", label="gpCN")
+    for label, options, marker in (("auto", {}, "o"), ("loose", {"tolerance": 0.05}, "s")):
+        runs = [ledger.case(f"{name} {label} {s}", measure, name, seed=s, **options) for s in SEEDS]
+        legend = "the default" + ", tolerance 0.05" * bool(options)
+        right.loglog(*_against_cost(runs), marker, color="C0", alpha=0.6, label=legend)
+    right.set(title=name, xlabel="evaluations", ylabel="larger error, of mean and variance")
+    right.legend()
+    return figure
+
+
+def _against_cost(rows):
+    return [row["evaluations"] for row in rows], [max(r["mean"], r["variance"]) for r in rows]
+
+
+def coverage(ledger):
+    figure, panels = plots.panels(2)
+    widths = np.linspace(0, 4, 81)
+    for column, title in enumerate(("The parameter's entries", "The shapes' own coordinates")):
+        axes = panels[column]
+        for colour, family in enumerate(FAMILIES):
+            runs = [run for run in random_shapes.runs_of(ledger, family) if run["converged"]]
+            misses = [run["misses"][column] for run in runs if column < len(run["misses"])]
+            if misses:
+                shares = [np.mean(np.array(each)[:, None] <= widths, axis=0) for each in misses]
+                axes.plot(widths, np.mean(shares, axis=0), color=f"C{colour}", label=family)
+        axes.plot(widths, stats.halfnorm.cdf(widths), "k--", label="exact errors")
+        axes.set(title=title, xlabel="reported errors", ylabel="share of the moments within them")
+    panels[0].legend()
+    return figure
+
+
+FIGURES = {each.__name__: each for each in (laplace_and_posterior, costs, coverage)}
+
+
+def figures(ledger, names):
+    for name in names or FIGURES:
+        plots.save(FIGURES[name](ledger), ledger.folder / f"{name}.png")
