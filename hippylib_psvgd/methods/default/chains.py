@@ -14,6 +14,7 @@ from ...estimates.convergence import MANY_CHAINS, chain_statistics
 from ...estimates.draws import Draws
 from ...estimates.moments import Moments, controls_contradicted, estimate_moments
 from ...estimates.sums import Sums, Tally
+from ...options import STOPPING
 from ...subspace.fitting import refit_gaussian
 from ...subspace.gaussian import Gaussian, covariance, tamed
 from ...subspace.mixture import weights_of
@@ -36,6 +37,10 @@ class Counts:
     moves: int = 0
     diverged: int = 0
     blocked: int = 0
+
+    @property
+    def divergent_share(self) -> float:
+        return self.diverged / max(self.moves, 1)
 
     def plus(self, sweep: Sweep) -> Counts:
         return Counts(
@@ -132,9 +137,10 @@ class Chains:
         )
         counts = self.counts.plus(sweep)
         gain = min(0.5, 6 * max(len(end), 64) / counts.moves)
-        if dili:
-            tuning = tuning.with_steps_tuned(sweep, gain, _DILI_REJECTIONS)
-        elif (tuning := tuning.with_steps_tuned(sweep, gain).with_draws(sweep)).is_due:
+        # Else the share of divergences could settle just above the stopping rule's limit.
+        may_grow = counts.divergent_share <= STOPPING.max_divergent_share
+        tuning = tuning.with_steps_tuned(sweep, gain, _DILI_REJECTIONS if dili else None, may_grow)
+        if not dili and (tuning := tuning.with_draws(sweep)).is_due:
             tuning = tuning.refitted(posterior, may_split=False)
         moved = replace(self, ensemble=end.ensemble, tuning=tuning, sweep=self.sweep + 1)
         return replace(moved, counts=counts), end, sweep
@@ -178,7 +184,7 @@ class Chains:
             moments.direction_error,
             rhat,
             effective,
-            self.counts.diverged / max(self.counts.moves, 1),
+            self.counts.divergent_share,
             self.tracked.estimate(self.sums, self.draws, reason is None, effective, moments),
         )
         return moments, assessment, reason

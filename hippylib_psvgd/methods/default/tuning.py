@@ -57,7 +57,9 @@ class Tuning:
             n_steps = max(round(n_steps * random.uniform(0.5, 1.5)), 1)
         return sizes, n_steps
 
-    def with_steps_tuned(self, sweep: Sweep, gain: float, target: float | None = None) -> Tuning:
+    def with_steps_tuned(
+        self, sweep: Sweep, gain: float, target: float | None = None, may_grow: bool = True
+    ) -> Tuning:
         """Move the steps until rejections and divergences together use up their allowances."""
         moves, size = sweep.moves, len(self.step_sizes)
         if target is None:
@@ -69,7 +71,8 @@ class Tuning:
             return np.bincount(sweep.labels, values, size) / np.maximum(counts, 16)
 
         used = (1 - moves.integration_rate) / target + moves.diverged / STOPPING.max_divergent_share
-        sizes = self.step_sizes * np.exp(0.5 * gain * means(1 - used).clip(-1.5))
+        spare = means(1 - used).clip(-1.5, None if may_grow else 0.0)
+        sizes = self.step_sizes * np.exp(0.5 * gain * spare)
         lengths = self.lengths * np.exp(2 * gain * means(TUNING.max_walled_share - moves.blocked))
         lengths = np.minimum(lengths, TRAJECTORY.length * self.spreads)
         return replace(
