@@ -20,7 +20,7 @@ APPLICATIONS = ROOT / "applications"
 )
 def test_each_experiment_runs_under_mpirun_and_saves_as_it_goes(name, tmp_path):
     output = run(APPLICATIONS / f"{name}.py", "--quick", "--output", tmp_path, ranks=2)
-    table = (tmp_path / "quick" / f"{name}.md").read_text()
+    table = (tmp_path / "quick" / f"{name}.md").read_text("utf-8")
     assert output.count(table) == 1
     assert "nan" not in table
     assert "finished" in output
@@ -38,12 +38,12 @@ def test_the_tutorial_prints_and_draws_what_its_page_shows(tmp_path):
 
     output = run(APPLICATIONS / "tutorial.py", ranks=2, cwd=tmp_path)
     mean, error, deviation, truth = figures(output)
-    shown, shown_error, *_ = figures((ROOT / "docs/figures/tutorial_output.txt").read_text())
+    shown, shown_error, *_ = figures((ROOT / "docs/figures/tutorial_output.txt").read_text("utf-8"))
     assert "converged: True" in output
     assert abs(mean - truth) < 3 * deviation
     assert abs(mean - shown) < 4 * (error + shown_error)
     assert len(psvgd.load(tmp_path / "posterior.h5").mean) == 17**2
-    page = (ROOT / "docs/tutorial.md").read_text()
+    page = (ROOT / "docs/tutorial.md").read_text("utf-8")
     assert '--8<-- "applications/tutorial.py"' in page
     pictures = re.findall(r"figures/(\w+\.png)", page)
     assert sorted(pictures) == sorted(path.name for path in tmp_path.glob("*.png"))

@@ -125,10 +125,10 @@ def test_chains_that_cannot_mix_are_given_up_early():
         e = (np.hypot(x[:, :1], x[:, 1:]) - 1.5) / 1e-4
         return -0.5 * e[:, 0] ** 2, -e * x / np.hypot(x[:, :1], x[:, 1:]) / 1e-4
 
-    result = sample(hard.array_model(thin_ring, 2), max_evaluations=100_000)
+    result = sample(hard.array_model(thin_ring, 2), max_evaluations=200_000)
     assert not result.converged
     assert "stopped early" in result.warnings[0]
-    assert result.n_evaluations < 70_000
+    assert result.n_evaluations < 0.7 * 200_000
 
 
 GAUSSIAN = Separable(lambda x: (-0.5 * x**2, -x), size=3)

@@ -83,3 +83,17 @@ def test_a_skewed_entry_that_no_datum_touches_costs_next_to_nothing(law):
     assert result.n_evaluations < 4000
     assert result.mean[1:] == pytest.approx(law.mean(), rel=0.003)
     assert result.variance[1:] == pytest.approx(law.var(), rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_divergences_at_a_steep_wall_fall_below_their_limit(seed):
+    def log_likelihood(x):  # Flat up to the wall, so hardly any trajectory is rejected.
+        rise = np.exp(np.minimum(18 * (x[:, :1] - 0.5), 100))
+        return -0.5 * rise[:, 0] ** 2, -18 * rise**2 * [1, 0]
+
+    model = psvgd.ArrayModel(log_likelihood, psvgd.GaussianPrior(np.zeros(2), 1.0), batched=True)
+    result = sample(model, tolerance=0.05, max_evaluations=60_000, seed=seed)
+    grid = np.linspace(-8, 2, 10_001)
+    density = np.exp(log_likelihood(grid[:, None])[0] - grid**2 / 2)
+    assert result.converged
+    assert abs(result.mean[0] - grid @ density / density.sum()) < 5 * result.mean_error[0]

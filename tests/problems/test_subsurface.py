@@ -58,13 +58,13 @@ def test_a_job_builds_its_model_on_a_coarser_mesh_with_the_same_data(problem):
 def test_the_command_samples_it(tmp_path):
     short = ["--particles", "16", "--max-evaluations", "200", "--output", str(tmp_path)]
     assert main(["subsurface", "--cells", "4", *short]) == 0
-    assert json.loads((tmp_path / "summary.json").read_text())["n_observations"] == 300
+    assert json.loads((tmp_path / "summary.json").read_text("utf-8"))["n_observations"] == 300
 
 
 def test_the_application_sets_it_beside_the_laplace_approximation(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "applications")
     monkeypatch.setattr(sys, "argv", ["subsurface.py", "--quick", "--output", str(tmp_path)])
     script = runpy.run_path(ROOT / "applications/subsurface.py")
-    assert "| Laplace |" in (tmp_path / "quick/subsurface.md").read_text()
+    assert "| Laplace |" in (tmp_path / "quick/subsurface.md").read_text("utf-8")
     prior_variance = script["model"].prior.exact_variance()[script["by_vertex"]]
     assert 0 < script["variances"][1].mean() < prior_variance.mean()

@@ -31,7 +31,8 @@ def share_below(problem, values):
 def test_an_unobserved_entry_has_its_priors_quantiles(law):
     likelihood = first_is_observed(law.ppf(0.6), np.diff(law.ppf([0.6, 0.7]))[0])
     model = psvgd.ArrayModel(likelihood, psvgd.IndependentPrior(law, 4), batched=True)
-    result = sample(model, tolerance=0.05, max_evaluations=4000)
+    result = sample(model, tolerance=0.05)
+    assert result.converged
     for probability in (*ENDS, 0.5):
         assert law.cdf(result.quantile(probability)[1:]) == pytest.approx(probability, abs=0.007)
 

@@ -331,7 +331,8 @@ def test_the_command_resumes_on_another_partition_of_the_mesh(tmp_path):
     process.terminate()
     time.sleep(0.03)  # At its time limit, Slurm sends a second one.
     process.terminate()
-    finish(process, status=143)
+    # If that one comes after the save, it ends the process itself. A shell shows 143 for both.
+    finish(process, status=143 if process.wait(400) >= 0 else -signal.SIGTERM)
     assert "resuming" in command(*common, "--mesh-ranks", 2, ranks=2)
     whole, resumed = (
         psvgd.load(tmp_path / name / "result.h5")._record for name in ("whole", "out")

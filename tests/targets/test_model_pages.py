@@ -9,7 +9,9 @@ from support import ROOT
 
 def run_example(page):
     names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)[1], names)
+    exec(
+        re.search(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S)[1], names
+    )
     return names
 
 
