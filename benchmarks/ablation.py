@@ -11,6 +11,7 @@ from random_shapes import judged
 from hippylib_psvgd import options
 
 BUDGET, SEEDS = 60_000, range(6)
+RECORDS = [each for name, each in vars(options).items() if name.isupper()]
 TRIALS = {
     "length": (0.3, "ridge"),
     "step_jitter": (0.0, "ridge"),
@@ -41,7 +42,7 @@ TRIALS = {
     "max_divergent_share": (1.0, "growth_curve"),
     "quantity_variance_error": (1e9, "rare_event"),
     "max_weight_variance": (1e9, "coarse too wide"),
-    "max_weight": (1e300, "coarse tilts the modes"),
+    "max_weight": (1e9, "coarse tilts the modes"),
     "min_weighed": (1, "coarse a little wide"),
     "max_tail_gap": (1e9, "coarse lacks a tail"),
 }
@@ -64,7 +65,19 @@ def _line(noise):
     return families.measured(1, lambda u: (u, 1 + 0 * u), np.arctanh(0.9) / 2, noise)
 
 
+def _ring(u, v):
+    radius = np.hypot(u - 0.1, v) + 1e-12
+    return radius, (u - 0.1) / radius, v / radius
+
+
+def _wall(u):
+    rise = np.exp(np.minimum(18 * (u - 0.5), 100))
+    return rise, 18 * rise
+
+
 SHAPES = {
+    "ring": [families.measured(2, _ring, 1.5, 0.07)],
+    "steep wall": [families.measured(1, _wall, 0.0, 1.0)],
     "plateau": [_step(0.028)],
     "parabolas": [_parabola(a) for a in (0.4, -0.5, 0.6, -0.3)],
     "cross": [families.measured(2, lambda u, v: (u * v, v, u), 0.0, 0.07)],
@@ -84,9 +97,8 @@ COARSE = {
 
 @contextmanager
 def changed(values):
-    records = [each for name, each in vars(options).items() if name.isupper()]
-    usual = [(each, dict(vars(each))) for each in records]
-    for record in records:
+    usual = [(each, dict(vars(each))) for each in RECORDS]
+    for record in RECORDS:
         vars(record).update({name: values[name] for name in values.keys() & vars(record).keys()})
     try:
         yield
@@ -103,6 +115,8 @@ def measure(case, seed, values):
         if case in SHAPES:
             coarse = built(COARSE[case]).model if case in COARSE else None
             return judged(built(SHAPES[case]), seed=seed, max_evaluations=BUDGET, coarse=coarse)
+        if case in families.FAMILIES:
+            return judged(families.case(case, seed), seed=seed, max_evaluations=BUDGET)
         run = calibration.measure(case, seed, max_evaluations=BUDGET)
     miss, error, scale = np.abs(run["checks"]).T
     return run | {"worst": (miss / error)[miss > FAR_DEVIATIONS * scale].max(initial=0)}
@@ -127,7 +141,8 @@ def ablation(ledger, names):
         rows.append(
             {
                 "option": name,
-                "changed to": off,
+                "value": next(f"{vars(r)[name]:g}" for r in RECORDS if name in vars(r)),
+                "changed to": f"{off:g}",
                 "case": case,
                 f"converged, of {len(SEEDS)}": "{} → {}".format(*converged),
                 "mean evaluations": "{:,.0f} → {:,.0f}".format(*cost),
