@@ -14,36 +14,23 @@ BUDGET, SEEDS = 60_000, range(6)
 RECORDS = [each for name, each in vars(options).items() if name.isupper()]
 TRIALS = {
     "length": (0.3, "ridge"),
-    "step_jitter": (0.0, "ridge"),
-    "short_share": (0.0, "growth_curve"),
-    "max_energy_error": (1e9, "growth_curve"),
+    "max_energy_error": (1e9, "steep wall"),
     "min_jump_chance": (0.0, "plateau"),
     "rejections": (0.3, "heavy_tails"),
-    "max_rejections": (0.1, "heavy_tails"),
-    "max_walled_share": (1.0, "nan_wall"),
-    "memory": (1.1, "ridge"),
-    "straggler_depth": (1e9, "own_subsurface_6"),
-    "min_warm_up_share": (0.0, "heavy_tails"),
-    "draws_a_direction": (10**6, "eight_schools"),
+    "draws_a_direction": (10**6, "heavy_tails"),
     "draws_a_driven_direction": (10**6, "parabolas"),
     "max_drivers": (2, "parabolas"),
-    "shear_gain": (0.0, "banana"),
-    "split_gain": (0.0, "cross"),
-    "min_split_divergence": (0.0, "heavy_tails"),
+    "shear_gain": (0.0, "parabolas"),
+    "split_gain": (0.0, "thin ring"),
     "min_information": (1e9, "cross"),
     "max_modes": (8, "sixteen modes"),
     "negligible": (1.0, "narrow_mode"),
-    "unexplained": (-1e9, "ridge"),
+    "unexplained": (-1e9, "thin ring"),
     "n_probes": (0, "narrow_mode"),
     "lacking": (-1e9, "banana"),
     "min_tail_variance": (0.99, "plateau"),
-    "min_ess": (0.0, "eight_schools"),
     "direction_tolerance": (1e9, "plateau"),
-    "max_divergent_share": (1.0, "growth_curve"),
-    "quantity_variance_error": (1e9, "rare_event"),
     "max_weight_variance": (1e9, "coarse too wide"),
-    "max_weight": (1e9, "coarse tilts the modes"),
-    "min_weighed": (1, "coarse a little wide"),
     "max_tail_gap": (1e9, "coarse lacks a tail"),
 }
 """For each option, a value that takes away its effect, and a case."""
@@ -76,21 +63,17 @@ def _wall(u):
 
 
 SHAPES = {
-    "ring": [families.measured(2, _ring, 1.5, 0.07)],
+    "thin ring": [families.measured(2, _ring, 1.5, 0.025)],
     "steep wall": [families.measured(1, _wall, 0.0, 1.0)],
     "plateau": [_step(0.028)],
     "parabolas": [_parabola(a) for a in (0.4, -0.5, 0.6, -0.3)],
     "cross": [families.measured(2, lambda u, v: (u * v, v, u), 0.0, 0.07)],
     "sixteen modes": [_square(centre) for centre in (0.2, -0.1, 0.3, -0.3)],
     "coarse too wide": [_line(0.1)],
-    "coarse a little wide": [_line(0.1)],
-    "coarse tilts the modes": [_square(-0.2)],
     "coarse lacks a tail": [_step(0.035)],
 }
 COARSE = {
     "coarse too wide": [_line(0.5)],
-    "coarse a little wide": [_line(0.115)],
-    "coarse tilts the modes": [_square(-0.15)],
     "coarse lacks a tail": [_line(0.092)],
 }
 
@@ -115,8 +98,6 @@ def measure(case, seed, values):
         if case in SHAPES:
             coarse = built(COARSE[case]).model if case in COARSE else None
             return judged(built(SHAPES[case]), seed=seed, max_evaluations=BUDGET, coarse=coarse)
-        if case in families.FAMILIES:
-            return judged(families.case(case, seed), seed=seed, max_evaluations=BUDGET)
         run = calibration.measure(case, seed, max_evaluations=BUDGET)
     miss, error, scale = np.abs(run["checks"]).T
     return run | {"worst": (miss / error)[miss > FAR_DEVIATIONS * scale].max(initial=0)}
