@@ -1,6 +1,5 @@
 """The manual's plots of the benchmarks. Copy them from the output folder to docs/figures."""
 
-import fresh_data
 import numpy as np
 import random_shapes
 from accuracy import SEEDS, long_chain, measure
@@ -60,23 +59,13 @@ def laplace_and_posterior(ledger):
 
 
 def costs(ledger):
-    figure, (left, right) = plots.panels(2)
-    for row, name in enumerate(fresh_data.MODELS):
-        counts = [run["evaluations"] for run in fresh_data.runs_of(ledger, name)]
-        left.semilogx(counts, [row] * len(counts), "o", color="C0", alpha=0.6)
-    left.set_yticks(range(len(fresh_data.MODELS)), list(fresh_data.MODELS))
-    left.invert_yaxis()
-    left.set(title="A dot for each fresh data set", xlabel="evaluations", xlim=(1e3, 1e5))
-
-    name = "subsurface_32"
-    chain = long_chain(ledger, name)["errors"]
-    right.loglog(*_against_cost(chain), color="C1", label="gpCN")
-    for label, options, marker in (("auto", {}, "o"), ("loose", {"tolerance": 0.05}, "s")):
-        runs = [ledger.case(f"{name} {label} {s}", measure, name, seed=s, **options) for s in SEEDS]
-        legend = "the default" + ", tolerance 0.05" * bool(options)
-        right.loglog(*_against_cost(runs), marker, color="C0", alpha=0.6, label=legend)
-    right.set(title=name, xlabel="evaluations", ylabel="larger error, of mean and variance")
-    right.legend()
+    figure, panels = plots.panels(2)
+    for axes, name in zip(panels, ("subsurface_32", "elliptic_32"), strict=True):
+        axes.loglog(*_against_cost(long_chain(ledger, name)["errors"]), color="C1", label="gpCN")
+        runs = [ledger.case(f"{name} auto {seed}", measure, name, seed=seed) for seed in SEEDS]
+        axes.loglog(*_against_cost(runs), "o", color="C0", alpha=0.6, label="the default")
+        axes.set(title=name, xlabel="evaluations", ylabel="larger error, of mean and variance")
+    panels[0].legend()
     return figure
 
 

@@ -8,18 +8,8 @@ import user_models
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.estimates.diagnostics import true_errors
 
-KINDS = [
-    "advection_diffusion",
-    "high_rank",
-    "dense_darcy",
-    "multiplicative_darcy",
-    "experiments",
-    "diffusion_reaction",
-    "two_fields",
-]
+KINDS = ["advection_diffusion", "high_rank", "dense_darcy", "experiments", "two_fields"]
 CELLS, SEEDS, LONGER = 16, range(1, 6), 10
-COSTLY = ("multiplicative_darcy", "diffusion_reaction")
-"""These get one seed, and the other run is no longer than it."""
 
 
 def measure(kind, **options):
@@ -47,7 +37,6 @@ def exact_moments(ledger, kind, evaluations):
         variance = 1 / (1 + slopes[0] - slopes[1])
         return variance * slopes[0], variance
     options = {"seed": 99, "tolerance": 1e-3, "max_evaluations": int(LONGER * evaluations)}
-    options = {"seed": 99} if kind in COSTLY else options
     return np.array(ledger.case(f"users {kind} long", measure, kind, **options)["moments"])
 
 
@@ -55,8 +44,7 @@ def users(ledger, names):
     """Medians over the seeds, against the closed form or a run ten times as long."""
     rows = []
     for kind in names or KINDS:
-        seeds = SEEDS[:1] if kind in COSTLY else SEEDS
-        runs = [ledger.case(f"users {kind} {seed}", measure, kind, seed=seed) for seed in seeds]
+        runs = [ledger.case(f"users {kind} {seed}", measure, kind, seed=seed) for seed in SEEDS]
         exact = exact_moments(ledger, kind, np.median([run["evaluations"] for run in runs]))
         for run in runs:
             run |= true_errors(*np.array(run.pop("moments")), *exact)

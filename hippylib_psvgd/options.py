@@ -1,7 +1,7 @@
 """The settings of the default method that are a matter of judgement, one record for each part.
 
-None is an argument of `sample`. The manual's page of options lists each with the benchmark case
-that fails without it, and `benchmarks/ablation.py` runs those.
+None is an argument of `sample`. The manual's page of options lists them all, and
+`benchmarks/ablation.py` runs a case with and without each one for which a case is known.
 """
 
 from __future__ import annotations
