@@ -4,7 +4,8 @@ import argparse
 import warnings
 from pathlib import Path
 
-from ledger import Ledger
+import numpy as np
+from ledger import Ledger, cell
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd import plots
@@ -56,3 +57,9 @@ def cost(result):
 
 def errors(*moments):
     return {f"{name} error": error for name, error in true_errors(*moments).items()}
+
+
+def median_and_range(trials):
+    """Each figure's median over the trials, with its least and greatest value in brackets."""
+    ends = {name: np.quantile([each[name] for each in trials], [0.5, 0, 1]) for name in trials[0]}
+    return {name: "{} ({} to {})".format(*map(cell, ends[name])) for name in ends}

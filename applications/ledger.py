@@ -39,14 +39,14 @@ class Ledger:
         """Print rows as a Markdown table, and keep it as `name`.md."""
         columns = list(dict.fromkeys(column for row in rows for column in row))
         lines = [columns, ["---"] * len(columns)]
-        lines += [[_cell(row.get(column)) for column in columns] for row in rows]
+        lines += [[cell(row.get(column)) for column in columns] for row in rows]
         text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
         if self.speaks:
             (self.folder / f"{name}.md").write_text(text, "utf-8")
             print(text, flush=True)
 
 
-def _cell(value: Any) -> str:
+def cell(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, (int, float)):

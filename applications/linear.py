@@ -1,7 +1,7 @@
-"""The linear problem: errors against the closed form, by dimension, over ten trials."""
+"""The linear problem: errors against the closed form, by dimension, over ten data sets."""
 
 import numpy as np
-from experiment import LABELS, Experiment, cost
+from experiment import LABELS, Experiment, cost, median_and_range
 
 from hippylib_psvgd import plots
 from hippylib_psvgd.problems import linear
@@ -13,7 +13,7 @@ sizes, trials = (
 
 
 def trial(size, method, seed):
-    model = linear.build(size - 1)
+    model = linear.build(size - 1, seed=seed)
     options = {"rank_tolerance": 1e-4} if method == "psvgd" else {}
     result = experiment.sample(model, method=method, seed=seed, **options)
     return linear.errors(model, result) | cost(result)
@@ -29,12 +29,11 @@ for colour, method in enumerate(("svgd", "psvgd", "auto")):
         for size in sizes
     ]
     for size, each in zip(sizes, runs, strict=True):
-        averages = {key: np.mean([run[key] for run in each]) for key in each[0]}
-        rows.append({"method": LABELS[method], "parameters": size, **averages})
+        rows.append({"method": LABELS[method], "parameters": size, **median_and_range(each)})
     for axes, measure in zip(panels, ("mean", "variance"), strict=True):
         values = np.array([[run[measure] for run in each] for each in runs])
         axes.loglog(sizes, values, ".", color=f"C{colour}", alpha=0.3)
-        axes.loglog(sizes, values.mean(axis=1), "o-", color=f"C{colour}", label=LABELS[method])
+        axes.loglog(sizes, np.median(values, 1), "o-", color=f"C{colour}", label=LABELS[method])
         axes.set(xlabel="parameters", ylabel=f"error of the {measure}")
 panels[0].legend()
 experiment.save(figure, "linear")

@@ -24,7 +24,7 @@ def test_psvgds_errors_do_not_grow_with_the_dimension_and_svgds_do():
         for method in ("psvgd", "svgd"):
             result = sample(model, method=method, n_particles=256)
             found[method, cells] = np.array(errors(result, *linear.exact_posterior(model)))
-    # One seed's errors scatter by about this much; applications/linear.py averages ten.
+    # One seed's errors scatter by about this much; applications/linear.py runs ten.
     assert np.all(found["psvgd", 1024] < found["psvgd", 16] + 0.05)
     assert found["svgd", 1024][1] > 2 * found["svgd", 16][1] > 2 * found["psvgd", 16][1]
 
