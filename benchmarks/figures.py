@@ -19,11 +19,11 @@ def _both_answers():
     model, exact = reference.model, reference.exact
     first = psvgd.sample(model, method="laplace", n_particles=N_SHOWN, seed=1, progress=False)
     result = psvgd.sample(model, seed=1, progress=False)
-    hessian = first.to_gaussian().Hlr
-    duals = np.array([(model.prior.R * hessian.U[i])[:] for i in range(hessian.U.nvec())])
+    laplace = first.to_gaussian()
+    duals = np.array([(model.prior.R * laplace.U[i])[:] for i in range(laplace.U.nvec())])
 
     def whitened(m):
-        return np.sqrt(1 + hessian.d) * (duals @ (m[:] - first.map_point[:]))
+        return np.sqrt(1 + laplace.d) * (duals @ (m[:] - first.map_point[:]))
 
     z = result.expectation(whitened).values
     driven = np.linalg.eigh(z.T @ z)[1][:, -1]
