@@ -1,5 +1,6 @@
 """The manual's plots of the benchmarks. Copy them from the output folder to docs/figures."""
 
+import hippylib as hp
 import numpy as np
 import random_shapes
 from accuracy import SEEDS, long_chain, measure
@@ -20,7 +21,9 @@ def _both_answers():
     first = psvgd.sample(model, method="laplace", n_particles=N_SHOWN, seed=1, progress=False)
     result = psvgd.sample(model, seed=1, progress=False)
     laplace = first.to_gaussian()
-    duals = np.array([(model.prior.R * laplace.U[i])[:] for i in range(laplace.U.nvec())])
+    products = hp.MultiVector(laplace.U)
+    hp.MatMvMult(model.prior.R, laplace.U, products)
+    duals = np.array([products[i][:] for i in range(products.nvec())])
 
     def whitened(m):
         return np.sqrt(1 + laplace.d) * (duals @ (m[:] - first.map_point[:]))
