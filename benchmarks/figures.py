@@ -15,7 +15,7 @@ N_SHOWN = 1000
 
 
 def _both_answers():
-    """Draws in the plane where the posterior bends most, and each mean's pointwise error."""
+    """Draws in a plane through the MAP point and the mean, and each mean's pointwise error."""
     reference = Reference("subsurface_32")
     model, exact = reference.model, reference.exact
     first = psvgd.sample(model, method="laplace", n_particles=N_SHOWN, seed=1, progress=False)
@@ -29,8 +29,7 @@ def _both_answers():
         return np.sqrt(1 + laplace.d) * (duals @ (m[:] - first.map_point[:]))
 
     z = result.expectation(whitened).values
-    driven = np.linalg.eigh(z.T @ z)[1][:, -1]
-    driven *= np.sign(np.mean(z @ driven))
+    driven = z.mean(axis=0) / np.linalg.norm(z.mean(axis=0))
     others = z - np.outer(z @ driven, driven)
     others -= others.mean(axis=0)
     bends = others.T @ (others * (z @ driven - np.mean(z @ driven))[:, None])
@@ -56,7 +55,9 @@ def laplace_and_posterior(ledger):
         axes.set(title=f"{name}:\nits mean less the exact one", xlabel="x", ylabel="y")
     figure.colorbar(image, ax=maps, label="posterior standard deviations")
     unit = "in the approximation's deviations"
-    plane.set(title="Draws in the plane where\nthe posterior bends most", xlabel=unit, ylabel=unit)
+    plane.set(
+        title="Draws in a plane through the\nMAP point and the mean", xlabel=unit, ylabel=unit
+    )
     plane.legend(markerscale=3)
     return figure
 
