@@ -1,6 +1,6 @@
 """A sand channel in a clay aquifer, from heads at wells: facies beside a Gaussian prior.
 
-See docs/fields.md. It takes about a minute, and writes channel.png.
+See docs/fields.md. It takes under a minute, and writes channel.png.
 """
 
 import argparse
