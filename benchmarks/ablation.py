@@ -21,11 +21,9 @@ TRIALS = {
     "draws_a_driven_direction": (10**6, "parabolas"),
     "max_drivers": (2, "parabolas"),
     "shear_gain": (0.0, "parabolas"),
-    "split_gain": (0.0, "thin ring"),
     "min_information": (1e9, "cross"),
     "max_modes": (8, "sixteen modes"),
     "negligible": (1.0, "narrow_mode"),
-    "unexplained": (-1e9, "thin ring"),
     "n_probes": (0, "narrow_mode"),
     "lacking": (-1e9, "banana"),
     "min_tail_variance": (0.99, "plateau"),
@@ -52,18 +50,12 @@ def _line(noise):
     return families.measured(1, lambda u: (u, 1 + 0 * u), np.arctanh(0.9) / 2, noise)
 
 
-def _ring(u, v):
-    radius = np.hypot(u - 0.1, v) + 1e-12
-    return radius, (u - 0.1) / radius, v / radius
-
-
 def _wall(u):
     rise = np.exp(np.minimum(18 * (u - 0.5), 100))
     return rise, 18 * rise
 
 
 SHAPES = {
-    "thin ring": [families.measured(2, _ring, 1.5, 0.025)],
     "steep wall": [families.measured(1, _wall, 0.0, 1.0)],
     "plateau": [_step(0.028)],
     "parabolas": [_parabola(a) for a in (0.4, -0.5, 0.6, -0.3)],
