@@ -68,9 +68,10 @@ def test_the_far_side_of_a_ring_is_found():
 def test_thin_parabolas_take_few_evaluations():
     bends = [lambda u, v, a=a: (v - a * u**2, -2 * a * u, 1 + 0 * v) for a in (0.6, -0.4)]
     case = case_of(*(families.measured(2, each, 0.0, 0.1) for each in bends))
-    results = [sample(case.model, tolerance=0.03, seed=seed) for seed in range(3)]
+    results = [sample(case.model, tolerance=0.03, seed=seed) for seed in range(10)]
     assert all(result.converged and is_within_its_errors(case, result) for result in results)
-    assert np.median([result.n_evaluations for result in results]) < 20_000
+    # One run takes 16,000 ± 5,000, by seed and by processor; without a shear, about 29,000.
+    assert np.mean([result.n_evaluations for result in results]) < 20_000
 
 
 @pytest.mark.parametrize("law", [stats.lognorm(1.2), stats.gamma(0.3)], ids=["lognormal", "gamma"])
