@@ -25,8 +25,12 @@ def measure(name, **options):
     }
 
 
+def runs_of(ledger, name, label, **options):
+    return [ledger.case(f"{name} {label} {s}", measure, name, seed=s, **options) for s in SEEDS]
+
+
 def median_of_seeds(ledger, name, label, **options):
-    runs = [ledger.case(f"{name} {label} {s}", measure, name, seed=s, **options) for s in SEEDS]
+    runs = runs_of(ledger, name, label, **options)
     return {key: float(np.median([run[key] for run in runs])) for key in runs[0]}
 
 

@@ -3,7 +3,7 @@
 import hippylib as hp
 import numpy as np
 import random_shapes
-from accuracy import SEEDS, long_chain, measure
+from accuracy import WITH_PEERS, long_chain, runs_of
 from families import FAMILIES
 from references import Reference
 from scipy import stats
@@ -63,10 +63,10 @@ def laplace_and_posterior(ledger):
 
 
 def costs(ledger):
-    figure, panels = plots.panels(2)
-    for axes, name in zip(panels, ("subsurface_32", "elliptic_32"), strict=True):
+    figure, panels = plots.panels(len(WITH_PEERS))
+    for axes, name in zip(panels, WITH_PEERS, strict=True):
         axes.loglog(*_against_cost(long_chain(ledger, name)["errors"]), color="C1", label="gpCN")
-        runs = [ledger.case(f"{name} auto {seed}", measure, name, seed=seed) for seed in SEEDS]
+        runs = runs_of(ledger, name, "auto")
         axes.loglog(*_against_cost(runs), "o", color="C0", alpha=0.6, label="the default")
         axes.set(title=name, xlabel="evaluations", ylabel="larger error, of mean and variance")
     panels[0].legend()
