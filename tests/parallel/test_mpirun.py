@@ -126,6 +126,6 @@ vertices, cells, values = vertex_values(space, {"x": x})
 assert len(vertices) == 25
 assert np.allclose(values["x"], vertices[:, 0])
 assert np.allclose(np.abs(np.linalg.det(vertices[cells[:, 1:]] - vertices[cells[:, :1]])), 1 / 16)
-print(len(cells), "cells")
+print(f"{len(cells)} cells")  # In one piece, or the two processes' words can interleave.
 """
     assert run("-c", script, ranks=2).count("32 cells") == 2
