@@ -31,7 +31,7 @@ def launch(*arguments, ranks=None, env=(), python=sys.executable, **options):
         "PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'tests'}",
         **dict(env),
     }
-    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(
         command, env=environment, encoding="utf-8", start_new_session=True, **{**streams, **options}
     )
@@ -47,11 +47,13 @@ def kill(process):
 
 
 def finish(process, status=0, timeout=400):
-    """Return what a launched process printed, having checked its exit status."""
+    """Return a launched process's standard error and then its output, having checked its status."""
     try:
-        output = process.communicate(timeout=timeout)[0]
+        printed, warned = process.communicate(timeout=timeout)
     finally:
         kill(process)
+    # mpirun forwards the two streams in any order, and one may cut into a line of the other.
+    output = (warned or "") + (printed or "")
     assert process.returncode == status, output
     return output
 

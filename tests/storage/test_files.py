@@ -260,7 +260,7 @@ def test_a_checkpoint_of_another_run_is_refused_by_name(tmp_path):
 def wait_for(condition, process):
     deadline = time.monotonic() + 200
     while not condition():
-        assert process.poll() is None, process.stdout.read()
+        assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline
         time.sleep(0.002)
 
@@ -313,7 +313,7 @@ def test_sigusr1_saves_and_goes_on_and_sigterm_saves_and_stops(uninterrupted, tm
         path.unlink()
         time.sleep(3)  # Long enough for another step, so that there is something new to save.
         process.send_signal(signal.SIGTERM)
-        output = process.communicate(timeout=60)[0]
+        output = "".join(process.communicate(timeout=60))
     finally:
         kill(process)
     assert process.returncode != 0
