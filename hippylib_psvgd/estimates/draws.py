@@ -50,7 +50,7 @@ class Draws:
         grid, room, trace_room = posterior.grid, 1, 1
         kept = traced = n_chains
         if not once:
-            affordable = min(_MOST_DRAWS, _MOST_BYTES // (6 * grid.dimension + 8 * width))
+            affordable = affordable_draws(grid.dimension, width)
             kept = min(n_chains, max(affordable // _FEWEST_SWEEPS, 8))
             traced = min(n_chains, MOST_TRACED_CHAINS)
             room = trace_room = max(_FEWEST_SWEEPS, affordable // kept // 2 * 2)
@@ -58,10 +58,21 @@ class Draws:
                 trace_room *= 2
         points = np.zeros((room, kept, grid.width), dtype=np.float32)
         trace = np.zeros((trace_room, traced, 1 + 2 * gaussian.directions.shape[1]))
-        variance, error = gaussian.pointwise_variance(posterior), posterior.prior_variance[1]
-        deviation = np.sqrt(np.where(_KNOWN_VARIANCE * variance > error, variance, np.nan))
+        deviation = _deviation(posterior, gaussian)
         values, residuals = np.zeros((room, kept, width)), np.zeros(points.shape, np.float16)
         return cls(0, points, trace, values, deviation, residuals)
+
+    def thinned(self, posterior: Posterior, gaussian: Gaussian) -> tuple[Draws, int]:
+        """Return blank room on a larger space for every so many of these kept sweeps."""
+        affordable, width = affordable_draws(posterior.grid.dimension), posterior.grid.width
+        (room, kept), n_kept, step = self.points.shape[:2], len(self.kept_points()), 1
+        while room % 2 == 0 and n_kept // step * kept > affordable and room >= 2 * _FEWEST_SWEEPS:
+            room, step = room // 2, 2 * step
+        step = _stride(self.n_sweeps, room) // _stride(self.n_sweeps, len(self.points))
+        kept = min(kept, max(affordable // max(n_kept // step, 1), 8))
+        points, residuals = (np.zeros((room, kept, width), each) for each in ("f4", "f2"))
+        deviation, values = _deviation(posterior, gaussian), np.zeros((room, kept, 0))
+        return Draws(self.n_sweeps, points, self.trace, values, deviation, residuals), step
 
     def add(self, here: Located, values: Array | None = None) -> None:
         if self.n_sweeps == 0:
@@ -105,6 +116,15 @@ class Draws:
             for i in range(1, len(store) // 2):
                 store[i] = store[2 * i]
         return None if self.n_sweeps % stride else self.n_sweeps // stride
+
+
+def affordable_draws(dimension: int, width: int = 0) -> int:
+    return min(_MOST_DRAWS, _MOST_BYTES // (6 * dimension + 8 * width))
+
+
+def _deviation(posterior: Posterior, gaussian: Gaussian) -> Columns:
+    variance, error = gaussian.pointwise_variance(posterior), posterior.prior_variance[1]
+    return np.sqrt(np.where(_KNOWN_VARIANCE * variance > error, variance, np.nan))
 
 
 def in_half_precision(vectors: Columns, deviation: Columns) -> Columns:

@@ -129,17 +129,21 @@ class Tally:
         sums.firsts[groups] += both
         sums.seconds[groups] += both[..., None] * x[:, None, None, :]
 
-        offsets, leading = here.ensemble.points - self._mean, x @ axes
-        rest = column * (offsets - leading)
-        control = column * (here.residual - offsets) - both[:, 1] @ axes
+        terms = self.pointwise(x, scores, here.ensemble.points, here.residual)
+        # Sums from a checkpoint of format 2 have fewer of the controls.
+        for i, term in enumerate(terms[: sums.fields.shape[1]]):
+            sums.fields[groups, i] += column * term
+
+    def pointwise(
+        self, x: Array, scores: Array, points: Columns, residuals: Columns
+    ) -> list[Columns]:
+        """Return what points add to the `fields`, given their leading coefficients and scores."""
+        offsets, leading = points - self._mean, x @ self._axes
+        rest, control = offsets - leading, residuals - offsets - scores @ self._axes
         # The cross moment is symmetric, so its quieter side, the rest's score, serves for both.
         partner = offsets + leading
         terms = [rest, control, rest * partner, control * partner]
         if self._posterior.changes_variables:
-            own = self._posterior.in_user_variables(here.ensemble.points) - self._origin
-            terms += [column * own, column * own**2]
-        if self._controls:
-            terms += [column * each for each in self._controls(offsets, here.residual - offsets)]
-        # Sums from a checkpoint of format 2 have fewer of those controls.
-        for i, term in enumerate(terms[: sums.fields.shape[1]]):
-            sums.fields[groups, i] += term
+            own = self._posterior.in_user_variables(points) - self._origin
+            terms += [own, own**2]
+        return terms + self._controls(offsets, residuals - offsets) if self._controls else terms

@@ -6,9 +6,11 @@ nearly equal it is small, and so is its noise.
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from ..common import Array
 from .functions import Estimates
@@ -17,7 +19,7 @@ from .sums import Sums
 
 @dataclass(frozen=True)
 class Weighed:
-    """Draws of a stand-in at which the fine model has been solved."""
+    """Draws of a stand-in at which a finer level has been solved."""
 
     sweeps: list[int]
     """Which of the kept sweeps they are."""
@@ -25,9 +27,9 @@ class Weighed:
     """(sweeps, chains), less `level`."""
     level: float
     plain: Sums
-    """With the stand-in's scores."""
+    """With the scores and the weights of the level below."""
     weighted: Sums
-    """With the fine model's."""
+    """With this level's."""
 
     def weights(self) -> Array:
         weights = np.exp(self.log_weights)
@@ -49,16 +51,46 @@ class Weighed:
             changed[name][:n] += total / plain.counts.sum() * change
         return replace(sums, **changed)
 
-    def draw_corrections(self, n_sweeps: int) -> Array:
-        """Return what each kept draw's share of an average gains; they add up to zero."""
-        corrections = np.zeros((n_sweeps, self.log_weights.shape[1]))
-        corrections[self.sweeps] = (self.weights() - 1) / self.log_weights.size
-        return corrections
 
-    def log_mean_weight(self) -> tuple[float, float]:
-        """Return the logarithm of the two evidences' ratio, and its standard error."""
-        mean = self.level + np.log(np.exp(self.log_weights).mean())
-        return float(mean), float(self.weights().std() / np.sqrt(self.log_weights.size))
+def _shares(levels: Sequence[Weighed]) -> Iterator[tuple[Weighed, Array, Array]]:
+    """Yield each level, with its draws' shares before its own weights and after them.
+
+    A level weighs the first of the sweeps that the one below it has.
+    """
+    logs = np.zeros(levels[0].log_weights.shape)
+    for level in levels:
+        below = logs[: len(level.sweeps)]
+        logs = below + level.log_weights
+        yield level, softmax(below), softmax(logs)
+
+
+def draw_corrections(levels: Sequence[Weighed], n_sweeps: int) -> Array:
+    """Return what each kept draw's share of an average gains; they add up to zero."""
+    corrections = np.zeros((n_sweeps, levels[0].log_weights.shape[1]))
+    for level, before, after in _shares(levels):
+        corrections[level.sweeps] += after - before
+    return corrections
+
+
+def log_evidence_ratio(levels: Sequence[Weighed]) -> tuple[float, float]:
+    """Return the logarithm of the top level's evidence over the stand-in's, and its error."""
+    means, errors = [], []
+    for level, before, after in _shares(levels):
+        means.append(level.level + logsumexp(level.log_weights, b=before))
+        errors.append(np.linalg.norm(after - before))
+    return float(np.sum(means)), float(np.linalg.norm(errors))
+
+
+def resampled(corrections: Array, count: int | None, random: np.random.Generator) -> Array:
+    """Return flat indices of kept draws that follow the fine posterior, chain after chain.
+
+    The resampling is systematic. By default it gives as many draws as were weighed.
+    """
+    rows, weights = weights_in(corrections)
+    order, count = np.argsort(rows % corrections.shape[1], kind="stable"), count or len(rows)
+    ends = np.cumsum(weights[order]) / weights.sum()
+    picks = np.searchsorted(ends[:-1], (np.arange(count) + random.random()) / count, "right")
+    return rows[order[picks]]
 
 
 def weights_in(corrections: Array) -> tuple[Array, Array]:

@@ -25,7 +25,6 @@ from .default.tuning import Tuning
 from .default.warm_up import Adaptation
 from .laplace import LaplaceCheck, LaplaceSearch
 from .lasting import Lasting
-from .levels.anchoring import stand_in_of
 from .levels.two_level import Anchoring, CoarseSampling, ImportanceWeighting
 from .search.newton import Ascent
 from .state import CHAIN_METHODS, STEIN_METHODS, Finished, Settings, State, Stop
@@ -36,16 +35,24 @@ from .stein.transport import Transport
 def resumed_state(work: Lasting, posterior: Posterior, settings: Settings, warm: bool) -> State:
     if work.fine_starts is None:
         state = _one_level(work, posterior, settings, warm)
-    elif work.correction is None:
-        state = Anchoring(work.fine_starts, warm)
     else:
-        inner = _one_level(work, stand_in_of(posterior, work.correction)[0], settings, warm)
-        state = CoarseSampling(Anchoring(work.fine_starts, warm), work.correction, inner)
-        if work.weighed is not None:
-            state = ImportanceWeighting.resuming(state, work.weighed)
+        state = _on_levels(work, Anchoring(work.fine_starts, warm), posterior, settings)
     if (stop := work.records.get("stop")) is None:
         return state
     return Finished(state, Stop(stop), work.records.get("message", ""))
+
+
+def _on_levels(work: Lasting, origin: Anchoring, posterior: Posterior, settings: Settings) -> State:
+    rung, reduced = work.records.get("rung", 0), work.records.get("reduced", False)
+    levels, size = posterior.levels, posterior.grid.sum(work.positions.points.shape[1])
+    if work.correction is None or rung >= len(levels):
+        return origin
+    chains = levels.chains(rung, work.correction, reduced).posterior
+    if chains.grid.dimension != size:  # It was made by a release that thins meshes otherwise.
+        return origin
+    inner = _one_level(work, chains, settings, origin.warm)
+    state = CoarseSampling(replace(origin, rung=rung), work.correction, None, reduced, inner)
+    return state if work.weighed is None else ImportanceWeighting.resuming(state, work.weighed)
 
 
 def _one_level(work: Lasting, posterior: Posterior, settings: Settings, warm: bool) -> State:

@@ -115,6 +115,10 @@ class State(ABC):
     @abstractmethod
     def particles(self) -> Columns: ...
 
+    def points(self, posterior: Posterior, n: int) -> Columns:
+        """Return the first n particles in the model's own space, where they move in another."""
+        return self.particles()[:n]
+
     @abstractmethod
     def lasting(self) -> Lasting: ...
 
@@ -160,6 +164,9 @@ class Finished(State):
 
     def particles(self) -> Columns:
         return self.last.particles()
+
+    def points(self, posterior: Posterior, n: int) -> Columns:
+        return self.last.points(posterior, n)
 
     def lasting(self) -> Lasting:
         work = self.last.lasting()

@@ -43,7 +43,7 @@ class Grid:
         self.group, self.n_groups = int(self._group_of[self.rank]), int(self._group_of.max()) + 1
 
         self._bounds = np.arange(self.size + 1) * dimension // self.size
-        self.columns = slice(int(self._bounds[self.rank]), int(self._bounds[self.rank + 1]))
+        self.columns = self.columns_of(dimension)
         self.width = self.columns.stop - self.columns.start
         # _cuts splits a local row by the process whose columns it meets; _picks is the other side.
         self._cuts = np.searchsorted(indices, self._bounds)
@@ -51,6 +51,10 @@ class Grid:
         if self.n_groups < self.size:
             wanted = comm.alltoall(np.split(indices, self._cuts[1:-1]))
             self._picks = [each - self.columns.start for each in wanted]
+
+    def columns_of(self, dimension: int) -> slice:
+        """Return this process's columns of vectors with so many entries."""
+        return slice(*(each * dimension // self.size for each in (self.rank, self.rank + 1)))
 
     def sum(self, local: Any) -> Array:
         """Add an array over all processes."""

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..common import Array, InputError
+from ..common import Array, InputError, random_stream
+from ..estimates.weights import resampled
 from ..parallel import Grid, import_in_turn
 from .record import Record
 
@@ -34,6 +35,12 @@ def to_arviz(record: Record, grid: Grid, indices: Any, are_chains: bool) -> Any:
     sweeps = np.linspace(n_sweeps - 1, 0, n_known).astype(int)[::-1]
 
     def arranged(draws: Array) -> Array:
+        if record.draw_corrections is not None:
+            picks = resampled(record.draw_corrections, None, random_stream(0, "draws"))
+            picked = draws.reshape(-1, *draws.shape[2:])[picks]
+            return _as_chains(
+                picked.reshape(n_chains, -1, *draws.shape[2:]).swapaxes(0, 1), are_chains
+            )
         return _as_chains(draws[sweeps] if len(draws) == n_sweeps else draws, are_chains)
 
     posterior = {"parameter": (["chain", "draw", "dof"], arranged(values))}

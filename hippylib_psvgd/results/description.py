@@ -44,9 +44,11 @@ def describe(summary: dict[str, Any]) -> str:
             + (f", {found.n_modes} modes" if found.n_modes > 1 else "")
         )
     if summary.get("weight_variance") is not None:
+        sizes = " and ".join(f"{each:,}" for each in summary.get("levels", [])[:-1])
+        where = f" on {sizes} parameters" * bool(sizes)
         rows["coarse model"] = (
-            f"{summary['n_coarse_evaluations']:,} evaluations; the log-weights have a variance of "
-            f"{summary['weight_variance']:.2g}"
+            f"{summary['n_coarse_evaluations']:,} evaluations{where}; the log-weights have a "
+            f"variance of {summary['weight_variance']:.2g}"
         )
     if (trace := summary.get("covariance_trace")) is not None:
         rows["covariance"] = f"trace {trace:.3g}"

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..common import Array, InputError
+from ..common import Array, InputError, random_stream
 from ..estimates.functions import Estimates
 from ..estimates.quantiles import pointwise_quantile
+from ..estimates.weights import resampled
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,8 @@ class Expectation:
     error, variance_error
         Their standard errors. Neither is ever zero: a sample cannot rule out what it did not see.
     values
-        The quantity at each kept draw, (draws, ...), for histograms.
+        The quantity at each kept draw, (draws, ...), for histograms. After a run with a coarse
+        model, at a resample of the weighed draws.
 
     Examples
     --------
@@ -38,7 +40,8 @@ class Expectation:
     error: Any
     variance_error: Any
     values: Array
-    _corrections: Array | None = field(default=None, repr=False, compare=False)
+    _corrected: tuple[Array, Array] | None = field(default=None, repr=False, compare=False)
+    """With a coarse model, the values at all kept draws and the corrections of their shares."""
 
     def quantile(self, probability: float) -> Any:
         """Return a posterior quantile, entry by entry.
@@ -60,8 +63,8 @@ class Expectation:
         0.8
         """
         probability = checked_probability(probability)
-        draws = self.values.reshape(len(self.values), -1)
-        found = pointwise_quantile(draws, probability, self._corrections)
+        values, corrections = self._corrected or (self.values, None)
+        found = pointwise_quantile(values.reshape(len(values), -1), probability, corrections)
         found = found.reshape(self.values.shape[1:])
         return found if np.ndim(found) else float(found)
 
@@ -72,7 +75,10 @@ def expectation_of(estimates: Estimates, values: Array, corrections: Array | Non
     mean, variance, error, variance_error = (
         each.reshape(shape) if shape else float(each[0]) for each in fields
     )
-    return Expectation(mean, variance, error, variance_error, values, corrections)
+    if corrections is None:
+        return Expectation(mean, variance, error, variance_error, values)
+    picked = values[resampled(corrections, None, random_stream(0, "draws"))]
+    return Expectation(mean, variance, error, variance_error, picked, (values, corrections))
 
 
 def checked_probability(probability: Any) -> float:

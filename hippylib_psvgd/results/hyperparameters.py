@@ -11,6 +11,7 @@ from ..common import Array, Columns
 from ..estimates.draws import split_trace
 from ..estimates.functions import Estimates, allowing_for_gaps, estimate_functions
 from ..estimates.groups import group_means, regress
+from ..estimates.weights import corrected_estimates
 from ..methods import Outcome
 from ..methods.state import Quantity
 from ..parallel import Grid, failing_together
@@ -108,6 +109,8 @@ def _at_sweep(
     mine = np.flatnonzero(owners == grid.group)
     points = grid.to_rows(offsets + outcome.gaussian.mean(), owners) + target.prior.mean
     log_likelihoods, answers = split_trace(trace)[0][mine], []
+    if outcome.bridge is not None:  # The mean by which a stand-in's fall short of the model's.
+        log_likelihoods = log_likelihoods + outcome.bridge.shift[0]
     with failing_together(grid.comm):
         if len(mine):
             streams = [posterior.random("factors", sweep, int(i)) for i in mine]
@@ -164,6 +167,8 @@ def _quantity(laws: Array, trace: Array, outcome: Outcome) -> Quantity:
     if outcome.exact and outcome.draw_bias is None:
         leading = outcome.moments.leading
         found = allowing_for_gaps(found, laws[..., :2], trace, outcome.controlled, leading)
+    if outcome.draw_corrections is not None:
+        found = corrected_estimates(found, laws[..., :2], outcome.draw_corrections)
     errors = np.where(np.ptp(laws[..., :2], axis=(0, 1)) > 0, found.error, 0.0)
     variance = found.variance[:1] + found.mean[1]
     bias = outcome.draw_bias or 0.0

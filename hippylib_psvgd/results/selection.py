@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..common import Columns, InputError, random_stream
-from ..estimates.weights import weights_in
+from ..estimates.weights import resampled
 from .record import Record
 
 
@@ -23,11 +23,7 @@ def selected_draws(record: Record, n: Any) -> Columns:
             "more particles keep more, up to about 4,096."
         )
     if record.draw_corrections is not None:
-        rows, weights = weights_in(record.draw_corrections)
-        order = random.permutation(len(rows))
-        ends = np.cumsum(weights[order]) / weights.sum()
-        picks = np.searchsorted(ends[:-1], (np.arange(count) + random.random()) / count, "right")
-        chosen = random.permutation(rows[order[picks]])
+        chosen = random.permutation(resampled(record.draw_corrections, count, random))
     elif follows_coarse_model(record.history):
         raise InputError(
             "the run ended before the fine model had weighed any draws, so they are the coarse "

@@ -101,7 +101,8 @@ def _summary(
         "laplace": outcome.laplace and dataclasses.asdict(outcome.laplace),
         "n_evaluations": posterior.n_evaluations,
         "n_hessian_actions": posterior.n_hessian_actions,
-        "n_coarse_evaluations": posterior.stand_in.n_evaluations if posterior.stand_in else 0,
+        "n_coarse_evaluations": posterior.n_coarse_evaluations,
+        "levels": _levels(posterior, run),
         "weight_variance": None if outcome.draw_corrections is None else variances[-1],
         "n_iterations": len(run.history),
         "n_particles": settings.n_particles,
@@ -115,6 +116,12 @@ def _summary(
         "timings": dict.fromkeys(_ALWAYS_TIMED, 0.0) | posterior.seconds,
         "traffic": dict(grid.traffic),
     }
+
+
+def _levels(posterior: Posterior, run: Run) -> list[int]:
+    """Return the number of parameters on each level that the result rests on, the model's last."""
+    chosen = [row["levels"] for row in run.history if "levels" in row]
+    return chosen[-1] if chosen and run.state.lasting().correction else [posterior.grid.dimension]
 
 
 def _path(posterior: Posterior, run: Run) -> str:

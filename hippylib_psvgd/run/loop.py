@@ -43,8 +43,7 @@ class Runner:
         else:
             posterior.n_evaluations, posterior.n_failures = run.n_evaluations, run.n_failures
             posterior.n_hessian_actions = run.n_hessian_actions
-            if posterior.stand_in:
-                posterior.stand_in.n_evaluations = run.n_coarse_evaluations
+            posterior.n_coarse_evaluations = run.n_coarse_evaluations
             if OWN_SOLVES in run.identity and posterior.target.likelihood.acceleration:
                 posterior.target.likelihood.acceleration.differs = True
             self.began -= run.seconds
@@ -54,15 +53,14 @@ class Runner:
                 run = dataclasses.replace(run, state=state, limits=None)
             run = self._under_new_limits(run)
             if not isinstance(run.state, Finished):
-                posterior.remember_if_solved(run.state.particles()[0])
+                posterior.remember_if_solved(run.state.points(posterior, 1)[0])
         del warm
         return self._to_the_end(run)
 
     def run_with_own_solves(self, identity: Identity, start: Any, check_gradient: bool) -> Run:
         """Begin again, with the whole budget, after accelerated solves have been given up."""
         posterior, n = self.posterior, self.settings.n_starts
-        for each in filter(None, (posterior, posterior.stand_in)):
-            each.n_evaluations = each.n_failures = each.n_hessian_actions = 0
+        posterior.n_coarse_evaluations = posterior.n_failures = posterior.n_hessian_actions = 0
         posterior.n_evaluations = self._spent_at_start
         warm = None if start is None else starting_points(posterior, n, start)
         return self._to_the_end(self._begin(identity | {OWN_SOLVES: True}, warm, check_gradient))
@@ -91,11 +89,14 @@ class Runner:
 
     def _begin(self, identity: Identity, points: Any, check_gradient: bool) -> Run:
         posterior, settings = self.posterior, self.settings
+        levels, n = posterior.levels, settings.n_starts
+        coarse = levels is not None and levels.fit_in(settings.max_evaluations)
         if not (warm := points is not None):
-            points = starting_points(posterior, settings.n_starts, None)
+            few = coarse and not levels.is_given  # The levels draw the rest, if they need them.
+            points = starting_points(posterior, min(settings.block_size, n) if few else n, None)
         ensemble = first_ensemble(posterior, points)
         error = gradient_error(posterior, ensemble)
-        state = first_state(ensemble, settings, warm, coarse=posterior.stand_in is not None)
+        state = first_state(ensemble, settings, warm, coarse)
         if check_gradient and error is not None and error > GRADIENT_WRONG:
             state = Finished(state, Stop.WRONG_GRADIENT, why_gradient_is_wrong(posterior, error))
         counts = posterior.n_evaluations, posterior.n_failures, 0, 0
@@ -110,8 +111,8 @@ class Runner:
             state = Finished(run.state, Stop.OUT_OF_EVALUATIONS)
         else:
             report.update(n_evaluations=posterior.n_evaluations, seconds=self.seconds())
-            if posterior.stand_in:
-                report["n_coarse_evaluations"] = posterior.stand_in.n_evaluations
+            if posterior.levels:
+                report["n_coarse_evaluations"] = posterior.n_coarse_evaluations
             remaining = report.pop("remaining", None)
         run = dataclasses.replace(
             run,
@@ -119,7 +120,7 @@ class Runner:
             n_evaluations=posterior.n_evaluations,
             n_failures=posterior.n_failures,
             n_hessian_actions=posterior.n_hessian_actions,
-            n_coarse_evaluations=posterior.stand_in.n_evaluations if posterior.stand_in else 0,
+            n_coarse_evaluations=posterior.n_coarse_evaluations,
             seconds=self.seconds(),
             history=run.history if report is None else [*run.history, report],
         )
@@ -127,7 +128,9 @@ class Runner:
         if report is not None:
             if self.monitor is not None:
                 with posterior.timed("monitor"):
-                    values = posterior.in_user_variables(state.particles()[: settings.n_particles])
+                    values = posterior.in_user_variables(
+                        state.points(posterior, settings.n_particles)
+                    )
                     report["monitor"] = posterior.map(self.monitor, values).mean(axis=0).tolist()
             self.display.show(report, remaining, settings)
         return run

@@ -9,11 +9,12 @@ from typing import Any
 from ..backends import as_target
 from ..common import InputError
 from ..methods import CHAIN_METHODS, Settings
+from ..methods.levels.ladder import Levels
 from ..methods.search.linearisation import Lineariser
 from ..parallel import failing_together
 from ..storage.coordinates import stored_coordinates
 from ..targets.posterior import OutOfEvaluations, Posterior
-from ..targets.protocol import Target
+from ..targets.protocol import CannotCoarsen, Target
 from ..targets.stand_in import StandIn
 from ..targets.unknowns import Coordinates, Factors, Unknowns, fitted_coordinates, with_unknowns
 from .preflight import USUAL_BUDGET
@@ -31,6 +32,8 @@ def targets_of(
     """Return the target, any stand-in, and what has counted the solves that they took."""
     method, lineariser = settings.method, Lineariser(settings.max_evaluations - 1)
     unknowns = {name: prior for name, prior in unknowns.items() if prior is not None}
+    if isinstance(coarse, bool):
+        coarse = None
     if coarse is not None and method not in CHAIN_METHODS:
         raise InputError(f'coarse is for "auto" and "dili", not for "{method}".')
     if method == "laplace" and unknowns:
@@ -60,17 +63,28 @@ def targets_of(
     )
 
 
-def equip(
-    posterior: Posterior, settings: Settings, stand_in: StandIn | None, lineariser: Lineariser
-) -> None:
-    """Check the quantities, add the stand-in, and charge for the solves of unknown factors."""
+def add_levels(posterior: Posterior, settings: Settings, stand_in: StandIn | None) -> None:
+    """Give the posterior the user's coarse model, or else the levels that its own model offers."""
+    budget = max(settings.max_evaluations, USUAL_BUDGET)
+    if stand_in is not None:
+        posterior.levels = Levels.given(posterior, stand_in, budget)
+    elif settings.method in CHAIN_METHODS:
+        with failing_together(posterior.grid.comm):
+            try:
+                rungs = posterior.target.likelihood.coarse_levels()
+            except CannotCoarsen as reason:
+                rungs = []
+                posterior.target.description += f"; no coarse levels, as {reason}"
+        posterior.levels = Levels(posterior, rungs, budget) if rungs else None
+
+
+def equip(posterior: Posterior, settings: Settings, lineariser: Lineariser) -> None:
+    """Check the quantities, and charge for the solves of unknown factors."""
     target = posterior.target
     with failing_together(posterior.grid.comm):
         for name, quantity in settings.quantities.items():
             if not target.likelihood.is_quantity(quantity):
                 raise InputError(f"the quantity {name!r} is not a function or a hIPPYlib QoI.")
-    if stand_in is not None:
-        posterior.add_stand_in(stand_in, max(settings.max_evaluations, USUAL_BUDGET))
     if isinstance(target, Unknowns):
         counts = lineariser.n_evaluations + target.n_setup_solves, lineariser.n_hessian_actions
         posterior.n_evaluations, posterior.n_hessian_actions = posterior.grid.from_first(counts)

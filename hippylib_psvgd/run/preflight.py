@@ -17,7 +17,6 @@ from ..parallel.world import size_of
 from ..storage.checkpoint import LIKELIHOOD, LIMITS, Identity, differences
 from ..targets.posterior import MOST_DIRECTIONS, Posterior
 from ..targets.protocol import IMPROPER
-from ..targets.stand_in import StandIn
 
 METHODS = {
     # method: (particles, tolerance)
@@ -153,12 +152,15 @@ def identify(posterior: Posterior, settings: Settings, start: Columns | None) ->
                 dot(gradients[0], smooth) / length**0.5,
             ],
         }
-        if posterior.stand_in and isinstance(stand_in := posterior.stand_in.target, StandIn):
+        if posterior.levels and posterior.levels.is_given:
+            stand_in = posterior.levels.target(0)
             coarse = stand_in.coarse.likelihood
             model["coarse model"] = coarse.evaluate(stand_in.restrict(points))[0].tolist()
     posterior.n_evaluations += len(points)
     identity = {"the number of parameters": grid.dimension, **model}
     identity |= {f.name: getattr(settings, f.name) for f in dataclasses.fields(settings)}
+    if posterior.levels and not posterior.levels.is_given:
+        identity["the choice of coarse levels"] = "automatic"
     del identity["n_chains"]  # DILI takes it from the processes, which may change.
     identity["quantities"] = ", ".join(map(repr, settings.quantities))
     line = np.arange(float(min(settings.n_particles, 8)))

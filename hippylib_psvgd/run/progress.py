@@ -36,6 +36,8 @@ class Progress:
             return
         if "note" in report:
             self.say(f"psvgd: {report['note']}")
+        if "levels" in report:
+            self.say(f"psvgd: {_chosen(report['levels'])}")
         coarse, now = report["phase"].startswith("coarse"), time.monotonic()
         done = report["n_coarse_evaluations" if coarse else "n_evaluations"]
         if coarse != self._counts_coarse:
@@ -70,6 +72,14 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+
+def _chosen(sizes: list[int]) -> str:
+    between = "".join(f"a level of {each:,} and " for each in sizes[1:-1])
+    return (
+        f"a coarse level of {sizes[0]:,} parameters does the sampling, and {between}the model "
+        f"weigh{'s' * (not between)} its draws."
+    )
 
 
 def _beyond_budget(report: dict[str, Any], settings: Settings, pace: float) -> str:

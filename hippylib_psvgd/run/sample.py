@@ -21,7 +21,7 @@ from ..targets.posterior import Posterior
 from .audit import REPEATED, accelerated_solves_differ
 from .conclusion import conclude, outcome_of
 from .loop import Runner
-from .models import equip, targets_of
+from .models import add_levels, equip, targets_of
 from .preflight import check_memory, check_positive, checked_settings
 from .progress import Progress
 
@@ -88,8 +88,9 @@ def sample(
         Functions of the parameter, or hIPPYlib QoIs, by name. They are evaluated at every draw, and
         the run goes on until they too meet the tolerance. See `Result.quantities`.
     coarse
-        The same model on a coarser mesh, or of a lower degree. It does the sampling, and a few
-        hundred solves of `model` correct the result. A poor one costs time, and is reported.
+        By default a large model with accelerated solves gets coarse levels, which do the sampling;
+        a few hundred solves of `model` correct the result. False keeps to one level. Or give the
+        same model on a coarser mesh, or of a lower degree. A poor one costs time, and is reported.
     noise, prior_scale, correlation_length
         "unknown", or a `scipy.stats` distribution, to infer a factor on the noise's deviation, the
         prior's deviation or its correlation length. `noise` may be a list, with an entry or None
@@ -139,7 +140,7 @@ def sample(
         "cycle_tolerance": cycle_tolerance,
         "kernel": kernel,
         "quantities": quantities,
-        "has_coarse": coarse is not None,
+        "has_coarse": coarse is not None and not isinstance(coarse, bool),
     }
     unknowns = {
         "noise": noise,
@@ -164,7 +165,9 @@ def sample(
         if method == "dili":
             settings = dataclasses.replace(settings, n_chains=grid.n_groups)
         posterior.most_directions = check_memory(method, settings.n_particles, grid.dimension, comm)
-        equip(posterior, settings, stand_in, spent)
+        equip(posterior, settings, spent)
+        if coarse is not False:
+            add_levels(posterior, settings, stand_in)
         saver = None if path is None else Checkpoint(path, checkpoint_interval, posterior)
         display = Progress(progress and grid.rank == 0)
         display.say(

@@ -33,6 +33,9 @@ _SIGNATURES: native.Signatures = {
     "factor_update": (_INT, [_POINTER, _POINTER]),
     "factor_update_lu": (_INT, [_POINTER] * 3),
     "factor_substitute": (None, [_POINTER, _INT, _INT, _INT, _POINTER, _POINTER]),
+    "lane_count": (_INT, []),
+    "factor_update_several": (None, [*[_POINTER] * 3, ctypes.c_double]),
+    "factor_substitute_several": (None, [_POINTER] * 3),
     "factor_inverse_diagonal": (None, [_POINTER, _POINTER]),
     "matrix_is_symmetric": (_INT, [_INT, _POINTER, _POINTER, _POINTER, ctypes.c_double]),
 }
@@ -67,6 +70,19 @@ def library() -> Any:
     )
     loaded.factor_use_gemm(address_of(capsule, name_of(capsule)))
     return loaded
+
+
+def lane_count() -> int:
+    """Return how many numbers one instruction of this processor works on."""
+    return int(library().lane_count())
+
+
+def lane_zeros(size: int) -> Array:
+    """Return an array (size, lanes), none of whose rows straddles two cache lines."""
+    width = lane_count()
+    store = np.zeros((size + 1) * width)
+    first = -store.ctypes.data // 8 % width
+    return store[first : first + size * width].reshape(size, width)
 
 
 class Multifrontal:
@@ -119,6 +135,21 @@ class Multifrontal:
         self._library.factor_substitute(
             self._handle, transpose, interleaved, count, rows.ctypes.data, out.ctypes.data
         )
+        return out
+
+    def cholesky_of_several(self, values: Array, is_symmetric: bool) -> None:
+        """Factorise a matrix in each lane; one that has no such factor gives NaN from then on."""
+        assert self._mirror is not None
+        values, mirror = np.ascontiguousarray(values, float), self._mirror.ctypes.data
+        self._library.factor_update_several(
+            self._handle, values.ctypes.data, None if is_symmetric else mirror, SYMMETRY
+        )
+
+    def solve_several(self, loads: Array) -> Array:
+        """Solve with each of those, for the load in its lane."""
+        loads = np.ascontiguousarray(loads, float)
+        out = np.empty_like(loads)
+        self._library.factor_substitute_several(self._handle, loads.ctypes.data, out.ctypes.data)
         return out
 
     def inverse_diagonal(self) -> Array:

@@ -6,6 +6,7 @@ import ctypes
 import hashlib
 import os
 import platform
+import re
 import shlex
 import subprocess
 import tempfile
@@ -26,9 +27,12 @@ FAILURES = (OSError, subprocess.CalledProcessError)
 
 
 def source(path: Path) -> str:
-    """Read a source file with `lanes.h` written in, so that a change to either is compiled."""
-    header = Path(__file__).with_name("lanes.h").read_text("utf-8")
-    return path.read_text("utf-8").replace('#include "lanes.h"', header)
+    """Read a source file with this folder's headers written in, so that a change is compiled."""
+    return re.sub(
+        r'#include "(\w+\.h)"',
+        lambda found: Path(__file__).with_name(found[1]).read_text("utf-8"),
+        path.read_text("utf-8"),
+    )
 
 
 def load(text: str, signatures: Signatures, include: Sequence[str] = ()) -> ctypes.CDLL:

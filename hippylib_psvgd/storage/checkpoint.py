@@ -81,7 +81,7 @@ def write_run(path: Path, run: Any, grid: Grid) -> None:
 
 
 def read_run(file: Any, grid: Grid) -> Run:
-    return trees.read(file, CLASSES, grid.columns, scratch_for="state")
+    return trees.read(file, CLASSES, grid.columns_of, scratch_for="state")
 
 
 def stored_particles(path: Path, comm: Comm) -> int | None:

@@ -65,7 +65,7 @@ class Writer:
 
     def columns(self, name: str, columns: Columns) -> None:
         """Write an array that is spread over the processes; none of them ever holds it whole."""
-        shape = (*columns.shape[:-1], self._grid.dimension)
+        shape = (*columns.shape[:-1], int(self._grid.sum(columns.shape[-1])))
         options = {"chunks": _chunks(shape), "fletcher32": 0 not in shape}
         self._do(lambda: self._file.create_dataset(name, shape, columns.dtype, **options))
         for block in blocks(shape):

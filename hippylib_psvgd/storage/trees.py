@@ -10,7 +10,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from enum import Enum
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,8 @@ from .scratch import scratch_class, scratch_members, scratch_name, source_checks
 
 Classes = Mapping[str, type]
 """The class that each stored type stands for."""
+Picks = slice | Array | Callable[[int], slice]
+"""Which columns to read; or a function that tells them from how many are stored."""
 
 
 def write(
@@ -68,9 +70,7 @@ def write(
             put("scratch_source", source_checksum())
 
 
-def read(
-    file: Any, classes: Classes, columns: slice | Array = slice(None), scratch_for: str = ""
-) -> Any:
+def read(file: Any, classes: Classes, columns: Picks = slice(None), scratch_for: str = "") -> Any:
     """Rebuild the tree of an open file or group, with just these `columns` of the parameter.
 
     If this very code wrote the file, its scratch takes the place of the member `scratch_for`.
@@ -95,7 +95,7 @@ def read_text(dataset: Any) -> Any:
     return json.loads(text)
 
 
-def _stored(node: Any, version: int, columns: slice | Array, is_columns: bool = False) -> Any:
+def _stored(node: Any, version: int, columns: Picks, is_columns: bool = False) -> Any:
     if isinstance(node, h5py.Dataset):
         if node.shape == ():
             return read_text(node)
@@ -115,7 +115,8 @@ def _stored(node: Any, version: int, columns: slice | Array, is_columns: bool = 
     return found | {"type": type_name}
 
 
-def _columns_of(dataset: Any, columns: slice | Array) -> Array:
+def _columns_of(dataset: Any, picks: Picks) -> Array:
+    columns = picks(dataset.shape[-1]) if callable(picks) else picks
     if dataset.size == 0 or (not isinstance(columns, slice) and len(columns) == 0):
         return np.zeros(
             dataset.shape[:-1] + np.empty(dataset.shape[-1])[columns].shape, dataset.dtype

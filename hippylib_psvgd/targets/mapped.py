@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import expit
 
 from ..common import Array, InputError
-from .protocol import MisfitMap, Target
+from .observations import Observations, Slopes
+from .protocol import MisfitMap, Rung, Target
+from .transfer import nearest_entries
 from .wrapper import Wrapper
 
 
@@ -108,15 +111,18 @@ def facies(
 class MappedTarget(Wrapper):
     """A `MappedModel` as a `Target`, given its model's."""
 
-    def __init__(self, inner: Target, model: MappedModel) -> None:
+    def __init__(
+        self, inner: Target, model: MappedModel, given: PointwiseMap | None = None
+    ) -> None:
         if inner.to_user is not None:
             raise InputError(
                 f"{model.name} needs a model with a Gaussian prior, and this one's is not Gaussian."
             )
         super().__init__(inner, f"{model.name} field")
-        self._model, self._map = model, model.map_for(inner)
+        self._model, self._map = model, given or model.map_for(inner)
         self.to_user = lambda field, indices: self._map(field, indices)[0]
-        self.observed, self.part_sizes = inner.likelihood.observed, inner.likelihood.part_sizes
+        self.part_sizes, stated = inner.likelihood.part_sizes, inner.likelihood.observations
+        self.observations = stated and _MappedObservations(stated, self._map, self.space.indices)
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         values, slopes = self._map(points, self.space.indices)
@@ -131,12 +137,37 @@ class MappedTarget(Wrapper):
     def residuals(self, point: Array) -> Array | None:
         return self.inner.likelihood.residuals(self._map(point, self.space.indices)[0])
 
-    def pull_back(self, point: Array, weights: Array) -> Array:
-        values, slopes = self._map(point, self.space.indices)
-        return self.inner.likelihood.pull_back(values, weights) * slopes
+    def coarse_levels(self) -> list[Rung]:
+        def mapped(rung: Rung) -> Target:
+            coarse = rung.build()
+            nearest = nearest_entries(self.space, coarse.space)
+            return MappedTarget(
+                coarse, self._model, lambda field, indices: self._map(field, nearest[indices])
+            )
+
+        rungs = self.inner.likelihood.coarse_levels()
+        return [Rung(each.work, partial(mapped, each)) for each in rungs]
 
     def with_mapped_parts(self, maps: Sequence[MisfitMap | None], accelerate: bool) -> Target:
         return MappedTarget(self.inner.with_mapped_parts(maps, accelerate), self._model)
+
+
+class _MappedObservations(Observations):
+    def __init__(self, inner: Observations, mapping: PointwiseMap, indices: Array) -> None:
+        self._inner, self._map = inner, partial(mapping, indices=indices)
+        self.data, self.law = inner.data, inner.law
+
+    def residuals(self, points: Array) -> Array:
+        return self._inner.residuals(self._map(points)[0])
+
+    def pull_back(self, point: Array, weights: Array) -> Array:
+        values, slopes = self._map(point)
+        return self._inner.pull_back(values, weights) * slopes
+
+    def gradients(self, points: Array, slopes_of: Slopes) -> Array:
+        values, slopes = self._map(points)
+        with np.errstate(all="ignore"):
+            return self._inner.gradients(values, slopes_of) * slopes
 
 
 class _Bounds:

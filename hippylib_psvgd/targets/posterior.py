@@ -5,7 +5,6 @@ Points are deviations from the prior mean, as columns. Every method here is coll
 
 from __future__ import annotations
 
-import copy
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -70,6 +69,8 @@ class ModelBreakdown(RuntimeError):
 
 
 class Posterior:
+    name = "model"
+
     def __init__(self, target: Target, comm: Comm, seed: int = 0, budget: float = np.inf) -> None:
         self.target, self.seed, self.budget = target, seed, budget
         self.grid = Grid(comm, target.space.mesh_comm, target.space.indices, target.space.dimension)
@@ -85,16 +86,10 @@ class Posterior:
         self._costs: dict[int, float] = {}
         self._solved_point: Columns | None = None
         self._functions: dict[int, tuple[Any, Callable[[Any], Any]]] = {}
-        self.stand_in: Posterior | None = None
-        """The posterior under a corrected coarse model, with its own count of evaluations."""
-        self._parent: Posterior | None = None
-
-    def add_stand_in(self, target: Target, budget: float) -> None:
-        self.stand_in = other = copy.copy(self)
-        other.target, other.budget, other._costs = target, budget, {}
-        other._solved_point, other._parent = None, self
-        other.n_evaluations = other.n_failures = other.n_hessian_actions = 0
-        other.must_stop, other.after_batch = lambda: self.must_stop(), lambda: self.after_batch()
+        self.levels: Any = None
+        """The coarse levels that a method may use, if there are any."""
+        self.n_coarse_evaluations = 0
+        """Of all those levels together."""
 
     @property
     def changes_variables(self) -> bool:
@@ -102,7 +97,7 @@ class Posterior:
 
     def changing_state_in_place(self) -> None:
         """Declare that the last state cannot be saved until the present step has ended."""
-        (self._parent or self).state_is_whole = False
+        self.state_is_whole = False
 
     @contextmanager
     def timed(self, name: str) -> Iterator[None]:
@@ -153,12 +148,11 @@ class Posterior:
             self.n_evaluations += 1
             if not self._solve_batch(self._solved_point, owner)[1][0]:
                 return
-        name = "model" if self._parent is None else "coarse model"
         with failing_together(self.grid.comm):
             raise ModelBreakdown(
-                f"the {name} has begun to fail: after {self.n_evaluations:,} evaluations it fails, "
-                "or gives NaN, even at a parameter that it solved before. Look for a full disk, a "
-                "lack of memory, or a solver that keeps a bad state from an earlier solve."
+                f"the {self.name} has begun to fail: after {self.n_evaluations:,} evaluations it "
+                "fails, or gives NaN, even at a parameter that it solved before. Look for a full "
+                "disk, a lack of memory, or a solver that keeps a bad state from an earlier solve."
             )
 
     def _solve_batch(self, points: Columns, owners: Array) -> tuple[Array, Array, Array, Array]:
@@ -280,6 +274,36 @@ class Posterior:
             for first in range(0, len(items), _BLOCK):
                 out[first : first + _BLOCK] = operator(items[first : first + _BLOCK])
         return out
+
+
+class CoarsePosterior(Posterior):
+    """The posterior under a stand-in. It shares the fine one's clocks, signals and coarse count."""
+
+    name = "coarse model"
+
+    def __init__(self, fine: Posterior, target: Target, budget: float) -> None:
+        self._fine, spent = fine, fine.n_coarse_evaluations
+        super().__init__(target, fine.grid.comm, fine.seed, budget)
+        self.n_evaluations, self.most_directions = spent, fine.most_directions
+        self.seconds, self._functions = fine.seconds, fine._functions
+        self.grid.traffic = fine.grid.traffic
+        self.must_stop, self.after_batch = lambda: fine.must_stop(), lambda: fine.after_batch()
+
+    @property
+    def n_evaluations(self) -> int:
+        return self._fine.n_coarse_evaluations
+
+    @n_evaluations.setter
+    def n_evaluations(self, count: int) -> None:
+        self._fine.n_coarse_evaluations = count
+
+    @cached_property
+    def prior_variance(self) -> Columns:
+        is_shared = self.target.prior is self._fine.target.prior
+        return self._fine.prior_variance if is_shared else super().prior_variance
+
+    def changing_state_in_place(self) -> None:
+        self._fine.changing_state_in_place()
 
 
 def map_over(grid: Grid, function: Callable[[Any], Any], space: Space, values: Columns) -> Array:

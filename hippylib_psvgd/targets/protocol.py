@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..common import Array, Columns
 from ..parallel import Grid
 from .acceleration import Acceleration
 from .noise_laws import NoiseLaw
+from .observations import Observations
 from .space import Space
 
 IMPROPER = (
@@ -94,6 +96,19 @@ class Prior(ABC):
         return None
 
 
+@dataclass(frozen=True)
+class Rung:
+    """A cheaper copy of a model. Its prior is not used."""
+
+    work: float
+    """An evaluation's, as a share of the model's. It is counted, as times differ between runs."""
+    build: Callable[[], Target]
+
+
+class CannotCoarsen(Exception):
+    """Coarse levels would pay, and the message says why there are none."""
+
+
 class Likelihood(ABC):
     """Only `evaluate` is needed. Each attribute declares an ability, and by default its lack."""
 
@@ -105,8 +120,7 @@ class Likelihood(ABC):
     """Set where -2 log-likelihood is a sum of this many squared standardised residuals."""
     part_sizes: list[int | None] | None = None
     """The same for each part of a misfit that has parts; see `Target.with_mapped_parts`."""
-    observed: Array | None = None
-    """The standardised data, if `residuals` and `pull_back` work and give the log-likelihood."""
+    observations: Observations | None = None
     noise_law: NoiseLaw | None = None
     """Set where the fit to the data can be checked."""
     log_normaliser: float | None = None
@@ -128,9 +142,9 @@ class Likelihood(ABC):
         """Return all observations' standardised residuals, if the model shows them."""
         return None
 
-    def pull_back(self, point: Array, weights: Array) -> Array:
-        """Return the gradient of each row of `weights` times the residuals. NaN if that fails."""
-        return np.full((len(weights), len(point)), np.nan)
+    def coarse_levels(self) -> list[Rung]:
+        """Return the copies that would pay, the cheapest first, or raise `CannotCoarsen`."""
+        return []
 
     def is_quantity(self, candidate: Any) -> bool:
         """Say whether `as_function` can make a function of it. Not collective."""

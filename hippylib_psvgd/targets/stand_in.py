@@ -5,20 +5,24 @@ the MAP point, the stand-in's residuals are
 
     ρ(P m) + [r(m₀) - ρ(P m₀)] + [r′(m₀) - ρ′(P m₀) P] (m - m₀).
 
-The parameter and its prior stay on the fine mesh. Where a misfit does not show its residuals, only
+The prior is the fine one. Where a misfit does not show its residuals, only
 the log-likelihood's value and gradient are matched at the anchor.
 """
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from ..common import Array, Columns, InputError
 from ..parallel import Grid
 from ..parallel.world import size_of
-from .protocol import Target
+from .observations import InDataOrder
+from .protocol import Prior, Target
+from .space import Space
 from .transfer import Restriction
 from .wrapper import Wrapper
 
@@ -46,21 +50,10 @@ class Correction:
         return cls(zero, np.zeros(n), np.zeros((0, n)), np.zeros((0, grid.width)), 0.0, zero)
 
 
-class Observations:
-    """A target's residuals in the order of its data, which no partition of a mesh changes."""
+class LinearMap(Protocol):
+    def __call__(self, rows: Array) -> Array: ...
 
-    def __init__(self, target: Target) -> None:
-        assert target.likelihood.observed is not None
-        self._target, self._order = target, np.argsort(target.likelihood.observed, kind="stable")
-        self._inverse = np.argsort(self._order)
-
-    def residuals(self, point: Array) -> Array:
-        found = self._target.likelihood.residuals(point)
-        assert found is not None
-        return found[self._order]
-
-    def pull_back(self, point: Array, weights: Array) -> Array:
-        return self._target.likelihood.pull_back(point, weights[:, self._inverse])
+    def transposed(self, rows: Array) -> Array: ...
 
 
 class StandIn(Wrapper):
@@ -68,70 +61,81 @@ class StandIn(Wrapper):
 
     def __init__(self, fine: Target, coarse: Target) -> None:
         super().__init__(fine, "")
-        if size_of(fine.space.mesh_comm) != size_of(coarse.space.mesh_comm):
+        if size_of(coarse.space.mesh_comm) not in (1, size_of(fine.space.mesh_comm)):
             raise InputError(
                 "build the coarse model's mesh on the same communicator as the model's."
             )
         if (fine.to_user is None) != (coarse.to_user is None):
             raise InputError("the coarse model has another kind of prior than the model.")
-        self.coarse, self.restrict = coarse, Restriction(fine.space, coarse.space)
+        self.coarse = coarse
+        self.restrict: LinearMap = Restriction(fine.space, coarse.space)
         self.n_residuals = 0
         """How many are corrected one by one; none, if the two misfits cannot be matched."""
-        if fine.likelihood.observed is not None and coarse.likelihood.observed is not None:
-            self.n_residuals = len(fine.likelihood.observed) * (
-                len(fine.likelihood.observed) == len(coarse.likelihood.observed)
-            )
-        if self.n_residuals:
-            self.fine_observations, self._observations = Observations(fine), Observations(coarse)
+        theirs, ours = fine.likelihood.observations, coarse.likelihood.observations
+        if theirs and ours and len(theirs.data) == len(ours.data):
+            self.fine_observations, self._observations = InDataOrder(theirs), InDataOrder(ours)
+            self.n_residuals = len(ours.data)
         self.batched, self.has_curvature = True, bool(self.n_residuals)
         self.correction: Correction | None = None
+
+    def on(self, prior: Prior, space: Space, restrict: LinearMap) -> StandIn:
+        """Return the same coarse model, for other variables that `restrict` maps to its own."""
+        other = copy.copy(self)
+        other.prior, other.space, other.restrict, other.correction = prior, space, restrict, None
+        return other
 
     def use(self, correction: Correction, grid: Grid) -> None:
         """Collective over all processes."""
         if correction is not self.correction:
-            columns = np.vstack([correction.anchor, correction.tilt, correction.slopes])
-            rows = grid.to_every_group(columns)
-            self._anchor, self._tilt, self._slopes = rows[0] + self.prior.mean, rows[1], rows[2:]
+            anchor, self._tilt = grid.to_every_group(np.array([correction.anchor, correction.tilt]))
+            self._anchor, self._slopes = (
+                anchor + self.prior.mean,
+                grid.to_every_group(correction.slopes),
+            )
             self.correction, self._axes = correction, correction.axes
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         assert self.correction is not None
-        restricted, direct = self.restrict(points), 0.0
         if self.n_residuals:
-            residuals, gradients = self._shifts(points), np.empty(restricted.shape)
-            for point, residual, gradient in zip(restricted, residuals, gradients, strict=True):
-                residual += self._observations.residuals(point)
-                solved = np.isfinite(residual).all()
-                gradient[:] = (
-                    self._observations.pull_back(point, -residual[None])[0] if solved else 0
-                )
-            with np.errstate(all="ignore"):
-                values = -0.5 * np.sum(residuals**2, axis=1)
-                direct = -(residuals @ self._axes.T) @ self._slopes
+            values, gradients = self._through_residuals(points)
         else:
-            values, gradients = self.coarse.likelihood.evaluate(restricted)
+            values, gradients = self.coarse.likelihood.evaluate(self.restrict(points))
+            gradients = self.restrict.transposed(gradients)
         tilts = self.space.sum((points - self._anchor) @ self._tilt) + self.correction.level
-        return values + tilts, self.restrict.transposed(gradients) + direct + self._tilt
+        return values + tilts, gradients + self._tilt
+
+    def _through_residuals(self, points: Array) -> tuple[Array, Array]:
+        values, slopes = np.full(len(points), np.nan), self._shifts(points)
+
+        def slopes_of(rows: slice, residuals: Array) -> Array:
+            corrected = residuals + slopes[rows]
+            values[rows], weights = self.fine_observations.law(corrected)
+            slopes[rows] = -weights * corrected
+            return slopes[rows]
+
+        with np.errstate(all="ignore"):
+            return values, self._gradients(
+                self._observations.gradients(self.restrict(points), slopes_of), slopes
+            )
 
     def curvature(self, point: Array, directions: Array) -> Array:
-        return self.pull_back(point, self.push_forward(point, directions))
+        changes, residuals = self.push_forward(point, directions)
+        return self.pull_back(point, changes * self.fine_observations.law(residuals[None])[1])
 
-    def residuals(self, point: Array) -> Array:
-        return (
-            self._observations.residuals(self.restrict(point[None])[0])
-            + self._shifts(point[None])[0]
-        )
+    def corrected_residuals(self, points: Array) -> Array:
+        return self._observations.residuals(self.restrict(points)) + self._shifts(points)
 
-    def push_forward(self, point: Array, directions: Array) -> Array:
-        """Return the residuals' derivatives by differences; the last solve is at `point`."""
-        ahead = [self.residuals(point + _DIFFERENCE_STEP * each) for each in directions]
-        return (
-            np.reshape(ahead, (-1, self.n_residuals)) - self.residuals(point)
-        ) / _DIFFERENCE_STEP
+    def push_forward(self, point: Array, directions: Array) -> tuple[Array, Array]:
+        """Return the residuals' derivatives, by differences, and the residuals."""
+        found = self.corrected_residuals(np.vstack([point + _DIFFERENCE_STEP * directions, point]))
+        return (found[:-1] - found[-1]) / _DIFFERENCE_STEP, found[-1]
 
     def pull_back(self, point: Array, weights: Array) -> Array:
-        gradients = self._observations.pull_back(self.restrict(point[None])[0], weights)
-        return self.restrict.transposed(gradients) + (weights @ self._axes.T) @ self._slopes
+        coarse = self._observations.pull_back(self.restrict(point[None])[0], weights)
+        return self._gradients(coarse, weights)
+
+    def _gradients(self, coarse: Array, weights: Array) -> Array:
+        return self.restrict.transposed(coarse) + (weights @ self._axes.T) @ self._slopes
 
     def _shifts(self, points: Array) -> Array:
         assert self.correction is not None

@@ -24,8 +24,8 @@ class Restriction:
     """
 
     def __init__(self, fine: Space, coarse: Space) -> None:
-        self._coarse = coarse
-        fine_places, coarse_places = _whole_places(fine), _whole_places(coarse)
+        self._fine, self._coarse = fine, coarse
+        fine_places, coarse_places = whole_places(fine), whole_places(coarse)
         if fine_places.shape[1] != coarse_places.shape[1] or (
             fine_places.shape[1] == 1 and fine.dimension != coarse.dimension
         ):
@@ -45,7 +45,7 @@ class Restriction:
         self._loads, self._gram = loads.tocsr(), splu(gram.tocsc())
 
     def __call__(self, rows: Array) -> Array:
-        loads = self._coarse.sum(self._loads @ rows.T)
+        loads = self._fine.sum(self._loads @ rows.T)
         return self._gram.solve(loads)[self._coarse.indices].T
 
     def transposed(self, rows: Array) -> Array:
@@ -54,13 +54,18 @@ class Restriction:
         return (self._loads.T @ self._gram.solve(self._coarse.sum(whole))).T
 
 
-def _whole_places(space: Space) -> Array:
+def whole_places(space: Space) -> Array:
     """Return (coordinates..., component) of every entry, in canonical order."""
     places = space.places()
     rows = np.column_stack([space.indices, places.coordinates, places.components])
     if size_of(space.mesh_comm) > 1:
         rows = np.vstack(space.mesh_comm.allgather(rows))
     return rows[np.argsort(rows[:, 0]), 1:]
+
+
+def nearest_entries(old: Space, new: Space) -> Array:
+    """Return for each entry of `new` the nearest of its component in `old`."""
+    return _nearest(whole_places(old), whole_places(new)).indices
 
 
 def _nearest(old: Array, new: Array) -> Any:

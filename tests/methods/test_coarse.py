@@ -131,7 +131,7 @@ def test_a_poor_coarse_model_is_reported_and_costs_only_time(pair):
 
 @pytest.mark.parametrize("most_axes", [400, 12])
 def test_a_linear_problem_gets_the_fine_meshs_closed_form(most_axes, monkeypatch):
-    monkeypatch.setattr(anchoring, "_MOST_AXES", most_axes)
+    monkeypatch.setattr(anchoring, "MOST_AXES", most_axes)
     fine, coarse = on_meshes(linear.build, 96, 37)
     result = sample(fine, coarse=coarse)
     assert result.converged

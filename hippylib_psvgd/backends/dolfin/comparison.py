@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import count
 from typing import Any, TypeVar
 
 import dolfin as dl
@@ -16,7 +16,7 @@ from ...common import Array
 from ...targets.acceleration import Acceleration
 from .accelerated.solver import Solver
 from .guard import SOLVER_ATTRIBUTES, forget_failure, is_failed_solve, replaced
-from .own import OwnSolves
+from .own import OwnSolves, StateSlopes
 from .prior import AGREEMENT
 from .solves import Solves
 
@@ -61,14 +61,14 @@ class ComparedSolves:
     def __init__(
         self, route: Route, own: OwnSolves, problem: Any, comm: Any, record: Acceleration
     ) -> None:
-        self._route, self._own, self._problem, self._comm = route, own, problem, comm
-        self._record, self._calls = record, count()
+        self.route, self._own, self._problem, self._comm = route, own, problem, comm
+        self._record, self._calls = record, itertools.count()
         self._problems = [problem, *own.inner_problems]
 
     def _answer(self, ask: Callable[[Solves], _Answer]) -> _Answer:
         if not self._record.differs:
             try:
-                return ask(self._route.solves)
+                return ask(self.route.solves)
             except Exception as error:
                 if not is_failed_solve(error):
                     raise
@@ -93,15 +93,15 @@ class ComparedSolves:
     def curvature(self, parameter: Array, directions: Array) -> Array:
         return self._answer(lambda solves: solves.curvature(parameter, directions))
 
-    def pull_back(self, parameter: Array, slopes: Any) -> Array:
-        return self._answer(lambda solves: solves.pull_back(parameter, slopes))
+    def pull_back(self, parameter: Array, count: int, slopes_of: StateSlopes) -> Array:
+        return self._answer(lambda solves: solves.pull_back(parameter, count, slopes_of))
 
     def _compare(self, parameter: Array) -> None:
         if not self._record.differs:
             self._record.differs = not self._agree_at(parameter)
 
     def _agree_at(self, parameter: Array, failures_count: bool = True) -> bool:
-        route = self._route
+        route = self.route
 
         def states(solves: Solves) -> tuple[float, list[Array]]:
             x = solves.solve(parameter)
@@ -134,7 +134,7 @@ class ComparedSolves:
         """
         verdict = self._verdict_nearby(expected, centre, step)
         # The cost sees no state past the last observation, and a small step crosses no threshold.
-        points = centre + np.array([step, far, -far]) if self._route.by_states else []
+        points = centre + np.array([step, far, -far]) if self.route.by_states else []
         if verdict and all(self._agree_at(each, failures_count=False) for each in points):
             return verdict
         return None
@@ -142,7 +142,7 @@ class ComparedSolves:
     def _verdict_nearby(
         self, expected: tuple[float, Array], centre: Array, step: Array
     ) -> str | None:
-        route, comm = self._route, self._comm
+        route, comm = self.route, self._comm
         # The first solve is elsewhere, so that anything wrongly kept from it shows.
         ahead = route.solves.cost_and_gradient(centre + (1 + _DIFFERENCE_STEP) * step)[0]
         cost, gradient = route.solves.cost_and_gradient(centre + step)

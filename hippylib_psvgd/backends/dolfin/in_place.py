@@ -20,7 +20,7 @@ from ...common import Array
 from .accelerated.solver import Solver
 from .guard import STOCK_PROBLEMS, replaced
 from .misfit import get_levels, put_levels
-from .own import OwnSolves
+from .own import OwnSolves, StateSlopes
 from .vectors import fill
 
 Calls = dict[int, tuple[Any, set[str]]]
@@ -127,9 +127,9 @@ class InPlaceSolves(OwnSolves):
         with _intercepted(self._answer, self._imitated):
             return super().gradient(x)
 
-    def pull_back(self, parameter: Array, slopes: Any) -> Array:
+    def pull_back(self, parameter: Array, count: int, slopes_of: StateSlopes) -> Array:
         with _intercepted(self._answer, self._imitated):
-            return super().pull_back(parameter, slopes)
+            return super().pull_back(parameter, count, slopes_of)
 
     def _answer(self, name: str, problem: Any, arguments: tuple[Any, ...]) -> bool:
         if (solver := self._solvers.get(id(problem))) is not None:

@@ -33,25 +33,23 @@ def count_observations(misfit: Any) -> int | None:
     return None
 
 
-def standardised_data(misfit: Any, comm: Any) -> Array:
-    """Return datum / deviation, in the order of the residuals."""
-    if isinstance(misfit, hp.DiscreteStateObservation):
-        return np.concatenate(comm.allgather(misfit.d.get_local())) / np.sqrt(misfit.noise_variance)
-    return np.concatenate([standardised_data(each, comm) for each in misfit.misfits])
-
-
-def add_residual_slopes(misfit: Any, weights: Array, slopes: Any) -> None:
-    """Add to a state the derivative by the state of `weights` times the standardised residuals."""
-    if isinstance(misfit, hp.DiscreteStateObservation):
+def add_prediction_slopes(misfit: Any, weights: Array, slopes: Any) -> None:
+    """Add to a state the derivative by the state of `weights` times the points' predictions."""
+    if not hasattr(misfit, "misfits"):
         mine, part = weights[slice(*misfit.d.local_range())], slopes.copy()
         misfit.B.transpmult(fill(misfit.d.copy(), mine), part)
-        slopes.axpy(misfit.noise_variance**-0.5, part)
+        slopes.axpy(1.0, part)
         return
     timed = isinstance(misfit, hp.MisfitTD)
     states = [slopes.view(t) for t in misfit.sim_times] if timed else slopes.data
-    ends = np.cumsum([count_observations(each) or 0 for each in misfit.misfits])
+    ends = np.cumsum([*map(_count_points, misfit.misfits)])
     for each in zip(misfit.misfits, np.split(weights, ends[:-1]), states, strict=False):
-        add_residual_slopes(*each)
+        add_prediction_slopes(*each)
+
+
+def _count_points(misfit: Any) -> int:
+    has_parts = hasattr(misfit, "misfits")
+    return sum(map(_count_points, misfit.misfits)) if has_parts else int(misfit.d.size())
 
 
 class MappedMisfit:
@@ -90,24 +88,41 @@ def _vectors(state: Any) -> list[Any]:
     return state.data if isinstance(state, hp.TimeDependentVector) else [state]
 
 
-def misfit_on_arrays(model: Any) -> QuadraticMisfit | OwnMisfit:
-    """Return the misfit in SciPy's matrices where nothing of the user's needs dolfin's vectors."""
+def parts_by_level(model: Any) -> list[tuple[Any, int]]:
+    """Return the parts of the misfit, each with the level of the state that it reads."""
     misfit, state = model.misfit, model.generate_vector(STATE)
-    if model.prior.mean.mpi_comm().size > 1:
-        return OwnMisfit(model)
-    parts, levels = [misfit], [0]
     if not overrides(misfit, hp.MisfitTD, _TIMED_METHODS):
         level_of = {id(vector): level for level, vector in enumerate(state.data)}
-        parts, levels = misfit.misfits, [level_of[id(state.view(t))] for t in misfit.sim_times]
-    elif not overrides(misfit, hp.MultiStateMisfit, _MISFIT_METHODS):
-        parts, levels = misfit.misfits, list(range(misfit.nmisfits))
-    terms = [_term(part, level) for part, level in zip(parts, levels, strict=False)]
-    known = [term for term in terms if term is not None]
-    return QuadraticMisfit(known) if len(known) == len(terms) else OwnMisfit(model)
+        levels = [level_of[id(state.view(t))] for t in misfit.sim_times]
+        return list(zip(misfit.misfits, levels, strict=False))
+    if not overrides(misfit, hp.MultiStateMisfit, _MISFIT_METHODS):
+        return list(zip(misfit.misfits, range(misfit.nmisfits), strict=False))
+    return [(misfit, 0)]
+
+
+def is_quadratic(misfit: Any) -> bool:
+    """Say whether it is a stock discrete or continuous observation."""
+    kinds = (hp.DiscreteStateObservation, "B"), (hp.ContinuousStateObservation, "W")
+    return any(
+        not overrides(misfit, kind, _MISFIT_METHODS)
+        and isinstance(getattr(misfit, matrix), _MATRICES)
+        and misfit.noise_variance
+        for kind, matrix in kinds
+    )
+
+
+def misfit_on_arrays(model: Any) -> QuadraticMisfit | OwnMisfit:
+    """Return the misfit in SciPy's matrices where nothing of the user's needs dolfin's vectors."""
+    if model.prior.mean.mpi_comm().size > 1:
+        return OwnMisfit(model)
+    parts = parts_by_level(model)
+    if not all(is_quadratic(part) for part, _ in parts):
+        return OwnMisfit(model)
+    return QuadraticMisfit([_term(*each) for each in parts])
 
 
 @dataclass(frozen=True)
-class _Term:
+class Term:
     """½ rᵀ weight r with r = observe state - data, at one level; None stands for the identity."""
 
     level: int
@@ -118,37 +133,38 @@ class _Term:
     """The transpose of `observe`, times `weight`."""
 
 
-def _term(misfit: Any, level: int) -> _Term | None:
-    def is_stock(kind: type, matrix: str) -> bool:
-        stock = not overrides(misfit, kind, _MISFIT_METHODS)
-        return stock and isinstance(getattr(misfit, matrix), _MATRICES)
-
-    if is_stock(hp.DiscreteStateObservation, "B"):
+def _term(misfit: Any, level: int) -> Term:
+    if isinstance(misfit, hp.DiscreteStateObservation):
         scale = misfit.noise_variance**-0.5
         observe = scipy_matrix(misfit.B) * scale
-        return _Term(level, observe, None, misfit.d.get_local() * scale, observe.T)
-    if is_stock(hp.ContinuousStateObservation, "W") and misfit.noise_variance:
-        weight = scipy_matrix(misfit.W) / misfit.noise_variance
-        return _Term(level, None, weight, misfit.d.get_local(), weight)
-    return None
+        return Term(level, observe, None, misfit.d.get_local() * scale, observe.T)
+    weight = scipy_matrix(misfit.W) / misfit.noise_variance
+    return Term(level, None, weight, misfit.d.get_local(), weight)
 
 
 class QuadraticMisfit:
     """A sum of stock discrete and continuous observations, on a serial mesh."""
 
-    def __init__(self, terms: list[_Term]) -> None:
+    def __init__(self, terms: list[Term]) -> None:
         self._terms = terms
 
-    def cost_and_slopes(self, states: Array, parameter: Array) -> tuple[float, Array, Any]:
-        """Return the cost, and its derivatives by the states and by the parameter."""
-        cost, slopes = 0.0, np.zeros(states.shape)
+    def costs_and_slopes(self, states: Array, parameters: Array) -> tuple[Array, Array, Any]:
+        """Return the costs, and their derivatives by the states and by the parameters.
+
+        The parameters are rows, and the states are (levels, unknowns, particles).
+        """
+        costs, slopes = np.zeros(len(parameters)), np.zeros(states.shape)
         for term in self._terms:
             state = states[term.level]
-            residual = (state if term.observe is None else term.observe @ state) - term.data
-            slope = term.back @ residual
-            cost += 0.5 * residual @ (residual if term.weight is None else slope)
+            residuals = (state if term.observe is None else term.observe @ state) - term.data[
+                :, None
+            ]
+            slope = term.back @ residuals
+            costs += 0.5 * np.einsum(
+                "ij,ij->j", residuals, residuals if term.weight is None else slope
+            )
             slopes[term.level] += slope
-        return cost, slopes, 0.0
+        return costs, slopes, 0.0
 
     def hessian(self, states: Array, parameter: Array) -> Weigh:
         """Return the Gauss-Newton Hessian by the states and the parameter."""
@@ -177,13 +193,17 @@ class OwnMisfit:
         fill(self._x[PARAMETER], parameter)
         return self._x
 
-    def cost_and_slopes(self, states: Array, parameter: Array) -> tuple[float, Array, Any]:
-        x = self._at(states, parameter)
-        cost = self._misfit.cost(x)
-        for component, out in ((STATE, self._out), (PARAMETER, self._direct)):
-            out.zero()
-            self._misfit.grad(component, x, out)
-        return cost, get_levels(self._out), self._direct.get_local()
+    def costs_and_slopes(self, states: Array, parameters: Array) -> tuple[Array, Array, Any]:
+        costs, slopes = np.empty(len(parameters)), np.empty(states.shape)
+        direct = np.empty(parameters.shape)
+        for i, parameter in enumerate(parameters):
+            x = self._at(np.ascontiguousarray(states[..., i]), parameter)
+            costs[i] = self._misfit.cost(x)
+            for component, out in ((STATE, self._out), (PARAMETER, self._direct)):
+                out.zero()
+                self._misfit.grad(component, x, out)
+            slopes[..., i], direct[i] = get_levels(self._out), self._direct.get_local()
+        return costs, slopes, direct
 
     def hessian(self, states: Array, parameter: Array) -> Weigh:
         x = self._at(states, parameter)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import hippylib as hp
@@ -13,18 +13,22 @@ from hippylib import STATE
 
 from ...common import Array, random_stream
 from ...targets.acceleration import BY_DIFFERENCES, Acceleration
-from ...targets.noise_laws import CONTINUOUS
-from ...targets.protocol import Likelihood, MisfitMap, Prior, Target
+from ...targets.observations import Observations, PointNoise
+from ...targets.protocol import CannotCoarsen, Likelihood, MisfitMap, Prior, Rung, Target
+from .coarse.model import coarse_levels
 from .comparison import ComparedSolves
 from .guard import compiling_on, forget_failure, guarded, is_failed_solve
 from .hessian import has_incremental_solves
-from .misfit import MappedMisfit, add_residual_slopes, count_observations, standardised_data
-from .noise import log_normaliser, noise_law, standardised_residuals
+from .misfit import MappedMisfit, add_prediction_slopes, count_observations
+from .noise import log_normaliser, noise_law, point_noise, predictions
 from .own import MODEL_METHODS
 from .prior import HippylibPrior, overrides
 from .routes import choose_solves
-from .solves import Solves
+from .solves import AcceleratedSolves, Solves
 from .space import DolfinSpace
+
+_LARGE = 1000
+"""With fewer parameters, nobody need be told why there are no coarse levels."""
 
 
 class HippylibTarget(Target):
@@ -53,17 +57,20 @@ class HippylibLikelihood(Likelihood):
         parts = getattr(getattr(model, "misfit", None), "misfits", None)
         if isinstance(parts, (list, tuple)):
             self.part_sizes = [count_observations(part) for part in parts]
+        self._noise: PointNoise | None = None
         if not overrides(model, hp.Model, ("cost",)):
+            self._noise = point_noise(model.misfit)
             self.noise_law = noise_law(model.misfit)
             self.n_observations = count_observations(model.misfit)
             self.log_normaliser = log_normaliser(model.misfit)
-        if self.n_observations and not overrides(model, hp.Model, MODEL_METHODS):
-            self.observed = standardised_data(model.misfit, self._comm)
+        if self._noise is not None and not overrides(model, hp.Model, MODEL_METHODS):
+            self.observations = _Points(self, self._noise)
         self.has_curvature = has_incremental_solves(model)
         self.acceleration = self._acceleration = Acceleration()
         self._solves, self.description = self._choose_solves()
         if isinstance(self._solves, ComparedSolves):
             self._acceleration.description = self.description
+        self.batched = self._accelerated is not None and self._accelerated.has_lanes
         if not self.has_curvature:
             self.description += f"; {BY_DIFFERENCES} (the model has no Hessian actions)"
 
@@ -76,16 +83,36 @@ class HippylibLikelihood(Likelihood):
                 self._model, self._comm, self._accelerate, draw, self._acceleration, for_quantity
             )
 
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
-        log_likelihood, gradients = np.full(len(points), np.nan), np.zeros(points.shape)
+    @property
+    def _accelerated(self) -> AcceleratedSolves | None:
+        solves = self._solves
+        solves = solves.route.solves if isinstance(solves, ComparedSolves) else solves
+        return solves if isinstance(solves, AcceleratedSolves) else None
+
+    def coarse_levels(self) -> list[Rung]:
+        if not self._accelerate:
+            return []
+        if (solves := self._accelerated) is None:
+            if self._space.dimension < _LARGE:
+                return []
+            raise CannotCoarsen("it is not one variational problem with accelerated solves")
         with guarded(self._model, self._comm):
-            for i, point in enumerate(points):
-                try:
-                    cost, gradient = self._solves.cost_and_gradient(self._space.to_dolfin(point))
-                    log_likelihood[i], gradients[i] = -cost, -self._space.from_dolfin(gradient)
-                except Exception as error:
-                    self._survive(error)
-        return log_likelihood, gradients
+            return coarse_levels(self._model, solves.solver, self._prior, self._noise)
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        parameters, record = self._space.to_dolfin(points), self._acceleration
+        costs, gradients = np.full(len(points), np.nan), np.zeros(points.shape)
+        with guarded(self._model, self._comm):
+            if self.batched and len(points) > 1 and not (record.compares or record.differs):
+                assert self._accelerated is not None
+                with self._surviving():
+                    costs, gradients = self._accelerated.costs_and_gradients(parameters)
+            # The model's own solves have the last word on a failure.
+            for i in np.flatnonzero(~np.isfinite(costs + gradients.sum(axis=1))):
+                costs[i], gradients[i] = np.nan, 0.0
+                with self._surviving():
+                    costs[i], gradients[i] = self._solves.cost_and_gradient(parameters[i])
+        return -costs, -self._space.from_dolfin(gradients)
 
     def curvature(self, point: Array, directions: Array) -> Array:
         """Apply the misfit's Gauss-Newton Hessian at `point` to each row; NaN marks a failure."""
@@ -104,38 +131,36 @@ class HippylibLikelihood(Likelihood):
 
     def residuals(self, point: Array) -> Array | None:
         """Return every observation's (prediction - datum) / deviation; NaN for a failed solve."""
-        if self.noise_law is None or CONTINUOUS in self.noise_law.kinds:
+        if self._noise is None:
             return None
-        with guarded(self._model, self._comm):
-            try:
-                x = self._solves.solve(self._space.to_dolfin(point))
-            except Exception as error:
-                self._survive(error)
-                return np.full(self.noise_law.n_observations, np.nan)
-        return standardised_residuals(self._model.misfit, x[STATE])
+        with guarded(self._model, self._comm), self._surviving():
+            x = self._solves.solve(self._space.to_dolfin(point))
+            return self._noise.residuals(predictions(self._model.misfit, x[STATE]))
+        return np.full(len(self._noise.data), np.nan)
 
     def pull_back(self, point: Array, weights: Array) -> Array:
-        gradients = np.full((len(weights), len(point)), np.nan)
-        parameter, slopes = self._space.to_dolfin(point), self._spare_state
-        with guarded(self._model, self._comm):
-            try:
-                for row, gradient in zip(weights, gradients, strict=True):
-                    slopes.zero()
-                    add_residual_slopes(self._model.misfit, row, slopes)
-                    gradient[:] = self._space.from_dolfin(self._solves.pull_back(parameter, slopes))
-            except Exception as error:
-                self._survive(error)
-        return gradients
+        """Return the gradient of each row of `weights` times the predictions."""
+        slopes = self._model.generate_vector(STATE)
 
-    @cached_property
-    def _spare_state(self) -> Any:
-        return self._model.generate_vector(STATE)
+        def slopes_of(row: int) -> Any:
+            slopes.zero()
+            add_prediction_slopes(self._model.misfit, weights[row], slopes)
+            return slopes
 
-    def _survive(self, error: Exception) -> None:
+        with guarded(self._model, self._comm), self._surviving():
+            found = self._solves.pull_back(self._space.to_dolfin(point), len(weights), slopes_of)
+            return self._space.from_dolfin(found)
+        return np.full((len(weights), len(point)), np.nan)
+
+    @contextmanager
+    def _surviving(self) -> Iterator[None]:
         """Get ready for the next solve after a failed one; raise any other error."""
-        if not is_failed_solve(error):
-            raise error
-        forget_failure(getattr(self._model, "problem", None))
+        try:
+            yield
+        except Exception as error:
+            if not is_failed_solve(error):
+                raise
+            forget_failure(getattr(self._model, "problem", None))
 
     def is_quantity(self, candidate: Any) -> bool:
         return callable(getattr(candidate, "reduced_eval", candidate)) or hasattr(candidate, "eval")
@@ -161,3 +186,17 @@ class HippylibLikelihood(Likelihood):
                 return function(parameter)
 
         return on_this_mesh if callable(function) else quantity
+
+
+class _Points(Observations):
+    def __init__(self, likelihood: HippylibLikelihood, noise: PointNoise) -> None:
+        self._likelihood, self._noise = likelihood, noise
+        self.data, self.law = noise.keys(), noise
+
+    def residuals(self, points: Array) -> Array:
+        return np.reshape([*map(self._likelihood.residuals, points)], (-1, len(self.data)))
+
+    def pull_back(self, point: Array, weights: Array) -> Array:
+        # Only the gamma law's slopes depend on the residuals.
+        at = self.residuals(point[None]) if self._noise.shapes.any() else 0 * self.data
+        return self._likelihood.pull_back(point, weights * self._noise.slopes(at))

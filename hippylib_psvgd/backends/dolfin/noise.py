@@ -13,6 +13,7 @@ import scipy.sparse
 from ...common import Array, InputError
 from ...targets import noise_laws
 from ...targets.noise_laws import NoiseLaw
+from ...targets.observations import PointNoise
 from .factors import petsc_matrix
 from .misfit import MappedMisfit
 from .prior import overrides
@@ -72,6 +73,20 @@ def noise_law(misfit: Any) -> NoiseLaw | None:
     return None
 
 
+def point_noise(misfit: Any) -> PointNoise | None:
+    """Return None unless all observations are at points, and their noise has a known law."""
+    if _is(misfit, hp.DiscreteStateObservation):
+        return PointNoise.of(_whole(misfit.d), _deviation(misfit), 0.0, 0.0)
+    if _is(misfit, StudentMisfit):
+        return PointNoise.of(_whole(misfit.d), _deviation(misfit), misfit.degrees_of_freedom, 0.0)
+    if (data := _positive_data(misfit)) is not None:
+        return PointNoise.of(data, data / np.sqrt(misfit.Mpar), 0.0, misfit.Mpar)
+    if _has_parts(misfit):
+        parts = [point_noise(each) for each in misfit.misfits]
+        return None if None in parts else PointNoise.joined([*filter(None, parts)])
+    return None
+
+
 def _rank(weights: Any) -> int:
     """Return how many independent numbers a continuous observation holds."""
     comm, matrix = weights.mpi_comm(), petsc_matrix(weights)
@@ -103,15 +118,12 @@ def log_normaliser(misfit: Any) -> float | None:
     return None
 
 
-def standardised_residuals(misfit: Any, state: Any) -> Array:
-    """Return (prediction - datum) / noise scale, whole, for point observations of a known law."""
+def predictions(misfit: Any, state: Any) -> Array:
+    """Return what a state gives at all of a misfit's points, whole."""
     if isinstance(misfit, (hp.MisfitTD, hp.MultiStateMisfit)):
         timed = isinstance(misfit, hp.MisfitTD)
         states = [state.view(t) for t in misfit.sim_times] if timed else state.data
-        return np.concatenate([*map(standardised_residuals, misfit.misfits, states)])
+        return np.concatenate([*map(predictions, misfit.misfits, states)])
     predicted = misfit.d.copy()
     misfit.B.mult(state, predicted)
-    if isinstance(misfit, hp.MultDiscreteStateObservation):
-        return (1 - _whole(misfit.d) / _whole(predicted)) * np.sqrt(misfit.Mpar)
-    predicted.axpy(-1.0, misfit.d)
-    return _whole(predicted) / np.sqrt(misfit.noise_variance)
+    return _whole(predicted)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,6 +17,8 @@ from .prior import overrides
 from .vectors import fill
 
 MODEL_METHODS = ("solveFwd", "solveAdj", "cost", "evalGradientParameter")
+StateSlopes = Callable[[int], Any]
+"""Gives the derivative by the state of each of some functions, in the model's kind of vector."""
 
 
 class OwnSolves:
@@ -89,15 +91,18 @@ class OwnSolves:
         model.misfit.grad(PARAMETER, x, self._direct_gradient)
         return gradient.get_local() + self._direct_gradient.get_local()
 
-    def pull_back(self, parameter: Array, slopes: Any) -> Array:
-        """Return the gradient of a function of the state, given its `slopes` by the state."""
+    def pull_back(self, parameter: Array, count: int, slopes_of: StateSlopes) -> Array:
+        """Return the gradients of `count` functions of the state."""
         x, self._linearised = self._solved_at(parameter), False
-        x[ADJOINT].zero()
-        with self._repair.applied():
-            self._problem.solveAdj(x[ADJOINT], x, slopes)
-        self._gradient.zero()
-        self._problem.evalGradientParameter(x, self._gradient)
-        return -self._gradient.get_local()  # hIPPYlib's adjoint takes minus the slopes.
+        gradients = np.empty((count, len(parameter)))
+        for i in range(count):
+            x[ADJOINT].zero()
+            with self._repair.applied():
+                self._problem.solveAdj(x[ADJOINT], x, slopes_of(i))
+            self._gradient.zero()
+            self._problem.evalGradientParameter(x, self._gradient)
+            gradients[i] = -self._gradient.get_local()  # hIPPYlib's adjoint takes minus the slopes.
+        return gradients
 
     def curvature(self, parameter: Array, directions: Array) -> Array:
         with self._repair.applied():

@@ -13,6 +13,7 @@ from hippylib import STATE
 
 from ...common import Array, InputError
 from ...targets.acceleration import Acceleration
+from .accelerated.equations import Equations
 from .accelerated.problem import TunedProblem, solver_of
 from .accelerated.solver import Solver
 from .comparison import KRYLOV_SOLVERS, ComparedSolves, Route, attempt, state_arrays
@@ -188,7 +189,7 @@ class _Routes:
 
     def _solver(self, problem: Any) -> Solver:
         if id(problem) not in self._solvers:
-            self._solvers[id(problem)] = Solver(problem)
+            self._solvers[id(problem)] = Solver(Equations(problem))
         return self._solvers[id(problem)]
 
     def _stock(self) -> Route:
@@ -200,7 +201,7 @@ class _Routes:
         solution = last_solution(problem, lambda: self._own.solve(self._reference))
         if solution is None:
             raise InputError(f"it solves its {type(problem).__name__} by another way than solveFwd")
-        solver = Solver(problem)
+        solver = Solver(Equations(problem))
         solver.imitate(*solution, with_load)
         return solver
 

@@ -9,10 +9,11 @@ import numpy as np
 from hippylib import PARAMETER, STATE
 
 from ...common import Array
+from .accelerated.batches import Batches
 from .accelerated.solver import Solver
 from .hessian import MODEL_HESSIAN_METHODS
 from .misfit import get_levels, misfit_on_arrays, put_levels
-from .own import OwnSolves
+from .own import OwnSolves, StateSlopes
 from .prior import overrides
 from .vectors import fill
 
@@ -29,13 +30,14 @@ class Solves(Protocol):
 
     def curvature(self, parameter: Array, directions: Array) -> Array: ...
 
-    def pull_back(self, parameter: Array, slopes: Any) -> Array: ...
+    def pull_back(self, parameter: Array, count: int, slopes_of: StateSlopes) -> Array: ...
 
 
 class AcceleratedSolves:
     def __init__(self, model: Any, solver: Solver, own: OwnSolves) -> None:
-        self._problem, self._solver, self._own = model.problem, solver, own
+        self._problem, self.solver, self._own = model.problem, solver, own
         self._x, self._misfit = model.generate_vector(), misfit_on_arrays(model)
+        self._batches = Batches(solver)
         kind, methods = hp.PDEVariationalProblem, list(_HESSIAN)
         if isinstance(model.problem, hp.TimeDependentPDEVariationalProblem):
             kind, methods = hp.TimeDependentPDEVariationalProblem, [*_HESSIAN, *_TIME_HESSIAN]
@@ -46,7 +48,7 @@ class AcceleratedSolves:
 
     def _forward(self, parameter: Array) -> Array:
         guess = self._problem.initial_guess.get_local() if self._guessed else None
-        return self._solver.forward(parameter, guess)
+        return self.solver.forward(parameter, guess)
 
     def solve(self, parameter: Array) -> list[Any]:
         put_levels(self._x[STATE], self._forward(parameter))
@@ -54,29 +56,43 @@ class AcceleratedSolves:
         return self._x
 
     def cost_and_gradient(self, parameter: Array) -> tuple[float, Array]:
-        cost, slopes, direct = self._misfit.cost_and_slopes(self._forward(parameter), parameter)
+        states = self._forward(parameter)[..., None]
+        (cost,), slopes, direct = self._misfit.costs_and_slopes(states, parameter[None])
         if not np.isfinite(cost):
             raise FloatingPointError
-        return cost, self._solver.gradient(slopes) + direct
+        return cost, self.solver.gradient(slopes[..., 0]) + np.ravel(direct)
 
-    def pull_back(self, parameter: Array, slopes: Any) -> Array:
-        if not self._solver.is_solved_at(parameter):
+    @property
+    def has_lanes(self) -> bool:
+        """Whether `costs_and_gradients` solves for several particles at once."""
+        return not self._guessed and self._batches.lanes is not None
+
+    def costs_and_gradients(self, parameters: Array) -> tuple[Array, Array]:
+        return self._batches.costs_and_gradients(parameters, self._misfit.costs_and_slopes)
+
+    def pull_back(self, parameter: Array, count: int, slopes_of: StateSlopes) -> Array:
+        def stacked(rows: slice) -> Array:
+            return np.stack([get_levels(slopes_of(i)) for i in range(count)[rows]], axis=-1)
+
+        if not self.solver.is_solved_at(parameter):
             self._forward(parameter)
-        return self._solver.gradient(get_levels(slopes))
+        return self.solver.gradients(count, stacked)
 
     def curvature(self, parameter: Array, directions: Array) -> Array:
         if self._has_own_hessian:
             return self._own.curvature(parameter, directions)
-        if not self._solver.is_solved_at(parameter):
+        if not self.solver.is_solved_at(parameter):
             self._forward(parameter)
-        weigh = self._misfit.hessian(self._solver.states, parameter)
-        return self._solver.gauss_newton(directions, weigh)
+        weigh = self._misfit.hessian(self.solver.states, parameter)
+        return self.solver.gauss_newton(directions, weigh)
 
 
 class OwnForwardSolves(AcceleratedSolves):
     """The user's own `solveFwd`, then accelerated adjoints and Gauss-Newton actions."""
 
+    has_lanes = False
+
     def _forward(self, parameter: Array) -> Array:
         states = get_levels(self._own.solve(parameter)[STATE])
-        self._solver.place(parameter, states, solved=True)
+        self.solver.place(parameter, states, solved=True)
         return states

@@ -11,7 +11,7 @@ from hippylib import PARAMETER
 
 from ...common import Array
 from ...targets.places import Places
-from ...targets.space import Space
+from ...targets.space import ArraySpace, Space
 from .factors import petsc_matrix
 from .places import PAIRINGS
 from .vectors import canonical_indices, dof_places, fill, multiply_rows
@@ -70,7 +70,11 @@ class DolfinSpace(Space):
         return self.from_dolfin(multiply_rows(petsc_matrix(matrix), self.to_dolfin(rows)))
 
     def interpolation_from(self, other: Space) -> Any:
+        if isinstance(other, CoarseSpace):
+            return other.spread[self._order]
         if not isinstance(other, DolfinSpace) or other._elements is None or self._elements is None:
+            return None
+        if other.mesh_comm.size != self.mesh_comm.size:
             return None
         try:
             matrix = dl.PETScDMCollection.create_transfer_matrix(other._elements, self._elements)
@@ -80,6 +84,19 @@ class DolfinSpace(Space):
         canonical = np.concatenate(self.mesh_comm.allgather(other.canonical))
         shape = (len(self.indices), other.dimension)
         return scipy.sparse.csr_matrix((values, canonical[columns], starts), shape)[self._order]
+
+
+class CoarseSpace(ArraySpace):
+    """A coarse level's parameter, in the order of its serial `elements`."""
+
+    def __init__(self, elements: Any, spread: Any) -> None:
+        super().__init__(np.arange(elements.dim()))
+        self.mesh_comm, self._places = dl.MPI.comm_self, Places(self.indices, *dof_places(elements))
+        self.spread = spread
+        """The interpolation to the model's parameter; its rows are dolfin's local ones."""
+
+    def places(self) -> Places:
+        return self._places
 
 
 def _parameter_space(model: Any, dimension: int) -> Any:

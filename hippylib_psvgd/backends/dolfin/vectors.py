@@ -96,7 +96,7 @@ def _tabulated(space: Any) -> tuple[Array, Array, Array]:
     first, last = space.dofmap().ownership_range()
     components = np.zeros(last - first, dtype=int)
     coordinates = np.zeros((last - first, space.mesh().geometry().dim()))
-    leaves = _scalar_spaces(space)
+    leaves = scalar_spaces(space)
     is_field = np.array([leaf.ufl_element().family() != "Real" for leaf in leaves])
     if is_field.any():
         coordinates = space.tabulate_dof_coordinates().reshape(-1, coordinates.shape[1])
@@ -151,7 +151,7 @@ def _last_cells(space: Any) -> _LastCells:
     return _LastCells(owned[:, 0], owned[:, 1 : 1 + dimension], owned[:, 1 + dimension :])
 
 
-def _scalar_spaces(space: Any) -> list[Any]:
+def scalar_spaces(space: Any) -> list[Any]:
     if space.num_sub_spaces() == 0:
         return [space]
-    return [leaf for i in range(space.num_sub_spaces()) for leaf in _scalar_spaces(space.sub(i))]
+    return [leaf for i in range(space.num_sub_spaces()) for leaf in scalar_spaces(space.sub(i))]

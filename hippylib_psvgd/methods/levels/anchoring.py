@@ -1,90 +1,129 @@
-"""Fit the coarse model's correction, at the price of one fine adjoint solve an observation."""
+"""Fit each level's correction, at the price of one fine adjoint solve an observation."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...common import Array, Columns
 from ...subspace.approximation import Approximation
-from ...targets.posterior import Posterior
+from ...targets.posterior import Ensemble, Posterior
 from ...targets.stand_in import Correction, StandIn
 from ..default.laplace import gaussian_draws
+from .ladder import MOST_AXES
 
-_MOST_AXES = 400
-"""With more observations, only the combinations that the informed subspace moves are corrected."""
 _DRAWS_FOR_OFFSET = 32
 """Their noise adds a thirty-second to the variance of the weights."""
 
 
-def stand_in_of(posterior: Posterior, correction: Correction | None) -> tuple[Posterior, StandIn]:
-    """Return the stand-in's posterior and target, under this correction."""
-    stand_in = posterior.stand_in
-    assert stand_in is not None
-    target = stand_in.target
-    assert isinstance(target, StandIn)
-    target.use(correction or Correction.none(posterior.grid, target.n_residuals), posterior.grid)
-    return stand_in, target
+@dataclass(frozen=True)
+class Anchor:
+    """What the fine model gives at a point near the MAP point, and at some draws around it."""
+
+    solved: Ensemble
+    draws: Columns
+    answers: Array
+    """The residuals at the point and then at each draw; without residuals, the log-likelihoods."""
+    axes: Array
+    jacobian: Columns
+    """Of those combinations of the residuals."""
+
+    @classmethod
+    def at(cls, posterior: Posterior, stand_in: Posterior, laplace: Approximation) -> Anchor:
+        """`laplace` is the stand-in's."""
+        target, grid = _target_of(stand_in), posterior.grid
+        solved = posterior.evaluate(laplace.subspace.lift(laplace.main.centre[None]), None, False)
+        draws = gaussian_draws(stand_in, laplace, _DRAWS_FOR_OFFSET, "offset")
+        if not target.n_residuals:
+            draws = draws[: len(draws) * (len(posterior.levels) > 1)]  # Only to choose a level by.
+            around = posterior.evaluate(draws, precondition=False) if len(draws) else solved[:0]
+            answers = np.append(solved.log_likelihood, around.log_likelihood)[:, None]
+            return cls(solved, draws, answers, np.zeros((0, 0)), draws[:0])
+        where, observations = posterior.in_every_group(solved.points[0]), target.fine_observations
+        axes = np.eye(min(target.n_residuals, MOST_AXES))
+        if target.n_residuals > MOST_AXES:
+            basis = laplace.subspace.basis
+            moves = _shared(stand_in, lambda rows: target.push_forward(where, rows)[0], basis)
+            axes = grid.from_first(np.linalg.svd(np.nan_to_num(moves), full_matrices=False)[2])
+            axes = axes[:MOST_AXES]
+        jacobian = _pulled_back(posterior, observations.pull_back, where, axes)
+        values = np.vstack([solved.points, draws]) + posterior.prior_mean
+        return cls(
+            solved, draws, _shared(posterior, observations.residuals, values), axes, jacobian
+        )
 
 
-def fit_correction(posterior: Posterior, laplace: Approximation) -> Correction | None:
-    """Match the fine model at the uncorrected stand-in's mode; None if either fails there."""
-    stand_in, target = stand_in_of(posterior, None)
-    anchor = laplace.subspace.lift(laplace.main.centre)
-    correction = replace(Correction.none(posterior.grid, target.n_residuals), anchor=anchor)
-    if target.n_residuals:
-        correction = _linearised(posterior, laplace, correction)
-        stand_in_of(posterior, correction)
-    fine, coarse = (
-        each.evaluate(correction.anchor[None], precondition=False) for each in (posterior, stand_in)
-    )
-    if fine.failed[0] or coarse.failed[0]:
-        return None
-    level = float(fine.log_likelihood[0] - coarse.log_likelihood[0])
-    correction = replace(correction, level=level, tilt=fine.gradients[0] - coarse.gradients[0])
+def matched_at(posterior: Posterior, rung: int, point: Columns) -> Correction:
+    """Return the correction that gives a rung the model's residuals at one point."""
+    correction = posterior.levels.uncorrected(rung)
+    stand_in = posterior.levels.stand_in(rung, correction)
+    target, values = _target_of(stand_in), point[None] + posterior.prior_mean
     if not target.n_residuals:
         return correction
+    gaps = _shared(posterior, target.fine_observations.residuals, values)
+    gaps = gaps - _shared(stand_in, target.corrected_residuals, values)
+    return replace(correction, offset=np.nan_to_num(gaps[0]))
+
+
+def fit_correction(posterior: Posterior, rung: int, anchor: Anchor) -> tuple[Correction, float]:
+    """Return a rung's correction, and about the variance that its log-weights will have.
+
+    That is infinite if either model fails at the anchor.
+    """
+    levels, point = posterior.levels, anchor.solved.points[0]
+    correction = replace(levels.uncorrected(rung), anchor=point)
+    stand_in = levels.stand_in(rung, correction)
+    target, values = _target_of(stand_in), np.vstack([point, anchor.draws]) + posterior.prior_mean
+    if target.n_residuals:
+        offset = anchor.answers[0] - _shared(stand_in, target.corrected_residuals, values[:1])[0]
+        slopes = _pulled_back(
+            stand_in, target.pull_back, posterior.in_every_group(point), anchor.axes
+        )
+        slopes = np.subtract(anchor.jacobian, slopes, out=slopes)
+        correction = replace(correction, offset=offset, axes=anchor.axes, slopes=slopes)
+    coarse = levels.stand_in(rung, correction).evaluate(point[None], precondition=False)
+    if anchor.solved.failed[0] or coarse.failed[0]:
+        return correction, np.inf
+    level = float(anchor.solved.log_likelihood[0] - coarse.log_likelihood[0])
+    tilt = anchor.solved.gradients[0] - coarse.gradients[0]
+    correction = replace(correction, level=level, tilt=tilt)
+    levels.stand_in(rung, correction)
+    if not len(anchor.draws):
+        return correction, 0.0
+    with np.errstate(invalid="ignore"):
+        if target.n_residuals:
+            gaps = anchor.answers[1:] - _shared(stand_in, target.corrected_residuals, values[1:])
+        else:
+            theirs = stand_in.evaluate(anchor.draws, precondition=False).log_likelihood
+            gaps = anchor.answers[1:] - theirs[:, None]
+    if not len(gaps := gaps[np.isfinite(gaps).all(axis=1)]):
+        return correction, 0.0
+    if not target.n_residuals:
+        return correction, float(gaps.var())
     # Draws are rougher than the mode, and the two meshes answer to roughness differently.
-    stand_in_of(posterior, correction)
-    gaps = _gaps(posterior, gaussian_draws(stand_in, laplace, _DRAWS_FOR_OFFSET, "offset"))
-    gaps = gaps[np.isfinite(gaps).all(axis=1)]
-    return replace(correction, offset=correction.offset + gaps.sum(axis=0) / max(len(gaps), 1))
+    correction = replace(correction, offset=correction.offset + gaps.mean(axis=0))
+    # A log-weight is the gaps times the weighted residuals, which are about a unit each.
+    return correction, float(target.fine_observations.law(anchor.answers[:1])[1][0] @ gaps.var(0))
 
 
-def _linearised(posterior: Posterior, laplace: Approximation, correction: Correction) -> Correction:
-    stand_in, target = stand_in_of(posterior, correction)
-    grid, where = posterior.grid, posterior.in_every_group(correction.anchor)
-    axes = np.eye(min(target.n_residuals, _MOST_AXES))
-    if target.n_residuals > _MOST_AXES:
-        basis = laplace.subspace.basis
-        moves = _shared(stand_in, lambda rows: target.push_forward(where, rows), basis)
-        axes = grid.from_first(np.linalg.svd(np.nan_to_num(moves), full_matrices=False)[2])
-        axes = axes[:_MOST_AXES]
-    offset = _gaps(posterior, correction.anchor[None])[0]
+def _target_of(stand_in: Posterior) -> StandIn:
+    assert isinstance(stand_in.target, StandIn)
+    return stand_in.target
+
+
+def _pulled_back(
+    posterior: Posterior, pull_back: Callable[[Array, Array], Array], where: Array, axes: Array
+) -> Columns:
+    grid = posterior.grid
     owners = np.arange(len(axes)) % grid.n_groups
-    mine = axes[owners == grid.group]
     with posterior.solving(len(axes)):
-        slopes = target.fine_observations.pull_back(where, mine)
-    with stand_in.solving(len(axes)):
-        slopes -= target.likelihood.pull_back(where, mine)
-    return replace(correction, offset=offset, axes=axes, slopes=grid.to_columns(slopes, owners))
+        rows = pull_back(where, axes[owners == grid.group])
+    return grid.to_columns(np.ascontiguousarray(rows), owners)
 
 
-def _gaps(posterior: Posterior, points: Columns) -> Array:
-    """Return the fine model's residuals less the stand-in's, at each point."""
-    stand_in = posterior.stand_in
-    assert stand_in is not None
-    target, values = stand_in.target, points + posterior.prior_mean
-    assert isinstance(target, StandIn)
-    fine = _shared(posterior, lambda rows: [*map(target.fine_observations.residuals, rows)], values)
-    return fine - _shared(stand_in, lambda rows: [*map(target.residuals, rows)], values)
-
-
-def _shared(
-    posterior: Posterior, solve: Callable[[Array], Array | list[Array]], rows: Columns
-) -> Array:
+def _shared(posterior: Posterior, solve: Callable[[Array], Array], rows: Columns) -> Array:
     """Share the rows among the groups, one evaluation each; return all the answers everywhere."""
     grid = posterior.grid
     owners = np.arange(len(rows)) % grid.n_groups

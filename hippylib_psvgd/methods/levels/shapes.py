@@ -23,11 +23,18 @@ _DRAWS_A_COMPONENT = 4
 
 
 def why_shapes_differ(
-    posterior: Posterior, settings: Settings, outcome: Outcome, starts: Ensemble | None
+    posterior: Posterior,
+    coarse: Posterior,
+    middle: Posterior | None,
+    settings: Settings,
+    outcome: Outcome,
+    starts: Ensemble | None,
 ) -> str | None:
-    """Return a reason to set the coarse model aside. `starts` are prior draws, solved finely."""
-    coarse, grid = posterior.stand_in, posterior.grid
-    assert coarse is not None
+    """Return a reason to set the coarse model aside. `starts` are prior draws, solved finely.
+
+    A `middle` level searches in the model's place, if it follows the model out to those draws.
+    """
+    grid = posterior.grid
     assert outcome.bridge is not None
     known = outcome.bridge.approximation
     labels = np.repeat(np.arange(len(known.components)), _DRAWS_A_COMPONENT)
@@ -49,6 +56,8 @@ def why_shapes_differ(
     kept = np.concatenate(outcome.draws.kept_points()[-4:]) + outcome.gaussian.mean()
     log_weights = level + split_trace(outcome.draws.trace_of_points()[-4:])[0].ravel()
     log_weights -= known.log_density(known.subspace.project(grid, kept))
+    if middle and starts is not None and _follows(middle, starts, outcome):
+        posterior = middle
     scout = coarse if starts is not None and _follows(coarse, starts, outcome) else None
     search = search_modes(posterior, settings, known, log_weights, scout)
     if search.n_new or not search.complete:

@@ -1,18 +1,28 @@
-"""Sampling on a coarse model's stand-in, and weighing a few of its draws with the fine model.
+"""Sampling on a coarse level's stand-in, and weighing a few of its draws with the finer levels.
 
-Anchoring -> CoarseSampling -> ImportanceWeighting
+Anchoring -> CoarseSampling <-> ImportanceWeighting
 
-Wherever the stand-in turns out not to serve, the run starts again on the fine model alone.
+Wherever a level turns out not to serve, the run starts again on the next, and at last on the model.
 """
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from ...common import Array, Columns
-from ...estimates.weights import Weighed, corrected_estimates
+from ...estimates.moments import Moments
+from ...estimates.weights import (
+    Weighed,
+    corrected_estimates,
+    draw_corrections,
+    log_evidence_ratio,
+    resampled,
+)
 from ...options import LEVELS
 from ...targets.posterior import Ensemble, OutOfEvaluations, Posterior
 from ...targets.stand_in import Correction
@@ -30,11 +40,15 @@ from ..state import (
     mean_misfit,
     snapshot,
 )
-from .anchoring import fit_correction, stand_in_of
+from .anchoring import Anchor, fit_correction, matched_at
+from .lifting import lifted
+from .reduction import FullSpace, is_worth_reducing
 from .shapes import why_shapes_differ
-from .weighing import corrected_moments, resampled, shortfall, weigh
+from .weighing import corrected_moments, shortfall, weigh
 
-_PILOT_DRAWS, _USUALLY_WEIGHED = 32, 400
+_PILOT_DRAWS, _USUALLY_WEIGHED, _MOST_WEIGHED = 32, 400, 1000
+_WORK_OF_A_FIELD = 0.1
+"""Of a fine evaluation: what the prior and the sums take for a draw on any level."""
 _CORRECTION_SHARES = 0.1, 0.6
 """The least and the most of the squared tolerance that is left for the correction's error."""
 _SPENT = 0.8
@@ -48,32 +62,72 @@ _NOT_WEIGHED = (
 @dataclass(frozen=True)
 class Anchoring(State):
     starts: Ensemble
-    """Solved with the fine model."""
+    """Solved with the fine model. If they are prior draws, they may be only the first few."""
     warm: bool
+    rung: int = 0
+    """The coarsest that may still serve."""
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
-        stand_in, _ = stand_in_of(posterior, None)
-        coarse_settings = replace(settings, max_evaluations=int(stand_in.budget))
-        first = stand_in.evaluate(self.warm * self.starts.points.mean(axis=0, keepdims=True))
-        if first.failed[0]:
-            return self.alone("its solves fail")
-        mode = find_mode(stand_in, coarse_settings, first)
-        if (correction := fit_correction(posterior, mode)) is None:
-            return self.alone("a solve fails at its MAP point")
-        stand_in_of(posterior, correction)
-        starts, map_point = map(stand_in.evaluate, (self.starts.points, correction.anchor[None]))
+        levels, rung = posterior.levels, self.rung
+        if isinstance(anchor := self._anchor(posterior, settings), str):
+            return self.set_aside(posterior, settings, anchor)
+        correction, variance = fit_correction(posterior, rung, anchor)
+        limit = min(LEVELS.max_weight_variance, _MOST_WEIGHED * settings.tolerance**2)
+        while variance > limit and rung + 1 < len(levels):
+            correction, variance = fit_correction(posterior, rung := rung + 1, anchor)
+        origin, middle = replace(self, rung=rung), None
+        if np.isinf(variance):
+            return origin.set_aside(posterior, settings, "a solve fails at its MAP point")
+        if rung + 1 < len(levels):
+            middle, theirs = fit_correction(posterior, rung + 1, anchor)
+            middle = middle if theirs < variance else None
+        del anchor
+        # A quantity needs a whole field at every draw.
+        reduced = not settings.quantities and _can_reduce(posterior, rung, correction)
+        space = levels.chains(rung, correction, reduced)
+        chains = space.posterior
+        points = self.starts.points, correction.anchor[None]
+        starts, map_point = (chains.evaluate(space.project(each)) for each in points)
         if starts.failed.any():
-            return self.alone("its solves fail where the model's do not")
-        inner = Optimising(
-            starts, self.warm, Ascent(map_point, stand_in.target.likelihood.has_curvature)
-        )
-        report = {"phase": "coarse correction", "misfit": mean_misfit(map_point)}
-        return CoarseSampling(self, correction, inner), report
+            return origin.set_aside(posterior, settings, "its solves fail where the model's do not")
+        ascent = Ascent(map_point, chains.target.likelihood.has_curvature)
+        inner = Optimising(_completed(chains, starts, settings.n_particles), self.warm, ascent)
+        used = range(rung, rung + 1 + bool(middle))
+        sizes = [levels.target(each).coarse.space.dimension for each in used]
+        return CoarseSampling(origin, correction, middle, reduced, inner), {
+            "phase": "coarse correction",
+            "misfit": mean_misfit(map_point),
+            "levels": [*sizes, posterior.grid.dimension],
+            "expected_weight_variance": variance,
+        }
 
-    def alone(self, reason: str) -> tuple[State, Report]:
-        note = f"The coarse model was set aside, which cost time, because {reason}."
+    def _anchor(self, posterior: Posterior, settings: Settings) -> Anchor | str:
+        """Solve the model around the MAP point of a roughly matched level; or say why not."""
+        start = self.warm * self.starts.points.mean(axis=0)
+        if not self.warm and (guess := posterior.target.guess) is not None:
+            start = posterior.grid.from_first_group(guess[None])[0] - posterior.prior_mean
+        matched = matched_at(posterior, self.rung, start)
+        space = posterior.levels.chains(
+            self.rung, matched, _can_reduce(posterior, self.rung, matched)
+        )
+        first = space.posterior.evaluate(space.project(start[None]))
+        if first.failed[0]:
+            return "its solves fail"
+        limits = replace(settings, max_evaluations=int(posterior.levels.budget))
+        mode = space.approximation(find_mode(space.posterior, limits, first))
+        return Anchor.at(posterior, space.stand_in, mode)
+
+    def set_aside(
+        self, posterior: Posterior, settings: Settings, reason: str
+    ) -> tuple[State, Report]:
+        what = "The coarse model" if posterior.levels.is_given else "A coarse level"
+        note = f"{what} was set aside, which cost time, because {reason}."
         report = {"phase": "MAP", "misfit": mean_misfit(self.starts), "note": note}
-        return Optimising(self.starts, self.warm), report
+        if self.rung + 1 < len(posterior.levels):
+            return replace(self, rung=self.rung + 1), report
+        return Optimising(
+            _completed(posterior, self.starts, settings.n_particles), self.warm
+        ), report
 
     def particles(self) -> Columns:
         return self.starts.points
@@ -82,29 +136,54 @@ class Anchoring(State):
         return Lasting(self.starts, fine_starts=self.starts)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
-        return snapshot(posterior, settings, self.starts)
+        outcome = snapshot(posterior, settings, self.starts)
+        rows = np.arange(settings.n_particles) % len(self.starts)
+        return replace(outcome, particles=outcome.particles[rows])
+
+
+def _can_reduce(posterior: Posterior, rung: int, correction: Correction) -> bool:
+    if is_worth_reducing(posterior.levels.target(rung)):
+        with suppress(np.linalg.LinAlgError):
+            posterior.levels.chains(rung, correction, True)
+            return True
+    return False
+
+
+def _completed(posterior: Posterior, starts: Ensemble, n: int) -> Ensemble:
+    """Add prior draws until there are n; one whose solve fails gives way to one of the others."""
+    if len(starts) >= n:
+        return starts
+    more = posterior.evaluate(posterior.draw(n, "start")[len(starts) :])
+    more.overwrite(more.failed, starts[np.arange(more.failed.sum()) % len(starts)])
+    return starts.followed_by(more)
 
 
 @dataclass(frozen=True)
 class CoarseSampling(State):
     origin: Anchoring
+    """With the rung that samples."""
     correction: Correction
+    middle: Correction | None
+    """That of the next rung, if it weighs the draws before the model does."""
+    reduced: bool
+    """Whether the chains move in the stand-in's functionals alone."""
     inner: State
     """The stand-in's own run."""
     variance: float | None = None
     """Of the log-weights, at the chains' first draws."""
+    squeeze: float = 1.0
+    """A further factor on that run's tolerance, if its errors were larger on the model's mesh."""
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
-        stand_in, settings_there = self.there(posterior, settings)
         inner = self.inner
         if self.variance is None and isinstance(inner, (Sampling, GaussianPosterior, Finished)):
-            return self._pilot(posterior, stand_in)
+            return self._pilot(posterior, settings)
         if isinstance(inner, Finished):
             if (going_on := self.resumed_inner(posterior, settings)) is None:
-                return ImportanceWeighting(self).step(posterior, settings)
+                return ImportanceWeighting(self, []).step(posterior, settings)
             inner = going_on
         try:
-            inner, report = inner.step(stand_in, settings_there)
+            inner, report = inner.step(*self.there(posterior, settings))
         except OutOfEvaluations:
             inner, report = (
                 Finished(inner, Stop.OUT_OF_EVALUATIONS),
@@ -114,32 +193,45 @@ class CoarseSampling(State):
         report = report | {"phase": f"coarse {report['phase']}"}
         return replace(self, inner=inner), report
 
+    def space(self, posterior: Posterior) -> FullSpace:
+        return posterior.levels.chains(self.origin.rung, self.correction, self.reduced)
+
+    def ladder(self, posterior: Posterior) -> list[Posterior]:
+        """Return the posteriors on the model's own space, from the stand-in's to the model's."""
+        rung, stand_in = self.origin.rung, posterior.levels.stand_in
+        between = [stand_in(rung + 1, self.middle)] if self.middle else []
+        return [stand_in(rung, self.correction), *between, posterior]
+
     def there(self, posterior: Posterior, settings: Settings) -> tuple[Posterior, Settings]:
-        """Return the stand-in, and the settings of its run."""
-        stand_in, _ = stand_in_of(posterior, self.correction)
-        share = (self.variance or 0.0) / (_USUALLY_WEIGHED * settings.tolerance**2)
-        tolerance = settings.tolerance * float(np.sqrt(1 - np.clip(share, *_CORRECTION_SHARES)))
-        return stand_in, replace(
-            settings, tolerance=tolerance, max_evaluations=int(stand_in.budget)
+        """Return the posterior that the chains sample, and the settings of their run."""
+        usual = _MOST_WEIGHED if self.middle else _USUALLY_WEIGHED
+        share = (self.variance or 0.0) / (usual * settings.tolerance**2)
+        factor = self.squeeze * float(np.sqrt(1 - np.clip(share, *_CORRECTION_SHARES)))
+        return self.space(posterior).posterior, replace(
+            settings,
+            tolerance=factor * settings.tolerance,
+            max_evaluations=int(posterior.levels.budget),
         )
 
-    def _pilot(self, posterior: Posterior, stand_in: Posterior) -> tuple[State, Report]:
-        points = self.inner.particles()[:_PILOT_DRAWS]
-        fine, coarse = (each.evaluate(points, precondition=False) for each in (posterior, stand_in))
+    def _pilot(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        points = self.points(posterior, _PILOT_DRAWS)
+        fine, coarse = (
+            each.evaluate(points, precondition=False) for each in self.ladder(posterior)[1::-1]
+        )
         variance = _variance(fine.log_likelihood - coarse.log_likelihood)
         if variance > LEVELS.max_weight_variance:
-            return self.origin.alone(_too_unlike(variance))
+            return self.origin.set_aside(posterior, settings, _too_unlike(variance))
         report = {"phase": "coarse check", "misfit": mean_misfit(fine)}
         return replace(self, variance=variance), report | {"weight_variance": variance}
 
     def resumed_inner(self, posterior: Posterior, settings: Settings) -> State | None:
         """Return where the stand-in's finished run goes on, if the tolerance has been lowered."""
-        stand_in, settings_there = self.there(posterior, settings)
+        chains, settings_there = self.there(posterior, settings)
         assert isinstance(self.inner, Finished)
-        last, spent = self.inner.last, stand_in.n_evaluations > _SPENT * stand_in.budget
+        last, spent = self.inner.last, chains.n_evaluations > _SPENT * chains.budget
         if spent or self.inner.reason is Stop.HOPELESS:
             return None
-        return last.resumed(stand_in, settings_there)
+        return last.resumed(chains, settings_there)
 
     def resumed(self, posterior: Posterior, settings: Settings) -> State:
         if isinstance(self.inner, Finished):
@@ -148,14 +240,33 @@ class CoarseSampling(State):
         return replace(self, inner=going_on or Finished(self.inner, Stop.CONVERGED))
 
     def lasting(self) -> Lasting:
-        inner = self.inner.last if isinstance(self.inner, Finished) else self.inner
-        return replace(inner.lasting(), fine_starts=self.origin.starts, correction=self.correction)
+        work = (self.inner.last if isinstance(self.inner, Finished) else self.inner).lasting()
+        return replace(
+            work,
+            fine_starts=self.origin.starts,
+            correction=self.correction,
+            records=work.records | {"rung": self.origin.rung, "reduced": self.reduced},
+        )
 
     def particles(self) -> Columns:
         return self.inner.particles()
 
-    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
+    def points(self, posterior: Posterior, n: int) -> Columns:
+        return self.space(posterior).fields(self.particles()[:n], "particles' fields")
+
+    def outcome(self, posterior: Posterior, settings: Settings) -> Outcome:
+        """Return the stand-in's, on the model's mesh. Its fields are drawn only once."""
+        space = self.space(posterior)
         outcome = self.inner.conclude(*self.there(posterior, settings))
+        if not self.reduced:
+            return outcome
+        if space.lifted is None or space.lifted[0] is not self.inner:
+            space.lifted = None
+            space.lifted = self.inner, lifted(space, outcome)
+        return replace(space.lifted[1], problems=outcome.problems)
+
+    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
+        outcome = self.outcome(posterior, settings)
         outcome.problems.append(_NOT_WEIGHED)
         return replace(outcome, bridge=None)
 
@@ -163,8 +274,10 @@ class CoarseSampling(State):
 @dataclass(frozen=True)
 class ImportanceWeighting(State):
     sampled: CoarseSampling
-    weighed: Weighed | None = None
-    needed: float = LEVELS.min_weighed
+    weighed: list[Weighed]
+    """By each level above the stand-in's."""
+    needed: float = 0.0
+    """Draws for the first of those levels to weigh."""
     searched: bool = False
     """Whether the two models' modes and tails have been compared."""
 
@@ -172,38 +285,75 @@ class ImportanceWeighting(State):
     def resuming(cls, sampled: CoarseSampling, weighed: Weighed) -> ImportanceWeighting:
         finished = Finished(sampled.inner, Stop.CONVERGED)
         return cls(
-            replace(sampled, inner=finished, variance=_variance(weighed.log_weights)), weighed
+            replace(sampled, inner=finished, variance=_variance(weighed.log_weights)), [weighed]
         )
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
-        sampled, alone = self.sampled, self.sampled.origin.alone
-        stand_in, settings_there = sampled.there(posterior, settings)
-        outcome = sampled.inner.conclude(stand_in, settings_there)
+        sampled = self.sampled
+        set_aside = partial(sampled.origin.set_aside, posterior, settings)
+        outcome, ladder = sampled.outcome(posterior, settings), sampled.ladder(posterior)
         if not (outcome.exact and outcome.controlled):  # Weights cannot mend a wall of its own.
-            return alone("its posterior is not smooth, or could not be sampled")
+            return set_aside("its posterior is not smooth, or could not be sampled")
+        report = {"phase": "weighing", "misfit": _misfit(outcome)}
+        if not self.weighed and (longer := self._sampling_on(posterior, settings, outcome)):
+            return longer, report | {"phase": "coarse sampling"}
         if not self.searched:
             starts = None if sampled.origin.warm else sampled.origin.starts
-            if reason := why_shapes_differ(posterior, settings, outcome, starts):
-                return alone(reason)
-        weighed = self.weighed
-        if weighed is None or weighed.log_weights.size < self.needed:
-            weighed = weigh(posterior, outcome, weighed, self.needed)
-        variance, n = _variance(weighed.log_weights), weighed.log_weights.size
-        if variance > LEVELS.max_weight_variance or weighed.weights().max() > LEVELS.max_weight:
-            return alone(_too_unlike(variance))
+            middle = ladder[1] if sampled.middle else None
+            if reason := why_shapes_differ(posterior, ladder[0], middle, settings, outcome, starts):
+                return set_aside(reason)
+        levels = self._weighed_enough(posterior, ladder, outcome)
+        variance = sum(_variance(each.log_weights) for each in levels)
+        heaviest = max(each.weights().max() for each in levels)
+        if variance > LEVELS.max_weight_variance or heaviest > LEVELS.max_weight:
+            return set_aside(_too_unlike(variance))
         with posterior.timed("moments"):
-            moments, _ = corrected_moments(stand_in, outcome, weighed)
-        error, growth = shortfall(posterior, settings, outcome.moments, moments, n)
-        report = {"phase": "weighing", "misfit": _misfit(outcome), "weight_variance": variance}
-        report |= {"error": error, "remaining": int(max(growth - 1, 0) * n)}
-        state = ImportanceWeighting(
-            sampled, weighed, n * float(np.clip(1.1 * growth, 1.2, 2.0)), True
-        )
+            moments, _ = corrected_moments(ladder[0], outcome, levels)
+        error, growth = _shortfall(posterior, settings, outcome, moments, levels)
+        first, last = (each.log_weights.size for each in (levels[0], levels[-1]))
+        report |= {"weight_variance": variance, "error": error}
+        report["remaining"] = int(max(growth - 1, 0) * last)
+        needed = first * float(np.clip(1.1 * growth, 1.2, 2.0))
+        state = ImportanceWeighting(sampled, levels, needed, True)
         if growth <= 1 or outcome.problems:
             return Finished(state, Stop.CONVERGED), report
-        if len(weighed.sweeps) == len(outcome.draws.kept_points()):
-            return alone(f"all {n:,} kept draws were too few for the correction")
+        if len(levels[-1].sweeps) == len(outcome.draws.kept_points()):
+            return set_aside(f"all {last:,} kept draws were too few for the correction")
         return state, report
+
+    def _sampling_on(
+        self, posterior: Posterior, settings: Settings, outcome: Outcome
+    ) -> CoarseSampling | None:
+        """Go back to the chains if their own error leaves no room for the weights'."""
+        sampled, error = self.sampled, max(outcome.moments.relative_errors(posterior.grid))
+        if outcome.problems or error <= settings.tolerance * (1 - _CORRECTION_SHARES[0] / 2) ** 0.5:
+            return None
+        chains, there = sampled.there(posterior, settings)
+        theirs = max(sampled.inner.conclude(chains, there).moments.relative_errors(chains.grid))
+        longer = replace(sampled, squeeze=sampled.squeeze * min(theirs / error, 0.95))
+        return longer if longer.resumed_inner(posterior, settings) else None
+
+    def _weighed_enough(
+        self, posterior: Posterior, ladder: list[Posterior], outcome: Outcome
+    ) -> list[Weighed]:
+        """Give each level draws in proportion to the root of its variance over its cost (Giles)."""
+        levels: list[Weighed] = []
+        fewest = LEVELS.min_weighed / (len(ladder) - 1)
+        needed = max(self.needed, LEVELS.min_weighed)
+        for i, (below, above) in enumerate(pairwise(ladder)):
+            before, under = self.weighed[i] if self.weighed else None, levels[-1] if i else None
+            if under and before:
+                work = posterior.levels.rungs[self.sampled.origin.rung + 1].work + _WORK_OF_A_FIELD
+                ours, theirs = (_variance(each.log_weights) + 1e-12 for each in (before, under))
+                needed = needed * min(np.sqrt(work * ours / theirs), 1.0)
+                if len(under.sweeps) == len(self.weighed[0].sweeps):  # It has no more to weigh.
+                    needed = max(needed, 1.5 * before.log_weights.size)
+            elif under:
+                needed = fewest
+            if before is None or before.log_weights.size < max(needed, fewest):
+                before = weigh(below, above, outcome, before, max(needed, fewest), under)
+            levels.append(before)
+        return levels
 
     def resumed(self, posterior: Posterior, settings: Settings) -> State | None:
         if not self.conclude(posterior, settings).problems:
@@ -214,37 +364,51 @@ class ImportanceWeighting(State):
     def particles(self) -> Columns:
         return self.sampled.particles()
 
+    def points(self, posterior: Posterior, n: int) -> Columns:
+        return self.sampled.points(posterior, n)
+
     def lasting(self) -> Lasting:
-        return replace(self.sampled.lasting(), weighed=self.weighed)
+        # Weights hold only for the very fields that were weighed, which a reduced run draws anew.
+        lasts = len(self.weighed) == 1 and not self.sampled.reduced
+        return replace(self.sampled.lasting(), weighed=self.weighed[0] if lasts else None)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
-        if (weighed := self.weighed) is None:
+        if not (levels := self.weighed):
             return self.sampled.conclude(posterior, settings)
-        stand_in, settings_there = self.sampled.there(posterior, settings)
-        outcome = self.sampled.inner.conclude(stand_in, settings_there)
-        moments, controlled = corrected_moments(stand_in, outcome, weighed)
-        n = weighed.log_weights.size
-        growth = shortfall(posterior, settings, outcome.moments, moments, n)[1]
+        outcome = self.sampled.outcome(posterior, settings)
+        moments, controlled = corrected_moments(self.sampled.ladder(posterior)[0], outcome, levels)
+        growth = _shortfall(posterior, settings, outcome, moments, levels)[1]
         if (growth > 1 or not self.searched) and not outcome.problems:
             outcome.problems.append(_NOT_WEIGHED)
         kept = outcome.draws.kept_points()
-        corrections = weighed.draw_corrections(len(kept))
+        corrections = draw_corrections(levels, len(kept))
         quantities = {
             name: Quantity(
                 corrected_estimates(each.estimates, each.values, corrections), each.values
             )
             for name, each in outcome.quantities.items()
         }
-        sweeps, chains = resampled(weighed, settings.n_particles, posterior.random("resampling"))
+        rows = resampled(corrections, settings.n_particles, posterior.random("resampling"))
         return replace(
             outcome,
-            particles=kept[sweeps, chains] + outcome.gaussian.mean(),
+            particles=kept[np.unravel_index(rows, corrections.shape)] + outcome.gaussian.mean(),
             moments=moments,
             controlled=controlled,
             quantities=quantities,
-            bridge=outcome.bridge and replace(outcome.bridge, shift=weighed.log_mean_weight()),
+            bridge=outcome.bridge and replace(outcome.bridge, shift=log_evidence_ratio(levels)),
             draw_corrections=corrections,
         )
+
+
+def _shortfall(
+    posterior: Posterior,
+    settings: Settings,
+    outcome: Outcome,
+    moments: Moments,
+    levels: list[Weighed],
+) -> tuple[float, float]:
+    error, growth = shortfall(posterior, settings, outcome.moments, moments)
+    return error, max(growth, LEVELS.min_weighed / len(levels) / levels[-1].log_weights.size)
 
 
 def _misfit(outcome: Outcome) -> float:

@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, logit, logsumexp
 
 from ...common import Array, InputError
-from ..protocol import Target
+from ..protocol import Rung, Target
 from ..wrapper import Wrapper
 from .factors import Conditional, first_guess
 
@@ -149,6 +149,7 @@ class UnknownNoise(Wrapper):
         self.factor = NoiseFactor(prior, observation_count(inner))
         self.log_offset += self.factor.log_mass
         self.n_observations = self.noise_law = None  # The log-likelihood is no longer -χ²/2.
+        self.observations = (stated := inner.likelihood.observations) and stated.under(self._law)
         self._weighed_at: Array | None = None
         self._weight = np.nan
 
@@ -160,6 +161,16 @@ class UnknownNoise(Wrapper):
             self._weighed_at, self._weight = points[-1].copy(), weights[-1]
         with np.errstate(all="ignore"):
             return values, gradients * weights[:, None]
+
+    def _law(self, residuals: Array) -> tuple[Array, Array]:
+        found = [self.factor.given(0.5 * each @ each) for each in residuals]
+        values, weights = np.reshape(found, (-1, 2)).T
+        return values, np.broadcast_to(weights[:, None], residuals.shape)
+
+    def coarse_levels(self) -> list[Rung]:
+        if self.observations is None:
+            return super().coarse_levels()
+        return self.inner.likelihood.coarse_levels()
 
     def curvature(self, point: Array, directions: Array) -> Array:
         # The term that is left out, -Var[s⁻² | Φ] ∇Φ ∇Φᵀ, is negative.

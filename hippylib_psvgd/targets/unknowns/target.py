@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...common import Array, InputError, random_stream
-from ..protocol import Target
+from ..protocol import Rung, Target
 from ..wrapper import Wrapper
 from .coordinates import NAMES, Coordinates, Factors, IntegratedNoise
 from .factors import Conditional, factor_prior
@@ -79,6 +79,7 @@ class Unknowns(Wrapper):
         self.description, self._noisy, self._hierarchy = target.description, noisy, hierarchy
         self.rows_to_user, self.parameter_target = target.rows_to_user, target.parameter_target
         self.guess, self.controls = target.guess, target.controls
+        self.observations = target.observations
         self.chosen = chosen
         """The coordinates, where there was a choice: a list of noise factors alone has none."""
         self.coordinates = hierarchy.coordinates if hierarchy else {}
@@ -87,6 +88,9 @@ class Unknowns(Wrapper):
         """That of `chi_squared`, and not of the log-likelihood."""
         self.n_setup_solves = int(self.solves_for_noise)
         """Evaluations that building the target took, beside those of `choose`."""
+
+    def coarse_levels(self) -> list[Rung]:
+        return self.inner.likelihood.coarse_levels()
 
     @property
     def solves_for_noise(self) -> bool:

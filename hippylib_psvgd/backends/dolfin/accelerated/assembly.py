@@ -13,9 +13,9 @@ import dolfin as dl
 import ffc
 import numpy as np
 import scipy.sparse
-from dolfin.jit.jit import dolfin_pc, ffc_jit
 
 from ....common import Array
+from ....sparse.factor import lane_zeros
 from ..vectors import entries
 from .cells import library as loop_library
 from .cells import wide_library
@@ -64,35 +64,47 @@ class Assembly:
         self, form: FrozenForm, pattern: scipy.sparse.csr_matrix | None = None
     ) -> CellLoop | None:
         """Return a loop for a linear form, or a bilinear one's values; None if dolfin is needed."""
-        if loop_library() is None or not self._can_loop(form):
+        if not self.can_loop(form):
             return None
-        parameters = {"external_include_dirs": dolfin_pc["include_dirs"]}
-        ufc = ffc_jit(form.form, parameters, mpi_comm=self._mesh.mpi_comm())[0]
-        spaces = [argument.function_space() for argument in form.form.arguments()]
-        loop = CellLoop(form, ufc, spaces[0].dim() if pattern is None else pattern.nnz)
-        for region in self._regions(form.form):
-            wide = region.facets is None and len(region.cells) >= _WIDE_FROM
+        return self._filled(CellLoop(form, pattern), form, pattern, _WIDE_FROM)
+
+    def lane_loop(
+        self, form: FrozenForm, pattern: scipy.sparse.csr_matrix | None, fields: dict[int, Array]
+    ) -> CellLoop:
+        """The same for several particles. `fields` holds their values, by each function's id."""
+        return self._filled(LaneLoop(form, pattern, fields), form, pattern, 0)
+
+    def _filled(
+        self,
+        loop: CellLoop,
+        form: FrozenForm,
+        pattern: scipy.sparse.csr_matrix | None,
+        wide_from: int,
+    ) -> CellLoop:
+        for region in self._regions(form):
+            wide = region.facets is None and len(region.cells) >= wide_from
             loop.add(
                 region,
                 self._kept((region.key, "corners"), self._corners, region),
                 [self._places_of(each, region) for each in form.coefficients],
                 self._kept(
-                    (region.key, id(pattern), *(space.id() for space in spaces)),
+                    (region.key, id(pattern), *(space.id() for space in form.spaces)),
                     self._destinations,
-                    *(region, spaces, pattern),
+                    *(region, form.spaces, pattern),
                 ),
                 self._wide_library(form.form) if wide else None,
             )
         return loop
 
-    def _can_loop(self, form: FrozenForm) -> bool:
+    def can_loop(self, form: FrozenForm) -> bool:
         """Say whether the form is over cells and boundary facets of a flat, serial mesh."""
         mesh = self._mesh
         return (
-            mesh.mpi_comm().size == 1
+            loop_library() is not None
+            and mesh.mpi_comm().size == 1
             and mesh.geometry().degree() == 1
             and mesh.geometry().dim() == mesh.topology().dim()
-            and form.compiled.mesh().id() == mesh.id()
+            and form.mesh.id() == mesh.id()
             and all(
                 each.integral_type() in ("cell", "exterior_facet") for each in form.form.integrals()
             )
@@ -105,8 +117,8 @@ class Assembly:
             )
         )
 
-    def _regions(self, form: Any) -> Iterator[_Region]:
-        (markers_by_kind,) = form.subdomain_data().values()
+    def _regions(self, frozen: FrozenForm) -> Iterator[_Region]:
+        form, markers_by_kind = frozen.form, frozen.markers
         for kind in sorted({integral.integral_type() for integral in form.integrals()}):
             cells, facets = np.arange(self._mesh.num_cells()), None
             entities = cells
@@ -184,15 +196,17 @@ class Assembly:
 class CellLoop:
     """dolfin's own kernels, in loops whose geometry and destinations are worked out once."""
 
-    def __init__(self, form: FrozenForm, ufc: int, size: int) -> None:
-        self._ufc, self._size, self.wide = ufc, size, False
-        values = [
-            entries(each.vector()) if isinstance(each, dl.Function) else each.values()
-            for each in form.coefficients
-        ]
+    def __init__(self, form: FrozenForm, pattern: scipy.sparse.csr_matrix | None) -> None:
+        ufc = self._ufc = form.kernels()
+        self._size, self.wide = form.spaces[0].dim() if pattern is None else pattern.nnz, False
+        values = [*map(self._values_of, form.coefficients)]
         self._values = _pointers(values)
         self._calls: list[tuple[Any, tuple[int, ...]]] = []
         self._kept_alive: list[Any] = [form, dl.cpp.fem.make_ufc_form(ufc), values]
+
+    def _values_of(self, coefficient: Any) -> Array:
+        is_function = isinstance(coefficient, dl.Function)
+        return entries(coefficient.vector()) if is_function else coefficient.values()
 
     def add(
         self, region: _Region, corners: Array, places: list[Array], destinations: Array, wide: Any
@@ -209,15 +223,46 @@ class CellLoop:
             destinations.ctypes.data,
         )
         library: Any = wide or loop_library()
-        self._calls.append((library.assemble_cells, arguments))
+        self._calls.append((library, arguments))
         self._kept_alive += [part, facets, tables, places, destinations]
         self.wide |= wide is not None
 
     def __call__(self) -> Array:
         out = np.zeros(self._size + 1)
         address = out.ctypes.data
-        for assemble, arguments in self._calls:
-            assemble(*arguments, address)
+        for library, arguments in self._calls:
+            library.assemble_cells(*arguments, address)
+        return out[:-1]
+
+
+class LaneLoop(CellLoop):
+    """Its answer is (entries, lanes), and is overwritten by the next."""
+
+    def __init__(
+        self, form: FrozenForm, pattern: scipy.sparse.csr_matrix | None, fields: dict[int, Array]
+    ) -> None:
+        self._fields = fields
+        super().__init__(form, pattern)
+        self._varies = np.array([id(each) in fields for each in form.coefficients], dtype=np.intc)
+        self._out = lane_zeros(self._size + 1)
+        self._fixed: Array | None = None
+
+    def _values_of(self, coefficient: Any) -> Array:
+        mine = self._fields.get(id(coefficient))
+        return super()._values_of(coefficient) if mine is None else mine
+
+    def __call__(self) -> Array:
+        out = self._out
+        if self._fixed is not None:
+            out[:] = self._fixed
+            return out[:-1]
+        out.fill(0.0)
+        for library, arguments in self._calls:
+            library.assemble_particles(
+                *arguments, out.ctypes.data, self._varies.ctypes.data, out.shape[1]
+            )
+        if not self._varies.any():
+            self._fixed = out.copy()
         return out[:-1]
 
 

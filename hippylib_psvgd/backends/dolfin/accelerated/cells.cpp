@@ -1,7 +1,8 @@
 // The loop that adds a form's cell tensors into an array.
 //
 // By itself it calls dolfin's compiled kernel, one cell at a time. With WIDE defined, that kernel's
-// source follows this file, as the body of wide::tabulate, and works on LANES cells at once.
+// source follows this file, as the body of wide::tabulate, and works on LANES cells or particles at
+// once.
 #include <algorithm>
 #include <cmath>
 #include <cstring>
@@ -71,6 +72,7 @@ inline Real gather(const double* values, const int* places) {
 #else
 constexpr int LANES = 1;
 using Real = double;
+using Lanes = double;
 inline Real gather(const double* values, const int* places) { return values[*places]; }
 #endif
 
@@ -81,48 +83,91 @@ struct Part {
   const int* facets;  // each cell's local facet, or null
 };
 
-// Every table is (blocks, entries a cell, BLOCK cells). Coefficient c has sizes[c] values a cell,
-// found in values[c] through dofs[c]; `targets` says where in `out` each of a tensor's entries goes.
-extern "C" void assemble_cells(const Part* part, int n_blocks, int n_coordinates,
-                               const double* coordinates, const double* const* values,
-                               const int* const* dofs, const int* sizes, int tensor_size,
-                               const int* targets, double* out) {
-  constexpr size_t BLOCK = 8;
-  const ufc::form* form = part->form;
+// A part's kernel, with room for what it reads and writes.
+struct Kernel {
   std::unique_ptr<ufc::cell_integral> integral;
   std::unique_ptr<ufc::exterior_facet_integral> facet_integral;
-  if (part->facets) {
-    if (part->subdomain >= 0)
-      facet_integral.reset(form->create_exterior_facet_integral(part->subdomain));
-    if (!facet_integral) facet_integral.reset(form->create_default_exterior_facet_integral());
-  } else {
-    if (part->subdomain >= 0) integral.reset(form->create_cell_integral(part->subdomain));
-    if (!integral) integral.reset(form->create_default_cell_integral());
+  std::vector<std::vector<Real>> local;
+  std::vector<const Real*> pointers;
+  std::vector<Real> tensor, corners;
+  const int* facets;
+
+  Kernel(const Part* part, int n_coordinates, const int* sizes, int tensor_size)
+      : tensor(tensor_size), corners(n_coordinates), facets(part->facets) {
+    const ufc::form* form = part->form;
+    if (facets) {
+      if (part->subdomain >= 0)
+        facet_integral.reset(form->create_exterior_facet_integral(part->subdomain));
+      if (!facet_integral) facet_integral.reset(form->create_default_exterior_facet_integral());
+    } else {
+      if (part->subdomain >= 0) integral.reset(form->create_cell_integral(part->subdomain));
+      if (!integral) integral.reset(form->create_default_cell_integral());
+    }
+    for (size_t c = 0; c < form->num_coefficients(); ++c) local.emplace_back(sizes[c]);
+    for (const auto& each : local) pointers.push_back(each.data());
   }
-  if (!integral && !facet_integral) return;
-  const size_t n_coefficients = form->num_coefficients();
-  std::vector<std::vector<Real>> local(n_coefficients);
-  std::vector<const Real*> pointers(n_coefficients);
-  for (size_t c = 0; c < n_coefficients; ++c) local[c].resize(sizes[c]), pointers[c] = local[c].data();
-  std::vector<Real> tensor(tensor_size), corners(n_coordinates);
-  for (size_t cell = 0; cell < n_blocks * BLOCK; cell += LANES) {
-    auto at = [cell](int size, int i) { return (cell / BLOCK * size + i) * BLOCK + cell % BLOCK; };
-    for (int i = 0; i < n_coordinates; ++i)
-      std::memcpy(&corners[i], coordinates + at(n_coordinates, i), sizeof(Real));
-    for (size_t c = 0; c < n_coefficients; ++c)
-      for (int i = 0; i < sizes[c]; ++i) local[c][i] = gather(values[c], dofs[c] + at(sizes[c], i));
+
+  bool exists() const { return integral || facet_integral; }
+
+  void run(size_t cell) {
 #ifdef WIDE
     wide::tabulate(tensor.data(), pointers.data(), corners.data());
 #else
     if (integral)
       integral->tabulate_tensor(tensor.data(), pointers.data(), corners.data(), 0);
     else
-      facet_integral->tabulate_tensor(tensor.data(), pointers.data(), corners.data(),
-                                      part->facets[cell], 0);
+      facet_integral->tabulate_tensor(tensor.data(), pointers.data(), corners.data(), facets[cell],
+                                      0);
 #endif
+  }
+};
+
+constexpr size_t BLOCK = 8;
+inline size_t at(size_t cell, int size, int i) {
+  return (cell / BLOCK * size + i) * BLOCK + cell % BLOCK;
+}
+
+// Every table is (blocks, entries a cell, BLOCK cells). Coefficient c has sizes[c] values a cell,
+// found in values[c] through dofs[c]; `targets` says where in `out` each of a tensor's entries goes.
+extern "C" void assemble_cells(const Part* part, int n_blocks, int n_coordinates,
+                               const double* coordinates, const double* const* values,
+                               const int* const* dofs, const int* sizes, int tensor_size,
+                               const int* targets, double* out) {
+  Kernel kernel(part, n_coordinates, sizes, tensor_size);
+  for (size_t cell = 0; kernel.exists() && cell < n_blocks * BLOCK; cell += LANES) {
+    for (int i = 0; i < n_coordinates; ++i)
+      std::memcpy(&kernel.corners[i], coordinates + at(cell, n_coordinates, i), sizeof(Real));
+    for (size_t c = 0; c < kernel.local.size(); ++c)
+      for (int i = 0; i < sizes[c]; ++i)
+        kernel.local[c][i] = gather(values[c], dofs[c] + at(cell, sizes[c], i));
+    kernel.run(cell);
     for (int i = 0; i < tensor_size; ++i) {
-      const int* places = targets + at(tensor_size, i);
-      for (int l = 0; l < LANES; ++l) out[places[l]] += ((const double*)&tensor[i])[l];
+      const int* places = targets + at(cell, tensor_size, i);
+      for (int l = 0; l < LANES; ++l) out[places[l]] += ((const double*)&kernel.tensor[i])[l];
     }
   }
+}
+
+// The same with particles in the lanes, and one cell at a time. `out` has `width` numbers for each
+// entry, and so has each coefficient that `varies`.
+extern "C" void assemble_particles(const Part* part, int n_blocks, int n_coordinates,
+                                   const double* coordinates, const double* const* values,
+                                   const int* const* dofs, const int* sizes, int tensor_size,
+                                   const int* targets, double* out, const int* varies, int width) {
+  Kernel kernel(part, n_coordinates, sizes, tensor_size);
+  for (size_t cell = 0; kernel.exists() && cell < n_blocks * BLOCK; ++cell)
+    for (int lane = 0; lane < width; lane += LANES) {
+      for (int i = 0; i < n_coordinates; ++i)
+        kernel.corners[i] = coordinates[at(cell, n_coordinates, i)];
+      for (size_t c = 0; c < kernel.local.size(); ++c)
+        for (int i = 0; i < sizes[c]; ++i) {
+          const size_t dof = dofs[c][at(cell, sizes[c], i)];
+          kernel.local[c][i] =
+              varies[c] ? Real(*(const Lanes*)(values[c] + dof * width + lane)) : values[c][dof];
+        }
+      kernel.run(cell);
+      for (int i = 0; i < tensor_size; ++i)
+        *(Lanes*)(out + size_t(targets[at(cell, tensor_size, i)]) * width + lane) +=
+            *(const Lanes*)&kernel.tensor[i];
+    }
 }

@@ -13,8 +13,10 @@ from ....sparse import factor, native
 
 _SOURCE = Path(__file__).with_suffix(".cpp")
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int
+_LOOP = [_POINTER, _INT, _INT, *[_POINTER] * 4, _INT, _POINTER, _POINTER]
 _SIGNATURES: native.Signatures = {
-    "assemble_cells": (None, [_POINTER, _INT, _INT, *[_POINTER] * 4, _INT, _POINTER, _POINTER]),
+    "assemble_cells": (None, _LOOP),
+    "assemble_particles": (None, [*_LOOP, _POINTER, _INT]),
 }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +17,7 @@ from ....common import Array
 from ..form_language import expand_derivatives, has_one_arity, ufl
 from ..vectors import entries, fill
 from .assembly import Assembly
-from .forms import FrozenForm, Snapshots
+from .forms import FrozenForm, Move, Snapshots
 
 _NEWTON_SETTINGS = {
     "relative_tolerance": 1e-9,
@@ -30,8 +31,10 @@ _NEWTON_SETTINGS = {
 class Field:
     """A function that the forms read, set from local arrays."""
 
-    def __init__(self, space: Any) -> None:
+    def __init__(self, space: Any, symbol: Any = None) -> None:
         self.function = dl.Function(space)
+        self.symbol = self.function if symbol is None else symbol
+        """What the forms know it as: on a coarse mesh, the fine one's function."""
         self.values = entries(self.function.vector())
         self._serial = space.mesh().mpi_comm().size == 1
 
@@ -48,9 +51,23 @@ class Forms:
     Each is spelt as hIPPYlib spells it, since the spelling decides the quadrature.
     """
 
-    def __init__(self, equations: Equations, residual: Callable[[Any, Any], FrozenForm]) -> None:
-        self._equations, assembly = equations, equations.assembly
-        state, spaces = equations.state.function, equations.spaces
+    def __init__(
+        self, equations: Equations, matrix: FrozenForm, load: FrozenForm | None, weak: FrozenForm
+    ) -> None:
+        self._equations, self.matrix, self._weak = equations, matrix, weak
+        self.load = load
+        """The right-hand side, or None for zero; of a nonlinear problem, the residual."""
+        self.gradient = weak.derivative(equations.parameter.symbol)
+        changes = any(matrix.reads(each.function) for each in (equations.state, equations.previous))
+        self.matrix_identity = None if changes else matrix.identity()
+        """The same for all steps whose matrix is; None if the matrix changes with the state."""
+        self._vectors: dict[FrozenForm, Callable[[], Array]] = {}
+        for each in filter(None, (load, self.gradient)):
+            self._vectors[each] = equations.assembly.vector(each)
+
+    @classmethod
+    def read(cls, equations: Equations, residual: Callable[[Any, Any], FrozenForm]) -> Forms:
+        state, adjoint, spaces = equations.state.symbol, equations.adjoint.symbol, equations.spaces
         trial, test = dl.TrialFunction(spaces[STATE]), dl.TestFunction(spaces[ADJOINT])
 
         def tested(u: Any) -> FrozenForm:
@@ -58,38 +75,43 @@ class Forms:
             if has_one_arity(whole.form, test):
                 return whole
             # A term that lacks the adjoint is no part of the equations.
-            weak, adjoint = residual(u, equations.adjoint.function), equations.adjoint.function
+            weak = residual(u, adjoint)
             return weak.derived(expand_derivatives(dl.derivative(weak.form, adjoint, test)))
 
-        if equations.is_linear:
-            whole = tested(trial)
-            self.matrix, load = whole.derived(dl.lhs(whole.form)), dl.rhs(whole.form)
-            nothing = np.zeros(len(equations.adjoint.values))
-            self.load = nothing.copy if load.empty() else assembly.vector(whole.derived(load))
-        else:
-            whole = tested(state)
-            self.matrix = whole.derived(dl.derivative(whole.form, state, trial))
-            self.load = self.residual = assembly.vector(whole)
-        self._weak = residual(state, equations.adjoint.function)
-        self.gradient = assembly.vector(self._weak.derivative(equations.parameter.function))
-        changes = any(map(self.matrix.reads, (state, equations.previous.function)))
-        self.matrix_identity = None if changes else self.matrix.identity()
-        """The same for all steps whose matrix is; None if the matrix changes with the state."""
+        whole = tested(trial if equations.is_linear else state)
+        if not equations.is_linear:
+            matrix = whole.derived(dl.derivative(whole.form, state, trial))
+            return cls(equations, matrix, whole, residual(state, adjoint))
+        matrix, load = whole.derived(dl.lhs(whole.form)), dl.rhs(whole.form)
+        load = None if load.empty() else whole.derived(load)
+        return cls(equations, matrix, load, residual(state, adjoint))
 
-    @cached_property
-    def residual(self) -> Callable[[], Array]:
+    def moved(self, equations: Equations, move: Move) -> Forms:
+        load = self.load and self.load.moved(move)
+        return Forms(equations, self.matrix.moved(move), load, self._weak.moved(move))
+
+    def assembled(self, form: FrozenForm | None) -> Array:
+        """Return one of the linear forms at the present fields."""
+        if form is None:
+            return np.zeros(len(self._equations.adjoint.values))
+        if form not in self._vectors:
+            self._vectors[form] = self._equations.assembly.vector(form)
+        return self._vectors[form]()
+
+    def residual(self) -> Array:
         """Assemble R at the present state."""
-        state = self._equations.state.function
-        product = self._equations.assembly.vector(
-            self.matrix.derived(ufl.action(self.matrix.form, state), state)
-        )
-        return lambda: product() - self.load()
+        load = self.assembled(self.load)
+        return self.assembled(self._product) - load if self._equations.is_linear else load
 
     @cached_property
-    def carry_back(self) -> Callable[[], Array]:
-        """Assemble the adjoint times the residual's derivative by the previous state."""
-        previous = self._equations.previous.function
-        return self._equations.assembly.vector(self._weak.derivative(previous))
+    def _product(self) -> FrozenForm:
+        state = self._equations.state.symbol
+        return self.matrix.derived(ufl.action(self.matrix.form, state), state)
+
+    @cached_property
+    def carried(self) -> FrozenForm:
+        """The adjoint times the residual's derivative by the previous state."""
+        return self._weak.derivative(self._equations.previous.symbol)
 
     @cached_property
     def by_parameter(self) -> FrozenForm:
@@ -100,7 +122,7 @@ class Forms:
         return self._derivative(self._equations.previous)
 
     def _derivative(self, field: Field) -> FrozenForm:
-        return self._weak.derivative(self._equations.adjoint.function).derivative(field.function)
+        return self._weak.derivative(self._equations.adjoint.symbol).derivative(field.symbol)
 
 
 @dataclass(frozen=True)
@@ -130,11 +152,42 @@ class Equations:
         self._snapshots = Snapshots(mesh, [field.function for field in fields])
         self.steps = read(problem)
 
+    def fields(self) -> tuple[Field, Field, Field, Field]:
+        return self.state, self.parameter, self.adjoint, self.previous
+
+    def forms(self) -> list[FrozenForm]:
+        """Return the forms that a cost and its gradient assemble."""
+        distinct = dict.fromkeys(step.forms for step in self.steps)
+        found = (form for each in distinct for form in (each.matrix, each.load, each.gradient))
+        return [*filter(None, found)]
+
+    def moved(self, move: Move) -> Equations:
+        """Return the same equations on another mesh. Collective over this one."""
+        other, states = copy.copy(self), move.pair(self.spaces[STATE])
+        other.spaces = [*map(move.space, self.spaces)]
+        other.comm, other.assembly = move.mesh.mpi_comm(), Assembly(move.mesh)
+        other.state, other.parameter, other.adjoint, other.previous = (
+            Field(other.spaces[i], each.symbol)
+            for i, each in zip((STATE, PARAMETER, ADJOINT, STATE), self.fields(), strict=True)
+        )
+        for field in other.fields():
+            move.replace(field.symbol, field.function)
+        if self.initial_state is not None:
+            other.initial_state = states.projected(self.initial_state)
+        other.walls, sources = states.walls(self.walls)
+        distinct = dict.fromkeys(step.forms for step in self.steps)
+        forms = {each: each.moved(other, move) for each in distinct}
+        other.steps = [
+            Step(forms[step.forms], np.concatenate(self.comm.allgather(step.wall_values))[sources])
+            for step in self.steps
+        ]
+        return other
+
     def _read_steady(self, problem: Any) -> list[Step]:
         def residual(u: Any, p: Any) -> FrozenForm:
             return self._snapshots.freeze(problem.varf_handler(u, self.parameter.function, p))
 
-        return [Step(Forms(self, residual), self._read_walls(problem.bc))]
+        return [Step(Forms.read(self, residual), self._read_walls(problem.bc))]
 
     def _read_time_steps(self, problem: Any) -> list[Step]:
         self.initial_state = problem.init_cond.vector().get_local()
@@ -151,7 +204,7 @@ class Equations:
 
             identity = residual(self.state.function, self.adjoint.function).identity()
             if identity not in known:
-                known[identity] = Forms(self, residual)
+                known[identity] = Forms.read(self, residual)
             steps.append(Step(known[identity], self._read_walls(problem.fwd_bc)))
         return steps
 

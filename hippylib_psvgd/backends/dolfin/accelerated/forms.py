@@ -5,10 +5,11 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import dolfin as dl
 import numpy as np
+from dolfin.jit.jit import dolfin_pc, ffc_jit
 
 from ....common import InputError
 from ..form_language import expand_derivatives, remove_complex_nodes, ufl
@@ -84,25 +85,79 @@ class Snapshots:
         return self._spaces[key]
 
 
-class FrozenForm:
-    """A UFL form, and what stands in for each of its coefficients."""
+class Move(Protocol):
+    """Gives the counterparts, on another mesh, of what a form refers to."""
 
-    def __init__(self, form: Any, stand_ins: dict[int, Any] | None = None) -> None:
-        self.form = form
+    mesh: Any
+
+    def space(self, fine: Any) -> Any: ...
+
+    def coefficient(self, fine: Any) -> Any: ...
+
+    def markers(self, fine: Any) -> Any: ...
+
+    def pair(self, fine: Any) -> Any: ...
+
+    def replace(self, unknown: Any, function: Any) -> None: ...
+
+
+class FrozenForm:
+    """A UFL form, and what stands in for each of its coefficients; perhaps for its mesh too.
+
+    Compiled kernels know only of one cell, so they serve any mesh.
+    """
+
+    def __init__(
+        self, form: Any, stand_ins: dict[int, Any] | None = None, move: Move | None = None
+    ) -> None:
+        self.form, self._move = form, move
         self._stand_ins = stand_ins or {each.count(): each for each in form.coefficients()}
+        self.spaces = [each.function_space() for each in form.arguments()]
+        self.mesh: Any = None
+        self.markers: dict[str, Any] = {}
+        for domain, by_kind in form.subdomain_data().items():
+            self.mesh = domain.ufl_cargo()
+            self.markers = {kind: each for kind, each in by_kind.items() if each is not None}
+        if move:
+            self.mesh, self.spaces = move.mesh, [*map(move.space, self.spaces)]
+            self.markers = {kind: move.markers(each) for kind, each in self.markers.items()}
 
     def derived(self, form: Any, *unknowns: Any) -> FrozenForm:
         """Return a form made from this one, with the same stand-ins. It may add `unknowns`."""
-        return FrozenForm(form, self._stand_ins | {each.count(): each for each in unknowns})
+        stand_ins = self._stand_ins | {each.count(): each for each in unknowns}
+        return FrozenForm(form, stand_ins, self._move)
 
     def derivative(self, function: Any) -> FrozenForm:
         return self.derived(dl.derivative(self.form, function))
 
+    def moved(self, move: Move) -> FrozenForm:
+        """Collective over this form's mesh; nothing that the new one does is."""
+        for each in self._stand_ins.values():
+            move.coefficient(each)
+        return FrozenForm(self.form, self._stand_ins, move)
+
+    def functions(self) -> list[Any]:
+        """Return the stand-ins that are functions on the form's own mesh."""
+        return [
+            each
+            for each in self._stand_ins.values()
+            if isinstance(each, dl.Function) and each.function_space().mesh().id() == self.mesh.id()
+        ]
+
+    def kernels(self) -> int:
+        """Return the address of a new UFC form, which the caller must own."""
+        parameters = {"external_include_dirs": dolfin_pc["include_dirs"]}
+        return int(ffc_jit(self.form, parameters, mpi_comm=self.mesh.mpi_comm())[0])
+
     @cached_property
     def compiled(self) -> Any:
-        compiled = dl.Form(self.form)
+        ufc = dl.cpp.fem.make_ufc_form(self.kernels())
+        compiled = dl.cpp.fem.Form(ufc, [each._cpp_object for each in self.spaces])
+        compiled.set_mesh(self.mesh)
         for i, each in enumerate(self._used_by(compiled)):
             compiled.set_coefficient(i, each.cpp_object())
+        for kind, markers in self.markers.items():
+            getattr(compiled, f"set_{kind}_domains")(markers)
         return compiled
 
     @cached_property
@@ -112,7 +167,8 @@ class FrozenForm:
 
     def _used_by(self, compiled: Any) -> list[Any]:
         positions = map(compiled.original_coefficient_position, range(compiled.num_coefficients()))
-        return [self._stand_ins[self.form.coefficients()[i].count()] for i in positions]
+        used = [self._stand_ins[self.form.coefficients()[i].count()] for i in positions]
+        return [*map(self._move.coefficient, used)] if self._move else used
 
     def reads(self, function: Any) -> bool:
         return any(each is function for each in self.coefficients)

@@ -15,7 +15,7 @@ class PetscMatrix:
     """dolfin's own assembly, on any number of MPI processes."""
 
     def __init__(self, form: FrozenForm) -> None:
-        self._square = len({each.function_space().id() for each in form.form.arguments()}) == 1
+        self._square = len({each.id() for each in form.spaces}) == 1
         self._tensor = dl.assemble(form.compiled, keep_diagonal=self._square)
         self.mat = petsc_matrix(self._tensor)
 
@@ -50,5 +50,5 @@ class SerialMatrix:
 
 
 def matrix_for(form: FrozenForm, assembly: Assembly) -> PetscMatrix | SerialMatrix:
-    serial = form.compiled.mesh().mpi_comm().size == 1
+    serial = form.mesh.mpi_comm().size == 1
     return SerialMatrix(form, assembly) if serial else PetscMatrix(form)

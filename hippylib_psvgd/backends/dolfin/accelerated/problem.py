@@ -8,6 +8,7 @@ import hippylib as hp
 from hippylib import ADJOINT, PARAMETER, STATE
 
 from ..vectors import fill
+from .equations import Equations
 from .solver import Solver
 
 
@@ -52,7 +53,7 @@ class TunedProblem(hp.PDEVariationalProblem):
     ) -> None:
         super().__init__(Vh, varf_handler, bc, bc0, is_fwd_linear)
         self._iterative = iterative
-        self._solves = Solver(self, iterative)
+        self._solves = Solver(Equations(self), iterative)
 
     def solveFwd(self, state: Any, x: list[Any]) -> None:
         self.n_calls["forward"] += 1
@@ -71,4 +72,4 @@ class TunedProblem(hp.PDEVariationalProblem):
 
 def solver_of(problem: TunedProblem, reread: bool = False) -> Solver:
     """Return the problem's solver, or with `reread` a new one for its constants as they are now."""
-    return Solver(problem, problem._iterative) if reread else problem._solves
+    return Solver(Equations(problem), problem._iterative) if reread else problem._solves

@@ -10,7 +10,7 @@ from hippylib import STATE
 
 from ....common import Array
 from .equations import Equations, Step
-from .forms import FrozenForm
+from .forms import FrozenForm, Move
 from .matrices import PetscMatrix, SerialMatrix, matrix_for
 from .newton import Newton
 from .system import linear_system
@@ -33,8 +33,8 @@ class Solver:
     time, the first of them the initial state. All methods are collective over the mesh.
     """
 
-    def __init__(self, problem: Any, iterative: bool = False) -> None:
-        equations = self._equations = Equations(problem)
+    def __init__(self, equations: Equations, iterative: bool = False) -> None:
+        self.equations = equations
         self._steps, self._walls = equations.steps, equations.walls
         self._evolves = equations.initial_state is not None
         self.states = np.zeros((len(self._steps) + self._evolves, len(equations.state.values)))
@@ -53,10 +53,10 @@ class Solver:
         identities = {step.forms.matrix_identity for step in self._steps}
         n_solves = 1 if None in identities else max(2 * len(self._steps) // len(identities), 1)
         with np.errstate(all="ignore"):
-            self._system = linear_system(
+            self.system = linear_system(
                 self._steps[0].forms.matrix, equations.assembly, self._walls, n_solves, iterative
             )
-        self.method = ("" if equations.is_linear else "Newton, ") + self._system.method
+        self.method = ("" if equations.is_linear else "Newton, ") + self.system.method
 
     def imitate(self, parameter: Array, states: Array, with_load: bool) -> None:
         """Stand in for another solver than dolfin's, which found `states` at `parameter`.
@@ -71,10 +71,24 @@ class Solver:
             self._set_states(states, level)
             self._extra_loads[level] = step.forms.residual()
 
+    @property
+    def imitates(self) -> bool:
+        return self._reference is not None
+
+    def moved(self, move: Move) -> Solver:
+        """Return the solver of the same equations on another mesh."""
+        other, states = Solver(self.equations.moved(move)), move.pair(self.equations.spaces[STATE])
+        if self._reference is not None and (self._extra_loads or not self.equations.is_linear):
+            other._reference = states.projected(self._reference[0])[None]
+            for level, load in self._extra_loads.items():
+                inside = np.where(np.isin(np.arange(len(load)), self._walls), 0.0, load)
+                other._extra_loads[level] = states.loads(inside)
+        return other
+
     def forward(self, parameter: Array, guess: Array | None = None) -> Array:
         """Return the states. `guess` is the initial state, or the start of a steady iteration."""
         self._move(parameter)
-        equations, states = self._equations, np.zeros(self.states.shape)
+        equations, states = self.equations, np.zeros(self.states.shape)
         start = equations.initial_state if guess is None else guess
         if self._reference is not None and not self._evolves:
             start = self._reference[0]
@@ -86,7 +100,7 @@ class Solver:
             extra = self._extra_loads.get(level, 0.0)
             if equations.is_linear:
                 self._assemble(step, level)
-                state = self._solve(step.forms.load() + extra, step.wall_values)
+                state = self._solve(step.forms.assembled(step.forms.load) + extra, step.wall_values)
             elif self._reference is not None:
                 state = self._newton(step, extra).safeguarded(state)
             else:
@@ -97,7 +111,7 @@ class Solver:
         return states
 
     def is_solved_at(self, parameter: Array) -> bool:
-        same = self._is_solved and np.array_equal(parameter, self._equations.parameter.values)
+        same = self._is_solved and np.array_equal(parameter, self.equations.parameter.values)
         return self._total(float(not same)) == 0
 
     def place(self, parameter: Array, states: Array, solved: bool = False) -> None:
@@ -115,18 +129,18 @@ class Solver:
         adjoints, carried = np.zeros(loads.shape), np.zeros(1)
         for level, step in self._backwards():
             self._enter(step, level)
-            adjoints[level] = self._system.solve(loads[level] - carried, transpose=True)
+            adjoints[level] = self.system.solve(loads[level] - carried, transpose=True)
             if level > 1:
-                self._equations.adjoint.set(adjoints[level])
-                carried = step.forms.carry_back()
+                self.equations.adjoint.set(adjoints[level])
+                carried = step.forms.assembled(step.forms.carried)
         return adjoints
 
     def gradient_by_adjoints(self, adjoints: Array) -> Array:
-        gradient = np.zeros(len(self._equations.parameter.values))
+        gradient = np.zeros(len(self.equations.parameter.values))
         for level, step in self._backwards():
             self._set_states(self.states, level)
-            self._equations.adjoint.set(adjoints[level])
-            gradient += step.forms.gradient()
+            self.equations.adjoint.set(adjoints[level])
+            gradient += step.forms.assembled(step.forms.gradient)
         return gradient
 
     def gauss_newton(self, directions: Array, weigh: Weigh) -> Array:
@@ -134,16 +148,28 @@ class Solver:
 
         J is the derivative of the states and the parameter by the parameter; `weigh` applies W.
         """
-        equations = self._equations
-        entries = len(self.states) * equations.spaces[STATE].dim() // equations.comm.size
-        size = int(np.clip(_BLOCK_ENTRIES // max(entries, 1), 1, _LARGEST_BLOCK))
         actions = np.empty(directions.shape)
-        for first in range(0, len(directions), size):
+        for rows in self._blocks(len(directions)):
             # In Fortran order the sparse products and the factor take all rows at once.
-            block = np.asfortranarray(directions[first : first + size])
+            block = np.asfortranarray(directions[rows])
             slopes, direct = weigh(self._push_forward(block), -block)
-            actions[first : first + size] = self._pull_back(slopes) - direct
+            actions[rows] = self._pull_back(slopes) - direct
         return actions
+
+    def gradients(self, count: int, slopes_of: Callable[[slice], Array]) -> Array:
+        """Return the gradients of many costs at the last forward solve.
+
+        `slopes_of` gives those of some of them by the states, as (levels, unknowns, costs).
+        """
+        gradients = np.empty((count, len(self.equations.parameter.values)))
+        for rows in self._blocks(count):
+            gradients[rows] = -self._pull_back(dict(enumerate(slopes_of(rows).swapaxes(1, 2))))
+        return gradients
+
+    def _blocks(self, count: int) -> list[slice]:
+        entries = len(self.states) * self.equations.spaces[STATE].dim() // self.equations.comm.size
+        size = int(np.clip(_BLOCK_ENTRIES // max(entries, 1), 1, _LARGEST_BLOCK))
+        return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
     def _push_forward(self, directions: Array) -> Levels:
         """Return -J times the directions."""
@@ -153,7 +179,7 @@ class Solver:
             load = self._derivative("by_parameter", step, level).apply(directions)
             if level > 1:
                 load -= self._derivative("by_previous", step, level).apply(changes[level - 1])
-            changes[level] = self._system.solve(load)
+            changes[level] = self.system.solve(load)
         return changes
 
     def _pull_back(self, slopes: Levels) -> Array | float:
@@ -163,7 +189,7 @@ class Solver:
             if level not in slopes:  # Later than all observations.
                 continue
             self._enter(step, level)
-            adjoints = self._system.solve(slopes.pop(level), transpose=True)
+            adjoints = self.system.solve(slopes.pop(level), transpose=True)
             actions += self._derivative("by_parameter", step, level).apply(adjoints, True)
             if level > 1:
                 carried = self._derivative("by_previous", step, level).apply(adjoints, True)
@@ -171,7 +197,7 @@ class Solver:
         return actions
 
     def _newton(self, step: Step, extra_load: Array | float) -> Newton:
-        field, walls = self._equations.state, self._walls
+        field, walls = self.equations.state, self._walls
 
         def residual(state: Array) -> Array:
             field.set(state)
@@ -191,12 +217,12 @@ class Solver:
         )
 
     def _solve(self, load: Array, wall_values: Array) -> Array:
-        solution = self._system.solve(load - self._system.coupling(wall_values))
+        solution = self.system.solve(load - self.system.coupling(wall_values))
         solution[self._walls] = wall_values
         return solution
 
     def _move(self, parameter: Array) -> None:
-        self._equations.parameter.set(parameter)
+        self.equations.parameter.set(parameter)
         self._is_solved, self._factorised, self._derivatives_at = False, None, {}
 
     def _enter(self, step: Step, level: int) -> None:
@@ -205,21 +231,21 @@ class Solver:
         self._assemble(step, level)
 
     def _set_states(self, states: Array, level: int) -> None:
-        self._equations.state.set(states[level])
+        self.equations.state.set(states[level])
         if self._evolves:
-            self._equations.previous.set(states[level - 1])
+            self.equations.previous.set(states[level - 1])
 
     def _assemble(self, step: Step, level: int | None) -> None:
         """Assemble the step's matrix unless it is in place; a Newton iterate has no level."""
         wanted = step.forms.matrix_identity or level
         if wanted is None or wanted != self._factorised:
             self._factorised = None
-            self._system.assemble(step.forms.matrix)
+            self.system.assemble(step.forms.matrix)
             self._factorised = wanted
 
     def _derivative(self, name: str, step: Step, level: int) -> PetscMatrix | SerialMatrix:
         form: FrozenForm = getattr(step.forms, name)
-        equations = self._equations
+        equations = self.equations
         changes = form.reads(equations.state.function) or form.reads(equations.previous.function)
         wanted = level if changes else form
         if name not in self._derivatives:
@@ -233,5 +259,5 @@ class Solver:
         return list(enumerate(self._steps, self._evolves))[::-1]
 
     def _total(self, value: float) -> float:
-        comm = self._equations.comm
+        comm = self.equations.comm
         return value if comm.size == 1 else float(comm.allreduce(value))

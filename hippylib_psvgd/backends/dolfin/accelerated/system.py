@@ -52,7 +52,7 @@ def linear_system(
 
     `walls` holds the local indices of the unknowns that Dirichlet conditions fix.
     """
-    serial = form.compiled.mesh().mpi_comm().size == 1
+    serial = form.mesh.mpi_comm().size == 1
     if serial and not iterative and factor_library() is not None:
         matrix = SerialMatrix(form, assembly)
         if (mirror := mirror_entries(matrix.csr)) is not None:
@@ -99,7 +99,7 @@ class SerialSystem:
         self, form: FrozenForm, matrix: SerialMatrix, mirror: Array, walls: Array, n_solves: int
     ) -> None:
         self._matrix, self._mirror, self._walls = matrix, mirror, walls
-        csr = self._csr = matrix.csr
+        csr = self._csr = self.pattern = matrix.csr
         rows = np.repeat(np.arange(csr.shape[0], dtype=np.intc), np.diff(csr.indptr))
         on_wall = np.isin(np.arange(csr.shape[0]), walls)
         self._cut = np.flatnonzero(on_wall[rows] | on_wall[csr.indices])
@@ -156,6 +156,32 @@ class SerialSystem:
         if self._direct is None:
             self._direct = self._factorise()
         return self._direct(rows, transpose)
+
+    def cholesky_flops(self) -> float:
+        """Return the work of Cholesky's factor; infinite if `several` cannot be used."""
+        usable = self.method == "Cholesky" and not len(self._dropped)
+        return self._factor.flops if usable and self._factor else np.inf
+
+    def several(self, form: FrozenForm, values: Array) -> Callable[[Array, Array | None], Array]:
+        """Factorise a matrix in each lane; return the map from loads and wall values to states."""
+        factor, coupled = self._factor, values[self._coupled]
+        assert factor is not None
+        values[self._cut] = self._identity[:, None]
+        factor.cholesky_of_several(values, self._own_adjoint.get(form, False))
+
+        def solve(loads: Array, wall_values: Array | None) -> Array:
+            if wall_values is not None and wall_values.any():
+                loads = loads - self._coupling_sums @ (coupled * wall_values[self._coupled_walls])
+            loads[self._walls] = 0.0 if wall_values is None else wall_values
+            return factor.solve_several(loads)
+
+        return solve
+
+    @cached_property
+    def _coupling_sums(self) -> scipy.sparse.csr_matrix:
+        count = len(self._coupled_rows)
+        entries = np.ones(count), (self._coupled_rows, np.arange(count))
+        return scipy.sparse.csr_matrix(entries, (self._csr.shape[0], count))
 
     def _compact(self) -> scipy.sparse.csr_matrix:
         csr, kept = self._csr, self._kept

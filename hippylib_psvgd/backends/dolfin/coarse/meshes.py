@@ -1,0 +1,89 @@
+"""Between dolfin's meshes, which processes may share, and whole ones in arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import dolfin as dl
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ....common import Array
+from ...thinning import Simplices
+
+
+def whole(comm: Any, local: Array) -> Array:
+    return np.concatenate(comm.allgather(local))
+
+
+def whole_mesh(mesh: Any, walls: Array, markers: Sequence[Any]) -> Simplices:
+    """Gather a mesh. The ends of its `walls`, which are places, and its subdomains are pinned."""
+    comm, dimension = mesh.mpi_comm(), mesh.topology().dim()
+    numbers = np.array(mesh.topology().global_indices(0), dtype=int)
+    points = np.empty((mesh.num_entities_global(0), dimension))
+    points[whole(comm, numbers)] = whole(comm, mesh.coordinates())
+    cells = np.sort(whole(comm, numbers[mesh.cells()]), axis=1)
+    order = np.unique(whole(comm, _cell_numbers(mesh)), return_index=True)[1]
+    found = Simplices(points, cells[order], np.zeros(len(points), int))
+    along, ranks = found.neighbours(found.boundary), found.ranks
+    on_boundary = along.getnnz(axis=1) > 0
+    for each in markers:
+        if each.dim() == dimension:
+            labels = np.broadcast_to(whole(comm, each.array())[order, None], found.cells.shape)
+            some = np.empty(len(points), labels.dtype)
+            some[found.cells] = labels
+            between = np.unique(found.cells[labels != some[found.cells]])
+            ranks[between] = 1 + on_boundary[between]
+    if len(walls):
+        fixed = cKDTree(walls).query(points)[0] <= 1e-9 * np.ptp(points, axis=0).max()
+        ranks[fixed] = np.maximum(ranks[fixed], 1)
+        ranks[fixed & (along @ ~fixed > 0)] = 2
+        links = found.neighbours(found.cells).astype(bool).astype(int)
+        ranks[fixed & (links @ fixed == 1)] = dimension  # A head that is fixed at one point.
+    return found
+
+
+def _cell_numbers(mesh: Any) -> Array:
+    return np.array(mesh.topology().global_indices(mesh.topology().dim()), dtype=int)
+
+
+def serial_mesh(simplices: Simplices) -> Any:
+    mesh, editor, dimension = dl.Mesh(dl.MPI.comm_self), dl.MeshEditor(), simplices.dimension
+    editor.open(mesh, {2: "triangle", 3: "tetrahedron"}[dimension], dimension, dimension)
+    editor.init_vertices(len(simplices.points))
+    editor.init_cells(len(simplices.cells))
+    for number, point in enumerate(simplices.points):
+        editor.add_vertex(number, point)
+    for number, cell in enumerate(simplices.cells.astype(np.uintp)):
+        editor.add_cell(number, cell)
+    editor.close()
+    return mesh
+
+
+def nearest_markers(markers: Any, coarse: Any) -> Any:
+    """Give each entity of `coarse` the nearest marker; a facet on the boundary, one from there."""
+    fine, dimension = markers.mesh(), markers.dim()
+    comm, moved = fine.mpi_comm(), dl.MeshFunction("size_t", coarse, dimension, 0)
+    known, outer = (whole(comm, each) for each in _entities(fine, dimension))
+    values, (wanted, on_boundary) = whole(comm, markers.array()), _entities(coarse, dimension)
+    # Ties are common, and must not be settled by the partition.
+    nudge = 1e-6 * np.ptp(known, axis=0).max() * np.sqrt([2, 3, 5])[: wanted.shape[1]]
+    for side in np.unique(on_boundary):
+        rows = on_boundary == side
+        nearest = cKDTree(known[outer == side]).query(wanted[rows] + nudge)[1]
+        moved.array()[rows] = values[outer == side][nearest]
+    return moved
+
+
+def _entities(mesh: Any, dimension: int) -> tuple[Array, Array]:
+    """Return the midpoints, and which are those of facets on the boundary."""
+    if dimension == 0:
+        return mesh.coordinates(), np.zeros(mesh.num_vertices(), bool)
+    mesh.init(dimension)
+    corners = np.array(mesh.topology()(dimension, 0)(), dtype=int).reshape(-1, dimension + 1)
+    outer = np.zeros(len(corners), bool)
+    if dimension == mesh.topology().dim() - 1:
+        entities = dl.BoundaryMesh(mesh, "exterior", False).entity_map(dimension)
+        outer[entities.array()] = True
+    return mesh.coordinates()[corners].mean(axis=1), outer

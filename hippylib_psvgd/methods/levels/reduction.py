@@ -1,0 +1,179 @@
+"""The few hundred linear functionals of the parameter through which a stand-in sees it.
+
+They are the coarse field's values, and what else the correction reads. Under the prior they are
+jointly Gaussian, so chains can run on them alone. The rest of a field keeps its conditional prior,
+and is drawn only where a field is needed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from ...common import Array, Columns, random_stream
+from ...parallel.world import rank_of
+from ...subspace.approximation import Approximation
+from ...subspace.informed import Subspace, orthonormal_remainder
+from ...targets.posterior import CoarsePosterior, Posterior
+from ...targets.protocol import Prior
+from ...targets.space import ArraySpace, Space
+from ...targets.stand_in import Correction, StandIn
+from ..state import Outcome
+
+_MOST_FUNCTIONALS = 2000
+"""Each takes two fine vectors, and their prior is a dense matrix."""
+_UNSEEN = 1e-4
+"""A prior deviation that changes the residuals by less than this is left out."""
+_SMALL = 1e-3
+"""The scale of the further functionals, so that the coarse field alone counts in the errors."""
+
+
+def is_worth_reducing(target: StandIn) -> bool:
+    coarse, fine = target.coarse.space.dimension, target.space.dimension
+    return coarse <= min(_MOST_FUNCTIONALS, fine / 3)
+
+
+class FullSpace:
+    """The chains move in the model's own space. Every method is collective."""
+
+    def __init__(self, stand_in: Posterior) -> None:
+        self.posterior = self.stand_in = stand_in
+        assert isinstance(stand_in.target, StandIn)
+        self.correction = stand_in.target.correction
+        self.lifted: tuple[object, Outcome] | None = None
+        """The last state whose outcome was carried to the model's space, and that outcome."""
+
+    def project(self, points: Columns) -> Columns:
+        return points
+
+    def lift(self, points: Columns) -> Columns:
+        """Return the mean of the fields that have these functionals."""
+        return points
+
+    def fields(self, points: Columns, *purpose: str | int) -> Columns:
+        """Return a draw of the field at each point."""
+        return points
+
+    def subspace(self, subspace: Subspace) -> Subspace:
+        return subspace
+
+    def approximation(self, approximation: Approximation) -> Approximation:
+        return replace(approximation, subspace=self.subspace(approximation.subspace))
+
+
+class Reduction(FullSpace):
+    """A point is z `root`, where z has a standard normal prior, and a field is z `basis`."""
+
+    def __init__(self, fine: Posterior, stand_in: Posterior) -> None:
+        super().__init__(stand_in)
+        target, correction, self._grid = stand_in.target, self.correction, fine.grid
+        assert isinstance(target, StandIn)
+        assert correction is not None
+        self._basis, self._dual, self._root = _functionals(stand_in, target, correction)
+        self._inverse = np.linalg.inv(self._root)
+        coarse, size = target.coarse, len(self._root)
+        space = _Entries(coarse.space, size)
+        restrict = _Leading(len(coarse.space.indices), len(space.indices))
+        mean = restrict.transposed(target.restrict(target.prior.mean[None]))[0]
+        reduced = target.on(_DensePrior(mean, self._root, self._inverse, space), space, restrict)
+        if (to_user := coarse.to_user) is not None:
+            last = coarse.space.dimension - 1
+            reduced.to_user = lambda values, indices: np.where(
+                indices > last, values, to_user(values, np.minimum(indices, last))
+            )
+        self.posterior = CoarsePosterior(fine, reduced, stand_in.budget)
+        slopes, (tilt,) = map(self._project_duals, (correction.slopes, correction.tilt[None]))
+        anchor = self.project(correction.anchor[None])[0]
+        reduced.use(
+            replace(correction, anchor=anchor, slopes=slopes, tilt=tilt), self.posterior.grid
+        )
+
+    def project(self, points: Columns) -> Columns:
+        return self._grid.inner(points, self._dual) @ self._root[:, self.posterior.grid.columns]
+
+    def lift(self, points: Columns) -> Columns:
+        return self._white(points) @ self._basis
+
+    def fields(self, points: Columns, *purpose: str | int) -> Columns:
+        draws = self.stand_in.draw(len(points), *purpose)  # type: ignore[arg-type]
+        return draws + (self._white(points) - self._grid.inner(draws, self._dual)) @ self._basis
+
+    def subspace(self, subspace: Subspace) -> Subspace:
+        grid = self.posterior.grid
+        dual = grid.inner(subspace.dual, self._root[:, grid.columns]) @ self._dual
+        return replace(subspace, basis=self.lift(subspace.basis), dual=dual)
+
+    def _white(self, points: Columns) -> Array:
+        grid = self.posterior.grid
+        return grid.sum(points @ self._inverse[grid.columns])
+
+    def _project_duals(self, duals: Columns) -> Columns:
+        return self._grid.inner(duals, self._basis) @ self._inverse[self.posterior.grid.columns].T
+
+
+def _functionals(
+    stand_in: Posterior, target: StandIn, correction: Correction
+) -> tuple[Columns, Columns, Array]:
+    """Return a basis that is orthonormal under the prior, its dual, and the functionals' root."""
+    grid, coarse = stand_in.grid, target.coarse.space
+    owners = np.arange(coarse.dimension) % grid.n_groups
+    units = np.eye(coarse.dimension)[owners == grid.group][:, coarse.indices]
+    values = grid.to_columns(np.ascontiguousarray(target.restrict.transposed(units)), owners)
+    basis, dual = orthonormal_remainder(stand_in, values[:0], values[:0], values, 0.0)
+    if len(basis) < len(values):
+        raise np.linalg.LinAlgError("the model's parameter does not determine the coarse one")
+    root = grid.inner(basis, values)
+    del values
+    read = np.vstack([correction.slopes, correction.tilt])
+    more, duals = orthonormal_remainder(stand_in, basis, dual, read, _UNSEEN)
+    # Their axes can be rounding's choice, and a seed must give one result on any processes.
+    mixtures = random_stream(0, "functionals").standard_normal((len(read), len(more)))
+    left, _, right = grid.from_first(np.linalg.svd(grid.inner(more, read) @ mixtures))
+    turn, scale = (left @ right).T, _SMALL * np.linalg.norm(root) / len(root) ** 0.5
+    root = scipy.linalg.block_diag(root, scale * np.eye(len(more)))
+    return np.vstack([basis, turn @ more]), np.vstack([dual, turn @ duals]), root
+
+
+class _Entries(ArraySpace):
+    """The coarse space's entries, and further ones, which the mesh's first process holds."""
+
+    def __init__(self, coarse: Space, dimension: int) -> None:
+        super().__init__(np.arange(dimension))
+        further = np.arange(coarse.dimension, dimension)[
+            : None if rank_of(coarse.mesh_comm) == 0 else 0
+        ]
+        self.mesh_comm, self.indices = coarse.mesh_comm, np.append(coarse.indices, further)
+
+
+class _Leading:
+    def __init__(self, count: int, width: int) -> None:
+        self._count, self._width = count, width
+
+    def __call__(self, rows: Array) -> Array:
+        return rows[:, : self._count]
+
+    def transposed(self, rows: Array) -> Array:
+        return np.hstack([rows, np.zeros((len(rows), self._width - self._count))])
+
+
+class _DensePrior(Prior):
+    def __init__(self, mean: Array, root: Array, inverse: Array, space: Space) -> None:
+        self.mean, self._root, self._space = mean, root[:, space.indices], space
+        self._covariance, self._precision = (
+            each[space.indices] for each in (root.T @ root, inverse @ inverse.T)
+        )
+
+    def draw(self, streams: Sequence[np.random.Generator]) -> Array:
+        return np.array([each.standard_normal(len(self._root)) for each in streams]) @ self._root
+
+    def covariance(self, rows: Array) -> Array:
+        return self._space.sum(rows @ self._covariance)[:, self._space.indices]
+
+    def precision(self, rows: Array) -> Array:
+        return self._space.sum(rows @ self._precision)[:, self._space.indices]
+
+    def exact_variance(self) -> Array:
+        return np.sum(self._root**2, axis=0)
