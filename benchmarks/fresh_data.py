@@ -22,7 +22,8 @@ MODELS = {
 def measure(name, number):
     dl.set_log_active(False)
     build, cells, options = MODELS[name]
-    return cost_of(psvgd.sample(build(cells, seed=number), seed=number, progress=False, **options))
+    model = build(cells, seed=number)
+    return cost_of(psvgd.sample(model, seed=number, coarse=False, progress=False, **options))
 
 
 def runs_of(ledger, name):

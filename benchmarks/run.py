@@ -13,10 +13,10 @@ import factor_times
 import figures
 import fresh_data
 import laplace_speed
+import levels
 import random_shapes
 import scaling
 import throughput
-import two_levels
 import unknown_factors
 import users
 import wrapped_speed
@@ -41,7 +41,8 @@ PARTS = {
         laplace_speed.laplace_speed,
         factor_times.factor_times,
         eigensolvers.eigensolvers,
-        two_levels.two_levels,
+        levels.levels,
+        levels.against_one_level,
         unknown_factors.unknown_factors,
         unknown_factors.evidence,
         arrays.beside_blackjax,

@@ -39,6 +39,7 @@ parser.add_argument("--method", default="psvgd")
 parser.add_argument("--tolerance", type=float)
 parser.add_argument("--iterative", action="store_true")
 parser.add_argument("--subsurface", action="store_true", help="in place of the elliptic problem")
+parser.add_argument("--levels", action="store_true", help="let sample make coarse levels")
 arguments = parser.parse_args()
 warnings.simplefilter("ignore", psvgd.ConvergenceWarning)  # The line says it.
 
@@ -69,7 +70,7 @@ def counted(points):
 target.likelihood.evaluate = counted
 result = psvgd.sample(
     target,
-    coarse=arguments.coarse_cells and build(arguments.coarse_cells, **data),
+    coarse=build(arguments.coarse_cells, **data) if arguments.coarse_cells else arguments.levels,
     method=arguments.method,
     n_particles=arguments.particles,
     max_iterations=arguments.iterations,

@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, prepare: Callable[[argparse.Namespace], Job], text: str) -> Any:
         sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        sub.set_defaults(prepare=prepare, unknowns={}, robust=False, coarse_cells=0)
+        sub.set_defaults(prepare=prepare, unknowns={}, robust=False, coarse_cells=None)
         _add_shared(sub.add_argument_group("sampling and output").add_argument)
         return sub.add_argument
 
@@ -79,8 +79,8 @@ def _parser() -> argparse.ArgumentParser:
             type=_natural,
             default=None,
             metavar="N",
-            help="of the mesh that does the sampling; 0 for none (default: a quarter of --cells "
-            "from 64 on, in 3-D a half from 16 on)",
+            help="of the mesh that does the sampling; 0 for none (default: levels are made from "
+            "the mesh, where they pay)",
         )
 
     add = command("subsurface", pde_jobs.subsurface, "The subsurface flow of hIPPYlib's tutorial.")

@@ -6,12 +6,13 @@ import csv
 import io
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .. import Result, plots
+from .. import InputError, Result, plots
 from ..common import Array
 from ..parallel import world
 from ..parallel.world import rank_of
@@ -22,6 +23,7 @@ from .job import Report
 
 FIT_TABLE = "fit.csv"
 _MOST_WELLS_FROM_DRAWS = 5000  # With 4,096 draws each, more would take over a gigabyte.
+_FINE_DRAWS = 256  # After coarse levels, a solve at every kept draw would outlast the run.
 _HEADINGS = {
     "mean": "Posterior mean",
     "standard_deviation": "Posterior standard deviation",
@@ -70,11 +72,16 @@ def field_figures(
 
 def _fit(model: Any, names: Sequence[str], result: Result) -> Fit:
     predictions: Array
-    if len(names) <= _MOST_WELLS_FROM_DRAWS:
+    on_levels = result.converged and result.summary()["weight_variance"] is not None
+    if len(names) <= _MOST_WELLS_FROM_DRAWS and not on_levels:
         found = result.expectation(model.predict)
         fitted, predictions = found.mean, found.values
     else:
-        predictions = np.array([model.predict(particle) for particle in result.particles])
+        draws = result.particles
+        if on_levels and len(names) <= _MOST_WELLS_FROM_DRAWS:
+            with suppress(InputError):  # A very fine mesh keeps fewer.
+                draws = result.draws(_FINE_DRAWS)
+        predictions = np.array([model.predict(draw) for draw in draws])
         fitted = predictions.mean(axis=0)
     low, high = np.quantile(predictions, [0.025, 0.975], axis=0)
     inferred = result.hyperparameters.get("noise")

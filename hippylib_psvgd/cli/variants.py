@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 from .. import InputError
 from ..methods import CHAIN_METHODS
+from ..parallel import world
+from ..storage.checkpoint import COARSE_MODEL, stored_identity
 from .job import Job
 
-_COARSENING = {2: (64, 4), 3: (16, 2)}
-"""By dimension: the cells a side from which a coarse level pays, and by how much it is coarser."""
+_RELEASED_COARSENING = {2: 4, 3: 2}
+"""By dimension: a checkpoint of format 2 may need the coarse model that the command then chose."""
 
 
 def make_robust(model: Any, arguments: argparse.Namespace) -> list[str]:
@@ -26,14 +29,13 @@ def make_robust(model: Any, arguments: argparse.Namespace) -> list[str]:
 
 
 def coarse_model(job: Job, arguments: argparse.Namespace) -> tuple[Any, list[str]]:
-    """Return the model that is to do the sampling, or None, and what to tell the user."""
+    """Return `sample`'s argument `coarse`, and what to tell the user."""
     cells = arguments.coarse_cells
-    plain = arguments.method in CHAIN_METHODS and not (arguments.unknowns or arguments.robust)
-    if cells is None and job.on_cells and plain:
-        fewest, factor = _COARSENING[getattr(arguments, "dimension", 2)]
-        cells = arguments.cells // factor * (arguments.cells >= fewest)
+    if cells is None and job.on_cells and _has_coarse_model(arguments.checkpoint):
+        cells = arguments.cells // _RELEASED_COARSENING[getattr(arguments, "dimension", 2)]
     if not cells:
-        return None, []
+        return None if cells is None else False, []
+    plain = arguments.method in CHAIN_METHODS and not (arguments.unknowns or arguments.robust)
     if job.on_cells is None or not plain:
         raise InputError(
             "--coarse-cells needs the method auto or dili, and goes with none of --mesh, --robust "
@@ -43,3 +45,7 @@ def coarse_model(job: Job, arguments: argparse.Namespace) -> tuple[Any, list[str
         raise InputError(f"--coarse-cells must be fewer than --cells, which is {arguments.cells}.")
     note = f"a mesh of {cells} cells a side does the sampling (--coarse-cells 0: none)."
     return job.on_cells(cells), [note]
+
+
+def _has_coarse_model(checkpoint: Path | None) -> bool:
+    return checkpoint is not None and COARSE_MODEL in stored_identity(checkpoint, world())

@@ -84,6 +84,7 @@ class Tally:
         n = min(n_chains, MOST_GROUPS)
         self._posterior, self._gaussian = posterior, gaussian
         self._axes, self._mean = like.leading_axes(gaussian), gaussian.mean()
+        self._leading = gaussian.directions[:, : len(self._axes)]
         self._origin = posterior.in_user_variables(self._mean[None])
         self._controls: Callable[[Columns, Columns], list[Columns]] | None = None
         if controls := posterior.target.controls:
@@ -114,22 +115,31 @@ class Tally:
             ends = np.searchsorted(chains, np.arange(0, chains[-1] + n + 1, n))
             for rows in map(slice, ends, ends[1:]):
                 groups = chains[rows] % n
-                self._add(slice(None) if len(groups) == n else groups, here[rows], weights[rows])
+                some = here[rows]
+                x, scores = (each @ self._leading for each in some.standardised())
+                places = slice(None) if len(groups) == n else groups
+                self.add(places, weights[rows], x, scores, some.ensemble.points, some.residual)
 
     def track(self, figures: Array) -> None:
         np.add.at(self.sums.tracked, np.arange(len(figures)) % len(self.sums.counts), figures)
 
-    def _add(self, groups: Array | slice, here: Located, weights: Array) -> None:
-        sums, axes, column = self.sums, self._axes, weights[:, None]
-        x, scores = (
-            each @ self._gaussian.directions[:, : len(axes)] for each in here.standardised()
-        )
+    def add(
+        self,
+        groups: Array | slice,
+        weights: Array,
+        x: Array,
+        scores: Array,
+        points: Columns,
+        residuals: Columns,
+    ) -> None:
+        """Add one point to each of these groups, given its leading coefficients and scores."""
+        sums, column = self.sums, weights[:, None]
         both = np.stack([x, scores], axis=1) * column[..., None]
         sums.counts[groups] += weights
         sums.firsts[groups] += both
         sums.seconds[groups] += both[..., None] * x[:, None, None, :]
 
-        terms = self.pointwise(x, scores, here.ensemble.points, here.residual)
+        terms = self.pointwise(x, scores, points, residuals)
         # Sums from a checkpoint of format 2 have fewer of the controls.
         for i, term in enumerate(terms[: sums.fields.shape[1]]):
             sums.fields[groups, i] += column * term

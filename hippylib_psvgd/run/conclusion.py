@@ -134,10 +134,9 @@ def _path(posterior: Posterior, run: Run) -> str:
     return f"{path}; {BY_DIFFERENCES} ({cause})"
 
 
-def _map_point(posterior: Posterior, run: Run, outcome: Outcome) -> Columns | None:
-    """A stand-in's mode is not the model's, and nor is one in the factors' changed variables."""
-    is_own = run.state.lasting().correction is None and posterior.target.parameter_target is None
-    if outcome.map_point is None or not is_own:
+def _map_point(posterior: Posterior, outcome: Outcome) -> Columns | None:
+    """A mode in the factors' changed variables is not the model's."""
+    if outcome.map_point is None or posterior.target.parameter_target is not None:
         return None
     return posterior.in_user_variables(outcome.map_point[None])[0]
 
@@ -172,7 +171,7 @@ def _record(
         variance=outcome.moments.variance,
         mean_error=outcome.moments.mean_error,
         variance_error=outcome.moments.variance_error,
-        map_point=_map_point(posterior, run, outcome),
+        map_point=_map_point(posterior, outcome),
         particles=particles,
         draw_origin=origin,
         draw_offsets=offsets,

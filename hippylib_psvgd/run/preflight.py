@@ -14,7 +14,7 @@ from ..estimates.groups import FEWEST_GROUPS
 from ..methods import CHAIN_METHODS, STEIN_METHODS, Settings
 from ..parallel import Comm, Grid, available_memory, failing_together
 from ..parallel.world import size_of
-from ..storage.checkpoint import LIKELIHOOD, LIMITS, Identity, differences
+from ..storage.checkpoint import COARSE_MODEL, LIKELIHOOD, LIMITS, Identity, differences
 from ..targets.posterior import MOST_DIRECTIONS, Posterior
 from ..targets.protocol import IMPROPER
 
@@ -155,7 +155,7 @@ def identify(posterior: Posterior, settings: Settings, start: Columns | None) ->
         if posterior.levels and posterior.levels.is_given:
             stand_in = posterior.levels.target(0)
             coarse = stand_in.coarse.likelihood
-            model["coarse model"] = coarse.evaluate(stand_in.restrict(points))[0].tolist()
+            model[COARSE_MODEL] = coarse.evaluate(stand_in.restrict(points))[0].tolist()
     posterior.n_evaluations += len(points)
     identity = {"the number of parameters": grid.dimension, **model}
     identity |= {f.name: getattr(settings, f.name) for f in dataclasses.fields(settings)}

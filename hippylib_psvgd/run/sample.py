@@ -16,7 +16,7 @@ from ..methods import STEIN_METHODS
 from ..methods.kernels import Kernel, gaussian_kernel
 from ..parallel import Comm, failing_together, keeping_checkpoint_signal, limited_threads, world
 from ..results.result import Result
-from ..storage.checkpoint import Checkpoint, stored_particles
+from ..storage.checkpoint import Checkpoint, stored_identity
 from ..targets.posterior import Posterior
 from .audit import REPEATED, accelerated_solves_differ
 from .conclusion import conclude, outcome_of
@@ -160,7 +160,7 @@ def sample(
             )
         posterior = Posterior(target, comm, settings.seed, settings.max_evaluations)
         grid = posterior.grid
-        stored = None if path is None else stored_particles(path, comm)
+        stored = None if path is None else stored_identity(path, comm).get("n_particles")
         settings = checked_settings(grid.n_groups, stored, **options)
         if method == "dili":
             settings = dataclasses.replace(settings, n_chains=grid.n_groups)

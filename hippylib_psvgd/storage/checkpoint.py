@@ -67,6 +67,7 @@ CLASSES = {
     "Weighed": weights.Weighed,
 }
 LIKELIHOOD = "likelihood (the model, its data or its noise)"
+COARSE_MODEL = "coarse model"
 LIMITS = ("tolerance", "max_evaluations")
 """The settings that may change when a run goes on."""
 _PATIENCE_IN_BATCHES = 3.0
@@ -84,14 +85,14 @@ def read_run(file: Any, grid: Grid) -> Run:
     return trees.read(file, CLASSES, grid.columns_of, scratch_for="state")
 
 
-def stored_particles(path: Path, comm: Comm) -> int | None:
-    """Return the number of particles in a checkpoint, if there is one. Collective."""
-    n = None
+def stored_identity(path: Path, comm: Comm) -> Identity:
+    """Return a checkpoint's, which is empty if there is none. Collective."""
+    identity = {}
     with failing_together(comm):
         if rank_of(comm) == 0 and path.is_file():
             with hdf5.opened(path, "checkpoint") as file:
-                n = int(trees.read_text(file["identity"])["n_particles"])
-    return comm.bcast(n) if size_of(comm) > 1 else n
+                identity = trees.read_text(file["identity"])
+    return comm.bcast(identity) if size_of(comm) > 1 else identity
 
 
 class Checkpoint:

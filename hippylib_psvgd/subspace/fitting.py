@@ -9,7 +9,7 @@ import numpy as np
 from ..common import Array
 from ..options import FIT
 from .gaussian import covariance, matched_root, tamed
-from .mixture import Component, draw_labels, mixture_density, mixture_score, weights_of
+from .mixture import Component, draw_labels, mixture_with_score, weights_of
 from .shear import Shear, fit_shear
 
 FEWEST_DRAWS = 32
@@ -135,8 +135,7 @@ def divergence(components: list[Component], pool: Pool) -> float:
     The mean is the geometric one, of 1 more than each square, so that no far draw decides a shape.
     """
     w = pool.coefficients
-    shares = mixture_density(components, w)[1]
-    gradients = mixture_score(components, w, shares)
+    _, shares, gradients = mixture_with_score(components, w)
     misses = (each.straightened_gradients(w, pool.scores - gradients) for each in components)
     squares = np.sum(shares * [np.sum(each**2, axis=1) for each in misses], axis=0)
     return float(np.expm1(np.log1p(squares).mean()))
@@ -146,8 +145,9 @@ def _shared_out(components: list[Component], pool: Pool, random: np.random.Gener
     """Give each draw to a component, as a draw from the posterior times that component's share."""
     if len(components) == 1:
         return [pool]
-    logs, shares = mixture_density(components, pool.coefficients)
-    gradients = mixture_score(components, pool.coefficients, shares)
+    blocks = np.array_split(pool.coefficients, 1 + len(pool) // 256)  # They stay in the cache.
+    found = zip(*(mixture_with_score(components, w) for w in blocks), strict=True)
+    logs, shares, gradients = map(np.concatenate, found, (0, 1, 0))
     labels, pools = draw_labels(shares, random), []
     for label, component in enumerate(components):
         mine = pool[rows := labels == label]

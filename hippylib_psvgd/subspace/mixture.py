@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import softmax
@@ -32,7 +33,17 @@ class Component:
     """A tail keeps its shape. Draws are too rare there, and a refit would pull it inwards."""
 
     def scaled(self, vectors: Array, power: float = 1.0) -> Array:
-        return vectors + (vectors @ self.axes * (self.scales**power - 1)) @ self.axes.T
+        if 2 * len(self.scales) <= len(self.centre):
+            return vectors + (vectors @ self.axes * (self.scales**power - 1)) @ self.axes.T
+        if power not in self._matrices:
+            change = (self.axes * (self.scales**power - 1)) @ self.axes.T
+            self._matrices[power] = np.eye(len(change)) + change
+        return vectors @ self._matrices[power]
+
+    @cached_property
+    def _matrices(self) -> dict[float, Array]:
+        """With many axes, one product takes less than the two."""
+        return {}
 
     def straightened(self, w: Array) -> Array:
         return self.scaled(self._centred(w), -1)
@@ -48,9 +59,13 @@ class Component:
 
     def log_density(self, w: Array) -> Array:
         """Return the log of the mass times the density, less the prior's constant."""
-        u = self._centred(w)
-        squares = np.einsum("ij,ij->i", u, u) + (u @ self.axes) ** 2 @ (self.scales**-2 - 1)
-        return self.log_mass - np.log(self.scales).sum() - 0.5 * squares
+        return self.of_sheared(w + self.shear.offsets(w) if self.shear else w)[0]
+
+    def of_sheared(self, u: Array) -> tuple[Array, Array]:
+        """Return the log-density at sheared coefficients, and its gradient in those."""
+        pulls = self.scaled(offsets := self.centre - u, -2)
+        squares = np.einsum("ij,ij->i", offsets, pulls)
+        return self.log_mass - np.log(self.scales).sum() - 0.5 * squares, pulls
 
     def score(self, w: Array) -> Array:
         """Return the gradient of `log_density`."""
@@ -88,18 +103,33 @@ class Component:
 
 def mixture_density(components: Sequence[Component], w: Array) -> tuple[Array, Array]:
     """Return the sum's log-density, and each component's share of it, (components, n)."""
-    parts = np.array([component.log_density(w) for component in components])
+    parts = np.array([logs for logs, _ in _terms(components, w)])
     logs = np.logaddexp.reduce(parts, axis=0)
     return logs, np.exp(parts - logs)
 
 
-def mixture_score(components: Sequence[Component], w: Array, shares: Array) -> Array:
-    """Return the gradient of the sum's log-density. Most components have no share in most rows."""
-    scores = np.zeros(w.shape)
-    for component, mine in zip(components, shares, strict=True):
-        if len(rows := np.flatnonzero(mine > 1e-8)):
-            scores[rows] += mine[rows, None] * component.score(w[rows])
-    return scores
+def mixture_with_score(components: Sequence[Component], w: Array) -> tuple[Array, Array, Array]:
+    """Return the same, and the gradient of that log-density."""
+    parts, pulls = zip(*_terms(components, w), strict=True)
+    logs = np.logaddexp.reduce(parts, axis=0)
+    shares = np.exp(np.array(parts) - logs)
+    sums: dict[bytes | None, Array] = {}
+    shears = {each.shear.key: each.shear for each in components if each.shear}
+    for component, mine, pull in zip(components, shares, pulls, strict=True):
+        key = component.shear.key if component.shear else None
+        pull *= mine[:, None]
+        sums[key] = np.add(sums[key], pull, out=pull) if key in sums else pull
+    sheared = (each.gradient_offsets(w, sums[key]) for key, each in shears.items())
+    return logs, shares, sum(sheared, sum(sums.values(), np.zeros(w.shape)))
+
+
+def _terms(components: Sequence[Component], w: Array) -> Iterator[tuple[Array, Array]]:
+    """The tails of a component have its shear, which is worked out once for all of them."""
+    sheared: dict[bytes | None, Array] = {None: w}
+    for component in components:
+        if (shear := component.shear) and shear.key not in sheared:
+            sheared[shear.key] = w + shear.offsets(w)
+        yield component.of_sheared(sheared[shear.key if shear else None])
 
 
 def weights_of(components: Sequence[Component]) -> Array:

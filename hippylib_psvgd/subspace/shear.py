@@ -8,8 +8,10 @@ Where no draw has been, a parabola is a poor guess, so q goes on along its tange
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +33,11 @@ class Shear:
     """Sᵀ, (k, r)."""
     curvatures: Array
     """Q, (k, m, m)."""
+
+    @cached_property
+    def key(self) -> bytes:
+        """The same for copies of one shear."""
+        return hashlib.sha256(self.origin.tobytes() + self.curvatures.tobytes()).digest()
 
     def offsets(self, points: Array) -> Array:
         """Return S q(t), which is the same at a point and at its image."""

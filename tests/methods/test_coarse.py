@@ -186,7 +186,8 @@ def test_too_few_fine_solves_are_no_converged_result(budget, tmp_path):
 def test_the_residuals_pulled_back_are_the_gradient(build, accelerate):
     target = as_target(psvgd.bounded(build(), -3, 3), accelerate)
     point = target.prior.mean + target.prior.draw([np.random.default_rng(0)])[0]
-    found = target.likelihood.pull_back(point, -target.likelihood.residuals(point)[None])
+    observations = target.likelihood.observations
+    found = observations.pull_back(point, -observations.residuals(point[None]))
     assert found == pytest.approx(target.likelihood.evaluate(point[None])[1], rel=1e-6, abs=1e-9)
 
 

@@ -54,7 +54,7 @@ def test_with_a_coarse_model_they_are_the_fine_models(tmp_path):
     coarse = Separable(lambda x: [part / 2 for part in skewed(x)], size=1)
     result = sample(problem.model, coarse=coarse.model)
     assert result.summary()["weight_variance"] is not None
-    assert result.map_point is None
+    assert result.map_point == pytest.approx([problem.grid[problem.weights.argmax()]], abs=0.05)
     beyond = np.mean(np.ravel(result.draws(1000)) > 0.5)
     fine, rough = (each.weights[each.grid > 0.5].sum() for each in (problem, coarse))
     assert abs(beyond - fine) < abs(beyond - rough)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from hippylib_psvgd.subspace.fitting import Pool, divergence, refitted, reshaped
-from hippylib_psvgd.subspace.mixture import Component, mixture_density, mixture_score
+from hippylib_psvgd.subspace.mixture import Component, mixture_density, mixture_with_score
 from hippylib_psvgd.subspace.shear import Shear
 
 
@@ -36,7 +36,7 @@ def test_the_map_has_its_inverse_its_gradient_and_no_change_of_volume(seed, reac
     jacobian = (first.coefficients(xi + steps) - first.coefficients(xi - steps)) / 2e-6
     assert np.linalg.det(jacobian) == pytest.approx(first.scales.prod(), rel=1e-5)
     ahead, behind = (mixture_density(components, w + each)[0] for each in (steps, -steps))
-    gradient = mixture_score(components, w, mixture_density(components, w)[1])
+    gradient = mixture_with_score(components, w)[2]
     assert gradient[0] == pytest.approx((ahead - behind) / 2e-6, rel=1e-4, abs=1e-3)
     assert first.straightened_gradients(w, gradient) == pytest.approx(
         gradient @ jacobian.T, abs=1e-2

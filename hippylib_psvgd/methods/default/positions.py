@@ -10,7 +10,7 @@ import numpy as np
 from ...common import Array, Columns
 from ...subspace.approximation import Approximation
 from ...subspace.fitting import Pool
-from ...subspace.mixture import by_label, mixture_density, mixture_score
+from ...subspace.mixture import by_label, mixture_with_score
 from ...targets.posterior import Ensemble, Posterior
 
 
@@ -45,8 +45,7 @@ class Positions:
         components = approximation.components
         with posterior.timed("update"), np.errstate(all="ignore"):
             gradients = approximation.subspace.project_gradients(posterior.grid, ensemble.gradients)
-            logs, shares = mixture_density(components, w)
-            slopes = mixture_score(components, w, shares)
+            logs, _, slopes = mixture_with_score(components, w)
             log_weights = ensemble.log_likelihood - 0.5 * np.sum(w**2, axis=1) - logs
             xi, force = np.empty(w.shape), gradients - w - slopes
             for component, rows in by_label(components, labels):

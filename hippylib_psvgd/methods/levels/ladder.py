@@ -6,7 +6,7 @@ from ...parallel import failing_together
 from ...targets.posterior import CoarsePosterior, Posterior
 from ...targets.protocol import Rung
 from ...targets.stand_in import Correction, StandIn
-from .reduction import FullSpace, Reduction
+from .reduction import FullSpace, Functionals, Reduction
 
 MOST_AXES = 400
 """With more observations, only the combinations that the informed subspace moves are corrected."""
@@ -23,6 +23,7 @@ class Levels:
         """Whether the one rung is the user's own coarse model."""
         self._targets: dict[int, StandIn] = {}
         self._posteriors: dict[int, Posterior] = {}
+        self._functionals: dict[int, Functionals | None] = {}
         self._chains: tuple[tuple[int, int, bool], FullSpace] | None = None
 
     @classmethod
@@ -56,12 +57,20 @@ class Levels:
         self.target(rung).use(correction, self._fine.grid)
         return self._posteriors[rung]
 
+    def can_reduce(self, rung: int) -> bool:
+        if rung not in self._functionals:
+            stand_in = self.stand_in(rung, self.target(rung).correction or self.uncorrected(rung))
+            with self._fine.timed("levels"):
+                self._functionals = {rung: Functionals.of_coarse_field(stand_in)}
+        return self._functionals[rung] is not None
+
     def chains(self, rung: int, correction: Correction, reduced: bool) -> FullSpace:
         """Return the space that chains on this stand-in move in."""
         stand_in, key = self.stand_in(rung, correction), (rung, id(correction), reduced)
         if self._chains is None or self._chains[0] != key:
-            self._chains = None  # Its vectors make room for the next one's.
-            with self._fine.timed("levels"):
-                space = Reduction(self._fine, stand_in) if reduced else FullSpace(stand_in)
-            self._chains = key, space
+            self._chains = key, FullSpace(stand_in)
+            if reduced and self.can_reduce(rung) and (of_field := self._functionals[rung]):
+                with self._fine.timed("levels"):
+                    self._chains = key, (space := Reduction(self._fine, stand_in, of_field))
+                self._functionals[rung] = space.of_field  # The same, with no memory of its own.
         return self._chains[1]

@@ -25,6 +25,8 @@ from .reduction import FullSpace, Reduction
 from .weighing import moments_from
 
 Interpolate = Callable[[Columns], Columns]
+_MOST_SUMMED = 512
+"""Draws for what the interpolation lacks. It is a few percent, and their noise is in the errors."""
 _N_LINEAR = 2
 """Of the sums' fields: the first moment and its control."""
 
@@ -73,22 +75,27 @@ def _draws_and_sums(
     fine, coarse, sums = space.stand_in, outcome.draws, outcome.sums
     draws, step = coarse.thinned(fine, gaussian)
     n_sweeps, n_chains = draws.kept_points().shape[:2]
+    rest = np.zeros(0)
     centre, mean = outcome.gaussian.mean(), gaussian.mean()
     if sums is not None:
         n_groups, k = np.count_nonzero(sums.counts), sums.firsts.shape[2]
-        scale, rough = sums.counts.sum() / (n_sweeps * n_chains), sums.fields.copy()
+        count = min(n_sweeps, -(-_MOST_SUMMED // n_chains))
+        summed = [i * n_sweeps // count for i in range(count)]
+        scale, rough = sums.counts.sum() / (len(summed) * n_chains), sums.fields.copy()
         fields = np.zeros((*rough.shape[:2], fine.grid.width))
         tallies = Tally(space.posterior, outcome.gaussian, sums, 0), Tally(fine, gaussian, sums, 0)
     for sweep, trace in enumerate(draws.trace_of_points()):
         points = coarse.points[step * sweep, :n_chains] + centre
         residuals = coarse.residuals[step * sweep, :n_chains] * coarse.deviation
-        pairs = (points, residuals), (space.fields(points, "fields", sweep), space.lift(residuals))
+        # A draw of the rest serves twice, with either sign, which halves the time for it.
+        rest = -rest if sweep % 2 else space.unseen(n_chains, "fields", sweep)
+        pairs = (points, residuals), (space.lift(points) + rest, space.lift(residuals))
         draws.points[sweep] = pairs[1][0] - mean
         draws.residuals[sweep] = in_half_precision(pairs[1][1], draws.deviation)
-        if sums is None:
+        if sums is None or sweep not in summed:
             continue
         x, scores = (each[:, :k] for each in split_trace(trace)[1:])
-        groups = (sweep * n_chains + np.arange(n_chains)) % n_groups
+        groups = (summed.index(sweep) * n_chains + np.arange(n_chains)) % n_groups
         for tally, pair, into, sign in zip(tallies, pairs, (rough, fields), (-1, 1), strict=True):
             for i, term in list(enumerate(tally.pointwise(x, scores, *pair)))[_N_LINEAR:]:
                 for group, row in zip(groups, term, strict=True):

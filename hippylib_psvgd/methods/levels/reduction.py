@@ -8,7 +8,7 @@ and is drawn only where a field is needed.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -16,24 +16,21 @@ import scipy.linalg
 from ...common import Array, Columns, random_stream
 from ...parallel.world import rank_of
 from ...subspace.approximation import Approximation
-from ...subspace.informed import Subspace, orthonormal_remainder
+from ...subspace.informed import Subspace
 from ...targets.posterior import CoarsePosterior, Posterior
 from ...targets.protocol import Prior
 from ...targets.space import ArraySpace, Space
-from ...targets.stand_in import Correction, StandIn
+from ...targets.stand_in import StandIn
 from ..state import Outcome
 
 _MOST_FUNCTIONALS = 2000
 """Each takes two fine vectors, and their prior is a dense matrix."""
 _UNSEEN = 1e-4
 """A prior deviation that changes the residuals by less than this is left out."""
+_INDEPENDENT = 1e-11
+"""A variance below this share of the largest has too few digits."""
 _SMALL = 1e-3
 """The scale of the further functionals, so that the coarse field alone counts in the errors."""
-
-
-def is_worth_reducing(target: StandIn) -> bool:
-    coarse, fine = target.coarse.space.dimension, target.space.dimension
-    return coarse <= min(_MOST_FUNCTIONALS, fine / 3)
 
 
 class FullSpace:
@@ -65,14 +62,16 @@ class FullSpace:
 
 
 class Reduction(FullSpace):
-    """A point is z `root`, where z has a standard normal prior, and a field is z `basis`."""
+    """The chains move in the values of a stand-in's functionals."""
 
-    def __init__(self, fine: Posterior, stand_in: Posterior) -> None:
+    def __init__(self, fine: Posterior, stand_in: Posterior, of_field: Functionals) -> None:
         super().__init__(stand_in)
         target, correction, self._grid = stand_in.target, self.correction, fine.grid
         assert isinstance(target, StandIn)
         assert correction is not None
-        self._basis, self._dual, self._root = _functionals(stand_in, target, correction)
+        found = of_field.with_more(stand_in, np.vstack([correction.slopes, correction.tilt]))
+        self._basis, self._dual, self._root = found.basis, found.dual, found.root
+        self.of_field = found.first(len(of_field.root))
         self._inverse = np.linalg.inv(self._root)
         coarse, size = target.coarse, len(self._root)
         space = _Entries(coarse.space, size)
@@ -98,8 +97,12 @@ class Reduction(FullSpace):
         return self._white(points) @ self._basis
 
     def fields(self, points: Columns, *purpose: str | int) -> Columns:
-        draws = self.stand_in.draw(len(points), *purpose)  # type: ignore[arg-type]
-        return draws + (self._white(points) - self._grid.inner(draws, self._dual)) @ self._basis
+        return self.lift(points) + self.unseen(len(points), *purpose)
+
+    def unseen(self, n: int, *purpose: str | int) -> Columns:
+        """Return prior draws of the part of a field that the functionals do not see."""
+        draws = self.stand_in.draw(n, *purpose)  # type: ignore[arg-type]
+        return draws - self._grid.inner(draws, self._dual) @ self._basis
 
     def subspace(self, subspace: Subspace) -> Subspace:
         grid = self.posterior.grid
@@ -114,27 +117,53 @@ class Reduction(FullSpace):
         return self._grid.inner(duals, self._basis) @ self._inverse[self.posterior.grid.columns].T
 
 
-def _functionals(
-    stand_in: Posterior, target: StandIn, correction: Correction
-) -> tuple[Columns, Columns, Array]:
-    """Return a basis that is orthonormal under the prior, its dual, and the functionals' root."""
-    grid, coarse = stand_in.grid, target.coarse.space
-    owners = np.arange(coarse.dimension) % grid.n_groups
-    units = np.eye(coarse.dimension)[owners == grid.group][:, coarse.indices]
-    values = grid.to_columns(np.ascontiguousarray(target.restrict.transposed(units)), owners)
-    basis, dual = orthonormal_remainder(stand_in, values[:0], values[:0], values, 0.0)
-    if len(basis) < len(values):
-        raise np.linalg.LinAlgError("the model's parameter does not determine the coarse one")
-    root = grid.inner(basis, values)
-    del values
-    read = np.vstack([correction.slopes, correction.tilt])
-    more, duals = orthonormal_remainder(stand_in, basis, dual, read, _UNSEEN)
-    # Their axes can be rounding's choice, and a seed must give one result on any processes.
-    mixtures = random_stream(0, "functionals").standard_normal((len(read), len(more)))
-    left, _, right = grid.from_first(np.linalg.svd(grid.inner(more, read) @ mixtures))
-    turn, scale = (left @ right).T, _SMALL * np.linalg.norm(root) / len(root) ** 0.5
-    root = scipy.linalg.block_diag(root, scale * np.eye(len(more)))
-    return np.vstack([basis, turn @ more]), np.vstack([dual, turn @ duals]), root
+@dataclass(frozen=True)
+class Functionals:
+    """Their values are z `root` at the field z `basis`, where z has a standard normal prior."""
+
+    basis: Columns
+    dual: Columns
+    root: Array
+
+    @classmethod
+    def of_coarse_field(cls, stand_in: Posterior) -> Functionals | None:
+        """Return None if they are too many to pay, or not independent."""
+        target, grid = stand_in.target, stand_in.grid
+        assert isinstance(target, StandIn)
+        coarse = target.coarse.space
+        if coarse.dimension > min(_MOST_FUNCTIONALS, grid.dimension / 3):
+            return None
+        owners = np.arange(coarse.dimension) % grid.n_groups
+        units = np.eye(coarse.dimension)[owners == grid.group][:, coarse.indices]
+        duals = grid.to_columns(np.ascontiguousarray(target.restrict.transposed(units)), owners)
+        vectors = stand_in.covariance(duals)
+        squares, axes = grid.from_first(np.linalg.eigh(grid.inner(vectors, duals)))
+        if squares[0] < _INDEPENDENT * squares[-1]:
+            return None
+        root, inverse = (axes * squares**power @ axes.T for power in (0.5, -0.5))
+        return cls(inverse @ vectors, inverse @ duals, root)
+
+    def with_more(self, stand_in: Posterior, read: Columns) -> Functionals:
+        """Add what the functionals `read` see beyond these."""
+        grid = stand_in.grid
+        read = read - grid.inner(read, self.basis) @ self.dual
+        vectors = stand_in.covariance(read)
+        squares, axes = grid.from_first(np.linalg.eigh(grid.inner(vectors, read)))
+        kept = squares > max(_UNSEEN**2, _INDEPENDENT * squares[-1])
+        # Those axes can be rounding's choice, and a seed must give one result on any processes.
+        mixtures = random_stream(0, "functionals").standard_normal((len(read), kept.sum()))
+        left, _, right = grid.from_first(np.linalg.svd(axes[:, kept].T @ mixtures))
+        weights = (axes[:, kept] / np.sqrt(squares[kept]) @ left @ right).T
+        scale = _SMALL * np.linalg.norm(self.root) / len(self.root) ** 0.5
+        root = scipy.linalg.block_diag(self.root, scale * np.eye(len(weights)))
+        basis, dual = np.empty((2, len(root), grid.width))
+        for stack, first, more in ((basis, self.basis, vectors), (dual, self.dual, read)):
+            stack[: len(first)] = first
+            np.matmul(weights, more, out=stack[len(first) :])
+        return Functionals(basis, dual, root)
+
+    def first(self, count: int) -> Functionals:
+        return Functionals(self.basis[:count], self.dual[:count], self.root[:count, :count])
 
 
 class _Entries(ArraySpace):

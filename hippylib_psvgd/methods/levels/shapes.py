@@ -20,6 +20,7 @@ from ..search.walks import heights_at, walks
 from ..state import Outcome, Settings
 
 _DRAWS_A_COMPONENT = 4
+_OTHER_WEIGHTS = "it gives the model's modes or tails other weights"
 
 
 def why_shapes_differ(
@@ -37,27 +38,18 @@ def why_shapes_differ(
     grid = posterior.grid
     assert outcome.bridge is not None
     known = outcome.bridge.approximation
-    labels = np.repeat(np.arange(len(known.components)), _DRAWS_A_COMPONENT)
-    points = known.draws(grid, posterior.draw(len(labels), "mode weights"), labels)
-    fine, rough = (each.evaluate(points, precondition=False) for each in (posterior, coarse))
-    with np.errstate(invalid="ignore"):
-        gaps = (fine.log_likelihood - rough.log_likelihood).reshape(-1, _DRAWS_A_COMPONENT)
-    # A draw beyond a wall says nothing of its component's mass.
-    usable = (known.log_weights(grid, rough) > -SEARCH.negligible).reshape(gaps.shape)
-    usable[:, 0] |= ~usable.any(axis=1)
-    shifts = np.array([np.median(row[kept]) for row, kept in zip(gaps, usable, strict=True)])
-    level = shifts[np.argmax(weights_of(known.components))]
-    if not np.all(np.abs(shifts - level) < np.log(LEVELS.max_weight) / 2):
-        return "it gives the model's modes or tails other weights"
-
+    if middle and starts is not None and _follows(middle, starts, outcome):
+        if _level_between(posterior, middle, known, 1) is None:
+            return _OTHER_WEIGHTS
+        posterior, starts = middle, None  # It is quick enough without a scout.
+    if (level := _level_between(posterior, coarse, known, _DRAWS_A_COMPONENT)) is None:
+        return _OTHER_WEIGHTS
     known = replace(
         known, components=[replace(c, log_mass=c.log_mass + level) for c in known.components]
     )
     kept = np.concatenate(outcome.draws.kept_points()[-4:]) + outcome.gaussian.mean()
     log_weights = level + split_trace(outcome.draws.trace_of_points()[-4:])[0].ravel()
     log_weights -= known.log_density(known.subspace.project(grid, kept))
-    if middle and starts is not None and _follows(middle, starts, outcome):
-        posterior = middle
     scout = coarse if starts is not None and _follows(coarse, starts, outcome) else None
     search = search_modes(posterior, settings, known, log_weights, scout)
     if search.n_new or not search.complete:
@@ -65,6 +57,23 @@ def why_shapes_differ(
     if _tail_gap(posterior, coarse, known, level) > LEVELS.max_tail_gap:
         return "its tails are not the model's"
     return None
+
+
+def _level_between(
+    above: Posterior, below: Posterior, known: Approximation, n_draws: int
+) -> float | None:
+    """Return the gap between two log-likelihoods; None unless it is alike in every component."""
+    labels = np.repeat(np.arange(len(known.components)), n_draws)
+    points = known.draws(above.grid, above.draw(len(labels), "mode weights"), labels)
+    fine, rough = (each.evaluate(points, precondition=False) for each in (above, below))
+    with np.errstate(invalid="ignore"):
+        gaps = (fine.log_likelihood - rough.log_likelihood).reshape(-1, n_draws)
+    # A draw beyond a wall says nothing of its component's mass.
+    usable = (known.log_weights(above.grid, rough) > -SEARCH.negligible).reshape(gaps.shape)
+    usable[:, 0] |= ~usable.any(axis=1)
+    shifts = np.array([np.median(row[kept]) for row, kept in zip(gaps, usable, strict=True)])
+    level = float(shifts[np.argmax(weights_of(known.components))])
+    return level if np.all(np.abs(shifts - level) < np.log(LEVELS.max_weight) / 2) else None
 
 
 def _follows(coarse: Posterior, starts: Ensemble, outcome: Outcome) -> bool:

@@ -7,7 +7,6 @@ Wherever a level turns out not to serve, the run starts again on the next, and a
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -15,6 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...common import Array, Columns
+from ...estimates.draws import affordable_draws
 from ...estimates.moments import Moments
 from ...estimates.weights import (
     Weighed,
@@ -28,6 +28,7 @@ from ...targets.posterior import Ensemble, OutOfEvaluations, Posterior
 from ...targets.stand_in import Correction
 from ..default.phases import GaussianPosterior, Optimising, Sampling
 from ..lasting import Lasting
+from ..search.lbfgs import climb
 from ..search.newton import Ascent, find_mode
 from ..state import (
     Finished,
@@ -42,15 +43,17 @@ from ..state import (
 )
 from .anchoring import Anchor, fit_correction, matched_at
 from .lifting import lifted
-from .reduction import FullSpace, is_worth_reducing
+from .reduction import FullSpace
 from .shapes import why_shapes_differ
 from .weighing import corrected_moments, shortfall, weigh
 
-_PILOT_DRAWS, _USUALLY_WEIGHED, _MOST_WEIGHED = 32, 400, 1000
+_PILOT_DRAWS, _USUALLY_WEIGHED, _MOST_WEIGHED = 32, 400, 1500
 _WORK_OF_A_FIELD = 0.1
 """Of a fine evaluation: what the prior and the sums take for a draw on any level."""
 _CORRECTION_SHARES = 0.1, 0.6
 """The least and the most of the squared tolerance that is left for the correction's error."""
+_MARGIN = 0.05
+"""Of the squared tolerance."""
 _SPENT = 0.8
 """Of the stand-in's budget. A sweep may take much of the rest."""
 _NOT_WEIGHED = (
@@ -72,7 +75,7 @@ class Anchoring(State):
         if isinstance(anchor := self._anchor(posterior, settings), str):
             return self.set_aside(posterior, settings, anchor)
         correction, variance = fit_correction(posterior, rung, anchor)
-        limit = min(LEVELS.max_weight_variance, _MOST_WEIGHED * settings.tolerance**2)
+        limit = min(LEVELS.max_weight_variance, _most_weighed(posterior) * settings.tolerance**2)
         while variance > limit and rung + 1 < len(levels):
             correction, variance = fit_correction(posterior, rung := rung + 1, anchor)
         origin, middle = replace(self, rung=rung), None
@@ -83,7 +86,7 @@ class Anchoring(State):
             middle = middle if theirs < variance else None
         del anchor
         # A quantity needs a whole field at every draw.
-        reduced = not settings.quantities and _can_reduce(posterior, rung, correction)
+        reduced = not settings.quantities and levels.can_reduce(rung)
         space = levels.chains(rung, correction, reduced)
         chains = space.posterior
         points = self.starts.points, correction.anchor[None]
@@ -107,9 +110,7 @@ class Anchoring(State):
         if not self.warm and (guess := posterior.target.guess) is not None:
             start = posterior.grid.from_first_group(guess[None])[0] - posterior.prior_mean
         matched = matched_at(posterior, self.rung, start)
-        space = posterior.levels.chains(
-            self.rung, matched, _can_reduce(posterior, self.rung, matched)
-        )
+        space = posterior.levels.chains(self.rung, matched, reduced=True)
         first = space.posterior.evaluate(space.project(start[None]))
         if first.failed[0]:
             return "its solves fail"
@@ -141,12 +142,9 @@ class Anchoring(State):
         return replace(outcome, particles=outcome.particles[rows])
 
 
-def _can_reduce(posterior: Posterior, rung: int, correction: Correction) -> bool:
-    if is_worth_reducing(posterior.levels.target(rung)):
-        with suppress(np.linalg.LinAlgError):
-            posterior.levels.chains(rung, correction, True)
-            return True
-    return False
+def _most_weighed(posterior: Posterior) -> int:
+    """Return how many draws to count on, where the level that weighs them all is cheap."""
+    return min(_MOST_WEIGHED, affordable_draws(posterior.grid.dimension))
 
 
 def _completed(posterior: Posterior, starts: Ensemble, n: int) -> Ensemble:
@@ -204,7 +202,7 @@ class CoarseSampling(State):
 
     def there(self, posterior: Posterior, settings: Settings) -> tuple[Posterior, Settings]:
         """Return the posterior that the chains sample, and the settings of their run."""
-        usual = _MOST_WEIGHED if self.middle else _USUALLY_WEIGHED
+        usual = _USUALLY_WEIGHED if posterior.levels.is_given else _most_weighed(posterior)
         share = (self.variance or 0.0) / (usual * settings.tolerance**2)
         factor = self.squeeze * float(np.sqrt(1 - np.clip(share, *_CORRECTION_SHARES)))
         return self.space(posterior).posterior, replace(
@@ -268,7 +266,7 @@ class CoarseSampling(State):
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         outcome = self.outcome(posterior, settings)
         outcome.problems.append(_NOT_WEIGHED)
-        return replace(outcome, bridge=None)
+        return replace(outcome, bridge=None, map_point=None)
 
 
 @dataclass(frozen=True)
@@ -280,6 +278,8 @@ class ImportanceWeighting(State):
     """Draws for the first of those levels to weigh."""
     searched: bool = False
     """Whether the two models' modes and tails have been compared."""
+    map_point: Columns | None = None
+    """The model's own."""
 
     @classmethod
     def resuming(cls, sampled: CoarseSampling, weighed: Weighed) -> ImportanceWeighting:
@@ -295,13 +295,17 @@ class ImportanceWeighting(State):
         if not (outcome.exact and outcome.controlled):  # Weights cannot mend a wall of its own.
             return set_aside("its posterior is not smooth, or could not be sampled")
         report = {"phase": "weighing", "misfit": _misfit(outcome)}
-        if not self.weighed and (longer := self._sampling_on(posterior, settings, outcome)):
+        own, tolerance = max(outcome.moments.relative_errors(posterior.grid)), settings.tolerance
+        no_room = not (self.weighed or outcome.problems) and own**2 > (1 - _MARGIN) * tolerance**2
+        if no_room and (longer := self._sampling_on(posterior, settings, own, 2 * _MARGIN)):
             return longer, report | {"phase": "coarse sampling"}
+        map_point = self.map_point
         if not self.searched:
             starts = None if sampled.origin.warm else sampled.origin.starts
             middle = ladder[1] if sampled.middle else None
             if reason := why_shapes_differ(posterior, ladder[0], middle, settings, outcome, starts):
                 return set_aside(reason)
+            map_point = _polished(posterior, outcome)
         levels = self._weighed_enough(posterior, ladder, outcome)
         variance = sum(_variance(each.log_weights) for each in levels)
         heaviest = max(each.weights().max() for each in levels)
@@ -313,24 +317,33 @@ class ImportanceWeighting(State):
         first, last = (each.log_weights.size for each in (levels[0], levels[-1]))
         report |= {"weight_variance": variance, "error": error}
         report["remaining"] = int(max(growth - 1, 0) * last)
-        needed = first * float(np.clip(1.1 * growth, 1.2, 2.0))
-        state = ImportanceWeighting(sampled, levels, needed, True)
+        needed = first * float(np.clip(1.1 * growth, 1.2, 4.0 if sampled.middle else 2.0))
+        state = ImportanceWeighting(sampled, levels, needed, True, map_point)
         if growth <= 1 or outcome.problems:
             return Finished(state, Stop.CONVERGED), report
-        if len(levels[-1].sweeps) == len(outcome.draws.kept_points()):
-            return set_aside(f"all {last:,} kept draws were too few for the correction")
-        return state, report
+        n_kept = len(outcome.draws.kept_points())
+        if len(levels[0].sweeps) < n_kept:
+            return state, report
+        lower = corrected_moments(ladder[0], outcome, levels[:1])[0].relative_errors(posterior.grid)
+        if len(levels[-1].sweeps) < n_kept and max(lower) ** 2 < (1 - _MARGIN) * tolerance**2:
+            return state, report
+        share = (error**2 - own**2) / tolerance**2 + 2 * _MARGIN
+        if error > tolerance and (longer := self._sampling_on(posterior, settings, own, share)):
+            return longer, report | {"phase": "coarse sampling"}
+        return set_aside(f"all {first:,} kept draws were too few for the correction")
 
     def _sampling_on(
-        self, posterior: Posterior, settings: Settings, outcome: Outcome
+        self, posterior: Posterior, settings: Settings, error: float, share: float
     ) -> CoarseSampling | None:
-        """Go back to the chains if their own error leaves no room for the weights'."""
-        sampled, error = self.sampled, max(outcome.moments.relative_errors(posterior.grid))
-        if outcome.problems or error <= settings.tolerance * (1 - _CORRECTION_SHARES[0] / 2) ** 0.5:
+        """Go back to the chains, until their `error` leaves this share for the correction's."""
+        if share > 1 - 4 * _MARGIN:
             return None
-        chains, there = sampled.there(posterior, settings)
-        theirs = max(sampled.inner.conclude(chains, there).moments.relative_errors(chains.grid))
-        longer = replace(sampled, squeeze=sampled.squeeze * min(theirs / error, 0.95))
+        chains, there = self.sampled.there(posterior, settings)
+        theirs = max(
+            self.sampled.inner.conclude(chains, there).moments.relative_errors(chains.grid)
+        )
+        wanted = theirs / error * settings.tolerance * (1 - share) ** 0.5
+        longer = replace(self.sampled, squeeze=self.sampled.squeeze * wanted / there.tolerance)
         return longer if longer.resumed_inner(posterior, settings) else None
 
     def _weighed_enough(
@@ -397,7 +410,21 @@ class ImportanceWeighting(State):
             quantities=quantities,
             bridge=outcome.bridge and replace(outcome.bridge, shift=log_evidence_ratio(levels)),
             draw_corrections=corrections,
+            map_point=self.map_point,
         )
+
+
+def _polished(posterior: Posterior, outcome: Outcome) -> Columns | None:
+    """Climb from the stand-in's MAP point to the model's, which takes a few solves."""
+    if outcome.map_point is None or outcome.bridge is None:
+        return None
+    known = outcome.bridge.approximation
+    w = known.subspace.project(posterior.grid, outcome.map_point[None])
+    mode = min(known.modes, key=lambda each: np.sum(each.straightened(w) ** 2))
+    start = posterior.evaluate(outcome.map_point[None])
+    never = np.zeros(1, bool)
+    ends, heights = climb(posterior, known.gaussian(mode)[0], start, lambda _: never, -np.inf)
+    return ends.points[0] if np.isfinite(heights[0]) else None
 
 
 def _shortfall(

@@ -6,10 +6,13 @@ from functools import reduce
 
 import numpy as np
 
+from ...common import Array, Columns
 from ...estimates.convergence import MANY_CHAINS
+from ...estimates.draws import split_trace
 from ...estimates.moments import Moments, controls_contradicted, estimate_moments
 from ...estimates.sums import Sums, Tally
 from ...estimates.weights import Weighed
+from ...parallel import Grid
 from ...targets.posterior import Posterior
 from ..default.stopping import direction_limit
 from ..state import Outcome, Settings
@@ -39,20 +42,41 @@ def weigh(
     weighted = plain.blank()
     rows, level = [*before.log_weights] if before else [], before.level if before else None
     for sweep in sweeps[done:]:
-        fine, coarse = (each.evaluate(kept[sweep] + gaussian.mean()) for each in (above, below))
-        logs = np.nan_to_num(
-            fine.log_likelihood - coarse.log_likelihood, nan=-np.inf, neginf=-np.inf
-        )
-        level = float(np.median(logs)) if level is None else level
+        points = kept[sweep] + gaussian.mean()
         chains = len(rows) * n_chains % n_groups + np.arange(n_chains)
         weights = np.exp(under.log_weights[len(rows)]) if under else np.ones(n_chains)
+        fine = above.evaluate(points)
+        rough = None if under else _as_kept(grid, outcome, sweep, points, chains, plain)
+        if rough is None:
+            coarse = below.evaluate(points)
+            plain.visit(chains, gaussian.locate(grid, coarse), weights)
+            rough = coarse.log_likelihood
+        with np.errstate(invalid="ignore"):
+            logs = np.nan_to_num(fine.log_likelihood - rough, nan=-np.inf, neginf=-np.inf)
+        level = float(np.median(logs)) if level is None else level
         rows.append(np.minimum(logs - level, 100.0))
-        plain.visit(chains, gaussian.locate(grid, coarse), weights)
         weighted.visit(chains, gaussian.locate(grid, fine), weights * np.exp(rows[-1]))
     sums = [plain.sums, weighted.sums]
     if before:
         sums = [_added(*pair) for pair in zip(sums, (before.plain, before.weighted), strict=True)]
     return Weighed(sweeps, np.array(rows), level or 0.0, *sums)
+
+
+def _as_kept(
+    grid: Grid, outcome: Outcome, sweep: int, points: Columns, chains: Array, plain: Tally
+) -> Array | None:
+    """Add a sweep by what was kept of it, and return its log-likelihoods; or None."""
+    draws, (n_groups, _, k) = outcome.draws, plain.sums.firsts.shape
+    residuals = draws.residuals[sweep] * draws.deviation
+    if (
+        outcome.draw_bias is not None
+        or len(chains) > n_groups
+        or grid.sum(np.sum(~np.isfinite(residuals)))
+    ):
+        return None
+    log_likelihoods, x, scores = split_trace(draws.trace_of_points()[sweep])
+    plain.add(chains % n_groups, np.ones(len(x)), x[:, :k], scores[:, :k], points, residuals)
+    return log_likelihoods
 
 
 def _added(first: Sums, second: Sums) -> Sums:

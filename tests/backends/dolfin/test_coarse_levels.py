@@ -1,0 +1,145 @@
+"""The coarse levels that a model makes of itself, and the solves of several particles at once."""
+
+import dolfin as dl
+import hippylib as hp
+import level_models
+import models
+import numpy as np
+import pytest
+import user_models
+import wrapped_kinds
+from support import sample
+
+import hippylib_psvgd as psvgd
+from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends.dolfin.accelerated import lanes
+from hippylib_psvgd.fem import StudentMisfit
+from hippylib_psvgd.problems import elliptic
+from hippylib_psvgd.targets.transfer import nearest_entries
+
+
+@pytest.fixture(autouse=True)
+def small_meshes(monkeypatch):
+    level_models.coarsen_small_meshes(monkeypatch.setattr)
+
+
+def draws(target, n):
+    return target.prior.mean + target.prior.draw([np.random.default_rng(i) for i in range(n)])
+
+
+def with_misfit(build, change):
+    def changed(cells):
+        model = build(cells)
+        model.misfit = change(model.misfit, model.problem.Vh[hp.STATE])
+        return model
+
+    return changed
+
+
+def image(_, space):
+    data = dl.interpolate(dl.Expression("1 + x[1]", degree=1), space).vector()
+    return hp.ContinuousStateObservation(space, dl.dx, [], data, 0.01)
+
+
+def student(misfit, _):
+    return StudentMisfit(misfit.B, misfit.d, misfit.noise_variance)
+
+
+def gamma(misfit, _):
+    return hp.MultDiscreteStateObservation(misfit.B, misfit.d, 100.0)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        level_models.layered,
+        level_models.nonlinear,
+        level_models.cube,
+        level_models.evolving,
+        lambda cells: psvgd.bounded(level_models.nonlinear(cells), -0.1, 0.3),
+        *(with_misfit(level_models.nonlinear, each) for each in (image, student, gamma)),
+    ],
+)
+def test_a_level_is_the_same_model_on_the_nested_mesh(build):
+    level = as_target(build(16)).likelihood.coarse_levels()[-1].build()
+    by_hand = as_target(build(8), accelerate=False)
+    points, order = draws(by_hand, 3), nearest_entries(by_hand.space, level.space)
+    assert sorted(order) == [*range(by_hand.space.dimension)]
+    (values, gradients), expected = level.evaluate(points[:, order]), by_hand.evaluate(points)
+    assert values == pytest.approx(expected[0], rel=1e-5)
+    assert gradients == pytest.approx(expected[1][:, order], abs=1e-4 * np.abs(gradients).max())
+
+
+def pumped(cells):
+    pumps = {"pumps": np.array([[0.33, 0.52]]), "rates": np.array([2.0]), "transmissivity": 1.0}
+    return elliptic.build(cells, points=np.array([[0.8, 0.5], [0.5, 0.2]]), noise=0.1, **pumps)
+
+
+@pytest.mark.parametrize("build", [pumped, wrapped_kinds.point_source])
+def test_a_point_source_keeps_its_strength(build):
+    fine = as_target(build(24))
+    level = fine.likelihood.coarse_levels()[-1].build()
+    found, expected = (
+        each.likelihood.observations.residuals(np.zeros((1, each.space.dimension)))[0]
+        + fine.likelihood.observations.data
+        for each in (level, fine)
+    )
+    assert np.median(np.abs(found - expected)) < 0.02 * np.ptp(np.append(expected, 0))
+
+
+class OwnCost(hp.DiscreteStateObservation):
+    def cost(self, x):
+        return super().cost(x)
+
+
+@pytest.mark.parametrize(
+    ("build", "options", "reason"),
+    [
+        (user_models.mixed_darcy, {}, "Raviart-Thomas elements"),
+        (
+            with_misfit(level_models.nonlinear, lambda old, _: OwnCost(old.B, old.d, 1.0)),
+            {},
+            "OwnCost, is not a stock one",
+        ),
+        (level_models.nonlinear, {"prior_scale": "unknown"}, "with unknown prior scale"),
+    ],
+)
+def test_a_model_that_cannot_be_coarsened_is_told_why(build, options, reason):
+    summary = sample(build(8), max_evaluations=600, **options).summary()
+    assert reason in summary["path"]
+    assert len(summary["levels"]) == 1
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        level_models.layered,
+        level_models.nonlinear,
+        level_models.evolving,
+        with_misfit(level_models.nonlinear, student),
+    ],
+)
+def test_particles_in_lanes_get_the_stock_answers(build, monkeypatch):
+    monkeypatch.setattr(lanes, "_FEWEST_CELLS", 0)
+    target, stock = (as_target(build(4), accelerate) for accelerate in (True, False))
+    points = draws(target, 19)
+    assert target.likelihood.batched
+    (values, gradients), expected = target.evaluate(points), stock.evaluate(points)
+    assert values == pytest.approx(expected[0], rel=1e-8)
+    assert gradients == pytest.approx(expected[1], abs=1e-7 * np.abs(gradients).max())
+
+
+def test_a_lane_that_fails_spoils_no_other(monkeypatch):
+    def form(u, m, p):
+        return (dl.inner(dl.grad(u), dl.grad(p)) + m * u * p - p) * dl.dx
+
+    monkeypatch.setattr(lanes, "_FEWEST_CELLS", 0)
+    space = models.space(models.square())
+    model = models.observed(models.problem_of(space, space, form), models.narrow_prior(space))
+    target, stock = (as_target(model, accelerate) for accelerate in (True, False))
+    points = draws(target, 16)
+    points[3], points[12] = -30.0, np.nan  # An indefinite matrix, and no matrix at all.
+    assert target.likelihood.batched
+    values = target.evaluate(points)[0]
+    assert np.flatnonzero(np.isnan(values)).tolist() == [12]
+    assert values == pytest.approx(stock.evaluate(points)[0], rel=1e-8, nan_ok=True)

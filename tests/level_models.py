@@ -1,0 +1,85 @@
+"""Models whose coarse levels are known: on a nested mesh, they are the same model built there."""
+
+import dolfin as dl
+import hippylib as hp
+import models
+import numpy as np
+
+from hippylib_psvgd.backends.dolfin.coarse import model as coarsening
+
+WELLS = np.random.default_rng(0).uniform(0.1, 0.9, (12, 3))
+
+
+def coarsen_small_meshes(set_value=setattr):
+    set_value(coarsening, "_FEWEST_VERTICES", 20)
+    set_value(coarsening, "_WORTH_COARSENING", 0)
+
+
+def observed(problem, prior, noise=0.02):
+    observe = models.observer(problem.Vh[0], WELLS[:, : prior.Vh.mesh().geometry().dim()])
+    data = observe * problem.generate_state()
+    first, last = data.local_range()
+    places = (
+        observe
+        * dl.interpolate(
+            dl.Expression("x[0]", degree=1, mpi_comm=data.mpi_comm()), problem.Vh[0]
+        ).vector()
+    )
+    dl.as_backend_type(data).vec().setArray(1.5 + places.get_local()[: last - first] / 4)
+    return hp.Model(problem, prior, hp.DiscreteStateObservation(observe, data, noise**2))
+
+
+def layered(cells, comm=dl.MPI.comm_world, noise=0.3):
+    """Subdomains, a marked boundary, a coefficient, a source and boundary values that vary."""
+    mesh = models.square(comm, cells)
+    state, parameter = models.space(mesh, 2), models.space(mesh)
+    zones, sides = dl.MeshFunction("size_t", mesh, 2, 0), dl.MeshFunction("size_t", mesh, 1, 0)
+    dl.AutoSubDomain(lambda x: x[0] < 0.5 + 1e-9).mark(zones, 1)
+    dl.AutoSubDomain(lambda x, edge: edge and x[1] > 1 - 1e-9 and x[0] > 0.25 - 1e-9).mark(sides, 3)
+    dx, ds = dl.dx(subdomain_data=zones, degree=4), dl.ds(subdomain_data=sides)
+    slope = dl.Expression("1 + x[0] + x[1]", degree=1, mpi_comm=comm)
+    thickness, (x, _) = dl.interpolate(slope, parameter), dl.SpatialCoordinate(mesh)
+
+    def form(u, m, p):
+        flow = thickness * dl.exp(m) * dl.inner(dl.grad(u), dl.grad(p))
+        return flow * dx(0) + 3 * flow * dx(1) - slope * p * dx + (u - 2 * x) * p * ds(3)
+
+    bc, bc0 = (dl.DirichletBC(state, v, lambda x: x[1] < 1e-9) for v in (slope, dl.Constant(0)))
+    problem = hp.PDEVariationalProblem([state, parameter, state], form, bc, bc0, True)
+    return observed(problem, hp.BiLaplacianPrior(parameter, 0.3, 2.0), noise)
+
+
+def nonlinear(cells):
+    space = models.space(models.square(cells=cells))
+
+    def form(u, m, p):
+        return models.darcy(u, m, p) + 0.1 * u**3 * p * dl.dx
+
+    return observed(models.problem_of(space, space, form, False), models.narrow_prior(space))
+
+
+def cube(cells):
+    space = models.space(dl.UnitCubeMesh(*[cells // 2] * 3))
+    return observed(models.problem_of(space, space), models.narrow_prior(space))
+
+
+class Step:
+    dt = 0.1
+
+    def __init__(self):
+        self.rate = dl.Expression("t * (1 + x[0])", t=0.0, degree=1)
+
+    def __call__(self, u, before, m, p, t):
+        self.rate.t = t
+        return ((u - before) / self.dt - self.rate) * p * dl.dx + models.darcy(u, m, p)
+
+
+def evolving(cells):
+    space = models.space(models.square(cells=cells))
+    steady, start = models.problem_of(space, space), dl.Expression("1 + x[1]", degree=1)
+    problem = hp.TimeDependentPDEVariationalProblem(
+        [space] * 3, Step(), steady.bc, steady.bc0, dl.interpolate(start, space), 0.0, 0.3, True
+    )
+    prior = models.narrow_prior(space)
+    parts = [observed(steady, prior).misfit for _ in range(2)]
+    return hp.Model(problem, prior, hp.MisfitTD(parts, problem.times[[1, 3]]))
