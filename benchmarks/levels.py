@@ -22,7 +22,7 @@ from scipy.spatial import cKDTree
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.parallel import limited_threads
-from hippylib_psvgd.problems import elliptic
+from hippylib_psvgd.problems import elliptic, subsurface
 from hippylib_psvgd.problems._domain import facets
 from hippylib_psvgd.problems.meshes import read_mesh
 from hippylib_psvgd.readers.observations import read_observations, read_pumping
@@ -66,8 +66,8 @@ def valley(parts, seed):
 
 
 def build(kind, cells, number):
-    if kind in ("subsurface", "elliptic"):
-        return globals()[kind].build(cells, seed=number, tuned=False)
+    if problem := {"subsurface": subsurface, "elliptic": elliptic}.get(kind):
+        return problem.build(cells, seed=number, tuned=False)
     return (valley if kind == "valley" else user_models.KINDS[kind])(cells, number)
 
 

@@ -45,10 +45,13 @@ class Weighed:
         surplus = weighted.counts / mean_weight - plain.counts
         changed = {}
         for name in ("firsts", "seconds", "fields"):
-            change = getattr(weighted, name) / mean_weight - getattr(plain, name)
-            change -= np.multiply.outer(surplus, getattr(sums, name).sum(axis=0) / total)
             changed[name] = getattr(sums, name).copy()
-            changed[name][:n] += total / plain.counts.sum() * change
+            mean = changed[name].sum(axis=0) / total
+            for group in range(n):
+                change = getattr(weighted, name)[group] / mean_weight - getattr(plain, name)[group]
+                changed[name][group] += (
+                    total / plain.counts.sum() * (change - surplus[group] * mean)
+                )
         return replace(sums, **changed)
 
 

@@ -78,7 +78,7 @@ def _nearest(old: Array, new: Array) -> Any:
 
 def interpolation(old: Array, new: Array) -> Any:
     """Return the piecewise linear map between two sets of (coordinates..., component) rows."""
-    transfer = scipy.sparse.lil_matrix((len(new), len(old)))
+    transfer = scipy.sparse.csr_matrix((len(new), len(old)))
     for component in np.unique(new[:, -1]):
         rows, columns = (np.flatnonzero(each[:, -1] == component) for each in (new, old))
         if len(columns) == 0:

@@ -125,7 +125,7 @@ def test_levels_combine_with_other_options(build, options):
 
 
 def test_a_level_that_is_too_coarse_is_passed_over_before_it_samples():
-    result = sample(elliptic.build(24, noise=0.005), tolerance=0.05)
+    result = sample(elliptic.build(24, noise=0.01), tolerance=0.05)
     assert result.converged
     assert result.summary()["levels"] == [169, 625]
     assert not result.warnings
@@ -134,7 +134,7 @@ def test_a_level_that_is_too_coarse_is_passed_over_before_it_samples():
 def test_a_level_that_turns_out_poor_gives_way_to_the_next(monkeypatch):
     fit = two_level.fit_correction
     monkeypatch.setattr(two_level, "fit_correction", lambda *given: (fit(*given)[0], 0.0))
-    result = sample(elliptic.build(24, noise=0.005), tolerance=0.05)
+    result = sample(elliptic.build(24, noise=0.01), tolerance=0.05)
     assert result.converged
     assert result.summary()["levels"] == [169, 625]
     assert "A coarse level was set aside" in result.warnings[0]

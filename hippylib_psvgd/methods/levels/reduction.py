@@ -20,7 +20,7 @@ from ...subspace.informed import Subspace
 from ...targets.posterior import CoarsePosterior, Posterior
 from ...targets.protocol import Prior
 from ...targets.space import ArraySpace, Space
-from ...targets.stand_in import StandIn
+from ...targets.stand_in import Correction, StandIn
 from ..state import Outcome
 
 _MOST_FUNCTIONALS = 2000
@@ -54,6 +54,10 @@ class FullSpace:
         """Return a draw of the field at each point."""
         return points
 
+    def finer(self, stand_in: Posterior) -> Posterior:
+        """Return another level's posterior in this space."""
+        return stand_in
+
     def subspace(self, subspace: Subspace) -> Subspace:
         return subspace
 
@@ -69,6 +73,7 @@ class Reduction(FullSpace):
         target, correction, self._grid = stand_in.target, self.correction, fine.grid
         assert isinstance(target, StandIn)
         assert correction is not None
+        self._fine = fine
         found = of_field.with_more(stand_in, np.vstack([correction.slopes, correction.tilt]))
         self._basis, self._dual, self._root = found.basis, found.dual, found.root
         self.of_field = found.first(len(of_field.root))
@@ -84,11 +89,28 @@ class Reduction(FullSpace):
                 indices > last, values, to_user(values, np.minimum(indices, last))
             )
         self.posterior = CoarsePosterior(fine, reduced, stand_in.budget)
+        reduced.use(self._corrected(correction), self.posterior.grid)
+
+    def finer(self, stand_in: Posterior) -> Posterior:
+        """It sees the mean of the fields that have these functionals."""
+        target, own, grid = stand_in.target, self.posterior.target, self._grid
+        assert isinstance(target, StandIn)
+        assert target.correction is not None
+        owners = np.arange(len(self._basis)) % grid.n_groups
+        values = grid.in_order(target.restrict(grid.to_rows(self._basis, owners)), owners)
+        origin = target.restrict(target.prior.mean[None])[0]
+        restrict = _Affine(own.prior.mean, self._inverse @ np.array(values), origin)
+        posterior = CoarsePosterior(
+            self._fine, target.on(own.prior, own.space, restrict), stand_in.budget
+        )
+        assert isinstance(posterior.target, StandIn)
+        posterior.target.use(self._corrected(target.correction), posterior.grid)
+        return posterior
+
+    def _corrected(self, correction: Correction) -> Correction:
         slopes, (tilt,) = map(self._project_duals, (correction.slopes, correction.tilt[None]))
         anchor = self.project(correction.anchor[None])[0]
-        reduced.use(
-            replace(correction, anchor=anchor, slopes=slopes, tilt=tilt), self.posterior.grid
-        )
+        return replace(correction, anchor=anchor, slopes=slopes, tilt=tilt)
 
     def project(self, points: Columns) -> Columns:
         return self._grid.inner(points, self._dual) @ self._root[:, self.posterior.grid.columns]
@@ -186,6 +208,19 @@ class _Leading:
 
     def transposed(self, rows: Array) -> Array:
         return np.hstack([rows, np.zeros((len(rows), self._width - self._count))])
+
+
+@dataclass(frozen=True)
+class _Affine:
+    centre: Array
+    matrix: Array
+    image: Array
+
+    def __call__(self, rows: Array) -> Array:
+        return self.image + (rows - self.centre) @ self.matrix
+
+    def transposed(self, rows: Array) -> Array:
+        return rows @ self.matrix.T
 
 
 class _DensePrior(Prior):

@@ -18,30 +18,45 @@ from ...targets.posterior import Ensemble, Posterior
 from ..search.modes import search_modes
 from ..search.walks import heights_at, walks
 from ..state import Outcome, Settings
+from .reduction import FullSpace
 
 _DRAWS_A_COMPONENT = 4
 _OTHER_WEIGHTS = "it gives the model's modes or tails other weights"
 
 
 def why_shapes_differ(
-    posterior: Posterior,
-    coarse: Posterior,
-    middle: Posterior | None,
+    ladder: list[Posterior],
+    space: FullSpace,
     settings: Settings,
-    outcome: Outcome,
+    outcomes: tuple[Outcome, Outcome],
     starts: Ensemble | None,
 ) -> str | None:
     """Return a reason to set the coarse model aside. `starts` are prior draws, solved finely.
 
-    A `middle` level searches in the model's place, if it follows the model out to those draws.
+    The `outcomes` are in the chains' space and in the model's. A middle level searches in the
+    model's place, and in the chains' space, if it follows the model out to those prior draws.
     """
-    grid = posterior.grid
+    own, outcome = outcomes
+    if len(ladder) > 2 and starts is not None:
+        middle = space.finer(ladder[1])
+        if _follows(middle, replace(starts, points=space.project(starts.points)), outcome):
+            assert outcome.bridge is not None
+            if _level_between(ladder[2], ladder[1], outcome.bridge.approximation, 1) is None:
+                return _OTHER_WEIGHTS
+            return _searched(middle, space.posterior, settings, own, None)
+    scout = ladder[0] if starts is not None and _follows(ladder[0], starts, outcome) else None
+    return _searched(ladder[-1], ladder[0], settings, outcome, scout)
+
+
+def _searched(
+    posterior: Posterior,
+    coarse: Posterior,
+    settings: Settings,
+    outcome: Outcome,
+    scout: Posterior | None,
+) -> str | None:
     assert outcome.bridge is not None
-    known = outcome.bridge.approximation
-    if middle and starts is not None and _follows(middle, starts, outcome):
-        if _level_between(posterior, middle, known, 1) is None:
-            return _OTHER_WEIGHTS
-        posterior, starts = middle, None  # It is quick enough without a scout.
+    grid, known = posterior.grid, outcome.bridge.approximation
     if (level := _level_between(posterior, coarse, known, _DRAWS_A_COMPONENT)) is None:
         return _OTHER_WEIGHTS
     known = replace(
@@ -50,7 +65,6 @@ def why_shapes_differ(
     kept = np.concatenate(outcome.draws.kept_points()[-4:]) + outcome.gaussian.mean()
     log_weights = level + split_trace(outcome.draws.trace_of_points()[-4:])[0].ravel()
     log_weights -= known.log_density(known.subspace.project(grid, kept))
-    scout = coarse if starts is not None and _follows(coarse, starts, outcome) else None
     search = search_modes(posterior, settings, known, log_weights, scout)
     if search.n_new or not search.complete:
         return "it lacks one of the model's modes"

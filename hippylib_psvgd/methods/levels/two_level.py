@@ -48,6 +48,10 @@ from .shapes import why_shapes_differ
 from .weighing import corrected_moments, shortfall, weigh
 
 _PILOT_DRAWS, _USUALLY_WEIGHED, _MOST_WEIGHED = 32, 400, 1500
+_NEXT_RUNG = 5.0
+"""About how many times more a solve costs on the level that weighs first."""
+_ERROR_OF_WEIGHTS = 0.35
+"""A weighed draw's squared error over the weights' variance, as a share of an evaluation's."""
 _WORK_OF_A_FIELD = 0.1
 """Of a fine evaluation: what the prior and the sums take for a draw on any level."""
 _CORRECTION_SHARES = 0.1, 0.6
@@ -171,6 +175,10 @@ class CoarseSampling(State):
     """Of the log-weights, at the chains' first draws."""
     squeeze: float = 1.0
     """A further factor on that run's tolerance, if its errors were larger on the model's mesh."""
+    searched: bool = False
+    """Whether the levels' modes and tails have been compared."""
+    map_point: Columns | None = None
+    """The model's own, which is found then."""
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         inner = self.inner
@@ -202,10 +210,17 @@ class CoarseSampling(State):
 
     def there(self, posterior: Posterior, settings: Settings) -> tuple[Posterior, Settings]:
         """Return the posterior that the chains sample, and the settings of their run."""
-        usual = _USUALLY_WEIGHED if posterior.levels.is_given else _most_weighed(posterior)
-        share = (self.variance or 0.0) / (usual * settings.tolerance**2)
+        chains, variance = self.space(posterior).posterior, self.variance or 0.0
+        share = variance / (_USUALLY_WEIGHED * settings.tolerance**2)
+        if work := posterior.levels.rungs[self.origin.rung].work:
+            # The cheapest split of the squared error goes by the roots of the two parts' costs.
+            cost = posterior.grid.dimension / chains.grid.dimension + min(1 / work, _NEXT_RUNG)
+            odds = np.sqrt(_ERROR_OF_WEIGHTS * variance * cost)
+            share = max(
+                odds / (1 + odds), variance / _most_weighed(posterior) / settings.tolerance**2
+            )
         factor = self.squeeze * float(np.sqrt(1 - np.clip(share, *_CORRECTION_SHARES)))
-        return self.space(posterior).posterior, replace(
+        return chains, replace(
             settings,
             tolerance=factor * settings.tolerance,
             max_evaluations=int(posterior.levels.budget),
@@ -276,10 +291,6 @@ class ImportanceWeighting(State):
     """By each level above the stand-in's."""
     needed: float = 0.0
     """Draws for the first of those levels to weigh."""
-    searched: bool = False
-    """Whether the two models' modes and tails have been compared."""
-    map_point: Columns | None = None
-    """The model's own."""
 
     @classmethod
     def resuming(cls, sampled: CoarseSampling, weighed: Weighed) -> ImportanceWeighting:
@@ -299,13 +310,14 @@ class ImportanceWeighting(State):
         no_room = not (self.weighed or outcome.problems) and own**2 > (1 - _MARGIN) * tolerance**2
         if no_room and (longer := self._sampling_on(posterior, settings, own, 2 * _MARGIN)):
             return longer, report | {"phase": "coarse sampling"}
-        map_point = self.map_point
-        if not self.searched:
+        if not sampled.searched:
             starts = None if sampled.origin.warm else sampled.origin.starts
-            middle = ladder[1] if sampled.middle else None
-            if reason := why_shapes_differ(posterior, ladder[0], middle, settings, outcome, starts):
+            outcomes = sampled.inner.conclude(*sampled.there(posterior, settings)), outcome
+            space = sampled.space(posterior)
+            if reason := why_shapes_differ(ladder, space, settings, outcomes, starts):
                 return set_aside(reason)
-            map_point = _polished(posterior, outcome)
+            sampled = replace(sampled, searched=True, map_point=_polished(posterior, outcome))
+            return replace(self, sampled=sampled), report | {"phase": "coarse comparison"}
         levels = self._weighed_enough(posterior, ladder, outcome)
         variance = sum(_variance(each.log_weights) for each in levels)
         heaviest = max(each.weights().max() for each in levels)
@@ -318,7 +330,7 @@ class ImportanceWeighting(State):
         report |= {"weight_variance": variance, "error": error}
         report["remaining"] = int(max(growth - 1, 0) * last)
         needed = first * float(np.clip(1.1 * growth, 1.2, 4.0 if sampled.middle else 2.0))
-        state = ImportanceWeighting(sampled, levels, needed, True, map_point)
+        state = ImportanceWeighting(sampled, levels, needed)
         if growth <= 1 or outcome.problems:
             return Finished(state, Stop.CONVERGED), report
         n_kept = len(outcome.draws.kept_points())
@@ -391,7 +403,7 @@ class ImportanceWeighting(State):
         outcome = self.sampled.outcome(posterior, settings)
         moments, controlled = corrected_moments(self.sampled.ladder(posterior)[0], outcome, levels)
         growth = _shortfall(posterior, settings, outcome, moments, levels)[1]
-        if (growth > 1 or not self.searched) and not outcome.problems:
+        if (growth > 1 or not self.sampled.searched) and not outcome.problems:
             outcome.problems.append(_NOT_WEIGHED)
         kept = outcome.draws.kept_points()
         corrections = draw_corrections(levels, len(kept))
@@ -410,7 +422,7 @@ class ImportanceWeighting(State):
             quantities=quantities,
             bridge=outcome.bridge and replace(outcome.bridge, shift=log_evidence_ratio(levels)),
             draw_corrections=corrections,
-            map_point=self.map_point,
+            map_point=self.sampled.map_point,
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -56,9 +57,8 @@ def weigh(
         level = float(np.median(logs)) if level is None else level
         rows.append(np.minimum(logs - level, 100.0))
         weighted.visit(chains, gaussian.locate(grid, fine), weights * np.exp(rows[-1]))
-    sums = [plain.sums, weighted.sums]
-    if before:
-        sums = [_added(*pair) for pair in zip(sums, (before.plain, before.weighted), strict=True)]
+    earlier = (before.plain, before.weighted) if before else (None, None)
+    sums = map(_added, (plain.sums, weighted.sums), earlier)
     return Weighed(sweeps, np.array(rows), level or 0.0, *sums)
 
 
@@ -79,8 +79,11 @@ def _as_kept(
     return log_likelihoods
 
 
-def _added(first: Sums, second: Sums) -> Sums:
-    return Sums(0, 1, *map(np.add, first.arrays(), second.arrays()))
+def _added(new: Sums, earlier: Sums | None) -> Sums:
+    """Four such sums are kept, and a correction needs few digits."""
+    for mine, theirs in zip(new.arrays(), earlier.arrays() if earlier else (), strict=False):
+        mine += theirs
+    return replace(new, fields=new.fields.astype(np.float32))
 
 
 def corrected_moments(
