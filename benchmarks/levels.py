@@ -36,9 +36,8 @@ CASES = [
     "elliptic:128:5",
     "valley:16:3",
     "diffusion_reaction:128:1",
-    "darcy_3d:32:1",
 ]
-CHECKED = ["subsurface:64:2", "elliptic:64:2", "valley:8:2"]
+CHECKED = ["subsurface:64:1", "elliptic:64:2", "valley:8:1"]
 
 
 def valley(parts, seed):

@@ -72,7 +72,7 @@ def of_the_parameter(
         return rows.reshape(*columns.shape[:-1], new.width).astype(columns.dtype)
 
     if stated.to_user is not None:
-        latent = posterior.apply(target.latent, outcome.particles + posterior.prior_mean)
+        latent = posterior.apply(target.parameter_points, outcome.particles + posterior.prior_mean)
         record = replace(record, latent_particles=latent)
     if list(target.coordinates) == ["noise"]:
         basis, variances = _marginal(old, record.basis, record.basis_variances)
@@ -158,7 +158,10 @@ def _along_its_coordinate(
         np.hypot(np.linalg.norm(noise[:, 1] - 2 * mean * noise[:, 0]), unseen * variance),
         False,
     )
-    return Quantity(Estimates(*(np.array([each]) for each in figures)), values.ravel())
+    found = Estimates(*(np.array([each]) for each in figures))
+    if outcome.draw_corrections is not None:
+        found = corrected_estimates(found, values, outcome.draw_corrections)
+    return Quantity(found, values.ravel())
 
 
 def _quantity(laws: Array, trace: Array, outcome: Outcome) -> Quantity:

@@ -54,7 +54,8 @@ def conclude(
     record = _record(posterior, run, outcome, factors)
     record, grid, target = of_the_parameter(posterior, outcome, record)
     summary["covariance_trace"] = covariance_trace(record, grid, target)
-    summary |= {"dimension": grid.dimension, "seconds": clock()}
+    summary |= {"dimension": grid.dimension, "levels": _levels(run) or [grid.dimension]}
+    summary |= {"seconds": clock()}
     record = dataclasses.replace(record, summary=grid.from_first(summary))
     return Result(record, grid, target, outcome.bridge)
 
@@ -102,7 +103,6 @@ def _summary(
         "n_evaluations": posterior.n_evaluations,
         "n_hessian_actions": posterior.n_hessian_actions,
         "n_coarse_evaluations": posterior.n_coarse_evaluations,
-        "levels": _levels(posterior, run),
         "weight_variance": None if outcome.draw_corrections is None else variances[-1],
         "n_iterations": len(run.history),
         "n_particles": settings.n_particles,
@@ -118,10 +118,10 @@ def _summary(
     }
 
 
-def _levels(posterior: Posterior, run: Run) -> list[int]:
+def _levels(run: Run) -> list[int]:
     """Return the number of parameters on each level that the result rests on, the model's last."""
     chosen = [row["levels"] for row in run.history if "levels" in row]
-    return chosen[-1] if chosen and run.state.lasting().correction else [posterior.grid.dimension]
+    return chosen[-1] if chosen and run.state.lasting().correction else []
 
 
 def _path(posterior: Posterior, run: Run) -> str:

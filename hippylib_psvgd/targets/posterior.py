@@ -276,13 +276,13 @@ class Posterior:
         return out
 
 
-class CoarsePosterior(Posterior):
-    """The posterior under a stand-in. It shares the fine one's clocks, signals and coarse count."""
+class Companion(Posterior):
+    """The posterior of another target, which shares the `fine` one's clocks, signals and count."""
 
-    name = "coarse model"
+    _count = "n_evaluations"
 
     def __init__(self, fine: Posterior, target: Target, budget: float) -> None:
-        self._fine, spent = fine, fine.n_coarse_evaluations
+        self._fine, spent = fine, getattr(fine, self._count)
         super().__init__(target, fine.grid.comm, fine.seed, budget)
         self.n_evaluations, self.most_directions = spent, fine.most_directions
         self.seconds, self._functions = fine.seconds, fine._functions
@@ -291,11 +291,11 @@ class CoarsePosterior(Posterior):
 
     @property
     def n_evaluations(self) -> int:
-        return self._fine.n_coarse_evaluations
+        return int(getattr(self._fine, self._count))
 
     @n_evaluations.setter
     def n_evaluations(self, count: int) -> None:
-        self._fine.n_coarse_evaluations = count
+        setattr(self._fine, self._count, count)
 
     @cached_property
     def prior_variance(self) -> Columns:
@@ -304,6 +304,12 @@ class CoarsePosterior(Posterior):
 
     def changing_state_in_place(self) -> None:
         self._fine.changing_state_in_place()
+
+
+class CoarsePosterior(Companion):
+    """The posterior under a stand-in, whose evaluations count apart from the model's."""
+
+    name, _count = "coarse model", "n_coarse_evaluations"
 
 
 def map_over(grid: Grid, function: Callable[[Any], Any], space: Space, values: Columns) -> Array:

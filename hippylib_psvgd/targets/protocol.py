@@ -197,6 +197,14 @@ class Target:
         """Return a quantity of interest as a function of the user's kind of vector."""
         return self.likelihood.as_function(quantity)
 
+    def around(self, parameter_target: Target) -> Target:
+        """Return the same target with another `parameter_target`, which it must have."""
+        raise NotImplementedError
+
+    def parameter_points(self, points: Array) -> Array:
+        """Return the points of `parameter_target` for these, with zero in the further entries."""
+        raise NotImplementedError
+
     def with_mapped_parts(self, maps: Sequence[MisfitMap | None], accelerate: bool) -> Target:
         """Return the target in which each part of the misfit goes through its map, if it has one.
 

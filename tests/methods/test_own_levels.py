@@ -3,6 +3,7 @@
 import level_models
 import numpy as np
 import pytest
+from scipy import stats
 from support import SCRIPTS, errors, run, sample
 
 import hippylib_psvgd as psvgd
@@ -109,6 +110,8 @@ def many_wells():
         (robust, {}),
         (lambda: psvgd.bounded(level_models.layered(16), -0.5, 1.0), {}),
         (many_wells, {"noise": "unknown"}),
+        (many_wells, {"prior_scale": stats.lognorm(0.3)}),
+        (many_wells, {"correlation_length": stats.lognorm(0.3)}),
         (many_wells, {"quantities": {"entry": lambda m: m[100]}}),
         (many_wells, {"method": "dili"}),
     ],

@@ -36,10 +36,9 @@ _SMALL = 1e-3
 class FullSpace:
     """The chains move in the model's own space. Every method is collective."""
 
-    def __init__(self, stand_in: Posterior) -> None:
+    def __init__(self, stand_in: Posterior, correction: Correction) -> None:
         self.posterior = self.stand_in = stand_in
-        assert isinstance(stand_in.target, StandIn)
-        self.correction = stand_in.target.correction
+        self.correction = correction
         self.lifted: tuple[object, Outcome] | None = None
         """The last state whose outcome was carried to the model's space, and that outcome."""
 
@@ -68,12 +67,12 @@ class FullSpace:
 class Reduction(FullSpace):
     """The chains move in the values of a stand-in's functionals."""
 
-    def __init__(self, fine: Posterior, stand_in: Posterior, of_field: Functionals) -> None:
-        super().__init__(stand_in)
-        target, correction, self._grid = stand_in.target, self.correction, fine.grid
+    def __init__(
+        self, fine: Posterior, stand_in: Posterior, correction: Correction, of_field: Functionals
+    ) -> None:
+        super().__init__(stand_in, correction)
+        target, self._fine, self._grid = stand_in.target, fine, fine.grid
         assert isinstance(target, StandIn)
-        assert correction is not None
-        self._fine = fine
         found = of_field.with_more(stand_in, np.vstack([correction.slopes, correction.tilt]))
         self._basis, self._dual, self._root = found.basis, found.dual, found.root
         self.of_field = found.first(len(of_field.root))

@@ -78,22 +78,22 @@ class Anchoring(State):
         levels, rung = posterior.levels, self.rung
         if isinstance(anchor := self._anchor(posterior, settings), str):
             return self.set_aside(posterior, settings, anchor)
-        correction, variance = fit_correction(posterior, rung, anchor)
+        correction, variance = fit_correction(levels, rung, anchor)
         limit = min(LEVELS.max_weight_variance, _most_weighed(posterior) * settings.tolerance**2)
         while variance > limit and rung + 1 < len(levels):
-            correction, variance = fit_correction(posterior, rung := rung + 1, anchor)
+            correction, variance = fit_correction(levels, rung := rung + 1, anchor)
         origin, middle = replace(self, rung=rung), None
         if np.isinf(variance):
             return origin.set_aside(posterior, settings, "a solve fails at its MAP point")
         if rung + 1 < len(levels):
-            middle, theirs = fit_correction(posterior, rung + 1, anchor)
+            middle, theirs = fit_correction(levels, rung + 1, anchor)
             middle = middle if theirs < variance else None
+        points = self.starts.points, anchor.start
         del anchor
         # A quantity needs a whole field at every draw.
         reduced = not settings.quantities and levels.can_reduce(rung)
         space = levels.chains(rung, correction, reduced)
         chains = space.posterior
-        points = self.starts.points, correction.anchor[None]
         starts, map_point = (chains.evaluate(space.project(each)) for each in points)
         if starts.failed.any():
             return origin.set_aside(posterior, settings, "its solves fail where the model's do not")
@@ -104,7 +104,7 @@ class Anchoring(State):
         return CoarseSampling(origin, correction, middle, reduced, inner), {
             "phase": "coarse correction",
             "misfit": mean_misfit(map_point),
-            "levels": [*sizes, posterior.grid.dimension],
+            "levels": [*sizes, levels.model.grid.dimension],
             "expected_weight_variance": variance,
         }
 
@@ -113,14 +113,14 @@ class Anchoring(State):
         start = self.warm * self.starts.points.mean(axis=0)
         if not self.warm and (guess := posterior.target.guess) is not None:
             start = posterior.grid.from_first_group(guess[None])[0] - posterior.prior_mean
-        matched = matched_at(posterior, self.rung, start)
+        matched = matched_at(posterior.levels, self.rung, start)
         space = posterior.levels.chains(self.rung, matched, reduced=True)
         first = space.posterior.evaluate(space.project(start[None]))
         if first.failed[0]:
             return "its solves fail"
         limits = replace(settings, max_evaluations=int(posterior.levels.budget))
         mode = space.approximation(find_mode(space.posterior, limits, first))
-        return Anchor.at(posterior, space.stand_in, mode)
+        return Anchor.at(posterior.levels, self.rung, space, mode)
 
     def set_aside(
         self, posterior: Posterior, settings: Settings, reason: str

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -90,7 +91,15 @@ class Unknowns(Wrapper):
         """Evaluations that building the target took, beside those of `choose`."""
 
     def coarse_levels(self) -> list[Rung]:
-        return self.inner.likelihood.coarse_levels()
+        return (self.parameter_target or self.inner).likelihood.coarse_levels()
+
+    def around(self, parameter_target: Target) -> Target:
+        assert self._hierarchy is not None
+        hierarchy = copy.copy(self._hierarchy)
+        hierarchy.inner = hierarchy.parameter_target = parameter_target
+        hierarchy.batched = parameter_target.likelihood.batched
+        hierarchy.has_curvature = parameter_target.likelihood.has_curvature
+        return Unknowns(hierarchy, None, hierarchy, self.chosen)
 
     @property
     def solves_for_noise(self) -> bool:
@@ -103,8 +112,7 @@ class Unknowns(Wrapper):
             return self._hierarchy.parameters(points)
         return points if self.to_user is None else self.to_user(points, self.space.indices)
 
-    def latent(self, points: Array) -> Array:
-        """Return the points of `parameter_target` for these, with zero in the factors' entries."""
+    def parameter_points(self, points: Array) -> Array:
         assert self._hierarchy is not None
         fields = self._hierarchy.inner_points(points)
         return np.pad(fields, [(0, 0), (0, points.shape[1] - fields.shape[1])])

@@ -101,7 +101,7 @@ class OwnCost(hp.DiscreteStateObservation):
             {},
             "OwnCost, is not a stock one",
         ),
-        (level_models.nonlinear, {"prior_scale": "unknown"}, "with unknown prior scale"),
+        (level_models.evolving, {"noise": ["unknown", None]}, "unknown noise in each misfit"),
     ],
 )
 def test_a_model_that_cannot_be_coarsened_is_told_why(build, options, reason):
