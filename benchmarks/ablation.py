@@ -6,6 +6,7 @@ import calibration
 import families
 import numpy as np
 from calibration import FAR_DEVIATIONS
+from coarse_shapes import line, square, step
 from random_shapes import judged
 
 from hippylib_psvgd import options
@@ -34,20 +35,8 @@ TRIALS = {
 """For each option, a value that takes away its effect, and a case."""
 
 
-def _step(noise):
-    return families.measured(1, lambda u: (np.tanh(2 * u), 2 / np.cosh(2 * u) ** 2), 0.9, noise)
-
-
-def _square(centre):
-    return families.measured(1, lambda u: ((u - centre) ** 2, 2 * (u - centre)), 1.1, 0.1)
-
-
 def _parabola(a):
     return families.measured(2, lambda u, v: (v - a * u**2, -2 * a * u, 1 + 0 * v), 0.0, 0.2)
-
-
-def _line(noise):
-    return families.measured(1, lambda u: (u, 1 + 0 * u), np.arctanh(0.9) / 2, noise)
 
 
 def _wall(u):
@@ -55,18 +44,19 @@ def _wall(u):
     return rise, 18 * rise
 
 
+_ROOT = np.arctanh(0.9) / 2
 SHAPES = {
     "steep wall": [families.measured(1, _wall, 0.0, 1.0)],
-    "plateau": [_step(0.028)],
+    "plateau": [step(0.028)],
     "parabolas": [_parabola(a) for a in (0.4, -0.5, 0.6, -0.3)],
     "cross": [families.measured(2, lambda u, v: (u * v, v, u), 0.0, 0.07)],
-    "sixteen modes": [_square(centre) for centre in (0.2, -0.1, 0.3, -0.3)],
-    "coarse too wide": [_line(0.1)],
-    "coarse lacks a tail": [_step(0.035)],
+    "sixteen modes": [square(centre) for centre in (0.2, -0.1, 0.3, -0.3)],
+    "coarse too wide": [line(_ROOT, 0.1)],
+    "coarse lacks a tail": [step(0.035)],
 }
 COARSE = {
-    "coarse too wide": [_line(0.5)],
-    "coarse lacks a tail": [_line(0.092)],
+    "coarse too wide": [line(_ROOT, 0.5)],
+    "coarse lacks a tail": [line(_ROOT, 0.092)],
 }
 
 

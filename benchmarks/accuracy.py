@@ -1,4 +1,7 @@
-"""Errors against the exact posteriors, and the time to reach them, beside the peers."""
+"""Errors against the exact posteriors, and the time to reach them, beside the peers.
+
+Runs keep to one level unless they say otherwise, so that their evaluations can be compared.
+"""
 
 import time
 
@@ -16,7 +19,7 @@ SEEDS = range(1, 6)
 
 def measure(name, **options):
     reference = Reference(name)
-    result = psvgd.sample(reference.model, progress=False, **options)
+    result = psvgd.sample(reference.model, progress=False, **{"coarse": False} | options)
     before = [row["n_evaluations"] for row in result.history if row["phase"] == "warm-up"]
     return {
         "evaluations": result.n_evaluations,
@@ -57,6 +60,19 @@ def accuracy(ledger, names):
     ledger.table("accuracy", rows)
 
 
+def accuracy_on_levels(ledger, names):
+    """The defaults, where they make coarse levels."""
+    rows = []
+    for name in names or ("subsurface_32", "elliptic_64"):
+        runs = runs_of(ledger, name, "levels", coarse=None)
+        row = {"reference": name, "fine evaluations": np.median([r["evaluations"] for r in runs])}
+        for key in MEASURES:
+            errors = [run[key] for run in runs]
+            row |= {key: np.median(errors), f"worst {key}": max(errors)}
+        rows.append(row)
+    ledger.table("accuracy_on_levels", rows)
+
+
 def long_chain(ledger, name):
     return ledger.case(f"{name} gpCN", peers.measure_chain, name, WITH_PEERS[name])
 
@@ -64,7 +80,7 @@ def long_chain(ledger, name):
 def paces(name, step):
     """Time both methods one after the other, each on a stock model."""
     model, began = Reference(name, tuned=False).model, time.perf_counter()
-    result = psvgd.sample(model, seed=1, progress=False)
+    result = psvgd.sample(model, seed=1, coarse=False, progress=False)
     ours = (time.perf_counter() - began) / result.n_evaluations
     return {"ours": ours, **peers.measure_pace(name, step)}
 

@@ -1,6 +1,7 @@
 """The manual's plots of the benchmarks. Copy them from the output folder to docs/figures."""
 
 import hippylib as hp
+import levels
 import numpy as np
 import random_shapes
 from accuracy import WITH_PEERS, long_chain, runs_of
@@ -19,7 +20,7 @@ def _both_answers():
     reference = Reference("subsurface_32")
     model, exact = reference.model, reference.exact
     first = psvgd.sample(model, method="laplace", n_particles=N_SHOWN, seed=1, progress=False)
-    result = psvgd.sample(model, seed=1, progress=False)
+    result = psvgd.sample(model, seed=1, coarse=False, progress=False)
     laplace = first.to_gaussian()
     products = hp.MultiVector(laplace.U)
     hp.MatMvMult(model.prior.R, laplace.U, products)
@@ -94,7 +95,29 @@ def coverage(ledger):
     return figure
 
 
-FIGURES = {each.__name__: each for each in (laplace_and_posterior, costs, coverage)}
+def time_against_mesh(ledger):
+    figure, (axes,) = plots.panels()
+    cases = [levels.runs_of(ledger, each) for each in levels.CASES if each.startswith("subsurface")]
+    sizes = [runs[0]["levels"][-1] for runs in cases]
+    lines = {
+        "stock": "Laplace approximation, stock hIPPYlib",
+        "sample": "the posterior, psvgd.sample(model)",
+        "ours": 'Laplace approximation, method="laplace"',
+    }
+    for colour, (name, label) in zip(("C1", "C0", "C2"), lines.items(), strict=True):
+        times = [[run[name] for run in runs] for runs in cases]
+        axes.loglog(sizes, [*map(np.median, times)], "o-", color=colour, label=label)
+        axes.vlines(sizes, [*map(min, times)], [*map(max, times)], color=colour)
+    axes.set(
+        title="The tutorial's subsurface flow", xlabel="parameters", ylabel="seconds on one core"
+    )
+    axes.legend(fontsize="small")
+    return figure
+
+
+FIGURES = {
+    each.__name__: each for each in (time_against_mesh, laplace_and_posterior, costs, coverage)
+}
 
 
 def figures(ledger, names):

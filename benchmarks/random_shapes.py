@@ -18,7 +18,11 @@ def judged(case, **options):
     worst = max(
         (miss / error)[miss > FAR_DEVIATIONS * scale].max(initial=0) for miss, error, scale in found
     )
-    return cost_of(result) | {"misses": [miss / error for miss, error, _ in found], "worst": worst}
+    misses, weighed = (
+        [miss / error for miss, error, _ in found],
+        result.summary()["weight_variance"],
+    )
+    return cost_of(result) | {"misses": misses, "worst": worst, "weighed": weighed is not None}
 
 
 def measure(family, number):

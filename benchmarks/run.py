@@ -8,6 +8,7 @@ import ablation
 import accuracy
 import arrays
 import calibration
+import coarse_shapes
 import eigensolvers
 import factor_times
 import figures
@@ -30,13 +31,16 @@ PARTS = {
     for part in (
         fresh_data.fresh_data,
         accuracy.accuracy,
+        accuracy.accuracy_on_levels,
         accuracy.time_to_accuracy,
         users.users,
         random_shapes.random_shapes,
         calibration.calibration,
+        coarse_shapes.coarse_shapes,
         ablation.ablation,
         calibration.beside_nutpie,
         throughput.throughput,
+        throughput.lanes,
         wrapped_speed.wrapped_speed,
         laplace_speed.laplace_speed,
         factor_times.factor_times,

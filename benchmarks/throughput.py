@@ -7,6 +7,7 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import dolfin as dl
 import hippylib as hp
@@ -17,6 +18,7 @@ from ledger import Ledger
 
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.problems import elliptic
+from hippylib_psvgd.sparse.factor import Multifrontal
 
 BUILDERS = user_models.KINDS | {
     "elliptic": partial(elliptic.build, tuned=False),
@@ -27,6 +29,10 @@ CASES = [
     for kind in sorted(BUILDERS)
     for cells in ((16, 32) if "3d" in kind else (32, 64))
     if kind not in ("advection_diffusion", "multiplicative_darcy")  # Own solves; dense_darcy's.
+]
+LANE_CASES = [
+    *((kind, 16) for kind in ("dense_darcy", "diffusion_reaction", "transient_darcy")),
+    ("dense_darcy", 32),
 ]
 N_POINTS = 3
 N_DIRECTIONS = 32
@@ -90,6 +96,36 @@ def throughput(ledger, _, cases=CASES):
             }
         )
     ledger.table("throughput", rows)
+
+
+def in_lanes(kind, cells):
+    """Return the least milliseconds an evaluation takes: alone, in a batch, and for its factor."""
+    dl.set_log_active(False)
+    target = as_target(BUILDERS[kind](cells))
+    points = target.prior.mean + target.prior.draw([np.random.default_rng(i) for i in range(64)])
+    factorise, spent = Multifrontal.cholesky_of_several, []
+
+    def timed(*arguments):
+        spent.append(cpu_seconds(factorise, *arguments))
+
+    times = []
+    for _ in range(5):
+        alone = sum(cpu_seconds(target.evaluate, point[None]) for point in points)
+        together = cpu_seconds(target.evaluate, points)
+        spent.clear()
+        with patch.object(Multifrontal, "cholesky_of_several", timed):
+            target.evaluate(points)
+        times.append([alone, together, sum(spent)])
+    return 1000 * np.min(times, axis=0) / len(points)
+
+
+def lanes(ledger, _):
+    rows = []
+    for kind, cells in LANE_CASES:
+        alone, together, factor = ledger.case(f"lanes {kind} {cells}", in_lanes, kind, cells)
+        times = {"one by one, ms": alone, "in a batch, ms": together, "ratio": alone / together}
+        rows.append({"model": kind, "cells": cells, **times, "factor, %": 100 * factor / together})
+    ledger.table("lanes", rows)
 
 
 if __name__ == "__main__":

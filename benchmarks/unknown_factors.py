@@ -13,7 +13,7 @@ N_ANNEALED, N_POWERS, STEP = 400, 200, 0.45
 def measure(name, cells, stated=1.0, **unknowns):
     model = Reference(name).on_cells(cells)
     model.misfit.noise_variance *= stated**2
-    result = psvgd.sample(model, seed=1, progress=False, **unknowns)
+    result = psvgd.sample(model, seed=1, coarse=False, progress=False, **unknowns)
     found = ", ".join(
         f"{v.mean:.3g} ± {v.variance**0.5:.2g}" for v in result.hyperparameters.values()
     )

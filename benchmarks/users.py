@@ -18,7 +18,7 @@ def measure(kind, **options):
         model = hard.array_model(*hard.high_rank()[:2])
     else:
         model = user_models.KINDS[kind](CELLS)
-    result = psvgd.sample(model, progress=False, **options)
+    result = psvgd.sample(model, coarse=False, progress=False, **options)
     return {
         "moments": [result.mean[:], result.variance[:]],
         "converged": result.converged,

@@ -26,7 +26,9 @@ def measure(build, budget=BUDGET):
     model = build(CELLS)
     own, accelerated = as_target(model, accelerate=False), as_target(model)  # It also compiles.
     began = time.process_time()
-    result = psvgd.sample(model, tolerance=TOLERANCE, max_evaluations=budget, progress=False)
+    result = psvgd.sample(
+        model, tolerance=TOLERANCE, max_evaluations=budget, coarse=False, progress=False
+    )
     seconds = time.process_time() - began
     points = np.array([own.space.unwrap(each) for each in result.draws(N_POINTS)])
     times = [

@@ -92,7 +92,7 @@ class LevelOptions:
     max_weight: float = 30.0
     """A weight this many times the mean hints at a region that the coarse draws seldom reach."""
     min_weighed: int = 128
-    """On all levels together. Fewer weights would not show their own spread."""
+    """Fewer weights would not show their own spread. Above a middle level, half as many do."""
     max_tail_gap: float = 0.05
     """The share of a direction's variance by which the two models' tails may differ."""
 
