@@ -36,7 +36,8 @@ class Experiment(Ledger):
     def sample(self, model, **options):
         if self.quick:
             options |= {"n_particles": 16, "max_evaluations": 200}
-        return psvgd.sample(model, progress=False, **options)
+        # The methods are compared by their evaluations, so all keep to one level.
+        return psvgd.sample(model, coarse=False, progress=False, **options)
 
     def result(self, name, model, **options):
         """Run once and keep the whole result; a later start loads it."""

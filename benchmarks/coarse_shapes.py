@@ -1,4 +1,4 @@
-"""How often the error bars cover the truth, where a coarse model has another shape than the fine."""
+"""How often the error bars cover the truth, where a coarse model has another shape."""
 
 import families
 import numpy as np

@@ -83,3 +83,19 @@ def evolving(cells):
     prior = models.narrow_prior(space)
     parts = [observed(steady, prior).misfit for _ in range(2)]
     return hp.Model(problem, prior, hp.MisfitTD(parts, problem.times[[1, 3]]))
+
+
+class Wrap(dl.SubDomain):
+    def inside(self, x, on_boundary):
+        return on_boundary and dl.near(x[0], 0)
+
+    def map(self, x, y):
+        y[:] = x[0] - 1, x[1]
+
+
+WRAP = Wrap()
+
+
+def periodic(cells, wrap=WRAP):
+    space = dl.FunctionSpace(models.square(cells=cells), "Lagrange", 1, constrained_domain=wrap)
+    return models.observed(models.problem_of(space, space), models.narrow_prior(space))

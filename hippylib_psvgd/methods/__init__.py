@@ -9,7 +9,7 @@ from __future__ import annotations
 from ..targets.posterior import Ensemble
 from .default.phases import Optimising
 from .laplace import LaplaceSearch
-from .levels.two_level import Anchoring
+from .levels.phases import Anchoring
 from .state import CHAIN_METHODS, STEIN_METHODS, Finished, Outcome, Settings, State, Stop
 from .stein.svgd import Stein
 from .stein.transport import Transport

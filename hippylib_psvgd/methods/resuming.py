@@ -25,7 +25,7 @@ from .default.tuning import Tuning
 from .default.warm_up import Adaptation
 from .laplace import LaplaceCheck, LaplaceSearch
 from .lasting import Lasting
-from .levels.two_level import Anchoring, CoarseSampling, ImportanceWeighting
+from .levels.phases import Anchoring, CoarseSampling, ImportanceWeighting
 from .search.newton import Ascent
 from .state import CHAIN_METHODS, STEIN_METHODS, Finished, Settings, State, Stop
 from .stein.svgd import Stein

@@ -127,7 +127,8 @@ def _levels(run: Run) -> list[int]:
 def _path(posterior: Posterior, run: Run) -> str:
     """Return how the model was solved. Only the ascent knows if it gave up the Hessian."""
     path = posterior.target.path
-    if BY_DIFFERENCES in path or not any(row.get("by_differences") for row in run.history):
+    own = (row for row in run.history if not row["phase"].startswith("coarse"))
+    if BY_DIFFERENCES in path or not any(row.get("by_differences") for row in own):
         return path
     has_actions = posterior.target.likelihood.has_curvature
     cause = "its actions did not match them" if has_actions else "the model has no Hessian actions"

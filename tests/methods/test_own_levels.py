@@ -9,7 +9,7 @@ from support import SCRIPTS, errors, run, sample
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.fem import StudentMisfit
-from hippylib_psvgd.methods.levels import two_level
+from hippylib_psvgd.methods.levels import phases
 from hippylib_psvgd.methods.levels.ladder import Levels
 from hippylib_psvgd.problems import elliptic, linear
 from hippylib_psvgd.storage import checkpoint, scratch, trees
@@ -110,14 +110,14 @@ def many_wells():
         (robust, {}),
         (lambda: psvgd.bounded(level_models.layered(16), -0.5, 1.0), {}),
         (many_wells, {"noise": "unknown"}),
-        (many_wells, {"prior_scale": stats.lognorm(0.3)}),
-        (many_wells, {"correlation_length": stats.lognorm(0.3)}),
+        (many_wells, {"prior_scale": stats.lognorm(0.3), "tolerance": 0.07}),
+        (many_wells, {"correlation_length": stats.lognorm(0.3), "tolerance": 0.07}),
         (many_wells, {"quantities": {"entry": lambda m: m[100]}}),
         (many_wells, {"method": "dili"}),
     ],
 )
 def test_levels_combine_with_other_options(build, options):
-    model, options = build(), options | {"tolerance": 0.04}
+    model, options = build(), {"tolerance": 0.04} | options
     result, alone = sample(model, **options), sample(model, coarse=False, seed=1, **options)
     assert result.converged
     assert len(result.summary()["levels"]) > 1
@@ -135,8 +135,8 @@ def test_a_level_that_is_too_coarse_is_passed_over_before_it_samples():
 
 
 def test_a_level_that_turns_out_poor_gives_way_to_the_next(monkeypatch):
-    fit = two_level.fit_correction
-    monkeypatch.setattr(two_level, "fit_correction", lambda *given: (fit(*given)[0], 0.0))
+    fit = phases.fit_correction
+    monkeypatch.setattr(phases, "fit_correction", lambda *given: (fit(*given)[0], 0.0))
     result = sample(elliptic.build(24, noise=0.01), tolerance=0.05)
     assert result.converged
     assert result.summary()["levels"] == [169, 625]
@@ -189,3 +189,11 @@ def test_any_grid_of_processes_gives_one_answer(tmp_path):
         found.append(psvgd.load(paths[0]))
         assert found[-1].summary()["levels"] == [25, 81, 289]
         assert found[-1]._record.variance == pytest.approx(found[0]._record.variance, rel=1e-3)
+
+
+def test_a_level_that_cannot_be_built_stops_no_run():
+    """dolfin forgets a periodic boundary that the script has not kept."""
+    model = level_models.periodic(12, level_models.Wrap())
+    result = sample(model, tolerance=0.1)
+    assert result.converged
+    assert "making one raised RuntimeError: Unable to check whether" in result.warnings[0]

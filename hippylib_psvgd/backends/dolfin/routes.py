@@ -17,7 +17,7 @@ from .accelerated.equations import Equations
 from .accelerated.problem import TunedProblem, solver_of
 from .accelerated.solver import Solver
 from .comparison import KRYLOV_SOLVERS, ComparedSolves, Route, attempt, state_arrays
-from .guard import SOLVER_ATTRIBUTES, STOCK_PROBLEMS, forget_failure, is_failed_solve
+from .guard import SOLVER_ATTRIBUTES, STOCK_PROBLEMS, forget_failure, in_a_line, is_failed_solve
 from .in_place import Calls, InPlaceSolves, has_methods_of_its_class, last_solution, noting
 from .own import MODEL_METHODS, OwnSolves
 from .prior import overrides
@@ -33,8 +33,6 @@ _MULTIGRID_WINS_FROM = {1: np.inf, 2: 2_000_000, 3: 150_000}
 """Unknowns, by dimension, past which a factor takes gigabytes: the user's Krylov solver stays."""
 _PROBE_SIZE = 0.1
 """Gradients are compared this share of a prior draw from its mean, where any model should solve."""
-_LONGEST_DETAIL = 200
-"""Characters of an error's message that fit in the one line about the solves."""
 
 
 def choose_solves(
@@ -85,8 +83,7 @@ def choose_solves(
             reason = str(error).rstrip(".")
         except Exception as error:  # A form that only the stock code can take.
             forget_failure(problem)
-            detail = " ".join(str(error).replace("*", " ").split())[:_LONGEST_DETAIL]
-            reason = f"accelerated ones raised {type(error).__name__}: {detail}"
+            reason = f"accelerated ones raised {in_a_line(error)}"
         reasons[bool(routes.obstacle) :] = [reason]
     return own, f"{_OWN} ({'; '.join(reasons)})"
 

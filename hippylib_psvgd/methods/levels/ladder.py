@@ -78,7 +78,13 @@ class Levels:
             self._with_factors[rung] = CoarsePosterior(fine, target, self.budget)
         return self._with_factors.get(rung, posterior)
 
-    def can_reduce(self, rung: int) -> bool:
+    def should_reduce(self, rung: int) -> bool:
+        """Say whether chains can move in the functionals, and there is memory for those."""
+        target = self.target(rung)
+        count = target.coarse.space.dimension + min(target.n_residuals, MOST_AXES)
+        return count <= 2 * self._fine.most_directions and self._can_reduce(rung)
+
+    def _can_reduce(self, rung: int) -> bool:
         if self.model is not self._fine:  # A factor changes the law of the functionals.
             return False
         if rung not in self._functionals:
@@ -92,7 +98,7 @@ class Levels:
         stand_in, key = self.stand_in(rung, correction), (rung, id(correction), reduced)
         if self._chains is None or self._chains[0] != key:
             self._chains = key, FullSpace(stand_in, correction)
-            if reduced and self.can_reduce(rung) and (of_field := self._functionals[rung]):
+            if reduced and self._can_reduce(rung) and (of_field := self._functionals[rung]):
                 with self._fine.timed("levels"):
                     self._chains = (
                         key,

@@ -70,6 +70,18 @@ def test_a_level_is_the_same_model_on_the_nested_mesh(build):
     assert gradients == pytest.approx(expected[1][:, order], abs=1e-4 * np.abs(gradients).max())
 
 
+def test_a_periodic_space_stays_periodic():
+    level = as_target(level_models.periodic(16)).likelihood.coarse_levels()[-1].build()
+    by_hand = as_target(level_models.periodic(8), accelerate=False)
+    found, expected = (
+        each.evaluate((np.sin(2 * np.pi * x) * y)[None])[0]
+        for each in (level, by_hand)
+        for x, y in [each.space.places().coordinates.T]
+    )
+    assert level.space.dimension == 8 * 9
+    assert found == pytest.approx(expected, rel=1e-3)
+
+
 def pumped(cells):
     pumps = {"pumps": np.array([[0.33, 0.52]]), "rates": np.array([2.0]), "transmissivity": 1.0}
     return elliptic.build(cells, points=np.array([[0.8, 0.5], [0.5, 0.2]]), noise=0.1, **pumps)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from ....targets.protocol import CannotCoarsen, Likelihood, Prior, Rung, Target
 from ...thinning import Simplices
 from ..accelerated.batches import Batches
 from ..accelerated.solver import Solver
+from ..guard import in_a_line
 from ..misfit import QuadraticMisfit, Term, is_quadratic, parts_by_level
 from ..space import CoarseSpace
 from ..vectors import dof_places
@@ -33,6 +35,18 @@ _GROWTH = {2: 1.2, 3: 1.6}
 """By dimension, the power of the number of unknowns that a factor's time follows."""
 
 
+@contextmanager
+def _optional() -> Iterator[None]:
+    """A model that solves on its own mesh must not be stopped by what goes wrong on another."""
+    try:
+        yield
+    except CannotCoarsen:
+        raise
+    except Exception as error:
+        raise CannotCoarsen(f"making one raised {in_a_line(error)}") from error
+
+
+@_optional()
 def coarse_levels(model: Any, solver: Solver, prior: Prior, noise: PointNoise | None) -> list[Rung]:
     """Return the levels that would pay, the coarsest first. Collective over the mesh."""
     equations = solver.equations
@@ -81,6 +95,7 @@ def _thinned(mesh: Simplices) -> Iterator[Simplices]:
         yield mesh
 
 
+@_optional()
 def _level(
     model: Any, solver: Solver, prior: Prior, noise: PointNoise | None, mesh: Simplices
 ) -> Target:

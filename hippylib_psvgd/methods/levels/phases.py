@@ -25,6 +25,7 @@ from ...estimates.weights import (
 )
 from ...options import LEVELS
 from ...targets.posterior import Ensemble, OutOfEvaluations, Posterior
+from ...targets.protocol import CannotCoarsen
 from ...targets.stand_in import Correction
 from ..default.phases import GaussianPosterior, Optimising, Sampling
 from ..lasting import Lasting
@@ -75,6 +76,12 @@ class Anchoring(State):
     """The coarsest that may still serve."""
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        try:
+            return self._begun(posterior, settings)
+        except CannotCoarsen as reason:
+            return self.set_aside(posterior, settings, str(reason))
+
+    def _begun(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         levels, rung = posterior.levels, self.rung
         if isinstance(anchor := self._anchor(posterior, settings), str):
             return self.set_aside(posterior, settings, anchor)
@@ -91,7 +98,7 @@ class Anchoring(State):
         points = self.starts.points, anchor.start
         del anchor
         # A quantity needs a whole field at every draw.
-        reduced = not settings.quantities and levels.can_reduce(rung)
+        reduced = not settings.quantities and levels.should_reduce(rung)
         space = levels.chains(rung, correction, reduced)
         chains = space.posterior
         starts, map_point = (chains.evaluate(space.project(each)) for each in points)
@@ -114,7 +121,8 @@ class Anchoring(State):
         if not self.warm and (guess := posterior.target.guess) is not None:
             start = posterior.grid.from_first_group(guess[None])[0] - posterior.prior_mean
         matched = matched_at(posterior.levels, self.rung, start)
-        space = posterior.levels.chains(self.rung, matched, reduced=True)
+        reduced = posterior.levels.should_reduce(self.rung)
+        space = posterior.levels.chains(self.rung, matched, reduced)
         first = space.posterior.evaluate(space.project(start[None]))
         if first.failed[0]:
             return "its solves fail"
