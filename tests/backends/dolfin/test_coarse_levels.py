@@ -71,15 +71,17 @@ def test_a_level_is_the_same_model_on_the_nested_mesh(build):
 
 
 def test_a_periodic_space_stays_periodic():
-    level = as_target(level_models.periodic(16)).likelihood.coarse_levels()[-1].build()
-    by_hand = as_target(level_models.periodic(8), accelerate=False)
+    fine, coarse = level_models.periodic(16), level_models.periodic(8)
+    coarse.misfit.d[:] = fine.misfit.d[:]
+    level = as_target(fine).likelihood.coarse_levels()[-1].build()
+    by_hand = as_target(coarse, accelerate=False)
     found, expected = (
         each.evaluate((np.sin(2 * np.pi * x) * y)[None])[0]
         for each in (level, by_hand)
         for x, y in [each.space.places().coordinates.T]
     )
     assert level.space.dimension == 8 * 9
-    assert found == pytest.approx(expected, rel=1e-3)
+    assert found == pytest.approx(expected, rel=1e-6)
 
 
 def pumped(cells):
