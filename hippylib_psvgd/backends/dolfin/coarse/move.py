@@ -122,6 +122,10 @@ class SpacePair:
             rows, theirs = np.flatnonzero(components == number), np.flatnonzero(kinds == number)
             distances, nearest = cKDTree(known[theirs]).query(places[rows] + nudge)
             sources[rows] = np.where(distances <= reach[rows], theirs[nearest], -1)
+        # A periodic unknown has several places, but the same fine one has all of its value.
+        shares = scipy.sparse.vstack(self._comm.allgather(self.spread[fixed])).tocoo()
+        same = np.abs(shares.data - 1) < 1e-9
+        sources[shares.col[same]] = shares.row[same]
         return np.flatnonzero(sources >= 0), sources[sources >= 0]
 
     def _basis(self, leaf: Any, weights: Array) -> Array:
