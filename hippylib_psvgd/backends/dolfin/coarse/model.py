@@ -57,6 +57,8 @@ def coarse_levels(model: Any, solver: Solver, prior: Prior, noise: PointNoise | 
         return []
     _check_coarsenable(model, solver, noise)
     walls = whole(equations.comm, dof_places(space)[0][equations.walls])
+    if space.dofmap().constrained_domain is not None:  # Its seam would look like a wall's end.
+        walls = walls[:0]
     markers = {id(each): each for form in equations.forms() for each in form.markers.values()}
     rungs = [
         Rung(
