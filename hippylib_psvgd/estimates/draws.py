@@ -13,7 +13,7 @@ from ..targets.posterior import Posterior
 
 _MOST_DRAWS = 4096
 _MOST_BYTES = 3 * 2**26
-_FEWEST_SWEEPS = 4
+_FEWEST_SWEEPS, _FEWEST_TO_WEIGH = 4, 1024
 _TRACE_DRAWS = 8192
 MOST_TRACED_CHAINS = 1024
 _KNOWN_VARIANCE = 0.05
@@ -64,7 +64,7 @@ class Draws:
 
     def thinned(self, posterior: Posterior, gaussian: Gaussian) -> tuple[Draws, int]:
         """Return blank room on a larger space for every so many of these kept sweeps."""
-        affordable, width = affordable_draws(posterior.grid.dimension), posterior.grid.width
+        affordable, width = draws_to_weigh(posterior.grid.dimension), posterior.grid.width
         (room, kept), n_kept, step = self.points.shape[:2], len(self.kept_points()), 1
         while room % 2 == 0 and n_kept // step * kept > affordable and room >= 2 * _FEWEST_SWEEPS:
             room, step = room // 2, 2 * step
@@ -120,6 +120,11 @@ class Draws:
 
 def affordable_draws(dimension: int, width: int = 0) -> int:
     return min(_MOST_DRAWS, _MOST_BYTES // (6 * dimension + 8 * width))
+
+
+def draws_to_weigh(dimension: int) -> int:
+    """Return how many a run on coarse levels keeps. Its weights need some hundreds on any mesh."""
+    return max(affordable_draws(dimension), _FEWEST_TO_WEIGH)
 
 
 def _deviation(posterior: Posterior, gaussian: Gaussian) -> Columns:

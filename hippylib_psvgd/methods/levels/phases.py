@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...common import Array, Columns
-from ...estimates.draws import affordable_draws
+from ...estimates.draws import draws_to_weigh
 from ...estimates.moments import Moments
 from ...estimates.weights import (
     Weighed,
@@ -156,7 +156,7 @@ class Anchoring(State):
 
 def _most_weighed(posterior: Posterior) -> int:
     """Return how many draws to count on, where the level that weighs them all is cheap."""
-    return min(_MOST_WEIGHED, affordable_draws(posterior.grid.dimension))
+    return min(_MOST_WEIGHED, draws_to_weigh(posterior.grid.dimension))
 
 
 def _completed(posterior: Posterior, starts: Ensemble, n: int) -> Ensemble:
