@@ -82,7 +82,7 @@ class Tally:
 
     def __init__(self, posterior: Posterior, gaussian: Gaussian, like: Sums, n_chains: int) -> None:
         n = min(n_chains, MOST_GROUPS)
-        self._posterior, self._gaussian = posterior, gaussian
+        self._posterior, self.gaussian = posterior, gaussian
         self._axes, self._mean = like.leading_axes(gaussian), gaussian.mean()
         self._leading = gaussian.directions[:, : len(self._axes)]
         self._origin = posterior.in_user_variables(self._mean[None])
@@ -95,7 +95,8 @@ class Tally:
         elif posterior.target.to_user is not None:
             with posterior.timed("moments"):
                 self._controls = MarginalControls(posterior, gaussian)
-        self.sums = Sums(0, 1, *(np.zeros((n, *sums.shape[1:])) for sums in like.arrays()))
+        sums = Sums(0, 1, *(np.zeros((n, *each.shape[1:])) for each in like.arrays()))
+        self.sums = replace(sums, fields=np.zeros((n, like.fields.shape[1], posterior.grid.width)))
 
     def blank(self) -> Tally:
         """Return another of the same kind, with nothing added."""
@@ -110,7 +111,7 @@ class Tally:
         with self._posterior.timed("moments"):
             n, width = self.sums.straightened.shape
             if controls is not None:
-                gains = controls - self._gaussian.variances * (here.gradients - here.coefficients)
+                gains = controls - self.gaussian.variances * (here.gradients - here.coefficients)
                 np.add.at(self.sums.straightened, chains % n, weights[:, None] * gains[:, :width])
             ends = np.searchsorted(chains, np.arange(0, chains[-1] + n + 1, n))
             for rows in map(slice, ends, ends[1:]):

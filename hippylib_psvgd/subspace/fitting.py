@@ -148,7 +148,7 @@ def _shared_out(components: list[Component], pool: Pool, random: np.random.Gener
     blocks = np.array_split(pool.coefficients, 1 + len(pool) // 256)  # They stay in the cache.
     found = zip(*(mixture_with_score(components, w) for w in blocks), strict=True)
     logs, shares, gradients = map(np.concatenate, found, (0, 1, 0))
-    labels, pools = draw_labels(shares, random), []
+    labels, pools = draw_labels(shares, random.random(len(pool))), []
     for label, component in enumerate(components):
         mine = pool[rows := labels == label]
         own, slopes = component.log_density(mine.coefficients), component.score(mine.coefficients)

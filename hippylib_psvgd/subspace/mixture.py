@@ -136,9 +136,9 @@ def weights_of(components: Sequence[Component]) -> Array:
     return softmax([component.log_mass for component in components])
 
 
-def draw_labels(shares: Array, random: np.random.Generator) -> Array:
-    """Draw a row for each column of shares."""
-    return np.sum(np.cumsum(shares, axis=0)[:-1] < random.random(shares.shape[1]), axis=0)
+def draw_labels(shares: Array, uniform: Array) -> Array:
+    """Draw a row for each column of shares, given a uniform number for each."""
+    return np.sum(np.cumsum(shares, axis=0)[:-1] < uniform, axis=0)
 
 
 def by_label(

@@ -70,6 +70,7 @@ class ModelBreakdown(RuntimeError):
 
 class Posterior:
     name = "model"
+    _counts_checks = True
 
     def __init__(self, target: Target, comm: Comm, seed: int = 0, budget: float = np.inf) -> None:
         self.target, self.seed, self.budget = target, seed, budget
@@ -90,6 +91,8 @@ class Posterior:
         """The coarse levels that a method may use, if there are any."""
         self.n_coarse_evaluations = 0
         """Of all those levels together."""
+        self.alone: Posterior | None = None
+        """The same on this process alone, if chains are to stay on their processes."""
 
     @property
     def changes_variables(self) -> bool:
@@ -145,7 +148,7 @@ class Posterior:
         for _ in range(_ATTEMPTS_AT_A_SOLVED_POINT):
             if self.n_evaluations >= self.budget:
                 return
-            self.n_evaluations += 1
+            self.n_evaluations += self._counts_checks
             if not self._solve_batch(self._solved_point, owner)[1][0]:
                 return
         with failing_together(self.grid.comm):
@@ -221,10 +224,11 @@ class Posterior:
         report[0, report[1] > 0] = 0.0
         return report, gradients
 
-    def draw(self, n: int, purpose: str, *counters: int) -> Columns:
-        """Return n prior draws that depend on the seed and the arguments alone."""
-        owners = np.arange(n) % self.grid.n_groups
-        mine = np.flatnonzero(owners == self.grid.group)
+    def draw(self, n: int | Array, purpose: str, *counters: int) -> Columns:
+        """Return n prior draws, or those numbered n. They depend on the seed and the arguments."""
+        numbers = n if isinstance(n, np.ndarray) else np.arange(n)
+        owners = np.arange(len(numbers)) % self.grid.n_groups
+        mine = numbers[owners == self.grid.group]
         streams = [random_stream(self.seed, purpose, *counters, int(i)) for i in mine]
         return self.grid.to_columns(self._in_blocks(self.target.prior.draw, streams), owners)
 
@@ -310,6 +314,15 @@ class CoarsePosterior(Companion):
     """The posterior under a stand-in, whose evaluations count apart from the model's."""
 
     name, _count = "coarse model", "n_coarse_evaluations"
+    # Chains that stay on their processes check there, so a count would vary with the processes.
+    _counts_checks = False
+
+    def keep_chains_at_home(self) -> None:
+        """For short vectors, of which every process can hold a subspace's basis."""
+        if self.grid.n_groups == self.grid.size > 1:
+            self.alone = alone = Posterior(self.target, None, self.seed)
+            alone.name, alone._counts_checks = self.name, False
+            alone.seconds, alone.must_stop = self.seconds, self.must_stop
 
 
 def map_over(grid: Grid, function: Callable[[Any], Any], space: Space, values: Columns) -> Array:

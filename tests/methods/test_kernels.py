@@ -9,6 +9,7 @@ from support import Separable, skewed
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.methods.default.dili import dili_step
 from hippylib_psvgd.methods.default.hamiltonian import hmc_step
+from hippylib_psvgd.methods.default.homes import Together
 from hippylib_psvgd.methods.default.transition import transition
 from hippylib_psvgd.subspace.approximation import Approximation
 from hippylib_psvgd.subspace.informed import Subspace
@@ -35,6 +36,7 @@ def test_a_sweep_keeps_the_posterior_around_a_poor_approximation(kernel, compone
     exact = [random.choice(PROBLEM.grid, (N, 3), p=PROBLEM.weights), random.normal(size=(N, 1))]
     ensemble, sizes = posterior.evaluate(np.hstack(exact)), np.full(len(components), 0.6)
     approximation, visited, controls = Approximation(SUBSPACE, components, []), 0, 0
+    home = Together(posterior, N)
 
     def visit(here, weights):
         nonlocal visited, controls
@@ -42,7 +44,7 @@ def test_a_sweep_keeps_the_posterior_around_a_poor_approximation(kernel, compone
         controls += weights @ here.controls() / (3 * N)
 
     for sweep in range(3):
-        end, info = transition(posterior, approximation, ensemble, kernel, sizes, 2, sweep, visit)
+        end, info = transition(home, approximation, ensemble, kernel, sizes, 2, sweep, visit)
         ensemble = end.ensemble
     assert 0.3 < info.moves.acceptance_rate.mean() < 0.95
     assert np.allclose(ensemble.points.mean(axis=0), PROBLEM.mean, atol=0.03)

@@ -16,6 +16,8 @@ from hippylib_psvgd.storage import checkpoint, scratch, trees
 from hippylib_psvgd.targets.posterior import Posterior
 from hippylib_psvgd.targets.stand_in import Correction
 
+SWEEPS = "coarse warm-up", "coarse sampling"
+
 
 @pytest.fixture(autouse=True)
 def small_meshes(monkeypatch):
@@ -189,6 +191,10 @@ def test_any_grid_of_processes_gives_one_answer(tmp_path):
         found.append(psvgd.load(paths[0]))
         assert found[-1].summary()["levels"] == [25, 81, 289]
         assert found[-1]._record.variance == pytest.approx(found[0]._record.variance, rel=1e-3)
+    alone, apart = (each.summary() for each in found[:2])
+    assert apart["n_coarse_evaluations"] == alone["n_coarse_evaluations"]
+    sweeps = [row for row in found[1].history if row["phase"] in SWEEPS and "acceptance" in row]
+    assert apart["traffic"]["sweeps apart"] == len(sweeps)
 
 
 def test_a_level_that_cannot_be_built_stops_no_run():

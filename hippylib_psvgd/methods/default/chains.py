@@ -23,7 +23,8 @@ from ..evidence import Bridge
 from ..state import Outcome, Report, Settings, mean_misfit, snapshot
 from .dili import dili_step
 from .hamiltonian import hmc_step
-from .positions import Positions
+from .homes import Together, home_of
+from .positions import Ends, Positions
 from .quantities import TrackedQuantities
 from .stopping import Assessment
 from .transition import Sweep, jump_chances, transition
@@ -89,11 +90,12 @@ class Chains:
         n_sweeps = max(_DILI_DRAWS_A_STEP // n, 1) if dili else 1
         if posterior.n_evaluations + n_sweeps * self.sweep_cost(settings) > posterior.budget:
             raise OutOfEvaluations
-        chains, gathered, rates = self, [], []
-        tally = Tally(posterior, self.frame, self.sums, n)
+        chains, gathered, rates, home = self, [], [], home_of(posterior, n)
+        blank = Tally(home.posterior, home.seeing(self.frame), self.sums, n)
         for _ in range(n_sweeps):
-            tally = tally.blank()
-            chains, end, sweep = chains._swept(posterior, dili, tally)
+            tally = blank.blank()
+            chains, end, sweep = chains._swept(posterior, home, dili, tally)
+            tally.sums = home.total(tally.sums)
             here = self.frame.located(end.ensemble, end.coefficients, end.gradients)
             values, figures = self.tracked.observe(posterior, settings, here)
             tally.track(figures)
@@ -115,28 +117,21 @@ class Chains:
         }
 
     def _swept(
-        self, posterior: Posterior, dili: bool, tally: Tally
-    ) -> tuple[Chains, Positions, Sweep]:
+        self, posterior: Posterior, home: Together, dili: bool, tally: Tally
+    ) -> tuple[Chains, Ends, Sweep]:
         def visit(here: Positions, weights: Array) -> None:
             if len(here):
-                located = self.frame.located(here.ensemble, here.coefficients, here.gradients)
+                located = tally.gaussian.located(here.ensemble, here.coefficients, here.gradients)
                 tally.visit(here.chains, located, weights, here.controls())
 
         tuning, random = self.tuning, posterior.random("trajectory", self.sweep)
         kernel = dili_step if dili else hmc_step
         sizes, n_steps = (tuning.step_sizes, 1) if dili else tuning.trajectory(random)
         end, sweep = transition(
-            posterior,
-            tuning.approximation,
-            self.ensemble,
-            kernel,
-            sizes,
-            n_steps,
-            self.sweep,
-            visit,
+            home, tuning.approximation, self.ensemble, kernel, sizes, n_steps, self.sweep, visit
         )
         counts = self.counts.plus(sweep)
-        gain = min(0.5, 6 * max(len(end), 64) / counts.moves)
+        gain = min(0.5, 6 * max(len(self.ensemble), 64) / counts.moves)
         # Else the share of divergences could settle just above the stopping rule's limit.
         may_grow = counts.divergent_share <= STOPPING.max_divergent_share
         tuning = tuning.with_steps_tuned(sweep, gain, _DILI_REJECTIONS if dili else None, may_grow)

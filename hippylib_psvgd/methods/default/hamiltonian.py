@@ -66,6 +66,7 @@ def hmc_step(start: Positions, move: Move, visit: Visit) -> tuple[Positions, Mov
         visit(here, rates / move.n_steps)
         start_weights[alive] -= rates / move.n_steps
     visit(start, start_weights)
+    passed += passed[-1:] * (move.n_steps - len(passed))
 
     acceptance_rate, lost = np.zeros(n), ~(highest - lowest < limit)
     acceptance_rate[alive] = rates

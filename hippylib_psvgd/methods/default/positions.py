@@ -98,6 +98,15 @@ _BY_ROW = [field.name for field in fields(Positions)[2:]]
 
 
 @dataclass(frozen=True)
+class Ends:
+    """What is kept of the chains' positions from one sweep to the next."""
+
+    ensemble: Ensemble
+    coefficients: Array
+    gradients: Array
+
+
+@dataclass(frozen=True)
 class Move:
     """What is drawn for each chain before it moves."""
 

@@ -16,8 +16,9 @@ from ...common import Array
 from ...options import TRAJECTORY
 from ...subspace.approximation import Approximation
 from ...subspace.mixture import draw_labels, mixture_density, weights_of
-from ...targets.posterior import Ensemble, Posterior
-from .positions import Kernel, Move, MoveInfo, Positions, Visit, acceptance
+from ...targets.posterior import Ensemble
+from .homes import Moved, Together
+from .positions import Ends, Kernel, Move, MoveInfo, Positions, Visit, acceptance
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Sweep:
 
 
 def transition(
-    posterior: Posterior,
+    home: Together,
     approximation: Approximation,
     ensemble: Ensemble,
     kernel: Kernel,
@@ -38,33 +39,40 @@ def transition(
     n_steps: int,
     sweep: int,
     visit: Visit = lambda *_: None,
-) -> tuple[Positions, Sweep]:
+) -> tuple[Ends, Sweep]:
     """Move every chain once. `step_sizes` has one for each component."""
-    n, random, components = (
-        len(ensemble),
-        posterior.random("sweep", sweep),
-        approximation.components,
-    )
-    w = approximation.subspace.project(posterior.grid, ensemble.points)
-    labels = draw_labels(mixture_density(components, w)[1], random)
-    start = Positions.of(posterior, approximation, ensemble, np.arange(n), labels, w)
-    factors = 1 + TRAJECTORY.step_jitter * random.uniform(-1, 1, n)
-    factors *= np.where(random.random(n) < TRAJECTORY.short_share, 0.1 ** random.random(n), 1.0)
-    noise = posterior.draw(n, "velocity", sweep)
-    move = Move(step_sizes[labels] * factors, n_steps, noise, random.random(n))
-    end, info = kernel(start, move, visit)
-    return _jump(end, random, visit) if len(components) > 1 else end, Sweep(labels, info)
+    posterior, chains, n = home.posterior, home.chains, len(ensemble)
+    approximation, random = home.seeing(approximation), posterior.random("sweep", sweep)
+    components = approximation.components
+
+    def uniform() -> Array:
+        """A chain gets the same numbers on whichever process it moves."""
+        return random.random(n)[chains]
+
+    def move(mine: Ensemble) -> Moved:
+        w = approximation.subspace.project(posterior.grid, mine.points)
+        labels = draw_labels(mixture_density(components, w)[1], uniform())
+        start = Positions.of(posterior, approximation, mine, chains, labels, w)
+        sizes = step_sizes[labels] * (1 + TRAJECTORY.step_jitter * (2 * uniform() - 1))
+        sizes *= np.where(uniform() < TRAJECTORY.short_share, 0.1 ** uniform(), 1.0)
+        noise = posterior.draw(chains, "velocity", sweep)
+        end, info = kernel(start, Move(sizes, n_steps, noise, uniform()), visit)
+        if len(components) > 1:
+            end = _jump(end, uniform(), uniform(), visit)
+        return Ends(end.ensemble, end.coefficients, end.gradients), labels, info
+
+    end, labels, info = home.moved(ensemble, move)
+    return end, Sweep(labels, info)
 
 
 def jump_chances(weights: Array) -> Array:
     return weights + TRAJECTORY.min_jump_chance * (1 / len(weights) - weights)
 
 
-def _jump(here: Positions, random: np.random.Generator, visit: Visit) -> Positions:
+def _jump(here: Positions, picks: Array, thresholds: Array, visit: Visit) -> Positions:
     """Propose for each chain the point with the same straightened coordinates in some component."""
-    weights, n = weights_of(here.approximation.components), len(here)
-    chances = jump_chances(weights)
-    goals, thresholds = random.choice(len(weights), n, p=chances), random.random(n)
+    chances = jump_chances(weights := weights_of(here.approximation.components))
+    goals = draw_labels(chances[:, None], picks)
     if len(rows := np.flatnonzero(goals != here.labels)) == 0:
         return here
     start = here[rows]

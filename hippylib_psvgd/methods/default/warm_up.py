@@ -14,6 +14,7 @@ from ...subspace.informed import eigensolver_for, informed_subspace
 from ...targets.posterior import Ensemble, Posterior
 from ..state import Report, Settings, mean_misfit
 from .hamiltonian import hmc_step
+from .homes import home_of
 from .transition import transition
 from .tuning import Tuning
 
@@ -50,7 +51,7 @@ class Adaptation:
         # Long trajectories are wasted until the approximation has had a few fits.
         n_steps = min(n_steps, 4 + 2 * self.sweep)
         here, sweep = transition(
-            posterior, approximation, before, hmc_step, sizes, n_steps, self.sweep
+            home_of(posterior, n), approximation, before, hmc_step, sizes, n_steps, self.sweep
         )
         after, start = here.ensemble, approximation.subspace.project(posterior.grid, before.points)
         memory = self.memory * _slowest_correlation(start, here.coefficients)

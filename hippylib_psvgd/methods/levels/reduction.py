@@ -87,7 +87,8 @@ class Reduction(FullSpace):
             reduced.to_user = lambda values, indices: np.where(
                 indices > last, values, to_user(values, np.minimum(indices, last))
             )
-        self.posterior = CoarsePosterior(fine, reduced, stand_in.budget)
+        self.posterior = chains = CoarsePosterior(fine, reduced, stand_in.budget)
+        chains.keep_chains_at_home()
         reduced.use(self._corrected(correction), self.posterior.grid)
 
     def finer(self, stand_in: Posterior) -> Posterior:
