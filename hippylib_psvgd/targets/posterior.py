@@ -193,6 +193,12 @@ class Posterior:
         """Return a point as the target takes it."""
         return self.grid.to_every_group(point[None])[0] + self.target.prior.mean
 
+    def first_guess(self) -> Columns:
+        """Return the target's guess at its MAP point, or else the prior's mean."""
+        if (guess := self.target.guess) is None:
+            return np.zeros(self.grid.width)
+        return self.grid.from_first_group(guess[None])[0] - self.prior_mean
+
     def charge(self, n: int) -> None:
         """Count solves that the target makes on its own account."""
         self._afford(n)

@@ -109,9 +109,7 @@ def hessian_report(laplace: Approximation, ascent: Ascent) -> Report:
 
 def first_ascent(posterior: Posterior, starts: Ensemble) -> Ascent:
     """Begin at the best of the prior mean or a guess, the particles, and their mean."""
-    means = np.array([0.0, 1.0])[:, None] * starts.points.mean(axis=0)
-    if (guess := posterior.target.guess) is not None:
-        means[0] = posterior.grid.from_first_group(guess[None])[0] - posterior.prior_mean
+    means = np.array([posterior.first_guess(), starts.points.mean(axis=0)])
     candidates = posterior.evaluate(means).followed_by(starts[:64])
     best = int(np.argmax(log_posterior(posterior, candidates)[0]))
     return Ascent(candidates[[best]], posterior.target.likelihood.has_curvature)

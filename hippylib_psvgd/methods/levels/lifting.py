@@ -21,7 +21,7 @@ from ...targets.stand_in import StandIn
 from ...targets.transfer import interpolation, whole_places
 from ..evidence import Bridge
 from ..state import Outcome
-from .reduction import FullSpace, Reduction
+from .reduction import Reduction
 from .weighing import moments_from
 
 Interpolate = Callable[[Columns], Columns]
@@ -31,10 +31,8 @@ _N_LINEAR = 2
 """Of the sums' fields: the first moment and its control."""
 
 
-def lifted(space: FullSpace, outcome: Outcome) -> Outcome:
+def lifted(space: Reduction, outcome: Outcome) -> Outcome:
     """Return the stand-in's outcome on the model's mesh. It counts no evaluation."""
-    if not isinstance(space, Reduction):
-        return outcome
     with space.stand_in.timed("levels"):
         interpolate, bridge = _interpolation(space), outcome.bridge
         gaussian = replace(outcome.gaussian, subspace=space.subspace(outcome.gaussian.subspace))

@@ -7,15 +7,13 @@ Wherever a level turns out not to serve, the run starts again on the next, and a
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
-from ...common import Array, Columns
-from ...estimates.draws import draws_to_weigh
-from ...estimates.moments import Moments
+from ...common import Columns
 from ...estimates.weights import (
     Weighed,
     corrected_estimates,
@@ -29,7 +27,6 @@ from ...targets.protocol import CannotCoarsen
 from ...targets.stand_in import Correction
 from ..default.phases import GaussianPosterior, Optimising, Sampling
 from ..lasting import Lasting
-from ..search.lbfgs import climb
 from ..search.newton import Ascent, find_mode
 from ..state import (
     Finished,
@@ -44,21 +41,12 @@ from ..state import (
 )
 from .anchoring import Anchor, fit_correction, matched_at
 from .lifting import lifted
-from .reduction import FullSpace
-from .shapes import why_shapes_differ
-from .weighing import corrected_moments, shortfall, weigh
+from .reduction import FullSpace, Reduction
+from .shapes import polished_map_point, why_shapes_differ
+from .shares import MARGIN, affordable_variance, chains_tolerance, weighed_enough, weight_variance
+from .weighing import corrected_moments, shortfall
 
-_PILOT_DRAWS, _USUALLY_WEIGHED, _MOST_WEIGHED = 32, 400, 1500
-_NEXT_RUNG = 5.0
-"""About how many times more a solve costs on the level that weighs first."""
-_ERROR_OF_WEIGHTS = 0.35
-"""A weighed draw's squared error over the weights' variance, as a share of an evaluation's."""
-_WORK_OF_A_FIELD = 0.1
-"""Of a fine evaluation: what the prior and the sums take for a draw on any level."""
-_CORRECTION_SHARES = 0.1, 0.6
-"""The least and the most of the squared tolerance that is left for the correction's error."""
-_MARGIN = 0.05
-"""Of the squared tolerance."""
+_PILOT_DRAWS = 32
 _SPENT = 0.8
 """Of the stand-in's budget. A sweep may take much of the rest."""
 _NOT_WEIGHED = (
@@ -83,18 +71,18 @@ class Anchoring(State):
 
     def _begun(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         levels, rung = posterior.levels, self.rung
-        if isinstance(anchor := self._anchor(posterior, settings), str):
-            return self.set_aside(posterior, settings, anchor)
+        anchor = self._anchor(posterior, settings)
         correction, variance = fit_correction(levels, rung, anchor)
-        limit = min(LEVELS.max_weight_variance, _most_weighed(posterior) * settings.tolerance**2)
+        limit = min(LEVELS.max_weight_variance, affordable_variance(posterior, settings.tolerance))
         while variance > limit and rung + 1 < len(levels):
             correction, variance = fit_correction(levels, rung := rung + 1, anchor)
         origin, middle = replace(self, rung=rung), None
         if np.isinf(variance):
             return origin.set_aside(posterior, settings, "a solve fails at its MAP point")
         if rung + 1 < len(levels):
-            middle, theirs = fit_correction(levels, rung + 1, anchor)
-            middle = middle if theirs < variance else None
+            with suppress(CannotCoarsen):  # The model itself can weigh them all.
+                middle, theirs = fit_correction(levels, rung + 1, anchor)
+                middle = middle if theirs < variance else None
         points = self.starts.points, anchor.start
         del anchor
         # A quantity needs a whole field at every draw.
@@ -115,17 +103,16 @@ class Anchoring(State):
             "expected_weight_variance": variance,
         }
 
-    def _anchor(self, posterior: Posterior, settings: Settings) -> Anchor | str:
-        """Solve the model around the MAP point of a roughly matched level; or say why not."""
+    def _anchor(self, posterior: Posterior, settings: Settings) -> Anchor:
+        """Solve the model around the MAP point of a roughly matched level."""
         start = self.warm * self.starts.points.mean(axis=0)
-        if not self.warm and (guess := posterior.target.guess) is not None:
-            start = posterior.grid.from_first_group(guess[None])[0] - posterior.prior_mean
+        start = start if self.warm else posterior.first_guess()
         matched = matched_at(posterior.levels, self.rung, start)
         reduced = posterior.levels.should_reduce(self.rung)
         space = posterior.levels.chains(self.rung, matched, reduced)
         first = space.posterior.evaluate(space.project(start[None]))
         if first.failed[0]:
-            return "its solves fail"
+            raise CannotCoarsen("its solves fail")
         limits = replace(settings, max_evaluations=int(posterior.levels.budget))
         mode = space.approximation(find_mode(space.posterior, limits, first))
         return Anchor.at(posterior.levels, self.rung, space, mode)
@@ -152,11 +139,6 @@ class Anchoring(State):
         outcome = snapshot(posterior, settings, self.starts)
         rows = np.arange(settings.n_particles) % len(self.starts)
         return replace(outcome, particles=outcome.particles[rows])
-
-
-def _most_weighed(posterior: Posterior) -> int:
-    """Return how many draws to count on, where the level that weighs them all is cheap."""
-    return min(_MOST_WEIGHED, draws_to_weigh(posterior.grid.dimension))
 
 
 def _completed(posterior: Posterior, starts: Ensemble, n: int) -> Ensemble:
@@ -218,28 +200,17 @@ class CoarseSampling(State):
 
     def there(self, posterior: Posterior, settings: Settings) -> tuple[Posterior, Settings]:
         """Return the posterior that the chains sample, and the settings of their run."""
-        chains, variance = self.space(posterior).posterior, self.variance or 0.0
-        share = variance / (_USUALLY_WEIGHED * settings.tolerance**2)
-        if work := posterior.levels.rungs[self.origin.rung].work:
-            # The cheapest split of the squared error goes by the roots of the two parts' costs.
-            cost = posterior.grid.dimension / chains.grid.dimension + min(1 / work, _NEXT_RUNG)
-            odds = np.sqrt(_ERROR_OF_WEIGHTS * variance * cost)
-            share = max(
-                odds / (1 + odds), variance / _most_weighed(posterior) / settings.tolerance**2
-            )
-        factor = self.squeeze * float(np.sqrt(1 - np.clip(share, *_CORRECTION_SHARES)))
-        return chains, replace(
-            settings,
-            tolerance=factor * settings.tolerance,
-            max_evaluations=int(posterior.levels.budget),
-        )
+        chains, rung = self.space(posterior).posterior, self.origin.rung
+        left = chains_tolerance(posterior, chains, rung, self.variance or 0.0, settings.tolerance)
+        budget = int(posterior.levels.budget)
+        return chains, replace(settings, tolerance=self.squeeze * left, max_evaluations=budget)
 
     def _pilot(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         points = self.points(posterior, _PILOT_DRAWS)
         fine, coarse = (
             each.evaluate(points, precondition=False) for each in self.ladder(posterior)[1::-1]
         )
-        variance = _variance(fine.log_likelihood - coarse.log_likelihood)
+        variance = weight_variance(fine.log_likelihood - coarse.log_likelihood)
         if variance > LEVELS.max_weight_variance:
             return self.origin.set_aside(posterior, settings, _too_unlike(variance))
         report = {"phase": "coarse check", "misfit": mean_misfit(fine)}
@@ -279,7 +250,7 @@ class CoarseSampling(State):
         """Return the stand-in's, on the model's mesh. Its fields are drawn only once."""
         space = self.space(posterior)
         outcome = self.inner.conclude(*self.there(posterior, settings))
-        if not self.reduced:
+        if not isinstance(space, Reduction):
             return outcome
         if space.lifted is None or space.lifted[0] is not self.inner:
             space.lifted = None
@@ -304,7 +275,8 @@ class ImportanceWeighting(State):
     def resuming(cls, sampled: CoarseSampling, weighed: Weighed) -> ImportanceWeighting:
         finished = Finished(sampled.inner, Stop.CONVERGED)
         return cls(
-            replace(sampled, inner=finished, variance=_variance(weighed.log_weights)), [weighed]
+            replace(sampled, inner=finished, variance=weight_variance(weighed.log_weights)),
+            [weighed],
         )
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
@@ -315,8 +287,8 @@ class ImportanceWeighting(State):
             return set_aside("its posterior is not smooth, or could not be sampled")
         report = {"phase": "weighing", "misfit": _misfit(outcome)}
         own, tolerance = max(outcome.moments.relative_errors(posterior.grid)), settings.tolerance
-        no_room = not (self.weighed or outcome.problems) and own**2 > (1 - _MARGIN) * tolerance**2
-        if no_room and (longer := self._sampling_on(posterior, settings, own, 2 * _MARGIN)):
+        no_room = not (self.weighed or outcome.problems) and own**2 > (1 - MARGIN) * tolerance**2
+        if no_room and (longer := self._sampling_on(posterior, settings, own, 2 * MARGIN)):
             return longer, report | {"phase": "coarse sampling"}
         if not sampled.searched:
             starts = None if sampled.origin.warm else sampled.origin.starts
@@ -324,16 +296,18 @@ class ImportanceWeighting(State):
             space = sampled.space(posterior)
             if reason := why_shapes_differ(ladder, space, settings, outcomes, starts):
                 return set_aside(reason)
-            sampled = replace(sampled, searched=True, map_point=_polished(posterior, outcome))
+            sampled = replace(
+                sampled, searched=True, map_point=polished_map_point(posterior, outcome)
+            )
             return replace(self, sampled=sampled), report | {"phase": "coarse comparison"}
-        levels = self._weighed_enough(posterior, ladder, outcome)
-        variance = sum(_variance(each.log_weights) for each in levels)
+        levels = weighed_enough(ladder, sampled.origin.rung, outcome, self.weighed, self.needed)
+        variance = sum(weight_variance(each.log_weights) for each in levels)
         heaviest = max(each.weights().max() for each in levels)
         if variance > LEVELS.max_weight_variance or heaviest > LEVELS.max_weight:
             return set_aside(_too_unlike(variance))
         with posterior.timed("moments"):
             moments, _ = corrected_moments(ladder[0], outcome, levels)
-        error, growth = _shortfall(posterior, settings, outcome, moments, levels)
+        error, growth = shortfall(posterior, settings, outcome.moments, moments, levels)
         first, last = (each.log_weights.size for each in (levels[0], levels[-1]))
         report |= {"weight_variance": variance, "error": error}
         report["remaining"] = int(max(growth - 1, 0) * last)
@@ -345,9 +319,9 @@ class ImportanceWeighting(State):
         if len(levels[0].sweeps) < n_kept:
             return state, report
         lower = corrected_moments(ladder[0], outcome, levels[:1])[0].relative_errors(posterior.grid)
-        if len(levels[-1].sweeps) < n_kept and max(lower) ** 2 < (1 - _MARGIN) * tolerance**2:
+        if len(levels[-1].sweeps) < n_kept and max(lower) ** 2 < (1 - MARGIN) * tolerance**2:
             return state, report
-        share = (error**2 - own**2) / tolerance**2 + 2 * _MARGIN
+        share = (error**2 - own**2) / tolerance**2 + 2 * MARGIN
         if error > tolerance and (longer := self._sampling_on(posterior, settings, own, share)):
             return longer, report | {"phase": "coarse sampling"}
         return set_aside(f"all {first:,} kept draws were too few for the correction")
@@ -356,7 +330,7 @@ class ImportanceWeighting(State):
         self, posterior: Posterior, settings: Settings, error: float, share: float
     ) -> CoarseSampling | None:
         """Go back to the chains, until their `error` leaves this share for the correction's."""
-        if share > 1 - 4 * _MARGIN:
+        if share > 1 - 4 * MARGIN:
             return None
         chains, there = self.sampled.there(posterior, settings)
         theirs = max(
@@ -365,28 +339,6 @@ class ImportanceWeighting(State):
         wanted = theirs / error * settings.tolerance * (1 - share) ** 0.5
         longer = replace(self.sampled, squeeze=self.sampled.squeeze * wanted / there.tolerance)
         return longer if longer.resumed_inner(posterior, settings) else None
-
-    def _weighed_enough(
-        self, posterior: Posterior, ladder: list[Posterior], outcome: Outcome
-    ) -> list[Weighed]:
-        """Give each level draws in proportion to the root of its variance over its cost (Giles)."""
-        levels: list[Weighed] = []
-        fewest = LEVELS.min_weighed / (len(ladder) - 1)
-        needed = max(self.needed, LEVELS.min_weighed)
-        for i, (below, above) in enumerate(pairwise(ladder)):
-            before, under = self.weighed[i] if self.weighed else None, levels[-1] if i else None
-            if under and before:
-                work = posterior.levels.rungs[self.sampled.origin.rung + 1].work + _WORK_OF_A_FIELD
-                ours, theirs = (_variance(each.log_weights) + 1e-12 for each in (before, under))
-                needed = needed * min(np.sqrt(work * ours / theirs), 1.0)
-                if len(under.sweeps) == len(self.weighed[0].sweeps):  # It has no more to weigh.
-                    needed = max(needed, 1.5 * before.log_weights.size)
-            elif under:
-                needed = fewest
-            if before is None or before.log_weights.size < max(needed, fewest):
-                before = weigh(below, above, outcome, before, max(needed, fewest), under)
-            levels.append(before)
-        return levels
 
     def resumed(self, posterior: Posterior, settings: Settings) -> State | None:
         if not self.conclude(posterior, settings).problems:
@@ -410,7 +362,7 @@ class ImportanceWeighting(State):
             return self.sampled.conclude(posterior, settings)
         outcome = self.sampled.outcome(posterior, settings)
         moments, controlled = corrected_moments(self.sampled.ladder(posterior)[0], outcome, levels)
-        growth = _shortfall(posterior, settings, outcome, moments, levels)[1]
+        growth = shortfall(posterior, settings, outcome.moments, moments, levels)[1]
         if (growth > 1 or not self.sampled.searched) and not outcome.problems:
             outcome.problems.append(_NOT_WEIGHED)
         kept = outcome.draws.kept_points()
@@ -434,36 +386,8 @@ class ImportanceWeighting(State):
         )
 
 
-def _polished(posterior: Posterior, outcome: Outcome) -> Columns | None:
-    """Climb from the stand-in's MAP point to the model's, which takes a few solves."""
-    if outcome.map_point is None or outcome.bridge is None:
-        return None
-    known = outcome.bridge.approximation
-    w = known.subspace.project(posterior.grid, outcome.map_point[None])
-    mode = min(known.modes, key=lambda each: np.sum(each.straightened(w) ** 2))
-    start = posterior.evaluate(outcome.map_point[None])
-    never = np.zeros(1, bool)
-    ends, heights = climb(posterior, known.gaussian(mode)[0], start, lambda _: never, -np.inf)
-    return ends.points[0] if np.isfinite(heights[0]) else None
-
-
-def _shortfall(
-    posterior: Posterior,
-    settings: Settings,
-    outcome: Outcome,
-    moments: Moments,
-    levels: list[Weighed],
-) -> tuple[float, float]:
-    error, growth = shortfall(posterior, settings, outcome.moments, moments)
-    return error, max(growth, LEVELS.min_weighed / len(levels) / levels[-1].log_weights.size)
-
-
 def _misfit(outcome: Outcome) -> float:
     return -float(outcome.draws.kept_trace()[..., 0].mean())
-
-
-def _variance(log_weights: Array) -> float:
-    return float(np.var(log_weights)) if np.isfinite(log_weights).all() else np.inf
 
 
 def _too_unlike(variance: float) -> str:

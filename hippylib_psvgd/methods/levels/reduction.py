@@ -39,8 +39,6 @@ class FullSpace:
     def __init__(self, stand_in: Posterior, correction: Correction) -> None:
         self.posterior = self.stand_in = stand_in
         self.correction = correction
-        self.lifted: tuple[object, Outcome] | None = None
-        """The last state whose outcome was carried to the model's space, and that outcome."""
 
     def project(self, points: Columns) -> Columns:
         return points
@@ -73,6 +71,8 @@ class Reduction(FullSpace):
         super().__init__(stand_in, correction)
         target, self._fine, self._grid = stand_in.target, fine, fine.grid
         assert isinstance(target, StandIn)
+        self.lifted: tuple[object, Outcome] | None = None
+        """The last state whose outcome was carried to the model's space, and that outcome."""
         found = of_field.with_more(stand_in, np.vstack([correction.slopes, correction.tilt]))
         self._basis, self._dual, self._root = found.basis, found.dual, found.root
         self.of_field = found.first(len(of_field.root))

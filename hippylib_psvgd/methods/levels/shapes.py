@@ -1,4 +1,4 @@
-"""Compare the modes and the tails of the two models.
+"""Compare the modes and the tails of the two models, and find the finer one's MAP point.
 
 Weights correct a coarse model only where its draws go. They look even when every draw lies in the
 wrong mode, or none enters a tail, so those places are solved at on purpose.
@@ -10,11 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...common import Columns
 from ...estimates.draws import split_trace
 from ...options import LEVELS, SEARCH
 from ...subspace.approximation import Approximation
 from ...subspace.mixture import weights_of
 from ...targets.posterior import Ensemble, Posterior
+from ..search.lbfgs import climb
 from ..search.modes import search_modes
 from ..search.walks import heights_at, walks
 from ..state import Outcome, Settings
@@ -110,3 +112,16 @@ def _tail_gap(posterior: Posterior, coarse: Posterior, known: Approximation, lev
         weight = np.exp(walk.component.log_mass - known.log_mass())
         largest = max(largest, float(weight * walk.variances(gaps).sum()))
     return largest
+
+
+def polished_map_point(posterior: Posterior, outcome: Outcome) -> Columns | None:
+    """Climb from the stand-in's MAP point to the model's, which takes a few solves."""
+    if outcome.map_point is None or outcome.bridge is None:
+        return None
+    known = outcome.bridge.approximation
+    w = known.subspace.project(posterior.grid, outcome.map_point[None])
+    mode = min(known.modes, key=lambda each: np.sum(each.straightened(w) ** 2))
+    start = posterior.evaluate(outcome.map_point[None])
+    never = np.zeros(1, bool)
+    ends, heights = climb(posterior, known.gaussian(mode)[0], start, lambda _: never, -np.inf)
+    return ends.points[0] if np.isfinite(heights[0]) else None

@@ -13,6 +13,7 @@ from ...estimates.draws import split_trace
 from ...estimates.moments import Moments, controls_contradicted, estimate_moments
 from ...estimates.sums import Sums, Tally
 from ...estimates.weights import Weighed
+from ...options import LEVELS
 from ...parallel import Grid
 from ...targets.posterior import Posterior
 from ..default.stopping import direction_limit
@@ -103,7 +104,7 @@ def moments_from(stand_in: Posterior, outcome: Outcome, sums: Sums, controlled: 
 
 
 def shortfall(
-    posterior: Posterior, settings: Settings, before: Moments, after: Moments
+    posterior: Posterior, settings: Settings, before: Moments, after: Moments, levels: list[Weighed]
 ) -> tuple[float, float]:
     """Return the error, and how many times the weighed draws would meet the tolerance."""
     own, total = (np.array(each.relative_errors(posterior.grid)) for each in (before, after))
@@ -112,4 +113,5 @@ def shortfall(
     along_one = after.direction_error / np.hypot(
         direction_limit(settings.tolerance), before.direction_error
     )
-    return float(total.max()), float(max(growth, along_one**2))
+    too_few = LEVELS.min_weighed / len(levels) / levels[-1].log_weights.size
+    return float(total.max()), float(max(growth, along_one**2, too_few))
