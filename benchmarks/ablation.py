@@ -28,6 +28,7 @@ TRIALS = {
     "n_probes": (0, "narrow_mode"),
     "lacking": (-1e9, "banana"),
     "min_tail_variance": (0.99, "plateau"),
+    "far_tails": (1e9, "waves"),
     "direction_tolerance": (1e9, "plateau"),
     "max_weight_variance": (1e9, "coarse too wide"),
     "max_tail_gap": (1e9, "coarse lacks a tail"),
@@ -37,6 +38,10 @@ TRIALS = {
 
 def _parabola(a):
     return families.measured(2, lambda u, v: (v - a * u**2, -2 * a * u, 1 + 0 * v), 0.0, 0.2)
+
+
+def _wave(u, v):
+    return v - 0.7 * np.sin(1.5 * u), -1.05 * np.cos(1.5 * u), 1 + 0 * v
 
 
 def _wall(u):
@@ -49,6 +54,7 @@ SHAPES = {
     "steep wall": [families.measured(1, _wall, 0.0, 1.0)],
     "plateau": [step(0.028)],
     "parabolas": [_parabola(a) for a in (0.4, -0.5, 0.6, -0.3)],
+    "waves": [families.measured(2, _wave, -0.6, 0.25)] * 2,
     "cross": [families.measured(2, lambda u, v: (u * v, v, u), 0.0, 0.07)],
     "sixteen modes": [square(centre) for centre in (0.2, -0.1, 0.3, -0.3)],
     "coarse too wide": [line(_ROOT, 0.1)],

@@ -49,10 +49,6 @@ class FitOptions:
     """The most directions that a shear depends on."""
     shear_gain: float = 0.85
     """A shear is used if it leaves at most this share of the divergence, on held-out draws."""
-    split_gain: float = 0.5
-    """The same for splitting a component in four."""
-    min_split_divergence: float = 4.0
-    """Below it a trajectory takes only a few steps, and parts would slow the way to its ends."""
     min_information: float = 0.1
     """Gradient information that earns a direction a place in the subspace."""
 
@@ -71,6 +67,8 @@ class SearchOptions:
     """The nats by which a tail must lie above the approximation. Chains make up for less."""
     min_tail_variance: float = 0.01
     """A tail that the approximation lacks gets a component from this share of the variance on."""
+    far_tails: float = 0.5
+    """Tails that add this share to a variance get a further warm-up, and more jumps."""
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from scipy import stats
 from support import sample
 
 import hippylib_psvgd as psvgd
+from hippylib_psvgd.methods.default.chains import Chains
 
 
 def case_of(*shapes):
@@ -63,6 +64,27 @@ def test_the_far_side_of_a_ring_is_found():
     result = sample(case.model, tolerance=0.03)
     assert result.converged
     assert is_within_its_errors(case, result)
+
+
+def test_the_chains_have_spread_along_a_ridge_before_their_draws_count(monkeypatch):
+    def wave(u, v):
+        return v - 0.7 * np.sin(1.5 * u), -1.05 * np.cos(1.5 * u), np.ones_like(v)
+
+    case = case_of(*(families.measured(2, wave, -0.6, 0.25) for _ in range(2)))
+    (own, mean, variance), squares = case.coordinates, []
+
+    class Begun(Exception):
+        pass
+
+    def note(chains, *_):
+        squares.append(np.mean((chains.ensemble.points @ own - mean) ** 2 / variance, axis=0)[::2])
+        raise Begun
+
+    monkeypatch.setattr(Chains, "advanced", note)
+    for seed in range(16):
+        with pytest.raises(Begun):
+            sample(case.model, seed=seed)
+    assert np.mean(squares) == pytest.approx(1.0, abs=0.15)  # Its standard error is 0.04.
 
 
 def test_thin_parabolas_take_few_evaluations():

@@ -127,8 +127,9 @@ class Chains:
         tuning, random = self.tuning, posterior.random("trajectory", self.sweep)
         kernel = dili_step if dili else hmc_step
         sizes, n_steps = (tuning.step_sizes, 1) if dili else tuning.trajectory(random)
+        approximation, n_jumps = tuning.approximation, tuning.n_jumps(n_steps)
         end, sweep = transition(
-            home, tuning.approximation, self.ensemble, kernel, sizes, n_steps, self.sweep, visit
+            home, approximation, self.ensemble, kernel, sizes, n_steps, self.sweep, visit, n_jumps
         )
         counts = self.counts.plus(sweep)
         gain = min(0.5, 6 * max(len(self.ensemble), 64) / counts.moves)
@@ -136,7 +137,7 @@ class Chains:
         may_grow = counts.divergent_share <= STOPPING.max_divergent_share
         tuning = tuning.with_steps_tuned(sweep, gain, _DILI_REJECTIONS if dili else None, may_grow)
         if not dili and (tuning := tuning.with_draws(sweep)).is_due:
-            tuning = tuning.refitted(posterior, may_split=False)
+            tuning = tuning.refitted(posterior)
         moved = replace(self, ensemble=end.ensemble, tuning=tuning, sweep=self.sweep + 1)
         return replace(moved, counts=counts), end, sweep
 
@@ -144,7 +145,8 @@ class Chains:
         """Return the evaluations that a sweep is expected to take."""
         weights = weights_of(self.tuning.approximation.components)
         n_steps = 1 if settings.method == "dili" else self.tuning.n_steps
-        return float(len(self.ensemble) * (n_steps + 1 - weights @ jump_chances(weights)))
+        jumps = self.tuning.n_jumps(n_steps) * (1 - weights @ jump_chances(weights))
+        return float(len(self.ensemble) * (n_steps + jumps))
 
     def _why_uncontrolled(self, posterior: Posterior, settings: Settings) -> str | None:
         # A wall that stops a share of the moves biases the controls by half of that share.

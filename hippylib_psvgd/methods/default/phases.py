@@ -21,7 +21,7 @@ from ..gradient_checks import roughness
 from ..lasting import Lasting
 from ..search.modes import search_modes
 from ..search.newton import Ascent, laplace_mode, log_posterior, newton_step
-from ..search.tails import with_tails
+from ..search.tails import added_variance, with_tails
 from ..state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit, snapshot
 from ..stein.transport import Transport
 from .chains import Chains
@@ -364,17 +364,28 @@ class Sampling(State):
         components = with_tails(posterior, tuning.approximation, tuning.pool, again)
         report = {"phase": "tail search", "misfit": mean_misfit(chains.ensemble)}
         report["tails"] = n_new = len(components) - len(tuning.step_sizes)
-        if n_new:
-            parents = np.r_[
-                np.arange(len(tuning.step_sizes)), [np.argmin(tuning.step_sizes)] * n_new
-            ]
-            tuning = tuning.with_components(components, parents)
-            chains = replace(chains, tuning=tuning)
-        if n_new and chains.sums.n_sweeps == 0:  # The sums can still watch the tails' directions.
-            anew = Chains.start(posterior, settings, chains.ensemble, tuning, chains.sweep)
-            chains = replace(anew, roughness=chains.roughness)
+        first = n_new > 0 and not again and chains.sums.n_sweeps == 0
+        far = first and added_variance(components, n_new, tuning.pool) > SEARCH.far_tails
+        tuning = replace(tuning.with_tails(components), has_far_tails=far or tuning.has_far_tails)
         findings = replace(self.findings, searched_tails=posterior.n_evaluations)
-        return Sampling(chains, findings, self.schedule), report
+        state = Sampling(replace(chains, tuning=tuning), findings, self.schedule)
+        # The chains have not been there, so their first draws would all be too close together.
+        if far and (longer := state._warming_up_again(posterior, settings)):
+            return longer, report
+        if n_new == 0 or chains.sums.n_sweeps:
+            return state, report
+        # The sums can still watch the tails' directions.
+        anew = Chains.start(posterior, settings, chains.ensemble, tuning, chains.sweep)
+        return replace(state, chains=replace(anew, roughness=chains.roughness)), report
+
+    def _warming_up_again(self, posterior: Posterior, settings: Settings) -> WarmUp | None:
+        """Give up the draws, and warm up for as long again as the run has taken."""
+        chains, until = self.chains, 2 * posterior.n_evaluations
+        if len(chains.ensemble) != settings.n_particles:
+            return None
+        return WarmUp(
+            Adaptation(chains.ensemble, chains.tuning, chains.sweep, until), self.findings
+        )
 
     def _check(
         self, posterior: Posterior, settings: Settings, report: Report
@@ -394,12 +405,9 @@ class Sampling(State):
         growth = 1 + (settings.max_evaluations - spent) / cost
         if forecast and assessment.shortfall() > growth:
             report["reachable_tolerance"] = assessment.reachable_tolerance(growth)
-        if (
-            spent < TUNING.min_warm_up_share * expected
-            and len(chains.ensemble) == settings.n_particles
-        ):
-            adaptation = Adaptation(chains.ensemble, chains.tuning, chains.sweep, until=2 * spent)
-            return WarmUp(adaptation, replace(self.findings, searched_tails=0)), report
+        early = spent < TUNING.min_warm_up_share * expected
+        if early and (longer := self._warming_up_again(posterior, settings)):
+            return longer, report
         if spent > settings.max_evaluations / 3 and self._is_hopeless(assessment, growth):
             return Finished(state, Stop.HOPELESS), report
         return state, report

@@ -1,4 +1,4 @@
-"""One sweep of the chains: a move within a component, then perhaps a jump to another.
+"""One sweep of the chains: a move within a component, then perhaps jumps to others.
 
 A chain takes a component at random, by that component's share of the approximation's density where
 the chain stands. Moves and jumps both keep the joint law of point and label, so the posterior is
@@ -39,6 +39,7 @@ def transition(
     n_steps: int,
     sweep: int,
     visit: Visit = lambda *_: None,
+    n_jumps: int = 1,
 ) -> tuple[Ends, Sweep]:
     """Move every chain once. `step_sizes` has one for each component."""
     posterior, chains, n = home.posterior, home.chains, len(ensemble)
@@ -57,7 +58,7 @@ def transition(
         sizes *= np.where(uniform() < TRAJECTORY.short_share, 0.1 ** uniform(), 1.0)
         noise = posterior.draw(chains, "velocity", sweep)
         end, info = kernel(start, Move(sizes, n_steps, noise, uniform()), visit)
-        if len(components) > 1:
+        for _ in range(n_jumps if len(components) > 1 else 0):
             end = _jump(end, uniform(), uniform(), visit)
         return Ends(end.ensemble, end.coefficients, end.gradients), labels, info
 

@@ -37,6 +37,8 @@ class Tuning:
     pool: Pool | None = None
     n_pooled: int = 0
     next_shape: float = _FIRST_SHAPE
+    has_far_tails: bool = False
+    """Whether tails hold much of some variance. Then a chain's stays there must be short."""
 
     @classmethod
     def of(cls, approximation: Approximation) -> Tuning:
@@ -48,6 +50,10 @@ class Tuning:
         """All chains take as many steps, so that every batch of solves is full."""
         steps = weights_of(self.approximation.components) @ (self.lengths / self.step_sizes)
         return int(np.clip(np.ceil(steps - 0.25), 1, MOST_STEPS))
+
+    def n_jumps(self, n_steps: int) -> int:
+        """Return how many jumps follow a trajectory of so many steps."""
+        return n_steps if self.has_far_tails else 1
 
     def trajectory(self, random: np.random.Generator) -> tuple[Array, int]:
         """Return the step sizes and the number of steps for one sweep."""
@@ -93,26 +99,25 @@ class Tuning:
     def is_due(self) -> bool:
         return self.pool is not None and self.n_pooled >= self.next_shape
 
-    def refitted(self, posterior: Posterior, may_split: bool) -> Tuning:
-        """Fit the components to the pool; and choose their shapes anew, if that is due."""
+    def refitted(self, posterior: Posterior) -> Tuning:
+        """Fit the components to the pool; and choose their shears anew, if that is due."""
         assert self.pool is not None
         pool, old = self.pool, self.approximation
-        random = posterior.random("fit", self.n_pooled)
+        random, components = posterior.random("fit", self.n_pooled), old.components
         with posterior.timed("subspace"), np.errstate(all="ignore"):
-            parts = [[each] for each in old.components]
             if self.is_due:
-                parts = reshaped(old.components, old.modes, pool, random, may_split)
-            components = refitted([each for part in parts for each in part], pool, random)
+                components = reshaped(components, old.modes, pool, random)
+            components = refitted(components, pool, random)
             wider = spreads(components, pool, random)
-        components, sizes, wider = posterior.grid.from_first(
-            (components, [*map(len, parts)], wider)
-        )
-        tuning = self.with_components(components, np.repeat(np.arange(len(sizes)), sizes))
+        components, wider = posterior.grid.from_first((components, wider))
         next_shape = _SHAPE_INTERVAL * self.n_pooled if self.is_due else self.next_shape
-        return replace(tuning, spreads=wider, next_shape=next_shape)
+        approximation = replace(old, components=components)
+        return replace(self, approximation=approximation, spreads=wider, next_shape=next_shape)
 
-    def with_components(self, components: list[Component], parents: Array) -> Tuning:
-        """Return the tuning of other components, which inherit the steps of their `parents`."""
+    def with_tails(self, components: list[Component]) -> Tuning:
+        """Take components that begin with the present ones. The rest get the shortest steps."""
+        n = len(self.step_sizes)
+        parents = np.r_[np.arange(n), np.full(len(components) - n, np.argmin(self.step_sizes))]
         return replace(
             self,
             approximation=replace(self.approximation, components=components),

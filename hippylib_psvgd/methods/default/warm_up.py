@@ -50,8 +50,9 @@ class Adaptation:
         sizes, n_steps = tuning.trajectory(random)
         # Long trajectories are wasted until the approximation has had a few fits.
         n_steps = min(n_steps, 4 + 2 * self.sweep)
+        home, n_jumps = home_of(posterior, n), tuning.n_jumps(n_steps)
         here, sweep = transition(
-            home_of(posterior, n), approximation, before, hmc_step, sizes, n_steps, self.sweep
+            home, approximation, before, hmc_step, sizes, n_steps, self.sweep, n_jumps=n_jumps
         )
         after, start = here.ensemble, approximation.subspace.project(posterior.grid, before.points)
         memory = self.memory * _slowest_correlation(start, here.coefficients)
@@ -72,9 +73,7 @@ class Adaptation:
 
         recent = after.followed_by(self.recent[: max(8 * _MOST_NEW_DIRECTIONS - n, 0) * (age > 1)])
         if age % -(-64 // n) == 0 or tuning.is_due:
-            tuning = _widened(posterior, tuning, recent, random).refitted(posterior, may_split=True)
-        if len(tuning.step_sizes) > len(self.tuning.step_sizes):  # The parts may split again.
-            tuning, memory = replace(tuning, next_shape=tuning.n_pooled + 384), 1.0
+            tuning = _widened(posterior, tuning, recent, random).refitted(posterior)
         return Adaptation(recent, tuning, self.sweep + 1, self.until, age, memory), {
             "phase": "warm-up",
             "misfit": mean_misfit(after),

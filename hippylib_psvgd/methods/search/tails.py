@@ -13,10 +13,12 @@ import numpy as np
 from ...common import Array
 from ...options import SEARCH
 from ...subspace.approximation import Approximation
-from ...subspace.fitting import MOST_COMPONENTS, Pool
-from ...subspace.mixture import Component, mixture_density
+from ...subspace.fitting import Pool
+from ...subspace.mixture import Component, mixture_density, weights_of
 from ...targets.posterior import Posterior
 from .walks import Walk, walks
+
+_MOST_COMPONENTS = 2 * SEARCH.max_modes
 
 
 def with_tails(
@@ -28,7 +30,7 @@ def with_tails(
     points = [walk.component.coefficients(walk.straightened) for walk in found]
     explained = [mixture_density(components, each)[0] for each in points]
     weights = np.exp(np.array([walk.component.log_mass for walk in found]) - known.log_mass())
-    while found and len(components) < MOST_COMPONENTS:
+    while found and len(components) < _MOST_COMPONENTS:
         lacking = [_lacking(*each) for each in zip(found, explained, strict=True)]
         shares = weights * [w.variances(each).sum() for w, each in zip(found, lacking, strict=True)]
         if not shares[i := int(np.argmax(shares))] > SEARCH.min_tail_variance:
@@ -41,6 +43,18 @@ def with_tails(
             for logs, each in zip(explained, points, strict=True)
         ]
     return posterior.grid.from_first(components)
+
+
+def added_variance(components: list[Component], n_new: int, pool: Pool | None) -> float:
+    """Return the most that the last components add to the draws' variance, as a share of it.
+
+    It is taken along the way to each of those.
+    """
+    assert pool is not None
+    mean, centre = pool.coefficients.mean(axis=0), np.zeros((1, pool.coefficients.shape[1]))
+    ways = np.vstack([each.coefficients(centre) for each in components[-n_new:]]) - mean
+    added = weights_of(components)[-n_new:] @ (ways @ ways.T) ** 2
+    return float(np.max(added / ((pool.coefficients @ ways.T).var(axis=0) + 1e-300)))
 
 
 def _lacking(walk: Walk, explained: Array) -> Array:
