@@ -2,12 +2,12 @@ name: hippylib-psvgd
 channels:
   - conda-forge
 dependencies:
-  - python=3.11
+  - python>=3.10
   - fenics-dolfin=2019.1.0  # brings a C++ compiler, MPI, PETSc and SLEPc
   - mpi4py
   - petsc4py
   - slepc4py
-  - numpy<2
+  - numpy
   - scipy
   - h5py
   - matplotlib-base

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -18,11 +19,19 @@ SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is absent")
 
 
+@cache
+def _crowding_flags():
+    """Return the flags with which mpirun starts more processes than there are cores."""
+    version = subprocess.run(["mpirun", "--version"], capture_output=True, text=True).stdout
+    if "HYDRA" in version:  # MPICH's launcher, which needs no permission for that.
+        return []
+    return ["--oversubscribe", "--bind-to", "none", "--mca", "mpi_yield_when_idle", "1"]
+
+
 def launch(*arguments, ranks=None, env=(), python=sys.executable, **options):
     command = [str(python), *map(str, arguments)]
     if ranks is not None:
-        flags = ["--oversubscribe", "--bind-to", "none", "--mca", "mpi_yield_when_idle", "1"]
-        command = ["mpirun", *flags, "-n", str(ranks), *command]
+        command = ["mpirun", *_crowding_flags(), "-n", str(ranks), *command]
     environment = {
         **os.environ,
         "OMPI_MCA_orte_execute_quiet": "1",
