@@ -72,7 +72,9 @@ def estimate_moments(
     gains = np.pad(straightened, ((0, 0), (0, gaussian.subspace.rank - straightened.shape[1])))
     along = gains / np.sqrt(gaussian.variances) @ gaussian.directions[:, : len(axes)]
     (mean, mean_noise), (square, square_noise) = fit(x, *for_x, along), fit(xx, *for_xx)
-    rest, rest_noise = fit(fields[:, 0], fields[:, 1], gaussian.subspace.lift(gains) - along @ axes)
+    # Where the axes span the subspace, this is rounding error, which the fit would scale up.
+    beyond = (gaussian.subspace.lift(gains) - along @ axes) * (len(axes) < gaussian.subspace.rank)
+    rest, rest_noise = fit(fields[:, 0], fields[:, 1], beyond)
     first, first_noise = mean @ axes + rest, mean_noise @ axes + rest_noise
     rest, rest_noise = fit(fields[:, 2], fields[:, 3] + _rest_variance(posterior, gaussian, axes))
     second, second_noise = diagonals(square[None])[0] + rest, diagonals(square_noise) + rest_noise

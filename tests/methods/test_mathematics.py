@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import LinearGaussian, Separable, run
+from support import LinearGaussian, Separable, run, sample
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
@@ -113,6 +113,22 @@ def test_regression_on_controls_is_least_squares_with_the_jackknifes_errors():
     assert estimate == pytest.approx(intercept(slice(None)))
     without_each = np.array([intercept(np.arange(20) != i) for i in range(20)])
     assert noise == pytest.approx((estimate - without_each) * np.sqrt(19 / 20))
+
+
+def test_rounding_in_the_model_moves_the_mean_by_no_more_than_rounding():
+    matrix = np.random.default_rng(0).normal(size=(2, 30)) / np.sqrt(30)
+
+    def mean_with(factor):
+        def curved_ridge(x):
+            along, across = matrix @ x.T
+            residual = (across - 0.5 * along**2) / 0.3
+            slopes = np.column_stack([(residual / 0.3 - 1) * along, -residual / 0.3])
+            return -0.5 * factor * (residual**2 + along**2), factor * slopes @ matrix
+
+        prior = psvgd.GaussianPrior(np.zeros(30), np.linspace(0.5, 2, 30))
+        return sample(psvgd.ArrayModel(curved_ridge, prior, batched=True), tolerance=0.05).mean
+
+    assert np.abs(mean_with(1.0) - mean_with(1 + 1e-15)).max() < 1e-9
 
 
 @settings(max_examples=15, derandomize=True, deadline=None)
