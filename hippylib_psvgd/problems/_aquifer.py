@@ -10,6 +10,7 @@ import numpy as np
 
 # First: where FEniCS is missing, this says how to install it.
 from ._fenics import dl, hp  # isort: skip
+from petsc4py import PETSc
 from scipy.spatial import cKDTree
 
 from ..backends.dolfin.vectors import fill
@@ -120,7 +121,10 @@ def source(space: Any, pumps: Array | None, rates: Array | None, recharge: float
         own = point_rows(space, at_pumps, pumps)[slice(*at_pumps.local_range(0))]
         at_pumps.transpmult(fill(at_pumps * load, rates[own]), extracted)
         load.axpy(-1.0, extracted)
-    solver = dl.PETScKrylovSolver(mesh.mpi_comm(), "cg", "jacobi")
+    ksp = PETSc.KSP().create(mesh.mpi_comm())  # dolfin 2019.1 makes its own on COMM_WORLD.
+    ksp.setType("cg")
+    ksp.getPC().setType("jacobi")
+    solver = dl.PETScKrylovSolver(ksp)
     solver.set_options_prefix("psvgd_")
     solver.parameters.update({"relative_tolerance": 1e-14, "absolute_tolerance": 0.0})
     solver.set_operator(mass)
