@@ -114,6 +114,25 @@ def test_a_cold_compile_cache_works_under_mpirun(tmp_path):
     assert "\x1b" not in output
 
 
+def test_a_model_on_a_shared_mesh_is_freed_by_all_ranks_together():
+    script = """
+import gc, weakref
+import dolfin as dl, models
+from hippylib_psvgd.backends import as_target
+def used_and_dropped():
+    model = models.plain(models.square(dl.MPI.comm_world), points=[[0.3, 0.1], [0.6, 0.6]])
+    as_target(model, accelerate=False)
+    return weakref.ref(model)
+first = used_and_dropped()
+gc.collect()  # By itself, this comes at another time on each rank.
+assert first() is not None
+used_and_dropped()
+assert first() is None
+print("freed together")
+"""
+    assert run("-c", script, ranks=2).count("freed together") == 2
+
+
 def test_the_fields_of_a_shared_mesh_are_gathered_with_each_vertex_once():
     script = """
 import dolfin as dl, numpy as np

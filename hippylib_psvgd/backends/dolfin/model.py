@@ -12,6 +12,7 @@ import numpy as np
 from hippylib import STATE
 
 from ...common import Array, random_stream
+from ...parallel.lifetimes import hold_while_used
 from ...targets.acceleration import BY_DIFFERENCES, Acceleration
 from ...targets.observations import Observations, PointNoise
 from ...targets.protocol import CannotCoarsen, Likelihood, MisfitMap, Prior, Rung, Target
@@ -54,6 +55,7 @@ class HippylibLikelihood(Likelihood):
     def __init__(self, model: Any, space: DolfinSpace, prior: Prior, accelerate: bool) -> None:
         self._model, self._space, self._prior, self._accelerate = model, space, prior, accelerate
         self._comm = space.mesh_comm
+        hold_while_used(model, self, self._comm)
         parts = getattr(getattr(model, "misfit", None), "misfits", None)
         if isinstance(parts, (list, tuple)):
             self.part_sizes = [count_observations(part) for part in parts]
