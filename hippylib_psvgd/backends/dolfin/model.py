@@ -20,6 +20,7 @@ from .coarse.model import coarse_levels
 from .comparison import ComparedSolves
 from .guard import compiling_on, forget_failure, guarded, is_failed_solve
 from .hessian import has_incremental_solves
+from .krylov import confine_preconditioners
 from .misfit import MappedMisfit, add_prediction_slopes, count_observations
 from .noise import log_normaliser, noise_law, point_noise, predictions
 from .own import MODEL_METHODS
@@ -36,6 +37,7 @@ class HippylibTarget(Target):
     def __init__(self, model: Any, accelerate: bool) -> None:
         self._model = model
         space = DolfinSpace(model)
+        confine_preconditioners(model, space.mesh_comm)
         prior = HippylibPrior(model.prior, space, accelerate)
         likelihood = HippylibLikelihood(model, space, prior, accelerate)
         super().__init__(likelihood, prior, space, f"{likelihood.description}; {prior.description}")
