@@ -1,6 +1,7 @@
 name: hippylib-psvgd
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
   - python>=3.10
   - fenics-dolfin=2019.1.0  # brings a C++ compiler, MPI, PETSc and SLEPc
