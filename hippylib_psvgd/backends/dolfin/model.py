@@ -12,6 +12,7 @@ import numpy as np
 from hippylib import STATE
 
 from ...common import Array, random_stream
+from ...parallel.lifetimes import hold_while_used
 from ...targets.acceleration import BY_DIFFERENCES, Acceleration
 from ...targets.observations import Observations, PointNoise
 from ...targets.protocol import CannotCoarsen, Likelihood, MisfitMap, Prior, Rung, Target
@@ -19,6 +20,7 @@ from .coarse.model import coarse_levels
 from .comparison import ComparedSolves
 from .guard import compiling_on, forget_failure, guarded, is_failed_solve
 from .hessian import has_incremental_solves
+from .krylov import confine_preconditioners
 from .misfit import MappedMisfit, add_prediction_slopes, count_observations
 from .noise import log_normaliser, noise_law, point_noise, predictions
 from .own import MODEL_METHODS
@@ -35,6 +37,7 @@ class HippylibTarget(Target):
     def __init__(self, model: Any, accelerate: bool) -> None:
         self._model = model
         space = DolfinSpace(model)
+        confine_preconditioners(model, space.mesh_comm)
         prior = HippylibPrior(model.prior, space, accelerate)
         likelihood = HippylibLikelihood(model, space, prior, accelerate)
         super().__init__(likelihood, prior, space, f"{likelihood.description}; {prior.description}")
@@ -54,6 +57,7 @@ class HippylibLikelihood(Likelihood):
     def __init__(self, model: Any, space: DolfinSpace, prior: Prior, accelerate: bool) -> None:
         self._model, self._space, self._prior, self._accelerate = model, space, prior, accelerate
         self._comm = space.mesh_comm
+        hold_while_used(model, self, self._comm)
         parts = getattr(getattr(model, "misfit", None), "misfits", None)
         if isinstance(parts, (list, tuple)):
             self.part_sizes = [count_observations(part) for part in parts]
