@@ -12,7 +12,8 @@ from ledger import Ledger
 from petsc4py import PETSc
 from throughput import cpu_seconds
 
-from hippylib_psvgd.backends.dolfin.factors import PetscFactor, petsc_matrix, scipy_matrix
+from hippylib_psvgd.backends.dolfin.factors import petsc_matrix, scipy_matrix
+from hippylib_psvgd.backends.pde.factors import PetscFactor
 from hippylib_psvgd.sparse.factor import Multifrontal
 
 CASES = [(2, 32), (2, 64), (2, 128), (2, 256), (3, 16), (3, 24), (3, 32)]

@@ -7,7 +7,8 @@ from petsc4py import PETSc
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
-from hippylib_psvgd.backends.dolfin.factors import PetscFactor
+from hippylib_psvgd.backends.dolfin.factors import petsc_matrix
+from hippylib_psvgd.backends.pde.factors import PetscFactor
 from hippylib_psvgd.problems import elliptic
 from hippylib_psvgd.subspace.hessian import Sketch
 from hippylib_psvgd.subspace.informed import informed_subspace, slepc_eigenpairs
@@ -85,7 +86,7 @@ def test_a_scripts_petsc_options_reach_no_solver_of_ours(capfd):
         )
         solutions = []
         for preconditioners in (None, ("jacobi", "jacobi")):
-            factor = PetscFactor(model.prior.M, preconditioners)
+            factor = PetscFactor(petsc_matrix(model.prior.M), preconditioners)
             factor.update()
             solutions.append(factor.solve(np.ones(25)))
         return np.concatenate([result.eigenvalues, result.mean[:], *solutions])

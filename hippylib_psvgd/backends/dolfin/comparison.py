@@ -1,168 +1,38 @@
-"""Accelerated solves beside the model's own: at start-up, at posterior draws, and on a failure."""
+"""What it takes to compare accelerated solves with a hIPPYlib model's own."""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import dolfin as dl
-import numpy as np
-from hippylib import STATE
 
 from ...common import Array
-from ...targets.acceleration import Acceleration
-from .accelerated.solver import Solver
-from .guard import SOLVER_ATTRIBUTES, forget_failure, is_failed_solve, replaced
-from .own import OwnSolves, StateSlopes
-from .prior import AGREEMENT
-from .solves import Solves
+from ..pde.comparison import Comparison, attempted
+from ..pde.comparison import Route as Route
+from ..pde.overrides import replaced
+from ..pde.solves import Solves
+from .guard import SOLVER_ATTRIBUTES, forget_failure
 
 KRYLOV_SOLVERS = (dl.PETScKrylovSolver, dl.KrylovSolver)
 _REFINEMENTS = 3
 """Passes of the user's Krylov solver in the check; a tolerance of 1e-4 then gives 1e-12."""
-_DIFFERENCE_STEP = 1e-3
-"""Along a tenth of a prior draw: well above the solvers' noise, and still in the linear range."""
-_DIFFERENCE_AGREEMENT = 1e-4
-"""A gradient's form has another quadrature than the cost's, so differences agree no better."""
-_STATE_AGREEMENT = 1e-6
-"""Far from the prior's mean, two sound solvers lose digits to the matrix's condition."""
-_COST_AGREEMENT = 0.01
-"""In nats, beyond that relative error: sharp data magnify a small difference in the states."""
-_GRADIENT_AGREEMENT = 1e-4
-_OTHER_SOLVER_AGREEMENT = 1e-4
-"""Of states and gradients, where a solver of the user's stops at a tolerance of its own."""
-_FIRST_COMPARED, _THEN_EVERY = 4, 32
-"""Of the solves for a quantity of interest."""
 
 _Answer = TypeVar("_Answer")
 
 
-@dataclass(frozen=True)
-class Route:
-    """One way to accelerate a model, and what must be compared to trust it."""
+class ComparedSolves(Comparison):
+    def _state_arrays(self, state: Any) -> list[Array] | None:
+        return state_arrays(state)
 
-    solves: Solves
-    solvers: Sequence[Solver]
-    description: str
-    """With {verdict} for how the start-up check went, and {method} for the solvers' methods."""
-    by_states: bool = True
-    by_gradient: bool = False
-    """For an adjoint of ours beside a `solveFwd` of the user's, which may solve other equations."""
-    replaces_solver: bool = False
-    """Whether our solver stands in for one that the user wrote or chose."""
+    def _forget_failure(self, problem: Any) -> None:
+        forget_failure(problem)
 
-
-class ComparedSolves:
-    """Accelerated solves that give way to the model's own, where they fail or once they differ."""
-
-    def __init__(
-        self, route: Route, own: OwnSolves, problem: Any, comm: Any, record: Acceleration
-    ) -> None:
-        self.route, self._own, self._problem, self._comm = route, own, problem, comm
-        self._record, self._calls = record, itertools.count()
-        self._problems = [problem, *own.inner_problems]
-
-    def _answer(self, ask: Callable[[Solves], _Answer]) -> _Answer:
-        if not self._record.differs:
-            try:
-                return ask(self.route.solves)
-            except Exception as error:
-                if not is_failed_solve(error):
-                    raise
-            for problem in self._problems:
-                forget_failure(problem)
-        return ask(self._own)
-
-    def solve(self, parameter: Array) -> list[Any]:
-        return self._answer(lambda solves: solves.solve(parameter))
-
-    def solve_with_spot_checks(self, parameter: Array) -> list[Any]:
-        call = next(self._calls)
-        if call < _FIRST_COMPARED or call % _THEN_EVERY == 0:
-            self._compare(parameter)
-        return self.solve(parameter)
-
-    def cost_and_gradient(self, parameter: Array) -> tuple[float, Array]:
-        if self._record.compares:
-            self._compare(parameter)
-        return self._answer(lambda solves: solves.cost_and_gradient(parameter))
-
-    def curvature(self, parameter: Array, directions: Array) -> Array:
-        return self._answer(lambda solves: solves.curvature(parameter, directions))
-
-    def pull_back(self, parameter: Array, count: int, slopes_of: StateSlopes) -> Array:
-        return self._answer(lambda solves: solves.pull_back(parameter, count, slopes_of))
-
-    def _compare(self, parameter: Array) -> None:
-        if not self._record.differs:
-            self._record.differs = not self._agree_at(parameter)
-
-    def _agree_at(self, parameter: Array, failures_count: bool = True) -> bool:
-        route = self.route
-
-        def states(solves: Solves) -> tuple[float, list[Array]]:
-            x = solves.solve(parameter)
-            return self._own.cost(x), state_arrays(x[STATE]) or []
-
-        def gradient(solves: Solves) -> tuple[float, list[Array]]:
-            cost, values = solves.cost_and_gradient(parameter)
-            return cost, [values]
-
-        close = _OTHER_SOLVER_AGREEMENT if route.replaces_solver else _STATE_AGREEMENT
-        checks = [(states, close)] * route.by_states
-        for answer, tolerance in checks + [(gradient, _GRADIENT_AGREEMENT)] * route.by_gradient:
-            if (found := attempt(self._problems, answer, route.solves)) is None:
-                return True  # The model's own solves answer here.
-            if (expected := attempt(self._problems, answer, self._own)) is None:
-                # That dolfin's whole steps miss a solution is no property of the model.
-                return not failures_count or any(each.was_rescued for each in route.solvers)
-            if not _costs_agree(found[0], expected[0]):
-                return False
-            if not _levels_agree(self._comm, found[1], expected[1], tolerance):
-                return False
-        return True
-
-    def verdict(
-        self, expected: tuple[float, Array], centre: Array, step: Array, far: Array
-    ) -> str | None:
-        """Say how the solves were found right at start-up, or return None if they were not.
-
-        `expected` is the model's own cost and gradient at `centre + step`.
-        """
-        verdict = self._verdict_nearby(expected, centre, step)
-        # The cost sees no state past the last observation, and a small step crosses no threshold.
-        points = centre + np.array([step, far, -far]) if self.route.by_states else []
-        if verdict and all(self._agree_at(each, failures_count=False) for each in points):
-            return verdict
-        return None
-
-    def _verdict_nearby(
-        self, expected: tuple[float, Array], centre: Array, step: Array
-    ) -> str | None:
-        route, comm = self.route, self._comm
-        # The first solve is elsewhere, so that anything wrongly kept from it shows.
-        ahead = route.solves.cost_and_gradient(centre + (1 + _DIFFERENCE_STEP) * step)[0]
-        cost, gradient = route.solves.cost_and_gradient(centre + step)
-        tolerance = _OTHER_SOLVER_AGREEMENT if route.replaces_solver else AGREEMENT
-        if not abs(cost - expected[0]) <= tolerance * abs(expected[0]):
-            return None
-        if _levels_agree(comm, [gradient], [expected[1]], tolerance):
-            return f"equal to stock to {tolerance:.0e}"
-        if route.by_gradient:
-            return None
-        # hIPPYlib's gradient is wrong for two misfits at one time, or if the form function changes
-        # a coefficient of the matrix in place. Finite differences decide.
-        behind = route.solves.cost_and_gradient(centre + (1 - _DIFFERENCE_STEP) * step)[0]
-        slope = (ahead - behind) / (2 * _DIFFERENCE_STEP)
-        ours, theirs = (
-            abs(dl.MPI.sum(comm, float(each @ step)) - slope) for each in (gradient, expected[1])
-        )
-        if ours <= max(_DIFFERENCE_AGREEMENT * abs(slope), 0.1 * theirs):
-            return f"with the stock cost to {tolerance:.0e} and a gradient checked by differences"
-        return None
+    def _attempt(
+        self, solve: Callable[[Solves], tuple[float, _Answer]], solves: Solves
+    ) -> tuple[float, _Answer] | None:
+        return attempt(self._problems, solve, solves)
 
 
 def state_arrays(state: Any) -> list[Array] | None:
@@ -174,19 +44,6 @@ def state_arrays(state: Any) -> list[Array] | None:
         return None
     arrays = [state_arrays(each) for each in parts]
     return None if None in arrays else [each for part in arrays for each in part or []]
-
-
-def _costs_agree(found: float, expected: float) -> bool:
-    return abs(found - expected) <= _COST_AGREEMENT + _STATE_AGREEMENT * abs(expected)
-
-
-def _levels_agree(comm: Any, found: list[Array], expected: list[Array], tolerance: float) -> bool:
-    """Compare each time level by its own size, unless it has decayed to rounding."""
-    squares = [(np.sum((a - b) ** 2), np.sum(b**2)) for a, b in zip(found, expected, strict=True)]
-    errors, sizes = np.sqrt(comm.allreduce(np.reshape(squares, (-1, 2)).T))
-    finite = np.isfinite(sizes)
-    floor = _STATE_AGREEMENT * sizes[finite].max(initial=0.0)
-    return bool(np.all(errors[finite] <= tolerance * np.maximum(sizes[finite], floor)))
 
 
 def attempt(
@@ -201,12 +58,8 @@ def attempt(
             for name in SOLVER_ATTRIBUTES:
                 if isinstance(solver := getattr(problem, name, None), KRYLOV_SOLVERS):
                     stack.enter_context(replaced(problem, **{name: _Refined(solver)}))
-        try:
-            if np.isfinite((found := solve(argument))[0]):
-                return found
-        except Exception as error:
-            if not is_failed_solve(error):
-                raise
+        if (found := attempted(solve, argument)) is not None:
+            return found
     for problem in problems:
         forget_failure(problem)
     return None

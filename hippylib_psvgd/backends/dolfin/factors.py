@@ -1,20 +1,13 @@
-"""Factors of dolfin's matrices, which keep their symbolic analysis when the values change."""
+"""dolfin's matrices, as PETSc's and SciPy's."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import dolfin as dl
-import numpy as np
 import scipy.sparse
-from petsc4py import PETSc
 
-from ...common import Array
-from ...sparse.factor import SYMMETRY, Multifrontal
-
-_KRYLOV_TOLERANCE = 1e-12
-"""Small enough that a cost and gradient agree with a direct solver's to 1e-8."""
-_KRYLOV_ITERATIONS = 2000
+from ..pde import factors
 
 
 def petsc_matrix(matrix: Any) -> Any:
@@ -23,109 +16,4 @@ def petsc_matrix(matrix: Any) -> Any:
 
 def scipy_matrix(matrix: Any) -> scipy.sparse.csr_matrix:
     """Copy a serial dolfin matrix, explicit zeros included."""
-    mat = petsc_matrix(matrix)
-    return scipy.sparse.csr_matrix(mat.getValuesCSR()[::-1], shape=mat.getSize())
-
-
-class Cholesky:
-    """The factor of a symmetric dolfin matrix, and of others with its pattern."""
-
-    def __init__(self, factor: Multifrontal) -> None:
-        self.update, self.solve = factor.cholesky, factor.solve
-        self.flops, self.inverse_diagonal = factor.flops, factor.inverse_diagonal
-
-    @classmethod
-    def analyse(cls, matrix: Any) -> Cholesky | None:
-        """Return None if the matrix is distributed, or PETSc is the better solver."""
-        serial = petsc_matrix(matrix).getComm().size == 1
-        factor = Multifrontal.analyse(scipy_matrix(matrix)) if serial else None
-        return None if factor is None else cls(factor)
-
-
-class PetscFactor:
-    """PETSc's solver for any dolfin or PETSc matrix, on any number of MPI processes.
-
-    It is direct, with pivoting, unless `preconditioners` names one for symmetric matrices and one
-    for others.
-    """
-
-    def __init__(self, matrix: Any, preconditioners: tuple[str, str] | None = None) -> None:
-        mat = matrix if isinstance(matrix, PETSc.Mat) else petsc_matrix(matrix)
-        self._mat, self._preconditioners = mat, preconditioners
-        self._solvers: dict[bool, Any] = {}
-        self._in, self._out = mat.createVecs()
-        self._symmetric = False
-
-    def update(self, symmetric: bool | None = None) -> None:
-        """Take up the matrix's new values."""
-        self._symmetric = self._is_symmetric() if symmetric is None else symmetric
-
-    def _is_symmetric(self) -> bool:
-        self._in.array = np.cos(np.arange(*self._in.getOwnershipRange()))
-        self._mat.mult(self._in, self._out)
-        scale = self._out.norm()
-        if not np.isfinite(scale):
-            raise np.linalg.LinAlgError("the matrix is not finite")
-        self._out.scale(-1.0)
-        self._mat.multTransposeAdd(self._in, self._out, self._out)
-        return bool(self._out.norm() <= SYMMETRY * scale)
-
-    def solve(self, rows: Array, transpose: bool = False) -> Array:
-        """Solve for one right-hand side, or for each row."""
-        if self._symmetric not in self._solvers:
-            self._solvers[self._symmetric] = self._create()
-        solver, transpose = self._solvers[self._symmetric], transpose and not self._symmetric
-        try:
-            if rows.ndim == 1:
-                return self._solve_one(solver, rows, transpose)
-            if self._preconditioners is None and not transpose and len(rows):
-                return self._solve_block(solver, rows)
-            return np.reshape([self._solve_one(solver, row, transpose) for row in rows], rows.shape)
-        except (np.linalg.LinAlgError, PETSc.Error) as error:
-            # A failed factor stays failed in PETSc, whatever values come next.
-            self._solvers.pop(self._symmetric).destroy()
-            raise np.linalg.LinAlgError("the linear solver failed") from error
-
-    def _solve_one(self, solver: Any, row: Array, transpose: bool) -> Array:
-        self._in.array = row
-        (solver.solveTranspose if transpose else solver.solve)(self._in, self._out)
-        if solver.getConvergedReason() < 0:
-            raise np.linalg.LinAlgError
-        return self._out.array.copy()
-
-    def _solve_block(self, solver: Any, rows: Array) -> Array:
-        solver.getPC().setUp()  # The solver's own set-up would keep an old factor.
-        shape = (self._in.getSizes(), (PETSc.DECIDE, len(rows)))
-        block = PETSc.Mat().createDense(shape, comm=self._mat.getComm())
-        block.setUp()
-        block.getDenseArray()[...] = rows.T
-        block.assemble()
-        solution = block.duplicate()
-        solver.getPC().getFactorMatrix().matSolve(block, solution)
-        out = solution.getDenseArray().T.copy()
-        block.destroy()
-        solution.destroy()
-        return out
-
-    def _create(self) -> Any:
-        comm = self._mat.getComm()
-        solver = PETSc.KSP().create(comm)
-        solver.setOperators(self._mat)
-        pc = solver.getPC()
-        if self._preconditioners is not None:
-            solver.setType("cg" if self._symmetric else "gmres")
-            solver.setTolerances(rtol=_KRYLOV_TOLERANCE, max_it=_KRYLOV_ITERATIONS)
-            pc.setType(self._preconditioners[not self._symmetric])
-        else:
-            solver.setType("preonly")
-            cholesky = self._symmetric and dl.has_lu_solver_method("mumps")
-            pc.setType("cholesky" if cholesky else "lu")
-            packages = ["mumps"] if cholesky or comm.size > 1 else ["umfpack", "mumps"]
-            packages += ["superlu_dist", "petsc"]
-            pc.setFactorSolverType(next(filter(dl.has_lu_solver_method, packages)))
-        solver.setOptionsPrefix("psvgd_")
-        if PETSc.Sys.getVersion() >= (3, 21):
-            # With its threaded tree, MUMPS 5.7 refuses to solve once the threads have been limited.
-            PETSc.Options().setValue("psvgd_mat_mumps_icntl_48", 0)
-        solver.setFromOptions()
-        return solver
+    return factors.scipy_matrix(petsc_matrix(matrix))

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import importlib
-import re
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import dolfin as dl
@@ -14,45 +13,15 @@ import hippylib as hp
 import numpy as np
 from petsc4py import PETSc
 
-from ...common import InputError
-from .prior import overrides
+from ..pde.failures import check_threads
+from ..pde.failures import in_a_line as in_a_line
+from ..pde.failures import is_failed_solve as is_failed_solve
+from ..pde.overrides import overrides, replaced, uncounted
 
-_COUNTERS = ("n_fwd_solve", "n_adj_solve", "n_inc_solve")
 SOLVER_ATTRIBUTES = ("solver", "solverA", "solverAadj")
 """Where hIPPYlib's problems keep the linear solvers of their forward and adjoint solves."""
 STOCK_PROBLEMS = (hp.PDEVariationalProblem, hp.TimeDependentPDEVariationalProblem)
-_SOLVER_COMPLAINTS = ("converge", "diverge", "unable to solve", "singular", "zero pivot")
-_CONVERGENCE_ERRORS = {"ModelConvergenceError", "SNESConvergenceError"}
-"""By name, since not every version of hIPPYlib has them."""
-_PETSC_BREAKDOWNS = {71, 72, 76, 77, 81, 82, 91}
-"""Zero pivots, overflow, no convergence, and what MUMPS (76) and multigrid (77) make of those."""
-_THREADS_CHANGED = -58
-"""An error code of MUMPS, from version 5.7."""
-_LONGEST_DETAIL = 200
 _JIT: Any = importlib.import_module("dolfin.jit.jit")
-
-
-def is_failed_solve(error: Exception) -> bool:
-    """Say whether an error comes from the parameter's values, and not from a fault in the model."""
-    if isinstance(error, (ArithmeticError, np.linalg.LinAlgError)):
-        return True
-    if _CONVERGENCE_ERRORS & {kind.__name__ for kind in type(error).__mro__}:
-        return True
-    if isinstance(error, PETSc.Error) and error.ierr in _PETSC_BREAKDOWNS:
-        return True
-    if not isinstance(error, (RuntimeError, PETSc.Error)):
-        return False
-    text = str(error).lower()
-    code = re.search(r"petsc function '(?:ksp|pc|snes).*?error code is: (\d+)", text, re.DOTALL)
-    if code is not None and int(code[1]) in _PETSC_BREAKDOWNS:
-        return True
-    return any(word in text for word in _SOLVER_COMPLAINTS)
-
-
-def in_a_line(error: Exception) -> str:
-    """Return an error's kind and the start of its message, without dolfin's banner."""
-    text = str(error).split("*** Error:")[-1].split("*** Where:")[0].replace("*", " ")
-    return f"{type(error).__name__}: {' '.join(text.split())[:_LONGEST_DETAIL].rstrip('.')}"
 
 
 def forget_failure(problem: Any) -> None:
@@ -63,7 +32,7 @@ def forget_failure(problem: Any) -> None:
     renews_matrix = not overrides(problem, _stock_kind(problem), ("solveFwd", "solveAdj"))
     for solver in _solvers_of(problem):
         preconditioner = solver.ksp().getPC()
-        _check_threads(preconditioner)
+        check_threads(preconditioner)
         if renews_matrix and any(solver is getattr(problem, n, None) for n in SOLVER_ATTRIBUTES):
             preconditioner.reset()
         if preconditioner.getType() == "gamg":
@@ -81,31 +50,6 @@ def _solvers_of(problem: Any) -> Iterator[Any]:
         for each in held if isinstance(held, (list, tuple)) else [held]:
             if isinstance(each, (dl.PETScLUSolver, dl.PETScKrylovSolver)):
                 yield each
-
-
-def _check_threads(preconditioner: Any) -> None:
-    with suppress(PETSc.Error):  # It may have no factor yet.
-        is_mumps = preconditioner.getFactorSolverType() == "mumps"
-        if is_mumps and preconditioner.getFactorMatrix().getMumpsInfog(1) == _THREADS_CHANGED:
-            raise InputError(
-                "the model holds a MUMPS factor that was made with several threads, and MUMPS "
-                "refuses it now that `sample` has limited them. Set OMP_NUM_THREADS=1 before "
-                "Python starts."
-            )
-
-
-@contextmanager
-def replaced(owner: Any, **attributes: Any) -> Iterator[None]:
-    """Set an object's own attributes for a while."""
-    own = vars(owner)
-    before = {name: own[name] for name in attributes if name in own}
-    own.update(attributes)
-    try:
-        yield
-    finally:
-        for name in attributes:
-            own.pop(name, None)
-        own.update(before)
 
 
 @contextmanager
@@ -128,23 +72,16 @@ def compiling_on(comm: Any) -> Iterator[None]:
 def guarded(model: Any, comm: Any) -> Iterator[None]:
     """Solve quietly, and leave the model's solve counters and its choice of solver as they were."""
     problem: Any = getattr(model, "problem", None)
-    counts = {name: getattr(model, name) for name in _COUNTERS if hasattr(model, name)}
-    calls = getattr(problem, "n_calls", None)
-    calls_before = dict(calls) if isinstance(calls, dict) else {}
     unset = []
     if type(problem) in STOCK_PROBLEMS:
         unset = [name for name in SOLVER_ATTRIBUTES if getattr(problem, name, False) is None]
     level = dl.get_log_level()
     dl.set_log_level(max(int(level), int(dl.LogLevel.ERROR)))
     try:
-        with compiling_on(comm), np.errstate(all="ignore"):
+        with uncounted(model), compiling_on(comm), np.errstate(all="ignore"):
             yield
     finally:
         dl.set_log_level(level)
-        for name, count in counts.items():
-            setattr(model, name, count)
-        if isinstance(calls, dict):
-            calls.update(calls_before)
         for name in unset:
             setattr(problem, name, None)
 

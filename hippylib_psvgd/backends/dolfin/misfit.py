@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import dolfin as dl
@@ -12,7 +11,8 @@ from hippylib import PARAMETER, STATE
 
 from ...common import Array
 from ...targets.protocol import MisfitMap
-from .accelerated.solver import Levels, Weigh
+from ..pde.accelerated.solver import Levels, Weigh
+from ..pde.misfits import QuadraticMisfit, Term
 from .factors import scipy_matrix
 from .hessian import add_block, reads_parameter
 from .prior import overrides
@@ -121,18 +121,6 @@ def misfit_on_arrays(model: Any) -> QuadraticMisfit | OwnMisfit:
     return QuadraticMisfit([_term(*each) for each in parts])
 
 
-@dataclass(frozen=True)
-class Term:
-    """½ rᵀ weight r with r = observe state - data, at one level; None stands for the identity."""
-
-    level: int
-    observe: Any
-    weight: Any
-    data: Array
-    back: Any
-    """The transpose of `observe`, times `weight`."""
-
-
 def _term(misfit: Any, level: int) -> Term:
     if isinstance(misfit, hp.DiscreteStateObservation):
         scale = misfit.noise_variance**-0.5
@@ -140,43 +128,6 @@ def _term(misfit: Any, level: int) -> Term:
         return Term(level, observe, None, misfit.d.get_local() * scale, observe.T)
     weight = scipy_matrix(misfit.W) / misfit.noise_variance
     return Term(level, None, weight, misfit.d.get_local(), weight)
-
-
-class QuadraticMisfit:
-    """A sum of stock discrete and continuous observations, on a serial mesh."""
-
-    def __init__(self, terms: list[Term]) -> None:
-        self._terms = terms
-
-    def costs_and_slopes(self, states: Array, parameters: Array) -> tuple[Array, Array, Any]:
-        """Return the costs, and their derivatives by the states and by the parameters.
-
-        The parameters are rows, and the states are (levels, unknowns, particles).
-        """
-        costs, slopes = np.zeros(len(parameters)), np.zeros(states.shape)
-        for term in self._terms:
-            state = states[term.level]
-            residuals = (state if term.observe is None else term.observe @ state) - term.data[
-                :, None
-            ]
-            slope = term.back @ residuals
-            costs += 0.5 * np.einsum(
-                "ij,ij->j", residuals, residuals if term.weight is None else slope
-            )
-            slopes[term.level] += slope
-        return costs, slopes, 0.0
-
-    def hessian(self, states: Array, parameter: Array) -> Weigh:
-        """Return the Gauss-Newton Hessian by the states and the parameter."""
-        return self._weigh
-
-    def _weigh(self, changes: Levels, directions: Array) -> tuple[Levels, float]:
-        weighted: Levels = {}
-        for term in self._terms:
-            level, columns = term.level, changes[term.level].T
-            rows = (term.back @ (columns if term.observe is None else term.observe @ columns)).T
-            weighted[level] = weighted[level] + rows if level in weighted else rows
-        return weighted, 0.0
 
 
 class OwnMisfit:

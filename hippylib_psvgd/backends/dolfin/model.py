@@ -3,32 +3,27 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import hippylib as hp
-import numpy as np
 from hippylib import STATE
 
-from ...common import Array, random_stream
-from ...targets.acceleration import BY_DIFFERENCES, Acceleration
-from ...targets.observations import Observations, PointNoise
-from ...targets.protocol import CannotCoarsen, Likelihood, MisfitMap, Prior, Rung, Target
+from ...common import Array
+from ...targets.protocol import MisfitMap, Prior, Rung, Target
+from ..pde.likelihood import PdeLikelihood, PointObservations
+from ..pde.solves import SolverSolves, Solves, StateSlopes
 from .coarse.model import coarse_levels
 from .comparison import ComparedSolves
-from .guard import compiling_on, forget_failure, guarded, is_failed_solve
+from .guard import compiling_on, forget_failure, guarded
 from .hessian import has_incremental_solves
 from .misfit import MappedMisfit, add_prediction_slopes, count_observations
 from .noise import log_normaliser, noise_law, point_noise, predictions
 from .own import MODEL_METHODS
 from .prior import HippylibPrior, overrides
 from .routes import choose_solves
-from .solves import AcceleratedSolves, Solves
 from .space import DolfinSpace
-
-_LARGE = 1000
-"""With fewer parameters, nobody need be told why there are no coarse levels."""
 
 
 class HippylibTarget(Target):
@@ -50,96 +45,38 @@ class HippylibTarget(Target):
         return HippylibTarget(model, accelerate)
 
 
-class HippylibLikelihood(Likelihood):
+class HippylibLikelihood(PdeLikelihood):
     def __init__(self, model: Any, space: DolfinSpace, prior: Prior, accelerate: bool) -> None:
-        self._model, self._space, self._prior, self._accelerate = model, space, prior, accelerate
-        self._comm = space.mesh_comm
         parts = getattr(getattr(model, "misfit", None), "misfits", None)
         if isinstance(parts, (list, tuple)):
             self.part_sizes = [count_observations(part) for part in parts]
-        self._noise: PointNoise | None = None
         if not overrides(model, hp.Model, ("cost",)):
             self._noise = point_noise(model.misfit)
             self.noise_law = noise_law(model.misfit)
             self.n_observations = count_observations(model.misfit)
             self.log_normaliser = log_normaliser(model.misfit)
         if self._noise is not None and not overrides(model, hp.Model, MODEL_METHODS):
-            self.observations = _Points(self, self._noise)
+            self.observations = PointObservations(self, self._noise)
         self.has_curvature = has_incremental_solves(model)
-        self.acceleration = self._acceleration = Acceleration()
-        self._solves, self.description = self._choose_solves()
-        if isinstance(self._solves, ComparedSolves):
-            self._acceleration.description = self.description
-        self.batched = self._accelerated is not None and self._accelerated.has_lanes
-        if not self.has_curvature:
-            self.description += f"; {BY_DIFFERENCES} (the model has no Hessian actions)"
+        super().__init__(model, space, prior, accelerate)
 
     def _choose_solves(self, for_quantity: bool = False) -> tuple[Solves, str]:
-        def draw() -> Array:
-            return self._space.to_dolfin(self._prior.draw([random_stream(0, "start-up check")])[0])
-
-        with guarded(self._model, self._comm):
+        draw, record = self._start_up_draw, self._acceleration
+        with self._guarded():
             return choose_solves(
-                self._model, self._comm, self._accelerate, draw, self._acceleration, for_quantity
+                self._model, self._comm, self._accelerate, draw, record, for_quantity
             )
 
-    @property
-    def _accelerated(self) -> AcceleratedSolves | None:
-        solves = self._solves
-        solves = solves.route.solves if isinstance(solves, ComparedSolves) else solves
-        return solves if isinstance(solves, AcceleratedSolves) else None
+    def _guarded(self) -> AbstractContextManager[None]:
+        return guarded(self._model, self._comm)
 
-    def coarse_levels(self) -> list[Rung]:
-        if not self._accelerate:
-            return []
-        if (solves := self._accelerated) is None:
-            if self._space.dimension < _LARGE:
-                return []
-            raise CannotCoarsen("it is not one variational problem with accelerated solves")
-        with guarded(self._model, self._comm):
-            return coarse_levels(self._model, solves.solver, self._prior, self._noise)
+    def _forget_failure(self) -> None:
+        forget_failure(getattr(self._model, "problem", None))
 
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
-        parameters, record = self._space.to_dolfin(points), self._acceleration
-        costs, gradients = np.full(len(points), np.nan), np.zeros(points.shape)
-        with guarded(self._model, self._comm):
-            if self.batched and len(points) > 1 and not (record.compares or record.differs):
-                assert self._accelerated is not None
-                with self._surviving():
-                    costs, gradients = self._accelerated.costs_and_gradients(parameters)
-            # The model's own solves have the last word on a failure.
-            for i in np.flatnonzero(~np.isfinite(costs + gradients.sum(axis=1))):
-                costs[i], gradients[i] = np.nan, 0.0
-                with self._surviving():
-                    costs[i], gradients[i] = self._solves.cost_and_gradient(parameters[i])
-        return -costs, -self._space.from_dolfin(gradients)
+    def _predictions(self, state: Any) -> Array:
+        return predictions(self._model.misfit, state)
 
-    def curvature(self, point: Array, directions: Array) -> Array:
-        """Apply the misfit's Gauss-Newton Hessian at `point` to each row; NaN marks a failure."""
-        rows = self._space.to_dolfin(directions)
-        with guarded(self._model, self._comm):
-            try:
-                actions = self._solves.curvature(self._space.to_dolfin(point), rows)
-            except Exception as error:  # Incremental solves are optional, so a fault is survived.
-                if self.has_curvature:
-                    self._acceleration.hessian_fault = f"raised {type(error).__name__}"
-                forget_failure(getattr(self._model, "problem", None))
-                return np.full(directions.shape, np.nan)
-        if not np.isfinite(actions).all():
-            self._acceleration.hessian_fault = "were not finite"
-        return self._space.from_dolfin(actions)
-
-    def residuals(self, point: Array) -> Array | None:
-        """Return every observation's (prediction - datum) / deviation; NaN for a failed solve."""
-        if self._noise is None:
-            return None
-        with guarded(self._model, self._comm), self._surviving():
-            x = self._solves.solve(self._space.to_dolfin(point))
-            return self._noise.residuals(predictions(self._model.misfit, x[STATE]))
-        return np.full(len(self._noise.data), np.nan)
-
-    def pull_back(self, point: Array, weights: Array) -> Array:
-        """Return the gradient of each row of `weights` times the predictions."""
+    def _prediction_slopes(self, weights: Array) -> StateSlopes:
         slopes = self._model.generate_vector(STATE)
 
         def slopes_of(row: int) -> Any:
@@ -147,20 +84,10 @@ class HippylibLikelihood(Likelihood):
             add_prediction_slopes(self._model.misfit, weights[row], slopes)
             return slopes
 
-        with guarded(self._model, self._comm), self._surviving():
-            found = self._solves.pull_back(self._space.to_dolfin(point), len(weights), slopes_of)
-            return self._space.from_dolfin(found)
-        return np.full((len(weights), len(point)), np.nan)
+        return slopes_of
 
-    @contextmanager
-    def _surviving(self) -> Iterator[None]:
-        """Get ready for the next solve after a failed one; raise any other error."""
-        try:
-            yield
-        except Exception as error:
-            if not is_failed_solve(error):
-                raise
-            forget_failure(getattr(self._model, "problem", None))
+    def _rungs(self, solves: SolverSolves) -> list[Rung]:
+        return coarse_levels(self._model, solves.solver, self._prior, self._noise)
 
     def is_quantity(self, candidate: Any) -> bool:
         return callable(getattr(candidate, "reduced_eval", candidate)) or hasattr(candidate, "eval")
@@ -186,17 +113,3 @@ class HippylibLikelihood(Likelihood):
                 return function(parameter)
 
         return on_this_mesh if callable(function) else quantity
-
-
-class _Points(Observations):
-    def __init__(self, likelihood: HippylibLikelihood, noise: PointNoise) -> None:
-        self._likelihood, self._noise = likelihood, noise
-        self.data, self.law = noise.keys(), noise
-
-    def residuals(self, points: Array) -> Array:
-        return np.reshape([*map(self._likelihood.residuals, points)], (-1, len(self.data)))
-
-    def pull_back(self, point: Array, weights: Array) -> Array:
-        # Only the gamma law's slopes depend on the residuals.
-        at = self.residuals(point[None]) if self._noise.shapes.any() else 0 * self.data
-        return self._likelihood.pull_back(point, weights * self._noise.slopes(at))

@@ -10,42 +10,29 @@ import scipy.sparse
 from hippylib import PARAMETER
 
 from ...common import Array
-from ...targets.places import Places
-from ...targets.space import ArraySpace, Space
+from ...targets.space import Space
+from ..pde import space as shared
+from ..pde.factors import multiply_rows
 from .factors import petsc_matrix
 from .places import PAIRINGS
-from .vectors import canonical_indices, dof_places, fill, multiply_rows
+from .vectors import canonical_indices, dof_places, fill
 
 
-class DolfinSpace(Space):
+class DolfinSpace(shared.MeshSpace):
     pairings = PAIRINGS
 
     def __init__(self, model: Any) -> None:
         # Unless dolfin is the one to start SLEPc, both finalise it, and it complains at exit.
         dl.SubSystemsManager.init_petsc()
         self.template = model.generate_vector(PARAMETER)
-        self.mesh_comm, self.dimension = self.template.mpi_comm(), self.template.size()
-        self._elements = _parameter_space(model, self.dimension)
+        self._elements = _parameter_space(model, self.template.size())
         self._prior_mass = getattr(model.prior, "M", None)
-        self._dofs = np.arange(*self.template.local_range())
-        self.canonical = self._dofs if self._elements is None else canonical_indices(self._elements)
-        """The index of each local entry, in dolfin's order."""
-        self._order = np.argsort(self.canonical)
-        self._inverse_order = np.argsort(self._order)
-        self.indices = self.canonical[self._order]
+        dofs = np.arange(*self.template.local_range())
+        canonical = dofs if self._elements is None else canonical_indices(self._elements)
+        super().__init__(self.template.mpi_comm(), self.template.size(), dofs, canonical)
 
-    def to_dolfin(self, rows: Array) -> Array:
-        """Put a row, or each of many, in dolfin's local order."""
-        return rows.take(self._inverse_order, axis=-1)
-
-    def from_dolfin(self, rows: Array) -> Array:
-        return rows.take(self._order, axis=-1)
-
-    def places(self) -> Places:
-        coordinates, components = np.zeros((len(self._dofs), 0)), np.zeros(len(self._dofs), int)
-        if self._elements is not None:
-            coordinates, components = dof_places(self._elements)
-        return Places(self._dofs[self._order], coordinates[self._order], components[self._order])
+    def _dof_places(self) -> tuple[Array, Array] | None:
+        return None if self._elements is None else dof_places(self._elements)
 
     def wrap(self, row: Array) -> Any:
         return fill(self.template.copy(), self.to_dolfin(row))
@@ -70,10 +57,8 @@ class DolfinSpace(Space):
         return self.from_dolfin(multiply_rows(petsc_matrix(matrix), self.to_dolfin(rows)))
 
     def interpolation_from(self, other: Space) -> Any:
-        if isinstance(other, CoarseSpace):
-            return other.spread[self._order]
         if not isinstance(other, DolfinSpace) or other._elements is None or self._elements is None:
-            return None
+            return super().interpolation_from(other)
         if other.mesh_comm.size != self.mesh_comm.size:
             return None
         try:
@@ -86,17 +71,9 @@ class DolfinSpace(Space):
         return scipy.sparse.csr_matrix((values, canonical[columns], starts), shape)[self._order]
 
 
-class CoarseSpace(ArraySpace):
-    """A coarse level's parameter, in the order of its serial `elements`."""
-
+class CoarseSpace(shared.CoarseSpace):
     def __init__(self, elements: Any, spread: Any) -> None:
-        super().__init__(np.arange(elements.dim()))
-        self.mesh_comm, self._places = dl.MPI.comm_self, Places(self.indices, *dof_places(elements))
-        self.spread = spread
-        """The interpolation to the model's parameter; its rows are dolfin's local ones."""
-
-    def places(self) -> Places:
-        return self._places
+        super().__init__(dl.MPI.comm_self, *dof_places(elements), spread)
 
 
 def _parameter_space(model: Any, dimension: int) -> Any:

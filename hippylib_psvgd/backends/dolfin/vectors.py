@@ -8,10 +8,7 @@ import dolfin as dl
 import numpy as np
 
 from ...common import Array
-
-_BINS = 1e11  # Across the largest coordinate: finer than any mesh, and coarser than rounding.
-_BIN_OFFSET = 0.4137  # Keeps the round coordinates of real meshes off the edges of the bins.
-_INTO_CELL = 1e-5  # Of the way to the midpoint: above rounding even in UTM, and too small to see.
+from ..pde.numbering import INTO_CELL, are_repeated, place_keys, sorted_positions
 
 
 def fill(vector: Any, values: Array) -> Any:
@@ -25,32 +22,6 @@ def fill(vector: Any, values: Array) -> Any:
 def entries(vector: Any) -> Array:
     """Return a vector's local entries, not a copy. Writing to them does not update ghosts."""
     return dl.as_backend_type(vector).vec().getArray()
-
-
-def multiply_rows(mat: Any, rows: Array, transpose: bool = False) -> Array:
-    """Apply a PETSc matrix to each row."""
-    source, product = mat.createVecs()[:: -1 if transpose else 1]
-    out = np.empty((len(rows), product.getLocalSize()))
-    for row, place in zip(np.ascontiguousarray(rows), out, strict=True):
-        source.placeArray(row)
-        product.placeArray(place)
-        (mat.multTranspose if transpose else mat.mult)(source, product)
-        source.resetArray()
-        product.resetArray()
-    source.destroy()
-    product.destroy()
-    return out
-
-
-def sorted_positions(comm: Any, keys: Array) -> Array:
-    """Return where each local row of `keys` stands when all processes' rows are sorted.
-
-    The last column matters most.
-    """
-    everyone = comm.allgather(keys)
-    positions = np.argsort(np.lexsort(np.concatenate(everyone).T))
-    start = sum(len(each) for each in everyone[: comm.rank])
-    return positions[start : start + len(keys)]
 
 
 def dof_places(space: Any) -> tuple[Array, Array]:
@@ -80,12 +51,11 @@ def _located(space: Any) -> tuple[Array, Array, Array]:
         # A periodic one has several places, and dolfin gives that of the last *local* cell.
         last_cells = _last_cells(space)
         coordinates[has_place] = last_cells.coordinates[has_place]
-    extent = dl.MPI.max(comm, float(np.abs(coordinates).max(initial=1e-300)))
-    keys = np.column_stack([np.floor(coordinates / extent * _BINS + _BIN_OFFSET), components])
-    shared = _repeated(comm, keys)
+    keys = place_keys(comm, coordinates, components)
+    shared = are_repeated(comm, keys)
     if dl.MPI.max(comm, float(shared.any())):
         last_cells = last_cells or _last_cells(space)
-        coordinates[shared] += _INTO_CELL * (last_cells.midpoints - coordinates)[shared]
+        coordinates[shared] += INTO_CELL * (last_cells.midpoints - coordinates)[shared]
         if comm.size > 1:  # One process numbers a discontinuous space cell by cell already.
             keys = np.column_stack([last_cells.numbers, keys])
     return coordinates, components, keys
@@ -107,18 +77,6 @@ def _tabulated(space: Any) -> tuple[Array, Array, Array]:
     has_place = is_field[components]
     coordinates[~has_place] = 0.0
     return coordinates, components, has_place
-
-
-def _repeated(comm: Any, keys: Array) -> Array:
-    """Say which local rows occur more than once among all processes' rows."""
-    everyone = comm.allgather(keys)
-    rows = np.concatenate(everyone)
-    order = np.lexsort(rows.T)
-    as_next = np.all(rows[order[1:]] == rows[order[:-1]], axis=1)
-    repeated = np.zeros(len(rows), dtype=bool)
-    repeated[order[1:][as_next]] = repeated[order[:-1][as_next]] = True
-    start = sum(len(each) for each in everyone[: comm.rank])
-    return repeated[start : start + len(keys)]
 
 
 class _LastCells(NamedTuple):

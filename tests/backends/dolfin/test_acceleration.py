@@ -9,7 +9,7 @@ from support import SCRIPTS, errors, run, sample
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
-from hippylib_psvgd.backends.dolfin.accelerated.solver import Solver
+from hippylib_psvgd.backends.pde.accelerated.solver import Solver
 from hippylib_psvgd.fem import TunedProblem
 
 

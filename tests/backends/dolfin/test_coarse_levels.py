@@ -12,7 +12,7 @@ from support import sample
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
-from hippylib_psvgd.backends.dolfin.accelerated import lanes
+from hippylib_psvgd.backends.pde.accelerated import lanes
 from hippylib_psvgd.fem import StudentMisfit
 from hippylib_psvgd.problems import elliptic
 from hippylib_psvgd.targets.transfer import nearest_entries

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import brentq
 
 from hippylib_psvgd.backends import as_target
-from hippylib_psvgd.backends.dolfin.accelerated.newton import Newton
+from hippylib_psvgd.backends.pde.accelerated.newton import Newton
 
 DOLFIN = {
     "relative_tolerance": 1e-9,

@@ -6,16 +6,17 @@ import numpy as np
 import pytest
 
 from hippylib_psvgd.backends import as_target
-from hippylib_psvgd.backends.dolfin.accelerated import system
 from hippylib_psvgd.backends.dolfin.accelerated.assembly import Assembly
 from hippylib_psvgd.backends.dolfin.accelerated.forms import FrozenForm
-from hippylib_psvgd.backends.dolfin.factors import PetscFactor, scipy_matrix
+from hippylib_psvgd.backends.dolfin.factors import petsc_matrix, scipy_matrix
+from hippylib_psvgd.backends.pde.accelerated import system
+from hippylib_psvgd.backends.pde.factors import PetscFactor
 from hippylib_psvgd.problems import elliptic
 
 
 def test_petscs_block_solves_take_up_new_values():
     matrix = models.narrow_prior(models.space(models.square())).M.copy()
-    factor, rows = PetscFactor(matrix), np.random.default_rng(0).normal(size=(3, 25))
+    factor, rows = PetscFactor(petsc_matrix(matrix)), np.random.default_rng(0).normal(size=(3, 25))
     for _ in range(2):
         matrix *= 3.0
         factor.update()

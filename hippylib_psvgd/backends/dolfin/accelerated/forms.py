@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import dolfin as dl
 import numpy as np
 from dolfin.jit.jit import dolfin_pc, ffc_jit
 
-from ....common import InputError
+from ....common import Array, InputError
+from ...pde.accelerated.forms import Move
+from ..factors import petsc_matrix
 from ..form_language import expand_derivatives, remove_complex_nodes, ufl
 from ..vectors import fill
 
@@ -85,22 +87,6 @@ class Snapshots:
         return self._spaces[key]
 
 
-class Move(Protocol):
-    """Gives the counterparts, on another mesh, of what a form refers to."""
-
-    mesh: Any
-
-    def space(self, fine: Any) -> Any: ...
-
-    def coefficient(self, fine: Any) -> Any: ...
-
-    def markers(self, fine: Any) -> Any: ...
-
-    def pair(self, fine: Any) -> Any: ...
-
-    def replace(self, unknown: Any, function: Any) -> None: ...
-
-
 class FrozenForm:
     """A UFL form, and what stands in for each of its coefficients; perhaps for its mesh too.
 
@@ -130,6 +116,9 @@ class FrozenForm:
     def derivative(self, function: Any) -> FrozenForm:
         return self.derived(dl.derivative(self.form, function))
 
+    def action(self, function: Any) -> FrozenForm:
+        return self.derived(ufl.action(self.form, function), function)
+
     def moved(self, move: Move) -> FrozenForm:
         """Collective over this form's mesh; nothing that the new one does is."""
         for each in self._stand_ins.values():
@@ -143,6 +132,24 @@ class FrozenForm:
             for each in self._stand_ins.values()
             if isinstance(each, dl.Function) and each.function_space().mesh().id() == self.mesh.id()
         ]
+
+    def holds_parts(self) -> bool:
+        return any(len(each.function_space().component()) for each in self.functions())
+
+    def vector_assembler(self) -> Callable[[], Array]:
+        tensor = dl.assemble(self.compiled)
+        return lambda: dl.assemble(self.compiled, tensor=tensor).get_local()
+
+    def new_matrix(self) -> tuple[Any, Any]:
+        matrix = dl.assemble(self.compiled, keep_diagonal=self._is_square)
+        return matrix, petsc_matrix(matrix)
+
+    def assemble_into(self, matrix: Any) -> None:
+        dl.assemble(self.compiled, tensor=matrix, keep_diagonal=self._is_square)
+
+    @property
+    def _is_square(self) -> bool:
+        return len({each.id() for each in self.spaces}) == 1
 
     def kernels(self) -> int:
         """Return the address of a new UFC form, which the caller must own."""

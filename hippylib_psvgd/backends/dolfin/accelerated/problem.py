@@ -7,9 +7,9 @@ from typing import Any
 import hippylib as hp
 from hippylib import ADJOINT, PARAMETER, STATE
 
+from ...pde.accelerated.solver import Solver
 from ..vectors import fill
 from .equations import Equations
-from .solver import Solver
 
 
 class TunedProblem(hp.PDEVariationalProblem):

@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-import dolfin as dl
-
 from ....common import Array
-from ..factors import petsc_matrix, scipy_matrix
-from ..vectors import multiply_rows
+from ..factors import multiply_rows, scipy_matrix
 from .assembly import Assembly, CellLoop
-from .forms import FrozenForm
+from .forms import Form
 
 
 class PetscMatrix:
-    """dolfin's own assembly, on any number of MPI processes."""
+    """FEniCS's own assembly, on any number of MPI processes."""
 
-    def __init__(self, form: FrozenForm) -> None:
-        self._square = len({each.id() for each in form.spaces}) == 1
-        self._tensor = dl.assemble(form.compiled, keep_diagonal=self._square)
-        self.mat = petsc_matrix(self._tensor)
+    def __init__(self, form: Form) -> None:
+        self._tensor, self.mat = form.new_matrix()
 
-    def assemble(self, form: FrozenForm) -> None:
-        dl.assemble(form.compiled, tensor=self._tensor, keep_diagonal=self._square)
+    def assemble(self, form: Form) -> None:
+        form.assemble_into(self._tensor)
 
     def apply(self, rows: Array, transpose: bool = False) -> Array:
         return multiply_rows(self.mat, rows, transpose)
@@ -29,13 +24,13 @@ class PetscMatrix:
 class SerialMatrix:
     """A SciPy matrix, filled by the compiled cell loops where they can take the form."""
 
-    def __init__(self, form: FrozenForm, assembly: Assembly) -> None:
+    def __init__(self, form: Form, assembly: Assembly) -> None:
         self._assembly, self._petsc = assembly, PetscMatrix(form)
-        self.csr = scipy_matrix(dl.PETScMatrix(self._petsc.mat))
+        self.csr = scipy_matrix(self._petsc.mat)
         self._transposed = self.csr.T
-        self._loops: dict[FrozenForm, CellLoop | None] = {}
+        self._loops: dict[Form, CellLoop | None] = {}
 
-    def assemble(self, form: FrozenForm) -> None:
+    def assemble(self, form: Form) -> None:
         if form not in self._loops:
             self._loops[form] = self._assembly.loop(form, self.csr)
         if (loop := self._loops[form]) is not None:
@@ -49,6 +44,6 @@ class SerialMatrix:
         return ((self._transposed if transpose else self.csr) @ rows.T).T
 
 
-def matrix_for(form: FrozenForm, assembly: Assembly) -> PetscMatrix | SerialMatrix:
-    serial = form.mesh.mpi_comm().size == 1
+def matrix_for(form: Form, assembly: Assembly) -> PetscMatrix | SerialMatrix:
+    serial = assembly.comm.size == 1
     return SerialMatrix(form, assembly) if serial else PetscMatrix(form)

@@ -19,7 +19,7 @@ from ....sparse.factor import Multifrontal, is_symmetric, mirror_entries
 from ....sparse.factor import library as factor_library
 from ..factors import PetscFactor
 from .assembly import Assembly
-from .forms import FrozenForm
+from .forms import Form
 from .matrices import PetscMatrix, SerialMatrix
 
 _WORTH_DROPPING = 0.3
@@ -36,7 +36,7 @@ class LinearSystem(Protocol):
     method: str
     """How the system is solved, in a few words."""
 
-    def assemble(self, form: FrozenForm) -> None: ...
+    def assemble(self, form: Form) -> None: ...
 
     def coupling(self, wall_values: Array) -> Array | float:
         """Return the matrix times a vector that has these values on the walls and none inside."""
@@ -46,13 +46,13 @@ class LinearSystem(Protocol):
 
 
 def linear_system(
-    form: FrozenForm, assembly: Assembly, walls: Array, n_solves: int, iterative: bool
+    form: Form, assembly: Assembly, walls: Array, n_solves: int, iterative: bool
 ) -> LinearSystem:
     """Choose a solver for matrices like the form's present one, each to serve `n_solves` solves.
 
     `walls` holds the local indices of the unknowns that Dirichlet conditions fix.
     """
-    serial = form.mesh.mpi_comm().size == 1
+    serial = assembly.comm.size == 1
     if serial and not iterative and factor_library() is not None:
         matrix = SerialMatrix(form, assembly)
         if (mirror := mirror_entries(matrix.csr)) is not None:
@@ -61,7 +61,7 @@ def linear_system(
 
 
 class PetscSystem:
-    def __init__(self, form: FrozenForm, walls: Array, iterative: bool) -> None:
+    def __init__(self, form: Form, walls: Array, iterative: bool) -> None:
         self._matrix, self._walls = PetscMatrix(form), walls
         self._inner = self._matrix.mat.duplicate()
         self._inner.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
@@ -69,7 +69,7 @@ class PetscSystem:
         self._factor = PetscFactor(self._inner, ("gamg", "bjacobi") if iterative else None)
         self.method = "PETSc's Krylov solver" if iterative else "PETSc's direct solver"
 
-    def assemble(self, form: FrozenForm) -> None:
+    def assemble(self, form: Form) -> None:
         self._matrix.assemble(form)
         self._matrix.mat.copy(self._inner, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         # A diagonal on the matrix's own scale, so that it hides no asymmetry.
@@ -96,7 +96,7 @@ class SerialSystem:
     """
 
     def __init__(
-        self, form: FrozenForm, matrix: SerialMatrix, mirror: Array, walls: Array, n_solves: int
+        self, form: Form, matrix: SerialMatrix, mirror: Array, walls: Array, n_solves: int
     ) -> None:
         self._matrix, self._mirror, self._walls = matrix, mirror, walls
         csr = self._csr = self.pattern = matrix.csr
@@ -107,7 +107,7 @@ class SerialSystem:
         self._coupled = np.flatnonzero(~on_wall[rows] & on_wall[csr.indices])
         self._coupled_rows = rows[self._coupled]
         self._coupled_walls = np.searchsorted(walls, csr.indices[self._coupled])
-        self._own_adjoint: dict[FrozenForm, bool] = {}
+        self._own_adjoint: dict[Form, bool] = {}
 
         self.assemble(form)
         zero = (csr.data == 0) & (csr.data[mirror] == 0) & (rows != csr.indices)
@@ -128,7 +128,7 @@ class SerialSystem:
         elif self._factor is None:
             self.method = "PETSc's direct solver"
 
-    def assemble(self, form: FrozenForm) -> None:
+    def assemble(self, form: Form) -> None:
         self._matrix.assemble(form)
         values = self._csr.data
         self._coupled_values = values[self._coupled]
@@ -162,7 +162,7 @@ class SerialSystem:
         usable = self.method == "Cholesky" and not len(self._dropped)
         return self._factor.flops if usable and self._factor else np.inf
 
-    def several(self, form: FrozenForm, values: Array) -> Callable[[Array, Array | None], Array]:
+    def several(self, form: Form, values: Array) -> Callable[[Array, Array | None], Array]:
         """Factorise a matrix in each lane; return the map from loads and wall values to states."""
         factor, coupled = self._factor, values[self._coupled]
         assert factor is not None

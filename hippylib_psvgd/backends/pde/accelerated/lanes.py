@@ -12,7 +12,7 @@ import numpy as np
 from ....common import Array
 from ....sparse.factor import lane_count, lane_zeros
 from .equations import Step
-from .forms import FrozenForm
+from .forms import Form
 from .solver import Solver
 from .system import SerialSystem
 
@@ -32,15 +32,11 @@ class LaneSolver:
         if not (
             isinstance(system, SerialSystem)
             and system.cholesky_flops() <= _MOST_FLOPS
-            and equations.spaces[0].mesh().num_cells() >= _FEWEST_CELLS
+            and equations.assembly.n_cells >= _FEWEST_CELLS
             and solver.states.size <= _MOST_STATES
             and not solver.imitates
             and all(map(equations.assembly.can_loop, equations.forms()))
-            and not any(
-                len(each.function_space().component())
-                for form in equations.forms()
-                for each in form.functions()
-            )
+            and not any(form.holds_parts() for form in equations.forms())
         ):
             return None
         return cls(solver, system)
@@ -53,7 +49,7 @@ class LaneSolver:
             id(field.function): lane_zeros(len(field.values)) for field in equations.fields()
         }
         self._state, self._parameter, self._adjoint, self._previous = self._fields.values()
-        self._loops: dict[FrozenForm, Callable[[], Array]] = {}
+        self._loops: dict[Form, Callable[[], Array]] = {}
         self._states = np.zeros((*self._shape, self.width))
         self._factorised: object = None
         self._solve: Callable[[Array, Array | None], Array]
@@ -112,7 +108,7 @@ class LaneSolver:
             self._solve = self._system.several(form, self._assemble(form))
             self._factorised = wanted
 
-    def _assemble(self, form: FrozenForm | None) -> Array:
+    def _assemble(self, form: Form | None) -> Array:
         if form is None:
             return lane_zeros(len(self._state))
         if form not in self._loops:

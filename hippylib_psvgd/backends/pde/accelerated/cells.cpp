@@ -1,15 +1,13 @@
 // The loop that adds a form's cell tensors into an array.
 //
-// By itself it calls dolfin's compiled kernel, one cell at a time. With WIDE defined, that kernel's
-// source follows this file, as the body of wide::tabulate, and works on LANES cells or particles at
-// once.
+// A back end's `Integral` comes before this file, and calls a compiled kernel for one cell. With WIDE
+// defined, that kernel's source follows this file, as the body of wide::tabulate, and works on LANES
+// cells or particles at once.
 #include <algorithm>
 #include <cmath>
 #include <cstring>
-#include <memory>
+#include <numeric>
 #include <vector>
-
-#include <ufc.h>
 
 #ifdef WIDE
 #include "lanes.h"
@@ -58,6 +56,10 @@ inline Real pow(Real x, Real power) {
 }
 inline Real pow(Real x, double power) { return pow(x, Real(power)); }
 }  // namespace std
+// and a kernel in C finds these
+using std::cos; using std::exp; using std::log; using std::pow;
+using std::sin; using std::sqrt; using std::tanh;
+inline Real fabs(Real x) { return std::abs(x); }
 
 static void tabulate(Real* __restrict A, const Real* const* w, const Real* coordinate_dofs);
 
@@ -78,46 +80,34 @@ inline Real gather(const double* values, const int* places) { return values[*pla
 
 // Which of a form's integrals to run: over cells, or over one boundary facet of each.
 struct Part {
-  const ufc::form* form;
-  int subdomain;      // -1 for the rest of the mesh
+  const void* code;  // this and the number are the back end's
+  int number;
   const int* facets;  // each cell's local facet, or null
 };
 
 // A part's kernel, with room for what it reads and writes.
 struct Kernel {
-  std::unique_ptr<ufc::cell_integral> integral;
-  std::unique_ptr<ufc::exterior_facet_integral> facet_integral;
-  std::vector<std::vector<Real>> local;
-  std::vector<const Real*> pointers;
-  std::vector<Real> tensor, corners;
+  Integral integral;
+  std::vector<Real> values, tensor, corners;
+  std::vector<Real*> local;  // where each coefficient starts in `values`, and where the last ends
   const int* facets;
 
-  Kernel(const Part* part, int n_coordinates, const int* sizes, int tensor_size)
-      : tensor(tensor_size), corners(n_coordinates), facets(part->facets) {
-    const ufc::form* form = part->form;
-    if (facets) {
-      if (part->subdomain >= 0)
-        facet_integral.reset(form->create_exterior_facet_integral(part->subdomain));
-      if (!facet_integral) facet_integral.reset(form->create_default_exterior_facet_integral());
-    } else {
-      if (part->subdomain >= 0) integral.reset(form->create_cell_integral(part->subdomain));
-      if (!integral) integral.reset(form->create_default_cell_integral());
-    }
-    for (size_t c = 0; c < form->num_coefficients(); ++c) local.emplace_back(sizes[c]);
-    for (const auto& each : local) pointers.push_back(each.data());
+  Kernel(const Part* part, int n_coordinates, int n_coefficients, const int* sizes, int tensor_size)
+      : integral(part->code, part->number, part->facets),
+        values(std::accumulate(sizes, sizes + n_coefficients, 0)),
+        tensor(tensor_size),
+        corners(n_coordinates),
+        local(1, values.data()),
+        facets(part->facets) {
+    for (int c = 0; c < n_coefficients; ++c) local.push_back(local.back() + sizes[c]);
   }
-
-  bool exists() const { return integral || facet_integral; }
 
   void run(size_t cell) {
 #ifdef WIDE
-    wide::tabulate(tensor.data(), pointers.data(), corners.data());
+    wide::tabulate(tensor.data(), local.data(), corners.data());
 #else
-    if (integral)
-      integral->tabulate_tensor(tensor.data(), pointers.data(), corners.data(), 0);
-    else
-      facet_integral->tabulate_tensor(tensor.data(), pointers.data(), corners.data(), facets[cell],
-                                      0);
+    integral.tabulate(tensor.data(), tensor.size(), local.data(), corners.data(),
+                      facets ? facets[cell] : 0);
 #endif
   }
 };
@@ -129,15 +119,15 @@ inline size_t at(size_t cell, int size, int i) {
 
 // Every table is (blocks, entries a cell, BLOCK cells). Coefficient c has sizes[c] values a cell,
 // found in values[c] through dofs[c]; `targets` says where in `out` each of a tensor's entries goes.
-extern "C" void assemble_cells(const Part* part, int n_blocks, int n_coordinates,
+extern "C" void assemble_cells(const Part* part, int n_blocks, int n_coordinates, int n_coefficients,
                                const double* coordinates, const double* const* values,
                                const int* const* dofs, const int* sizes, int tensor_size,
                                const int* targets, double* out) {
-  Kernel kernel(part, n_coordinates, sizes, tensor_size);
-  for (size_t cell = 0; kernel.exists() && cell < n_blocks * BLOCK; cell += LANES) {
+  Kernel kernel(part, n_coordinates, n_coefficients, sizes, tensor_size);
+  for (size_t cell = 0; kernel.integral.exists() && cell < n_blocks * BLOCK; cell += LANES) {
     for (int i = 0; i < n_coordinates; ++i)
       std::memcpy(&kernel.corners[i], coordinates + at(cell, n_coordinates, i), sizeof(Real));
-    for (size_t c = 0; c < kernel.local.size(); ++c)
+    for (int c = 0; c < n_coefficients; ++c)
       for (int i = 0; i < sizes[c]; ++i)
         kernel.local[c][i] = gather(values[c], dofs[c] + at(cell, sizes[c], i));
     kernel.run(cell);
@@ -151,15 +141,16 @@ extern "C" void assemble_cells(const Part* part, int n_blocks, int n_coordinates
 // The same with particles in the lanes, and one cell at a time. `out` has `width` numbers for each
 // entry, and so has each coefficient that `varies`.
 extern "C" void assemble_particles(const Part* part, int n_blocks, int n_coordinates,
-                                   const double* coordinates, const double* const* values,
-                                   const int* const* dofs, const int* sizes, int tensor_size,
-                                   const int* targets, double* out, const int* varies, int width) {
-  Kernel kernel(part, n_coordinates, sizes, tensor_size);
-  for (size_t cell = 0; kernel.exists() && cell < n_blocks * BLOCK; ++cell)
+                                   int n_coefficients, const double* coordinates,
+                                   const double* const* values, const int* const* dofs,
+                                   const int* sizes, int tensor_size, const int* targets,
+                                   double* out, const int* varies, int width) {
+  Kernel kernel(part, n_coordinates, n_coefficients, sizes, tensor_size);
+  for (size_t cell = 0; kernel.integral.exists() && cell < n_blocks * BLOCK; ++cell)
     for (int lane = 0; lane < width; lane += LANES) {
       for (int i = 0; i < n_coordinates; ++i)
         kernel.corners[i] = coordinates[at(cell, n_coordinates, i)];
-      for (size_t c = 0; c < kernel.local.size(); ++c)
+      for (int c = 0; c < n_coefficients; ++c)
         for (int i = 0; i < sizes[c]; ++i) {
           const size_t dof = dofs[c][at(cell, sizes[c], i)];
           kernel.local[c][i] =

@@ -1,0 +1,31 @@
+// One of a UFC form's integrals, for the cell loop.
+#include <memory>
+
+#include <ufc.h>
+
+struct Integral {
+  std::unique_ptr<ufc::cell_integral> over_cell;
+  std::unique_ptr<ufc::exterior_facet_integral> over_facet;
+
+  // The subdomain is -1 for the rest of the mesh.
+  Integral(const void* code, int subdomain, bool on_facets) {
+    const ufc::form* form = static_cast<const ufc::form*>(code);
+    if (on_facets) {
+      if (subdomain >= 0) over_facet.reset(form->create_exterior_facet_integral(subdomain));
+      if (!over_facet) over_facet.reset(form->create_default_exterior_facet_integral());
+    } else {
+      if (subdomain >= 0) over_cell.reset(form->create_cell_integral(subdomain));
+      if (!over_cell) over_cell.reset(form->create_default_cell_integral());
+    }
+  }
+
+  bool exists() const { return over_cell || over_facet; }
+
+  void tabulate(double* tensor, int, const double* const* values, const double* corners,
+                int facet) const {
+    if (over_cell)
+      over_cell->tabulate_tensor(tensor, values, corners, 0);
+    else
+      over_facet->tabulate_tensor(tensor, values, corners, facet, 0);
+  }
+};

@@ -1,0 +1,1 @@
+"""Accelerated solves, of whatever forms a back end has compiled."""

@@ -1,0 +1,142 @@
+"""A problem's equations, read once: one step if it is steady, else one for each time."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ....common import Array
+from .assembly import Assembly
+from .forms import Field, Form, Move
+
+_NEWTON_SETTINGS = {
+    "relative_tolerance": 1e-9,
+    "absolute_tolerance": 1e-10,
+    "maximum_iterations": 50,
+    "relaxation_parameter": 1.0,
+}
+"""dolfin's defaults."""
+
+
+class Forms:
+    """One step's residual R(state, previous state, parameter), and its derivatives.
+
+    Each is spelt as hIPPYlib spells it, since the spelling decides the quadrature.
+    """
+
+    def __init__(self, equations: Equations, matrix: Form, load: Form | None, weak: Form) -> None:
+        self._equations, self.matrix, self._weak = equations, matrix, weak
+        self.load = load
+        """The right-hand side, or None for zero; of a nonlinear problem, the residual."""
+        self.gradient = weak.derivative(equations.parameter.symbol)
+        changes = any(matrix.reads(each.function) for each in (equations.state, equations.previous))
+        self.matrix_identity = None if changes else matrix.identity()
+        """The same for all steps whose matrix is; None if the matrix changes with the state."""
+        self._vectors: dict[Form, Callable[[], Array]] = {}
+        for each in filter(None, (load, self.gradient)):
+            self._vectors[each] = equations.assembly.vector(each)
+
+    def moved(self, equations: Equations, move: Move) -> Forms:
+        load = self.load and self.load.moved(move)
+        return Forms(equations, self.matrix.moved(move), load, self._weak.moved(move))
+
+    def assembled(self, form: Form | None) -> Array:
+        """Return one of the linear forms at the present fields."""
+        if form is None:
+            return np.zeros(len(self._equations.adjoint.values))
+        if form not in self._vectors:
+            self._vectors[form] = self._equations.assembly.vector(form)
+        return self._vectors[form]()
+
+    def residual(self) -> Array:
+        """Assemble R at the present state."""
+        load = self.assembled(self.load)
+        return self.assembled(self._product) - load if self._equations.is_linear else load
+
+    @cached_property
+    def _product(self) -> Form:
+        return self.matrix.action(self._equations.state.symbol)
+
+    @cached_property
+    def carried(self) -> Form:
+        """The adjoint times the residual's derivative by the previous state."""
+        return self._weak.derivative(self._equations.previous.symbol)
+
+    @cached_property
+    def by_parameter(self) -> Form:
+        return self._derivative(self._equations.parameter)
+
+    @cached_property
+    def by_previous(self) -> Form:
+        return self._derivative(self._equations.previous)
+
+    def _derivative(self, field: Field) -> Form:
+        return self._weak.derivative(self._equations.adjoint.symbol).derivative(field.symbol)
+
+
+@dataclass(frozen=True)
+class Step:
+    forms: Forms
+    wall_values: Array
+
+
+class Equations(ABC):
+    """A back end reads the fields, the walls and the steps off a problem."""
+
+    state: Field
+    parameter: Field
+    adjoint: Field
+    previous: Field
+    walls: Array
+    """The local unknowns that Dirichlet conditions fix."""
+    steps: list[Step]
+
+    def __init__(self, spaces: list[Any], is_linear: bool, assembly: Assembly) -> None:
+        self.spaces, self.is_linear = spaces, is_linear
+        self.comm, self.assembly = assembly.comm, assembly
+        self.initial_state: Array | None = None
+        self.newton = dict(_NEWTON_SETTINGS)
+
+    @abstractmethod
+    def _field(self, space: Any, symbol: Any) -> Field: ...
+
+    @abstractmethod
+    def _assembly_on(self, mesh: Any) -> Assembly: ...
+
+    def fields(self) -> tuple[Field, Field, Field, Field]:
+        return self.state, self.parameter, self.adjoint, self.previous
+
+    def forms(self) -> list[Form]:
+        """Return the forms that a cost and its gradient assemble."""
+        distinct = dict.fromkeys(step.forms for step in self.steps)
+        found = (form for each in distinct for form in (each.matrix, each.load, each.gradient))
+        return [*filter(None, found)]
+
+    def moved(self, move: Move) -> Equations:
+        """Return the same equations on another mesh. Collective over this one."""
+        other, states = copy.copy(self), move.pair(self.spaces[0])
+        other.spaces = [*map(move.space, self.spaces)]
+        other.assembly = self._assembly_on(move.mesh)
+        other.comm = other.assembly.comm
+        other.state, other.parameter, other.adjoint, other.previous = (
+            self._field(space, each.symbol)
+            for space, each in zip([*other.spaces, other.spaces[0]], self.fields(), strict=True)
+        )
+        for field in other.fields():
+            move.replace(field.symbol, field.function)
+        if self.initial_state is not None:
+            other.initial_state = states.projected(self.initial_state)
+        other.walls, sources = states.walls(self.walls)
+        distinct = dict.fromkeys(step.forms for step in self.steps)
+        forms = {each: each.moved(other, move) for each in distinct}
+        other.steps = [
+            Step(forms[step.forms], np.concatenate(self.comm.allgather(step.wall_values))[sources])
+            for step in self.steps
+        ]
+        return other

@@ -1,0 +1,262 @@
+"""Forward, adjoint and Gauss-Newton solves of a problem's equations, on local arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ....common import Array
+from .equations import Equations, Step
+from .forms import Form, Move
+from .matrices import PetscMatrix, SerialMatrix, matrix_for
+from .newton import Newton
+from .system import linear_system
+
+Levels = dict[int, Array]
+"""For each level, an array (directions, local unknowns); a level left out is zero."""
+Weigh = Callable[[Levels, Array], tuple[Levels, Array | float]]
+"""A misfit's Hessian: from changes of the states and the parameter to those of its two slopes."""
+
+_BLOCK_ENTRIES = 2**23
+"""The incremental states of one block of directions take at most 64 MB."""
+_LARGEST_BLOCK = 32
+"""Larger blocks leave the cache and gain nothing."""
+
+
+class Solver:
+    """Solves with forms compiled once, and with one factor for as long as the matrix stays.
+
+    States are arrays (levels, local unknowns): one level for a steady problem, else one for each
+    time, the first of them the initial state. All methods are collective over the mesh.
+    """
+
+    def __init__(self, equations: Equations, iterative: bool = False) -> None:
+        self.equations = equations
+        self._steps, self._walls = equations.steps, equations.walls
+        self._evolves = equations.initial_state is not None
+        self.states = np.zeros((len(self._steps) + self._evolves, len(equations.state.values)))
+        self._is_solved = False
+        self.was_rescued = False
+        """Whether the last forward solve succeeded where dolfin's iteration fails."""
+        self._reference: Array | None = None
+        self._extra_loads: dict[int, Array] = {}
+        self._factorised: Any = None
+        self._derivatives: dict[str, PetscMatrix | SerialMatrix] = {}
+        self._derivatives_at: dict[str, Any] = {}
+
+        # The system is analysed at values that have no special zeros or symmetries.
+        for field in (equations.state, equations.previous, equations.parameter):
+            field.set(0.5 + 0.01 * np.cos(np.arange(len(field.values)) ** 2))
+        identities = {step.forms.matrix_identity for step in self._steps}
+        n_solves = 1 if None in identities else max(2 * len(self._steps) // len(identities), 1)
+        with np.errstate(all="ignore"):
+            self.system = linear_system(
+                self._steps[0].forms.matrix, equations.assembly, self._walls, n_solves, iterative
+            )
+        self.method = ("" if equations.is_linear else "Newton, ") + self.system.method
+
+    def imitate(self, parameter: Array, states: Array, with_load: bool) -> None:
+        """Stand in for another solver than dolfin's, which found `states` at `parameter`.
+
+        Newton's method is then safeguarded from its first step, and starts a steady problem from
+        those states. `with_load` adds the fixed load that makes them solve the equations, for a
+        source that is not in the form.
+        """
+        self._move(parameter)
+        self._reference, self._extra_loads = states, {}
+        for level, step in enumerate(self._steps if with_load else [], self._evolves):
+            self._set_states(states, level)
+            self._extra_loads[level] = step.forms.residual()
+
+    @property
+    def imitates(self) -> bool:
+        return self._reference is not None
+
+    def moved(self, move: Move) -> Solver:
+        """Return the solver of the same equations on another mesh."""
+        other, states = Solver(self.equations.moved(move)), move.pair(self.equations.spaces[0])
+        if self._reference is not None and (self._extra_loads or not self.equations.is_linear):
+            other._reference = states.projected(self._reference[0])[None]
+            for level, load in self._extra_loads.items():
+                inside = np.where(np.isin(np.arange(len(load)), self._walls), 0.0, load)
+                other._extra_loads[level] = states.loads(inside)
+        return other
+
+    def forward(self, parameter: Array, guess: Array | None = None) -> Array:
+        """Return the states. `guess` is the initial state, or the start of a steady iteration."""
+        self._move(parameter)
+        equations, states = self.equations, np.zeros(self.states.shape)
+        start = equations.initial_state if guess is None else guess
+        if self._reference is not None and not self._evolves:
+            start = self._reference[0]
+        state = states[0] = np.zeros(states.shape[1]) if start is None else start
+        self.was_rescued = False
+        for level, step in enumerate(self._steps, self._evolves):
+            if self._evolves:
+                equations.previous.set(state)
+            extra = self._extra_loads.get(level, 0.0)
+            if equations.is_linear:
+                self._assemble(step, level)
+                state = self._solve(step.forms.assembled(step.forms.load) + extra, step.wall_values)
+            elif self._reference is not None:
+                state = self._newton(step, extra).safeguarded(state)
+            else:
+                state, rescued = self._newton(step, extra).as_dolfin(state, equations.newton)
+                self.was_rescued |= rescued
+            states[level] = state
+        self.states, self._is_solved = states, True
+        return states
+
+    def is_solved_at(self, parameter: Array) -> bool:
+        same = self._is_solved and np.array_equal(parameter, self.equations.parameter.values)
+        return self._total(float(not same)) == 0
+
+    def place(self, parameter: Array, states: Array, solved: bool = False) -> None:
+        """Linearise about these from now on; `solved` says that they satisfy the equations."""
+        if not self.is_solved_at(parameter) or self._total(float((states != self.states).any())):
+            self._move(parameter)
+            self.states, self._is_solved = states, solved
+
+    def gradient(self, slopes: Array) -> Array:
+        """Return a cost's gradient at the last forward solve, given its slopes by the states."""
+        return self.gradient_by_adjoints(self.adjoints(-slopes))
+
+    def adjoints(self, loads: Array) -> Array:
+        """Solve the adjoint equations about the present states."""
+        adjoints, carried = np.zeros(loads.shape), np.zeros(1)
+        for level, step in self._backwards():
+            self._enter(step, level)
+            adjoints[level] = self.system.solve(loads[level] - carried, transpose=True)
+            if level > 1:
+                self.equations.adjoint.set(adjoints[level])
+                carried = step.forms.assembled(step.forms.carried)
+        return adjoints
+
+    def gradient_by_adjoints(self, adjoints: Array) -> Array:
+        gradient = np.zeros(len(self.equations.parameter.values))
+        for level, step in self._backwards():
+            self._set_states(self.states, level)
+            self.equations.adjoint.set(adjoints[level])
+            gradient += step.forms.assembled(step.forms.gradient)
+        return gradient
+
+    def gauss_newton(self, directions: Array, weigh: Weigh) -> Array:
+        """Apply JᵀWJ to each row, about the last forward solve.
+
+        J is the derivative of the states and the parameter by the parameter; `weigh` applies W.
+        """
+        actions = np.empty(directions.shape)
+        for rows in self._blocks(len(directions)):
+            # In Fortran order the sparse products and the factor take all rows at once.
+            block = np.asfortranarray(directions[rows])
+            slopes, direct = weigh(self._push_forward(block), -block)
+            actions[rows] = self._pull_back(slopes) - direct
+        return actions
+
+    def gradients(self, count: int, slopes_of: Callable[[slice], Array]) -> Array:
+        """Return the gradients of many costs at the last forward solve.
+
+        `slopes_of` gives those of some of them by the states, as (levels, unknowns, costs).
+        """
+        gradients = np.empty((count, len(self.equations.parameter.values)))
+        for rows in self._blocks(count):
+            gradients[rows] = -self._pull_back(dict(enumerate(slopes_of(rows).swapaxes(1, 2))))
+        return gradients
+
+    def _blocks(self, count: int) -> list[slice]:
+        entries = int(self._total(self.states.size)) // self.equations.comm.size
+        size = int(np.clip(_BLOCK_ENTRIES // max(entries, 1), 1, _LARGEST_BLOCK))
+        return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+    def _push_forward(self, directions: Array) -> Levels:
+        """Return -J times the directions."""
+        changes = {0: np.zeros((len(directions), self.states.shape[1]))} if self._evolves else {}
+        for level, step in enumerate(self._steps, self._evolves):
+            self._enter(step, level)
+            load = self._derivative("by_parameter", step, level).apply(directions)
+            if level > 1:
+                load -= self._derivative("by_previous", step, level).apply(changes[level - 1])
+            changes[level] = self.system.solve(load)
+        return changes
+
+    def _pull_back(self, slopes: Levels) -> Array | float:
+        """Return -Jᵀ times the slopes, which are used up."""
+        actions: Array | float = 0.0
+        for level, step in self._backwards():
+            if level not in slopes:  # Later than all observations.
+                continue
+            self._enter(step, level)
+            adjoints = self.system.solve(slopes.pop(level), transpose=True)
+            actions += self._derivative("by_parameter", step, level).apply(adjoints, True)
+            if level > 1:
+                carried = self._derivative("by_previous", step, level).apply(adjoints, True)
+                slopes[level - 1] = slopes.get(level - 1, 0.0) - carried
+        return actions
+
+    def _newton(self, step: Step, extra_load: Array | float) -> Newton:
+        field, walls = self.equations.state, self._walls
+
+        def residual(state: Array) -> Array:
+            field.set(state)
+            values = step.forms.residual() - extra_load
+            values[walls] = state[walls] - step.wall_values
+            return values
+
+        def linearise(state: Array) -> None:
+            field.set(state)
+            self._assemble(step, level=None)
+
+        return Newton(
+            residual,
+            linearise,
+            correction=lambda values: self._solve(values, values[walls]),
+            norm=lambda values: self._total(float(values @ values)) ** 0.5,
+        )
+
+    def _solve(self, load: Array, wall_values: Array) -> Array:
+        solution = self.system.solve(load - self.system.coupling(wall_values))
+        solution[self._walls] = wall_values
+        return solution
+
+    def _move(self, parameter: Array) -> None:
+        self.equations.parameter.set(parameter)
+        self._is_solved, self._factorised, self._derivatives_at = False, None, {}
+
+    def _enter(self, step: Step, level: int) -> None:
+        """Linearise about one step of the last forward solve."""
+        self._set_states(self.states, level)
+        self._assemble(step, level)
+
+    def _set_states(self, states: Array, level: int) -> None:
+        self.equations.state.set(states[level])
+        if self._evolves:
+            self.equations.previous.set(states[level - 1])
+
+    def _assemble(self, step: Step, level: int | None) -> None:
+        """Assemble the step's matrix unless it is in place; a Newton iterate has no level."""
+        wanted = step.forms.matrix_identity or level
+        if wanted is None or wanted != self._factorised:
+            self._factorised = None
+            self.system.assemble(step.forms.matrix)
+            self._factorised = wanted
+
+    def _derivative(self, name: str, step: Step, level: int) -> PetscMatrix | SerialMatrix:
+        form: Form = getattr(step.forms, name)
+        equations = self.equations
+        changes = form.reads(equations.state.function) or form.reads(equations.previous.function)
+        wanted = level if changes else form
+        if name not in self._derivatives:
+            self._derivatives[name] = matrix_for(form, equations.assembly)
+        if self._derivatives_at.get(name) != wanted:
+            self._derivatives[name].assemble(form)
+            self._derivatives_at[name] = wanted
+        return self._derivatives[name]
+
+    def _backwards(self) -> list[tuple[int, Step]]:
+        return list(enumerate(self._steps, self._evolves))[::-1]
+
+    def _total(self, value: float) -> float:
+        comm = self.equations.comm
+        return value if comm.size == 1 else float(comm.allreduce(value))
