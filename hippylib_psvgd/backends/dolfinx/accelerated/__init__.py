@@ -1,0 +1,1 @@
+"""The FEniCSx side of accelerated solves: its forms, and the kernels that FFCx compiles."""

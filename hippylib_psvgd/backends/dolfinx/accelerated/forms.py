@@ -1,0 +1,178 @@
+"""Compiled forms whose constants and sources stay as they were when read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem.forms import get_integration_domains
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+from ....common import Array
+from ...pde.accelerated.forms import Move
+from ..vectors import owned
+
+_JIT = {"timeout": 120}
+"""Seconds to wait for another process that compiles the same form; dolfinx waits for 10."""
+
+
+def assembled_matrix(form: Any) -> Any:
+    matrix = dolfinx.fem.petsc.assemble_matrix(fem.form(form, jit_options=_JIT))
+    matrix.assemble()
+    return matrix
+
+
+def is_zero(form: Any) -> bool:
+    return not isinstance(form, ufl.Form) or expand_derivatives(form).empty()
+
+
+def tested(weak: Any, adjoint: Any) -> Any:
+    """Return the equations in a weak form. A term that lacks the adjoint is no part of them."""
+    return expand_derivatives(ufl.derivative(weak, adjoint))
+
+
+class Snapshots:
+    """Copies of the user's coefficients and constants; the `unknowns` stay themselves."""
+
+    def __init__(self, mesh: Any, unknowns: Sequence[Any]) -> None:
+        self._mesh, self._unknowns = mesh, unknowns
+
+    def freeze(self, form: Any) -> FrozenForm:
+        """Collective."""
+        copies = {each: self._copy(each) for each in (*form.coefficients(), *form.constants())}
+        return FrozenForm(form, self._mesh, copies)
+
+    def _copy(self, coefficient: Any) -> Any:
+        if isinstance(coefficient, fem.Constant):
+            return fem.Constant(self._mesh, coefficient.value.copy())
+        # A part of a function, from sub(), holds the whole function's vector.
+        if any(coefficient.x is each.x for each in self._unknowns):
+            return coefficient
+        values = la.vector(coefficient.x.index_map, coefficient.x.block_size)
+        values.array[:] = coefficient.x.array
+        return fem.Function(coefficient.function_space, values)
+
+
+class FrozenForm:
+    """A UFL form, and what stands in for its coefficients; after a `move`, for its mesh too.
+
+    Compiled kernels know only of one cell, so they serve any mesh.
+    """
+
+    def __init__(
+        self,
+        form: Any,
+        mesh: Any,
+        stand_ins: dict[Any, Any] | None = None,
+        move: Move | None = None,
+    ) -> None:
+        self.form, self.mesh, self._stand_ins, self._move = form, mesh, stand_ins or {}, move
+        self.spaces = [each.ufl_function_space() for each in form.arguments()]
+        (by_kind,) = form.subdomain_data().values()
+        self.markers = {kind: each[0] for kind, each in by_kind.items() if each[0] is not None}
+        if move:
+            self.spaces = [*map(move.space, self.spaces)]
+            self.markers = {kind: move.markers(each) for kind, each in self.markers.items()}
+
+    def derived(self, form: Any) -> FrozenForm:
+        """Return a form made from this one, with the same stand-ins."""
+        return FrozenForm(form, self.mesh, self._stand_ins, self._move)
+
+    def derivative(self, function: Any) -> FrozenForm:
+        return self.derived(ufl.derivative(self.form, function))
+
+    def action(self, function: Any) -> FrozenForm:
+        return self.derived(ufl.action(self.form, function))
+
+    def moved(self, move: Move) -> FrozenForm:
+        """Collective over this form's mesh; nothing that the new one does is."""
+        for each in self.functions():
+            move.coefficient(each)
+        return FrozenForm(self.form, move.mesh, self._stand_ins, move)
+
+    def functions(self) -> list[Any]:
+        """Return the stand-ins that are functions on the form's own mesh."""
+        return [self._stand_ins.get(each, each) for each in self.form.coefficients()]
+
+    def holds_parts(self) -> bool:
+        return any(len(each.function_space.component()) for each in self.functions())
+
+    @cached_property
+    def kernels(self) -> Any:
+        return fem.compile_form(self.mesh.comm, self.form, {"scalar_type": np.float64}, _JIT)
+
+    def integrals(self, kind: str) -> dict[int, int]:
+        """Return the subdomain of each kernel of a kind, by its index; -1 is the whole mesh."""
+        compiled, number = self.kernels.ufcx_form, getattr(fem.IntegralType, kind).value
+        first, last = (compiled.form_integral_offsets[i] for i in (number, number + 1))
+        return {i: compiled.form_integral_ids[i] for i in range(first, last)}
+
+    def subdomains(self, kind: str) -> list[tuple[int, Array]]:
+        """Return each marked subdomain's number and its entities, as dolfinx lists them."""
+        numbers = sorted(set(self.integrals(kind).values()))
+        integral_type = getattr(fem.IntegralType, kind)
+        return get_integration_domains(integral_type, self.markers.get(kind), numbers)
+
+    @cached_property
+    def compiled(self) -> Any:
+        subdomains = {getattr(fem.IntegralType, k): self.subdomains(k) for k in self.markers}
+        functions, constants = (
+            {each: self._stand_in(each) for each in symbols}
+            for symbols in (self.form.coefficients(), self.form.constants())
+        )
+        return fem.create_form(
+            self.kernels, self.spaces, self.mesh, subdomains, functions, constants
+        )
+
+    @cached_property
+    def coefficients(self) -> list[Any]:
+        compiled, symbols = self.kernels.ufcx_form, self.form.coefficients()
+        used = [
+            compiled.original_coefficient_positions[i] for i in range(compiled.num_coefficients)
+        ]
+        return [*map(self._stand_in, [*(symbols[i] for i in used), *self.form.constants()])]
+
+    def _stand_in(self, symbol: Any) -> Any:
+        found = self._stand_ins.get(symbol, symbol)
+        return self._move.coefficient(found) if self._move else found
+
+    def reads(self, function: Any) -> bool:
+        return any(getattr(each, "x", None) is function.x for each in self.coefficients)
+
+    def identity(self) -> tuple[Any, ...]:
+        return (id(self),)  # A steady problem has one matrix.
+
+    def is_own_adjoint(self) -> bool:
+        test, trial = self.form.arguments()
+        if test.ufl_function_space() != trial.ufl_function_space():
+            return False
+        form = remove_complex_nodes(expand_derivatives(self.form))
+        swapped = remove_complex_nodes(ufl.replace(form, {test: trial, trial: test}))
+        return bool(swapped.signature() == form.signature())
+
+    def vector_assembler(self) -> Callable[[], Array]:
+        vector = fem.assemble_vector(self.compiled)
+
+        def assemble() -> Array:
+            vector.array[:] = 0.0
+            fem.assemble_vector(vector.array, self.compiled)
+            vector.scatter_reverse(la.InsertMode.add)
+            return owned(vector).copy()
+
+        return assemble
+
+    def new_matrix(self) -> tuple[Any, Any]:
+        matrix = dolfinx.fem.petsc.create_matrix(self.compiled)
+        self.assemble_into(matrix)
+        return matrix, matrix
+
+    def assemble_into(self, matrix: Any) -> None:
+        matrix.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(matrix, self.compiled)
+        matrix.assemble()

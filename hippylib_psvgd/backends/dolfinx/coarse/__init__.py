@@ -1,0 +1,1 @@
+"""Coarse levels of a FEniCSx model: its compiled forms, on thinned meshes."""

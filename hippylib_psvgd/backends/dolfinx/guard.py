@@ -1,0 +1,102 @@
+"""Call a user's model safely: with the faults of hIPPYlibX's solves repaired, and leaving no trace.
+
+The stock class is changed for the length of a call, and not its objects, so that a problem is
+repaired wherever its owner keeps it, and `super().solveFwd` too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from ..pde.failures import check_threads
+from ..pde.overrides import uncounted
+from ..pde.solves import ADJOINT, PARAMETER, STATE
+from . import stock
+from .accelerated.forms import is_zero
+from .nonlinear import solve_by_newton
+from .vectors import fill, fixed_entries, owned
+
+_sources: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
+
+
+@contextmanager
+def guarded(model: Any, comm: Any) -> Iterator[None]:
+    with uncounted(model), repaired(), np.errstate(all="ignore"):
+        yield
+    if comm.size > 1:  # petsc4py frees a shared object only here, when all processes are together.
+        PETSc.garbage_cleanup(comm)
+
+
+@contextmanager
+def repaired() -> Iterator[list[Any]]:
+    """Yield a list, which gains the problem at each call of the stock `solveFwd`."""
+    solved: list[Any] = []
+    kind = stock.stock_class(stock.PROBLEM)
+    before = dict(vars(kind)) if kind else {}
+
+    def solveFwd(problem: Any, state: Any, x: list[Any]) -> None:
+        solved.append(problem)
+        if not stock_forward_solves(problem):
+            solve_by_newton(problem, state, x[PARAMETER])
+            return
+        before["solveFwd"](problem, state, x)
+        _mark_failure(problem.solver, state)
+
+    def solveAdj(problem: Any, adj: Any, x: list[Any], adj_rhs: Any) -> None:
+        with _zero_on_walls(problem, adj_rhs):
+            before["solveAdj"](problem, adj, x, adj_rhs)
+        _mark_failure(problem.solver, adj)
+
+    def solveIncremental(problem: Any, out: Any, rhs: Any, is_adj: bool) -> None:
+        with _zero_on_walls(problem, rhs):
+            before["solveIncremental"](problem, out, rhs, is_adj)
+
+    with ExitStack() as stack:
+        for method in (solveFwd, solveAdj, solveIncremental) if kind else ():
+            stack.callback(setattr, kind, method.__name__, before[method.__name__])
+            setattr(kind, method.__name__, method)
+        yield solved
+
+
+def stock_forward_solves(problem: Any) -> bool:
+    """The stock `solveFwd` passes over a nonlinear form, and cannot compile one with no source."""
+    if problem.is_fwd_linear and problem not in _sources:
+        trial, test = ufl.TrialFunction(problem.Vh[STATE]), ufl.TestFunction(problem.Vh[ADJOINT])
+        form = problem.varf_handler(trial, problem.xfun[PARAMETER], test)
+        _sources[problem] = not is_zero(ufl.rhs(form))
+    return bool(problem.is_fwd_linear) and _sources[problem]
+
+
+@contextmanager
+def _zero_on_walls(problem: Any, load: Any) -> Iterator[None]:
+    """The stock adjoint takes its load's values on the walls, where it must be zero."""
+    given = owned(load).copy()
+    inside = given.copy()
+    inside[fixed_entries(problem.bc0, load)[0]] = 0.0
+    fill(load, inside)
+    try:
+        yield
+    finally:
+        owned(load)[:] = given
+        load.petsc_vec.stateIncrease()
+
+
+def _mark_failure(solver: Any, solution: Any) -> None:
+    """A Krylov solver that gives up leaves its last iterate, and hIPPYlibX does not look."""
+    if isinstance(solver, PETSc.KSP) and solver.getConvergedReason() < 0:
+        fill(solution, np.nan)
+
+
+def forget_failure(problem: Any) -> None:
+    """Clear a failure from the problem's solvers, since PETSc keeps it for all later solves."""
+    for solver in getattr(problem, "__dict__", {}).values():
+        if isinstance(solver, PETSc.KSP) and solver.handle:
+            check_threads(solver.getPC())
+            solver.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)

@@ -1,0 +1,118 @@
+"""The maps between one element's spaces on a fine mesh and on a thinned one."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import splu
+from scipy.spatial import cKDTree
+
+from ....common import Array
+from ...thinning import Simplices
+from ..numbering import whole
+
+
+@dataclass(frozen=True)
+class SpacePair(ABC):
+    """One element on the two meshes. Fine arrays are local, and coarse ones whole."""
+
+    fine: Any
+    coarse: Any
+    simplices: Simplices
+    comm: Any
+    """The fine mesh's."""
+
+    @abstractmethod
+    def _dof_places(self, space: Any) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def _basis(self, component: int, cells: Array, weights: Array) -> tuple[Array, Array]:
+        """Return a coarse component's basis functions at barycentric `weights`, and their dofs."""
+
+    @abstractmethod
+    def _integrals(self) -> Array:
+        """Return the integral of each fine basis function."""
+
+    @cached_property
+    def spread(self) -> Any:
+        """The local rows of the interpolation from the coarse space to the fine one."""
+        places, components = self._places
+        cells, weights = self.simplices.locate(places)
+        weights = weights.clip(0.0) / weights.clip(0.0).sum(axis=1, keepdims=True)
+        spread = scipy.sparse.csr_matrix((len(places), len(self._own[1])))
+        for number in np.unique(components):
+            rows = np.flatnonzero(components == number)
+            values, columns = self._basis(number, cells[rows], weights[rows])
+            entries = values.ravel(), (np.repeat(rows, values.shape[1]), columns.ravel())
+            spread += scipy.sparse.csr_matrix(entries, spread.shape)
+        spread.data[np.abs(spread.data) < 1e-12] = 0.0
+        spread.eliminate_zeros()
+        return spread
+
+    def after_spread(self, matrix: Any) -> Any:
+        """Return the local rows of a PETSc matrix times the interpolation."""
+        starts, columns, values = matrix.getValuesCSR()
+        mine = scipy.sparse.csr_matrix((values, columns, starts), (len(starts) - 1, matrix.size[1]))
+        return mine @ scipy.sparse.vstack(self.comm.allgather(self.spread))
+
+    def observer(self, matrix: Any) -> Any:
+        """Return all rows of a PETSc matrix times the interpolation."""
+        return scipy.sparse.vstack(self.comm.allgather(self.after_spread(matrix))).tocsr()
+
+    def loads(self, local: Array) -> Array:
+        return self.comm.allreduce(self.spread.T @ local)
+
+    def projected(self, values: Array) -> Array:
+        """Project in L², which keeps a source's total; but not beyond the fine values' range."""
+        found = self._mass.solve(self.loads(self._volumes * values))
+        everywhere, (_, fine), (_, coarse) = whole(self.comm, values), self._all, self._own
+        for number in np.unique(coarse):
+            known = everywhere[fine == number]
+            found[coarse == number] = found[coarse == number].clip(known.min(), known.max())
+        return found
+
+    def walls(self, fixed: Array) -> tuple[Array, Array]:
+        """Return the coarse unknowns on a wall, and for each one of all the `fixed` fine ones."""
+        known, kinds = (whole(self.comm, each[fixed]) for each in self._places)
+        places, components = self._own
+        extent = np.ptp(self.simplices.points, axis=0).max()
+        # An edge that follows a curved wall leaves it by less than a quarter of its length.
+        reach = cKDTree(self.simplices.points).query(places)[0] / 2 + 1e-8 * extent
+        nudge, sources = 1e-10 * extent * np.sqrt([2, 3, 5])[: places.shape[1]], -1 + 0 * components
+        for number in np.unique(kinds):
+            rows, theirs = np.flatnonzero(components == number), np.flatnonzero(kinds == number)
+            distances, nearest = cKDTree(known[theirs]).query(places[rows] + nudge)
+            sources[rows] = np.where(distances <= reach[rows], theirs[nearest], -1)
+        # A periodic unknown has several places, but the same fine one has all of its value.
+        shares = scipy.sparse.vstack(self.comm.allgather(self.spread[fixed])).tocoo()
+        same = np.abs(shares.data - 1) < 1e-9
+        sources[shares.col[same]] = shares.row[same]
+        return np.flatnonzero(sources >= 0), sources[sources >= 0]
+
+    @cached_property
+    def _places(self) -> tuple[Array, Array]:
+        return self._dof_places(self.fine)
+
+    @cached_property
+    def _all(self) -> tuple[Array, Array]:
+        return whole(self.comm, self._places[0]), whole(self.comm, self._places[1])
+
+    @cached_property
+    def _own(self) -> tuple[Array, Array]:
+        return self._dof_places(self.coarse)
+
+    @cached_property
+    def _volumes(self) -> Array:
+        """The weights that make the fine nodes a quadrature rule."""
+        return self._integrals()
+
+    @cached_property
+    def _mass(self) -> Any:
+        mass = self.comm.allreduce(self.spread.T @ scipy.sparse.diags(self._volumes) @ self.spread)
+        ridge = 1e-10 * np.abs(mass.diagonal()).mean() * scipy.sparse.identity(mass.shape[0])
+        return splu((mass + ridge).tocsc())
