@@ -240,7 +240,8 @@ def _whole(target: Target, row: Array) -> Array:
 def _bound(target: Target, bound: Any, name: str) -> Array:
     advice = InputError(f"{name} must be a number, or a vector of the same kind as the parameter.")
     try:
-        if np.ndim(bound) == 0:
+        # NumPy gives no dimension to a vector that is not a sequence, as dolfinx's is not.
+        if np.ndim(bound) == 0 and (np.isscalar(bound) or hasattr(bound, "__float__")):
             return np.full(target.space.dimension, float(bound))
         row = target.space.unwrap(bound)
     except (TypeError, ValueError):
