@@ -40,8 +40,8 @@ def starting_points(posterior: Posterior, n: int, start: Any) -> Columns:
     with failing_together(posterior.grid.comm):
         if (gaussian := posterior.target.prior.unwrap_gaussian(start)) is None:
             raise InputError(
-                "start must be a Result or, for a hIPPYlib model, a hippylib.GaussianLRPosterior; "
-                f"not a {type(start).__name__}."
+                "start must be a Result or, for a hIPPYlib model, a hippylib.GaussianLRPosterior "
+                f"(on FEniCSx, a hippylibX.LaplaceApproximator); not a {type(start).__name__}."
             )
     return _from_gaussian(posterior, *gaussian, draws)
 

@@ -1,12 +1,12 @@
 """Call a user's model safely: with the faults of hIPPYlibX's solves repaired, and leaving no trace.
 
-The stock class is changed for the length of a call, and not its objects, so that a problem is
+The stock classes are changed for the length of a call, and not their objects, so that a problem is
 repaired wherever its owner keeps it, and `super().solveFwd` too.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -16,7 +16,7 @@ import ufl
 from petsc4py import PETSc
 
 from ..pde.failures import check_threads
-from ..pde.overrides import uncounted
+from ..pde.overrides import replaced, uncounted
 from ..pde.solves import ADJOINT, PARAMETER, STATE
 from . import stock
 from .accelerated.forms import is_zero
@@ -38,31 +38,49 @@ def guarded(model: Any, comm: Any) -> Iterator[None]:
 def repaired() -> Iterator[list[Any]]:
     """Yield a list, which gains the problem at each call of the stock `solveFwd`."""
     solved: list[Any] = []
-    kind = stock.stock_class(stock.PROBLEM)
-    before = dict(vars(kind)) if kind else {}
 
-    def solveFwd(problem: Any, state: Any, x: list[Any]) -> None:
+    def solveFwd(problem: Any, usual: Any, state: Any, x: list[Any]) -> None:
         solved.append(problem)
-        if not stock_forward_solves(problem):
+        if stock_forward_solves(problem):
+            usual(problem, state, x)
+            _mark_failure(problem.solver, state)
+        else:
             solve_by_newton(problem, state, x[PARAMETER])
-            return
-        before["solveFwd"](problem, state, x)
-        _mark_failure(problem.solver, state)
 
-    def solveAdj(problem: Any, adj: Any, x: list[Any], adj_rhs: Any) -> None:
-        with _zero_on_walls(problem, adj_rhs):
-            before["solveAdj"](problem, adj, x, adj_rhs)
-        _mark_failure(problem.solver, adj)
-
-    def solveIncremental(problem: Any, out: Any, rhs: Any, is_adj: bool) -> None:
-        with _zero_on_walls(problem, rhs):
-            before["solveIncremental"](problem, out, rhs, is_adj)
-
+    repairs: list[tuple[str, str, Callable[..., None]]] = [
+        (stock.PROBLEM, "solveFwd", solveFwd),
+        (stock.PROBLEM, "solveAdj", _solve_adjoint),
+        (stock.PROBLEM, "solveIncremental", _solve_incremental),
+        (stock.FORM_MISFIT, "grad", _misfit_slope),
+    ]
     with ExitStack() as stack:
-        for method in (solveFwd, solveAdj, solveIncremental) if kind else ():
-            stack.callback(setattr, kind, method.__name__, before[method.__name__])
-            setattr(kind, method.__name__, method)
+        for path, name, repair in repairs:
+            if (kind := stock.stock_class(path)) is not None:
+                stack.callback(setattr, kind, name, vars(kind)[name])
+                setattr(kind, name, _around(vars(kind)[name], repair))
         yield solved
+
+
+def _around(usual: Any, repair: Callable[..., None]) -> Callable[..., None]:
+    """Return a plain function, by which `overrides` still knows the method as the class's own."""
+    return lambda owner, *arguments, **named: repair(owner, usual, *arguments, **named)
+
+
+def _solve_adjoint(problem: Any, usual: Any, adj: Any, x: list[Any], adj_rhs: Any) -> None:
+    with _zero_on_walls(problem, adj_rhs):
+        usual(problem, adj, x, adj_rhs)
+    _mark_failure(problem.solver, adj)
+
+
+def _solve_incremental(problem: Any, usual: Any, out: Any, rhs: Any, is_adj: bool) -> None:
+    with _zero_on_walls(problem, rhs):
+        usual(problem, out, rhs, is_adj)
+
+
+def _misfit_slope(misfit: Any, usual: Any, i: int, x: list[Any], out: Any) -> None:
+    """The stock misfit applies the state's Dirichlet conditions to the parameter's slope too."""
+    with replaced(misfit, bc0=misfit.bc0 if i == STATE else []):
+        usual(misfit, i, x, out)
 
 
 def stock_forward_solves(problem: Any) -> bool:

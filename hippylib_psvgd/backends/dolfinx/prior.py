@@ -108,7 +108,8 @@ class _OwnOperators:
             try:
                 apply(fill(source, row), fill(self._out, 0.0))
             except PETSc.Error as error:
-                if not is_failed_solve(error):
+                cause = error.__cause__  # A matrix that is written in Python wraps its errors.
+                if not is_failed_solve(cause if isinstance(cause, Exception) else error):
                     raise
                 raise InputError(f"the prior's solver does not converge. {IMPROPER}") from error
             place[:] = owned(self._out)
@@ -118,13 +119,19 @@ class _OwnOperators:
 class _StockOperators(_OwnOperators):
     """The stock prior, with draws that have the covariance R⁻¹ that its cost states.
 
-    Its own have that only where `sqrtM` is a root of `M`: not for vector fields or cubic elements.
+    Its own have that only where `sqrtM` is a root of `M`: not for vector fields or skewed cells.
     """
 
     root: Any
 
     def __init__(self, prior: Any, space: DolfinxSpace) -> None:
         super().__init__(prior, space)
+        if prior.Vh.ufl_element().degree > _MASS_QUADRATURE // 2:
+            raise InputError(
+                f"the prior's elements have degree {prior.Vh.ufl_element().degree}, but hIPPYlibX "
+                "integrates its mass matrix exactly only up to degree 2, and beyond that the "
+                "matrix can be singular. Give the parameter linear or quadratic elements."
+            )
         if not self._has_root_of_mass():
             self.root = _mass_root(prior.Vh)
         if not self._has_root_of_mass():
