@@ -13,6 +13,15 @@ STRAY_IMPORTS = {
         "from ..backends.dolfin import fenics",
         "hippylib_psvgd.run.starts -> hippylib_psvgd.backends.dolfin.fenics",
     ),
+    "backends/pde/space.py": ("import dolfinx", "hippylib_psvgd.backends.pde.space -> dolfinx"),
+    "backends/dolfinx/own.py": (
+        "import dolfin",
+        "hippylib_psvgd.backends.dolfinx.own -> dolfin ",
+    ),
+    "backends/dolfinx/space.py": (
+        "from ..dolfin import places",
+        "hippylib_psvgd.backends.dolfinx.space -> hippylib_psvgd.backends.dolfin.places",
+    ),
     "plots/runs.py": ("from .. import fem", "hippylib_psvgd.plots.runs -> hippylib_psvgd.fem"),
     "results/fit.py": ("import importlib", "hippylib_psvgd.results.fit -> importlib"),
     "targets/places.py": (
@@ -38,7 +47,7 @@ def test_all_other_modules_load_without_fenics():
     names = [
         ".".join(path.parts).removesuffix(".__init__")
         for path in paths
-        if not {"dolfin", "problems", "cli", "__main__"} & set(path.parts)
+        if not {"dolfin", "dolfinx", "problems", "cli", "__main__"} & set(path.parts)
     ]
     assert "hippylib_psvgd.subspace.slepc" in names
     run("-c", without() + "for name in sys.argv[1:]: __import__(name)", *sorted(names))

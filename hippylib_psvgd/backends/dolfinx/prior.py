@@ -24,6 +24,8 @@ from .space import DolfinxSpace
 from .vectors import fill, owned
 
 _PRIOR_METHODS = ("sample", "generate_parameter")
+_ROUNDING = 1e-14
+"""Of a matrix's norm: what its rows add up to where constants are in its kernel."""
 _MASS_QUADRATURE = 4
 """The degree to which the stock prior integrates its mass matrix, whatever its element."""
 
@@ -119,7 +121,7 @@ class _OwnOperators:
 class _StockOperators(_OwnOperators):
     """The stock prior, with draws that have the covariance R⁻¹ that its cost states.
 
-    Its own have that only where `sqrtM` is a root of `M`: not for vector fields or skewed cells.
+    Its own have that only where `sqrtM` is a root of `M`: not for a vector field.
     """
 
     root: Any
@@ -132,6 +134,9 @@ class _StockOperators(_OwnOperators):
                 "integrates its mass matrix exactly only up to degree 2, and beyond that the "
                 "matrix can be singular. Give the parameter linear or quadratic elements."
             )
+        sums = multiply_rows(prior.A, np.ones((1, len(space.indices))))
+        if space.sum(np.sum(sums**2)) <= (_ROUNDING * prior.A.norm()) ** 2:
+            raise InputError(f"the prior's operator is singular. {IMPROPER}")
         if not self._has_root_of_mass():
             self.root = _mass_root(prior.Vh)
         if not self._has_root_of_mass():

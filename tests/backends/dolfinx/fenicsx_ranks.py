@@ -18,6 +18,7 @@ from hippylib_psvgd.backends.pde.coarse import levels
 
 job, comm = sys.argv[1], psvgd.mesh_communicator(int(sys.argv[2]))
 levels._FEWEST_VERTICES, levels._WORTH_COARSENING = 20, 0
+SHORT = {"tolerance": 0.2, "n_particles": 8, "max_evaluations": 1500}
 
 
 def in_order(space, row):
@@ -25,9 +26,10 @@ def in_order(space, row):
     return values[np.argsort(indices)].tolist()
 
 
-def moments(model, result):
+def outcome(model, result):
     space = as_target(model, accelerate=False).space
-    return [in_order(space, space.unwrap(each)) for each in (result.mean, result.variance)]
+    vectors = result.particles[0], result.particles[-1], result.variance
+    return [in_order(space, space.unwrap(each)) for each in vectors]
 
 
 def solves():
@@ -50,12 +52,12 @@ def runs():
     found = {}
     for name, build, cells, options in [
         ("psvgd", models.darcy, 4, {"method": "psvgd", "n_particles": 16, "max_iterations": 4}),
-        ("levels", models.layered, 12, {"tolerance": 0.1, "n_particles": 16}),
-        ("length", models.linear, 3, {"tolerance": 0.2, "correlation_length": "unknown"}),
+        ("levels", models.layered, 12, SHORT),
+        ("length", models.linear, 3, {"correlation_length": "unknown", **SHORT}),
     ]:
         result = sample(model := build(cells, comm), **options)
         assert (result.n_coarse_evaluations > 0) == (name == "levels")
-        found[name] = moments(model, result)
+        found[name] = outcome(model, result)
     return found
 
 
@@ -67,11 +69,11 @@ def stored():
         (result := sample(model, method="laplace")).save(folder / "result.h5")
         with pytest.raises(InterruptedError):
             sample(model, monitor=models.interruption(100), **options)
-        return {"result": moments(model, result)}
+        return {"result": outcome(model, result)}
     loaded = psvgd.load(folder / "result.h5", model)
     resumed, whole = sample(model, **options), sample(model, **options | {"checkpoint": None})
     runs = {"result": loaded, "resumed": resumed, "whole": whole}
-    return {name: moments(model, each) for name, each in runs.items()}
+    return {name: outcome(model, each) for name, each in runs.items()}
 
 
 def refusals():

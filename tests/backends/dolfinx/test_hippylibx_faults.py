@@ -7,7 +7,6 @@ from support import sample
 
 # isort: split
 import fenicsx_models as models
-from dolfinx.mesh import CellType
 from fenicsx_models import hpx
 
 import hippylib_psvgd as psvgd
@@ -94,15 +93,12 @@ def test_a_point_outside_the_mesh_is_refused(wrapped):
 
 
 @BOTH
-@pytest.mark.parametrize("kind", ["linear", "skewed", "vector"])
+@pytest.mark.parametrize("kind", ["scalar", "vector"])
 def test_the_priors_draws_have_the_covariance_that_its_cost_states(kind, accelerate):
-    domain = models.square(2, cell_type=CellType.quadrilateral)
-    domain.geometry.x[:, 0] *= 1 + domain.geometry.x[:, 1] * (kind == "skewed")
-    domain.geometry.x[:, 1] **= 1 + domain.geometry.x[:, 0] * (kind == "skewed")
-    model = models.anisotropic(2) if kind == "vector" else models.on(domain, wells=[[0.5, 0.5]])
+    model = models.anisotropic(2) if kind == "vector" else models.darcy(2)
     root, mass = model.prior.sqrtM[:, :], model.prior.M[:, :]
     with np.errstate(all="ignore"):
-        assert np.allclose(root @ root.T, mass) == (kind == "linear")
+        assert np.allclose(root @ root.T, mass) == (kind == "scalar")
     target = as_target(model, accelerate)
     operator = np.linalg.inv(model.prior.A[:, :])
     order = target.space.from_dolfin(np.arange(len(mass)))

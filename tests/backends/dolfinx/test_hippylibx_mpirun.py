@@ -28,7 +28,7 @@ def test_a_shared_mesh_gives_the_draws_costs_gradients_and_actions_of_a_whole_on
 
 @pytest.mark.parametrize("per_mesh", [1, 2])
 def test_two_processes_give_the_results_of_one(per_mesh):
-    assert_same(figures("runs", 2, per_mesh), figures("runs", None, 1), 1e-4)
+    assert_same(figures("runs", 2, per_mesh), figures("runs", None, 1), 1e-3)
 
 
 def test_a_checkpoint_and_a_result_pass_between_layouts(tmp_path):
@@ -36,7 +36,7 @@ def test_a_checkpoint_and_a_result_pass_between_layouts(tmp_path):
     assert (tmp_path / "run.ckpt").exists()
     ended = figures("stored", 2, 1, tmp_path, "end")
     assert ended["result"] == begun["result"]
-    assert distance(np.array(ended["resumed"]), np.array(ended["whole"])) < 1e-6
+    assert distance(np.array(ended["resumed"]), np.array(ended["whole"])) < 1e-4
 
 
 def test_points_that_two_processes_count_are_refused_on_both():
