@@ -6,6 +6,7 @@ repaired wherever its owner keeps it, and `super().solveFwd` too.
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -42,8 +43,8 @@ def repaired() -> Iterator[list[Any]]:
     def solveFwd(problem: Any, usual: Any, state: Any, x: list[Any]) -> None:
         solved.append(problem)
         if stock_forward_solves(problem):
-            usual(problem, state, x)
-            _mark_failure(problem.solver, state)
+            with _failing_as_nan(problem, state):
+                usual(problem, state, x)
         else:
             solve_by_newton(problem, state, x[PARAMETER])
 
@@ -67,9 +68,8 @@ def _around(usual: Any, repair: Callable[..., None]) -> Callable[..., None]:
 
 
 def _solve_adjoint(problem: Any, usual: Any, adj: Any, x: list[Any], adj_rhs: Any) -> None:
-    with _zero_on_walls(problem, adj_rhs):
+    with _zero_on_walls(problem, adj_rhs), _failing_as_nan(problem, adj):
         usual(problem, adj, x, adj_rhs)
-    _mark_failure(problem.solver, adj)
 
 
 def _solve_incremental(problem: Any, usual: Any, out: Any, rhs: Any, is_adj: bool) -> None:
@@ -106,9 +106,18 @@ def _zero_on_walls(problem: Any, load: Any) -> Iterator[None]:
         load.petsc_vec.stateIncrease()
 
 
-def _mark_failure(solver: Any, solution: Any) -> None:
-    """A Krylov solver that gives up leaves its last iterate, and hIPPYlibX does not look."""
-    if isinstance(solver, PETSc.KSP) and solver.getConvergedReason() < 0:
+@contextmanager
+def _failing_as_nan(problem: Any, solution: Any) -> Iterator[None]:
+    """A Krylov solver that gives up leaves its last iterate, and hIPPYlibX does not look.
+
+    Nor may it raise meanwhile, since that leaves PETSc's lock on the load.
+    """
+    with ExitStack() as stack:
+        if isinstance(solver := problem.solver, PETSc.KSP):
+            stack.callback(solver.setErrorIfNotConverged, solver.getErrorIfNotConverged())
+            solver.setErrorIfNotConverged(False)
+        yield
+    if isinstance(problem.solver, PETSc.KSP) and problem.solver.getConvergedReason() < 0:
         fill(solution, np.nan)
 
 
@@ -118,3 +127,7 @@ def forget_failure(problem: Any) -> None:
         if isinstance(solver, PETSc.KSP) and solver.handle:
             check_threads(solver.getPC())
             solver.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
+            if solver.getErrorIfNotConverged():
+                # PETSc refuses a third solve after two that raised, unless they are ended so.
+                handles = (ctypes.c_void_p(each.handle) for each in (solver.getPC(), solver))
+                ctypes.CDLL(PETSc.__file__).PCPostSolve(*handles)

@@ -36,8 +36,7 @@ class OwnSolves:
             fill(x[each], 0.0)
         self._model.solveFwd(x[STATE], x)
         # A failed solve raises nothing, and a misfit may not see all of the state.
-        if not all(self._comm.allgather(np.isfinite(owned(x[STATE])).all())):
-            raise FloatingPointError
+        self._checked(owned(x[STATE]))
         x[STATE].scatter_forward()
         self._solved_at = parameter.copy()
         return x
@@ -52,6 +51,7 @@ class OwnSolves:
         if not self._is_stock:
             model.solveAdj(x[ADJOINT], x)
             x[ADJOINT].scatter_forward()
+            self._checked(owned(x[ADJOINT]))  # The prior's mass solver would not survive NaN.
             model.evalGradientParameter(x, fill(self._gradient, 0.0), misfit_only=True)
             return cost, self._checked(owned(self._gradient).copy())
         model.misfit.grad(STATE, x, fill(self._load, 0.0))
@@ -84,7 +84,7 @@ class OwnSolves:
         problem.evalGradientParameter(x, fill(self._gradient, 0.0))
         return owned(self._gradient).copy()
 
-    def _checked(self, gradients: Array) -> Array:
-        if not all(self._comm.allgather(np.isfinite(gradients).all())):
+    def _checked(self, values: Array) -> Array:
+        if not all(self._comm.allgather(np.isfinite(values).all())):
             raise FloatingPointError
-        return gradients
+        return values

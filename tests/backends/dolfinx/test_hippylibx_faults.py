@@ -131,6 +131,25 @@ def test_a_failed_solve_is_marked_and_spoils_no_other(build, value, accelerate):
     assert values[2] == pytest.approx(values[0], rel=1e-12)
 
 
+@pytest.mark.parametrize("is_stock", [True, False])
+def test_a_solver_that_raises_goes_on_after_many_failures(is_stock):
+    stock = hpx.PDEVariationalProblem.solveFwd
+
+    class Own(hpx.PDEVariationalProblem):
+        def solveFwd(self, state, x):
+            stock(self, state, x)
+
+    model = models.darcy(kind=hpx.PDEVariationalProblem if is_stock else Own)
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_error_if_not_converged": "true"}
+    model.problem.petsc_options = options
+    target = as_target(model, accelerate=False)
+    (point,) = draws(target, 1)
+    values, _ = target.evaluate(np.array([point, *[point + 800] * 4, point]))
+    assert np.isnan(values[1:-1]).all()
+    assert values[-1] == pytest.approx(values[0], rel=1e-12)
+    assert model.problem.solver.getErrorIfNotConverged()
+
+
 def test_a_krylov_solve_that_gives_up_is_a_failed_solve():
     model = models.darcy()
     model.problem.petsc_options = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 3}
