@@ -5,7 +5,7 @@ import hippylib as hp
 import models
 import numpy as np
 
-from hippylib_psvgd.backends.dolfin.coarse import model as coarsening
+from hippylib_psvgd.backends.pde.coarse import levels as coarsening
 
 WELLS = np.random.default_rng(0).uniform(0.1, 0.9, (12, 3))
 

@@ -3,6 +3,7 @@
 import level_models
 import numpy as np
 import pytest
+import wrapped_kinds
 from scipy import stats
 from support import SCRIPTS, errors, run, sample
 
@@ -110,6 +111,7 @@ def many_wells():
     ("build", "options"),
     [
         (robust, {}),
+        (lambda: wrapped_kinds.several_problems(16), {"tolerance": 0.07}),
         (lambda: psvgd.bounded(level_models.layered(16), -0.5, 1.0), {}),
         (many_wells, {"noise": "unknown"}),
         (many_wells, {"prior_scale": stats.lognorm(0.3), "tolerance": 0.07}),

@@ -17,7 +17,8 @@ import numpy as np
 from hippylib import ADJOINT, PARAMETER, STATE
 
 from ...common import Array
-from .accelerated.solver import Solver
+from ..pde.accelerated.solver import Solver
+from .comparison import state_arrays
 from .guard import STOCK_PROBLEMS, replaced
 from .misfit import get_levels, put_levels
 from .own import OwnSolves, StateSlopes
@@ -130,6 +131,24 @@ class InPlaceSolves(OwnSolves):
     def pull_back(self, parameter: Array, count: int, slopes_of: StateSlopes) -> Array:
         with _intercepted(self._answer, self._imitated):
             return super().pull_back(parameter, count, slopes_of)
+
+    def side_by_side(self, parameter: Array) -> list[Solver]:
+        """Return the solver behind each level of the state; none, unless each level has one.
+
+        Such a level is a steady problem's solution at the model's own parameter, unchanged.
+        """
+        levels = state_arrays(self.solve(parameter)[STATE]) or []
+        solved = [each for each in self._solvers.values() if each.is_solved_at(parameter)]
+        spaces = {tuple(space.id() for space in each.equations.spaces) for each in solved}
+        found = [
+            [
+                each
+                for each in solved
+                if all(self._comm.allgather(np.array_equal(each.states, [level])))
+            ]
+            for level in levels
+        ]
+        return [each[0] for each in found] if all(found) and len(spaces) == 1 else []
 
     def _answer(self, name: str, problem: Any, arguments: tuple[Any, ...]) -> bool:
         if (solver := self._solvers.get(id(problem))) is not None:

@@ -19,12 +19,13 @@ from .coarse.model import coarse_levels
 from .comparison import ComparedSolves
 from .guard import compiling_on, forget_failure, guarded
 from .hessian import has_incremental_solves
+from .in_place import InPlaceSolves
 from .krylov import confine_preconditioners
 from .misfit import MappedMisfit, add_prediction_slopes, count_observations
 from .noise import log_normaliser, noise_law, point_noise, predictions
 from .own import MODEL_METHODS
 from .prior import HippylibPrior, overrides
-from .routes import choose_solves
+from .routes import PROBE_SIZE, choose_solves
 from .space import DolfinSpace
 
 
@@ -91,7 +92,16 @@ class HippylibLikelihood(PdeLikelihood):
         return slopes_of
 
     def _rungs(self, solves: SolverSolves) -> list[Rung]:
-        return coarse_levels(self._model, solves.solver, self._prior, self._noise)
+        return coarse_levels(self._model, [solves.solver], self._prior, self._noise)
+
+    def coarse_levels(self) -> list[Rung]:
+        solves = self._solves.route.solves if isinstance(self._solves, ComparedSolves) else None
+        if isinstance(solves, InPlaceSolves) and self.observations is not None:
+            with self._guarded(), self._surviving():
+                probe = self._model.prior.mean.get_local() + PROBE_SIZE * self._start_up_draw()
+                if solvers := solves.side_by_side(probe):
+                    return coarse_levels(self._model, solvers, self._prior, self._noise)
+        return super().coarse_levels()
 
     def is_quantity(self, candidate: Any) -> bool:
         return callable(getattr(candidate, "reduced_eval", candidate)) or hasattr(candidate, "eval")

@@ -13,9 +13,9 @@ from hippylib import STATE
 
 from ...common import Array, InputError
 from ...targets.acceleration import Acceleration
+from ..pde.accelerated.solver import Solver
 from .accelerated.equations import Equations
 from .accelerated.problem import TunedProblem, solver_of
-from .accelerated.solver import Solver
 from .comparison import KRYLOV_SOLVERS, ComparedSolves, Route, attempt, state_arrays
 from .guard import SOLVER_ATTRIBUTES, STOCK_PROBLEMS, forget_failure, in_a_line, is_failed_solve
 from .in_place import Calls, InPlaceSolves, has_methods_of_its_class, last_solution, noting
@@ -31,7 +31,7 @@ _SOLVES = ("solveFwd", "solveAdj", "evalGradientParameter", "_createLUSolver")
 _DIRECT_SOLVERS = (dl.PETScLUSolver, dl.LUSolver)
 _MULTIGRID_WINS_FROM = {1: np.inf, 2: 2_000_000, 3: 150_000}
 """Unknowns, by dimension, past which a factor takes gigabytes: the user's Krylov solver stays."""
-_PROBE_SIZE = 0.1
+PROBE_SIZE = 0.1
 """Gradients are compared this share of a prior draw from its mean, where any model should solve."""
 
 
@@ -60,7 +60,7 @@ def choose_solves(
         return own, f"{_OWN} ({reason})"
 
     centre, far = model.prior.mean.get_local(), draw()
-    step = _PROBE_SIZE * far
+    step = PROBE_SIZE * far
     routes = _Routes(model, comm, own, obstacle or _unsuitable_newton(problem), for_quantity)
     expected = routes.probe(centre + step, centre - step)
     if expected is None:

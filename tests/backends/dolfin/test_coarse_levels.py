@@ -70,6 +70,32 @@ def test_a_level_is_the_same_model_on_the_nested_mesh(build):
     assert gradients == pytest.approx(expected[1][:, order], abs=1e-4 * np.abs(gradients).max())
 
 
+def test_stock_problems_inside_a_problem_of_the_users_are_coarsened_side_by_side():
+    fine, coarse = map(wrapped_kinds.several_problems, (16, 8))
+    for ours, theirs in zip(coarse.misfit.misfits, fine.misfit.misfits, strict=True):
+        ours.d[:], ours.noise_variance = theirs.d[:], theirs.noise_variance
+    level = as_target(fine).likelihood.coarse_levels()[-1].build()
+    by_hand = as_target(coarse, accelerate=False)
+    points, order = draws(by_hand, 10), nearest_entries(by_hand.space, level.space)
+    (values, gradients), expected = level.evaluate(points[:, order]), by_hand.evaluate(points)
+    assert values == pytest.approx(expected[0], rel=1e-6)
+    assert gradients == pytest.approx(expected[1][:, order], abs=1e-6 * np.abs(gradients).max())
+    weights = np.random.default_rng(0).normal(size=(2, 36))
+    found = level.likelihood.observations.pull_back(points[0, order], weights)
+    expected = by_hand.likelihood.observations.pull_back(points[0], weights)[:, order]
+    assert found == pytest.approx(expected, abs=1e-6 * np.abs(found).max())
+
+
+def test_a_wrapper_that_changes_the_parameter_on_the_way_gets_no_levels():
+    model = wrapped_kinds.several_problems(16)
+    parts, add_up = model.problem._parts, model.problem.evalGradientParameter
+    model.problem._parts = lambda x: parts([x[0], x[1] * 0.5, x[2]])
+    model.problem.evalGradientParameter = lambda x, out: (add_up(x, out), out.__imul__(0.5))
+    target = as_target(model)
+    assert "3 stock problems" in target.description
+    assert target.likelihood.coarse_levels() == []
+
+
 def test_a_periodic_space_stays_periodic():
     fine, coarse = level_models.periodic(16), level_models.periodic(8)
     coarse.misfit.d[:] = fine.misfit.d[:]

@@ -7,14 +7,11 @@ from typing import Any
 
 import dolfin as dl
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ....common import Array
+from ...pde.coarse.meshes import nearest_labels, pinned
+from ...pde.numbering import whole
 from ...thinning import Simplices
-
-
-def whole(comm: Any, local: Array) -> Array:
-    return np.concatenate(comm.allgather(local))
 
 
 def whole_mesh(mesh: Any, walls: Array, markers: Sequence[Any]) -> Simplices:
@@ -25,23 +22,8 @@ def whole_mesh(mesh: Any, walls: Array, markers: Sequence[Any]) -> Simplices:
     points[whole(comm, numbers)] = whole(comm, mesh.coordinates())
     cells = np.sort(whole(comm, numbers[mesh.cells()]), axis=1)
     order = np.unique(whole(comm, _cell_numbers(mesh)), return_index=True)[1]
-    found = Simplices(points, cells[order], np.zeros(len(points), int))
-    along, ranks = found.neighbours(found.boundary), found.ranks
-    on_boundary = along.getnnz(axis=1) > 0
-    for each in markers:
-        if each.dim() == dimension:
-            labels = np.broadcast_to(whole(comm, each.array())[order, None], found.cells.shape)
-            some = np.empty(len(points), labels.dtype)
-            some[found.cells] = labels
-            between = np.unique(found.cells[labels != some[found.cells]])
-            ranks[between] = 1 + on_boundary[between]
-    if len(walls):
-        fixed = cKDTree(walls).query(points)[0] <= 1e-9 * np.ptp(points, axis=0).max()
-        ranks[fixed] = np.maximum(ranks[fixed], 1)
-        ranks[fixed & (along @ ~fixed > 0)] = 2
-        links = found.neighbours(found.cells).astype(bool).astype(int)
-        ranks[fixed & (links @ fixed == 1)] = dimension  # A head that is fixed at one point.
-    return found
+    subdomains = [whole(comm, each.array())[order] for each in markers if each.dim() == dimension]
+    return pinned(points, cells[order], subdomains, walls)
 
 
 def _cell_numbers(mesh: Any) -> Array:
@@ -66,13 +48,8 @@ def nearest_markers(markers: Any, coarse: Any) -> Any:
     fine, dimension = markers.mesh(), markers.dim()
     comm, moved = fine.mpi_comm(), dl.MeshFunction("size_t", coarse, dimension, 0)
     known, outer = (whole(comm, each) for each in _entities(fine, dimension))
-    values, (wanted, on_boundary) = whole(comm, markers.array()), _entities(coarse, dimension)
-    # Ties are common, and must not be settled by the partition.
-    nudge = 1e-6 * np.ptp(known, axis=0).max() * np.sqrt([2, 3, 5])[: wanted.shape[1]]
-    for side in np.unique(on_boundary):
-        rows = on_boundary == side
-        nearest = cKDTree(known[outer == side]).query(wanted[rows] + nudge)[1]
-        moved.array()[rows] = values[outer == side][nearest]
+    labels = whole(comm, markers.array())
+    moved.array()[:] = nearest_labels(known, outer, labels, *_entities(coarse, dimension))
     return moved
 
 

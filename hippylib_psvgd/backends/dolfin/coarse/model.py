@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,62 +12,49 @@ import scipy.sparse
 from hippylib import PARAMETER, STATE
 from scipy.sparse.linalg import spsolve
 
-from ....common import Array
-from ....targets.observations import Observations, PointNoise, Slopes
+from ....targets.observations import PointNoise
 from ....targets.protocol import CannotCoarsen, Likelihood, Prior, Rung, Target
+from ...pde.accelerated.batches import Batches
+from ...pde.accelerated.solver import Solver
+from ...pde.coarse.levels import levels_pay, optional, rungs
+from ...pde.coarse.likelihoods import MisfitLikelihood, PointLikelihood
+from ...pde.coarse.side_by_side import SideBySide
+from ...pde.numbering import whole
 from ...thinning import Simplices
-from ..accelerated.batches import Batches
-from ..accelerated.solver import Solver
-from ..guard import in_a_line
+from ..factors import petsc_matrix
 from ..misfit import QuadraticMisfit, Term, is_quadratic, parts_by_level
 from ..space import CoarseSpace
 from ..vectors import dof_places
-from .meshes import whole, whole_mesh
+from .meshes import whole_mesh
 from .move import Move, SpacePair, unsuitable_element
 
-_FEWEST_VERTICES = 200
-"""On fewer, a solve costs less than the sampler's own work, and fits the model badly."""
-_LEAST_THINNING = 2.5
-_WORTH_COARSENING = 4000
-"""Unknowns solved for in an evaluation. With fewer, the levels cost what they save."""
-_NEWTON_STEPS = 4
-_GROWTH = {2: 1.2, 3: 1.6}
-"""By dimension, the power of the number of unknowns that a factor's time follows."""
 
+@optional()
+def coarse_levels(
+    model: Any, solvers: Sequence[Solver], prior: Prior, noise: PointNoise | None
+) -> list[Rung]:
+    """Return the levels that would pay, the coarsest first. Collective over the mesh.
 
-@contextmanager
-def _optional() -> Iterator[None]:
-    """A model that solves on its own mesh must not be stopped by what goes wrong on another."""
-    try:
-        yield
-    except CannotCoarsen:
-        raise
-    except Exception as error:
-        raise CannotCoarsen(f"making one raised {in_a_line(error)}") from error
-
-
-@_optional()
-def coarse_levels(model: Any, solver: Solver, prior: Prior, noise: PointNoise | None) -> list[Rung]:
-    """Return the levels that would pay, the coarsest first. Collective over the mesh."""
-    equations = solver.equations
-    mesh, space = equations.spaces[STATE].mesh(), equations.spaces[STATE]
-    size = space.dim() * len(equations.steps) * (1 if equations.is_linear else _NEWTON_STEPS)
-    dimension, count = mesh.topology().dim(), mesh.num_entities_global(0)
-    if size < _WORTH_COARSENING or dimension == 1 or count < _LEAST_THINNING * _FEWEST_VERTICES:
+    There is one solver, or one for each level of the model's state.
+    """
+    equations = solvers[0].equations
+    mesh, size = equations.spaces[STATE].mesh(), equations.spaces[STATE].dim() * len(solvers)
+    if not levels_pay(equations, size, mesh.topology().dim(), mesh.num_entities_global(0)):
         return []
-    _check_coarsenable(model, solver, noise)
+    for solver in solvers:
+        _check_coarsenable(model, solver, noise)
+    each = [*map(_pinned_mesh, solvers)]
+    fine = replace(each[0], ranks=np.max([one.ranks for one in each], axis=0))
+    return rungs(fine, partial(_level, model, solvers, prior, noise))
+
+
+def _pinned_mesh(solver: Solver) -> Simplices:
+    equations, space = solver.equations, solver.equations.spaces[STATE]
     walls = whole(equations.comm, dof_places(space)[0][equations.walls])
     if space.dofmap().constrained_domain is not None:  # Its seam would look like a wall's end.
         walls = walls[:0]
     markers = {id(each): each for form in equations.forms() for each in form.markers.values()}
-    rungs = [
-        Rung(
-            (len(each.points) / count) ** _GROWTH[dimension],
-            partial(_level, model, solver, prior, noise, each),
-        )
-        for each in _thinned(whole_mesh(mesh, walls, [*markers.values()]))
-    ]
-    return rungs[::-1]
+    return whole_mesh(space.mesh(), walls, [*markers.values()])
 
 
 def _check_coarsenable(model: Any, solver: Solver, noise: PointNoise | None) -> None:
@@ -89,35 +76,23 @@ def _check_coarsenable(model: Any, solver: Solver, noise: PointNoise | None) -> 
         raise CannotCoarsen(f"its misfit, a {type(model.misfit).__name__}, is not a stock one")
 
 
-def _thinned(mesh: Simplices) -> Iterator[Simplices]:
-    while True:
-        mesh, before = mesh.thinned(), len(mesh.points)
-        if not _FEWEST_VERTICES <= len(mesh.points) <= before / _LEAST_THINNING:
-            return
-        yield mesh
-
-
-@_optional()
+@optional()
 def _level(
-    model: Any, solver: Solver, prior: Prior, noise: PointNoise | None, mesh: Simplices
+    model: Any, solvers: Sequence[Solver], prior: Prior, noise: PointNoise | None, mesh: Simplices
 ) -> Target:
-    spaces = solver.equations.spaces
+    spaces = solvers[0].equations.spaces
     move = Move(spaces[STATE].mesh(), mesh)
-    batches, states = Batches(solver.moved(move)), move.pair(spaces[STATE])
-    parts = parts_by_level(model)
+    each, states = [Batches(solver.moved(move)) for solver in solvers], move.pair(spaces[STATE])
+    batches, parts = each[0] if len(each) == 1 else SideBySide(each), parts_by_level(model)
     likelihood: Likelihood
     if noise is None:
-        likelihood = _Quadratic(batches, [_term(states, part, level) for part, level in parts])
+        terms = [_term(states, part, level) for part, level in parts]
+        likelihood = MisfitLikelihood(batches, QuadraticMisfit(terms))
     else:
-        operators = [(level, _observer(states, part)) for part, level in parts]
-        likelihood = _Observed(batches, operators, noise)
+        operators = [(level, states.observer(petsc_matrix(part.B))) for part, level in parts]
+        likelihood = PointLikelihood(batches, operators, noise)
     parameters = move.pair(spaces[PARAMETER])
     return Target(likelihood, prior, CoarseSpace(parameters.coarse, parameters.spread), "")
-
-
-def _observer(states: SpacePair, misfit: Any) -> Any:
-    comm = misfit.d.mpi_comm()
-    return scipy.sparse.vstack(comm.allgather(states.after_spread(misfit.B))).tocsr()
 
 
 def _term(states: SpacePair, misfit: Any, level: int) -> Term:
@@ -125,71 +100,10 @@ def _term(states: SpacePair, misfit: Any, level: int) -> Term:
     comm = misfit.d.mpi_comm()
     if hasattr(misfit, "B"):
         scale = misfit.noise_variance**-0.5
-        observe = _observer(states, misfit) * scale
+        observe = states.observer(petsc_matrix(misfit.B)) * scale
         return Term(level, observe, None, whole(comm, misfit.d.get_local()) * scale, observe.T)
-    weight = comm.allreduce(states.spread.T @ states.after_spread(misfit.W))
+    weight = comm.allreduce(states.spread.T @ states.after_spread(petsc_matrix(misfit.W)))
     ridge = 1e-12 * weight.diagonal().max() * scipy.sparse.identity(weight.shape[0])
     data = spsolve((weight + ridge).tocsc(), states.loads((misfit.W * misfit.d).get_local()))
     weight = (weight / misfit.noise_variance).tocsr()
     return Term(level, None, weight, data, weight)
-
-
-class _Quadratic(Likelihood):
-    batched = True
-
-    def __init__(self, batches: Batches, terms: list[Term]) -> None:
-        self._batches, self._misfit = batches, QuadraticMisfit(terms)
-
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
-        costs, gradients = self._batches.costs_and_gradients(points, self._misfit.costs_and_slopes)
-        return -costs, -gradients
-
-
-class _Observed(Likelihood, Observations):
-    """Point observations, with a matrix for each level of the state that is observed."""
-
-    batched = True
-
-    def __init__(self, batches: Batches, operators: list[tuple[int, Any]], noise: PointNoise):
-        self._batches, self._noise = batches, noise
-        self._operators = [(level, each, each.T.tocsr()) for level, each in operators]
-        self._ends = np.cumsum([each.shape[0] for _, each in operators])[:-1]
-        self.data, self.law, self.observations = noise.keys(), noise, self
-
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
-        values = np.full(len(points), np.nan)
-
-        def slopes_of(rows: slice, residuals: Array) -> Array:
-            values[rows], weights = self._noise(residuals)
-            return -weights * residuals
-
-        return values, self.gradients(points, slopes_of)
-
-    def residuals(self, points: Array) -> Array:
-        found = [*map(self._residuals, self._batches.states(points))]
-        return np.vstack([np.zeros((0, len(self.data))), *found])
-
-    def gradients(self, points: Array, slopes_of: Slopes) -> Array:
-        def by_states(rows: slice, states: Array) -> Array:
-            residuals = self._residuals(states)
-            return self._loads(slopes_of(rows, residuals) * self._noise.slopes(residuals), states)
-
-        return self._batches.gradients(points, by_states)
-
-    def pull_back(self, point: Array, weights: Array) -> Array:
-        def by_states(rows: slice, states: Array) -> Array:
-            return self._loads(weights[rows] * self._noise.slopes(self._residuals(states)), states)
-
-        return self._batches.pull_back(point, len(weights), by_states)
-
-    def _residuals(self, states: Array) -> Array:
-        """States are (levels, unknowns, particles)."""
-        predictions = np.vstack([each @ states[level] for level, each, _ in self._operators])
-        return self._noise.residuals(predictions.T)
-
-    def _loads(self, weights: Array, states: Array) -> Array:
-        loads = np.zeros((*states.shape[:2], len(weights)))
-        parts = np.split(weights.T, self._ends)
-        for (level, _, back), part in zip(self._operators, parts, strict=True):
-            loads[level] += back @ part
-        return loads

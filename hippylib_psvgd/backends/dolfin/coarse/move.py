@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 from math import comb
 from typing import Any
 
 import dolfin as dl
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import splu
-from scipy.spatial import cKDTree
 
 from ....common import Array
+from ...pde.coarse import pair as shared
 from ...thinning import Simplices
 from ..accelerated.assembly import cell_dofs
 from ..vectors import dof_places, fill, scalar_spaces
-from .meshes import nearest_markers, serial_mesh, whole
+from .meshes import nearest_markers, serial_mesh
 
 _BY_POINT_VALUES = ("Lagrange", "Discontinuous Lagrange", "Crouzeix-Raviart", "Real")
 
@@ -41,7 +37,7 @@ class Move:
         if fine.id() not in self._pairs:
             periodic = fine.dofmap().constrained_domain
             coarse = dl.FunctionSpace(self.mesh, fine.ufl_element(), constrained_domain=periodic)
-            self._pairs[fine.id()] = SpacePair(fine, coarse, self._simplices)
+            self._pairs[fine.id()] = SpacePair(fine, coarse, self._simplices, self._fine.mpi_comm())
         return self._pairs[fine.id()]
 
     def space(self, fine: Any) -> Any:
@@ -68,71 +64,15 @@ class Move:
         return bool(space.mesh().id() == self._fine.id())
 
 
-@dataclass(frozen=True)
-class SpacePair:
-    """One element on the two meshes. Fine arrays are local, and coarse ones whole."""
+class SpacePair(shared.SpacePair):
+    def _dof_places(self, space: Any) -> tuple[Array, Array]:
+        return dof_places(space)
 
-    fine: Any
-    coarse: Any
-    simplices: Simplices
-
-    @cached_property
-    def spread(self) -> Any:
-        """The local rows of the interpolation from the coarse space to the fine one."""
-        places, components = self._places
-        cells, weights = self.simplices.locate(places)
-        weights = weights.clip(0.0) / weights.clip(0.0).sum(axis=1, keepdims=True)
-        spread = scipy.sparse.csr_matrix((len(places), self.coarse.dim()))
-        for number, leaf in enumerate(scalar_spaces(self.coarse)):
-            rows = np.flatnonzero(components == number)
-            values, columns = self._basis(leaf, weights[rows]), cell_dofs(leaf)[cells[rows]]
-            entries = values.ravel(), (np.repeat(rows, values.shape[1]), columns.ravel())
-            spread += scipy.sparse.csr_matrix(entries, spread.shape)
-        spread.data[np.abs(spread.data) < 1e-12] = 0.0
-        spread.eliminate_zeros()
-        return spread
-
-    def after_spread(self, matrix: Any) -> Any:
-        """Return the local rows of a dolfin matrix times the interpolation."""
-        starts, columns, values = dl.as_backend_type(matrix).mat().getValuesCSR()
-        mine = scipy.sparse.csr_matrix((values, columns, starts), (len(starts) - 1, matrix.size(1)))
-        return mine @ scipy.sparse.vstack(self._comm.allgather(self.spread))
-
-    def loads(self, local: Array) -> Array:
-        return self._comm.allreduce(self.spread.T @ local)
-
-    def projected(self, values: Array) -> Array:
-        """Project in L², which keeps a source's total; but not beyond the fine values' range."""
-        found = self._mass.solve(self.loads(self._volumes * values))
-        everywhere, (_, fine), (_, coarse) = whole(self._comm, values), self._all, self._own
-        for number in np.unique(coarse):
-            known = everywhere[fine == number]
-            found[coarse == number] = found[coarse == number].clip(known.min(), known.max())
-        return found
-
-    def walls(self, fixed: Array) -> tuple[Array, Array]:
-        """Return the coarse unknowns on a wall, and for each one of all the `fixed` fine ones."""
-        known, kinds = (whole(self._comm, each[fixed]) for each in self._places)
-        places, components = self._own
-        extent = np.ptp(self.simplices.points, axis=0).max()
-        # An edge that follows a curved wall leaves it by less than a quarter of its length.
-        reach = cKDTree(self.simplices.points).query(places)[0] / 2 + 1e-8 * extent
-        nudge, sources = 1e-10 * extent * np.sqrt([2, 3, 5])[: places.shape[1]], -1 + 0 * components
-        for number in np.unique(kinds):
-            rows, theirs = np.flatnonzero(components == number), np.flatnonzero(kinds == number)
-            distances, nearest = cKDTree(known[theirs]).query(places[rows] + nudge)
-            sources[rows] = np.where(distances <= reach[rows], theirs[nearest], -1)
-        # A periodic unknown has several places, but the same fine one has all of its value.
-        shares = scipy.sparse.vstack(self._comm.allgather(self.spread[fixed])).tocoo()
-        same = np.abs(shares.data - 1) < 1e-9
-        sources[shares.col[same]] = shares.row[same]
-        return np.flatnonzero(sources >= 0), sources[sources >= 0]
-
-    def _basis(self, leaf: Any, weights: Array) -> Array:
-        """Return a scalar element's basis functions at barycentric coordinates."""
+    def _basis(self, component: int, cells: Array, weights: Array) -> tuple[Array, Array]:
+        leaf = [*scalar_spaces(self.coarse)][component]
         degree, dimension = leaf.ufl_element().degree(), self.simplices.dimension
         if degree == 0:
-            return np.ones((len(weights), 1))
+            return np.ones((len(weights), 1)), cell_dofs(leaf)[cells]
         corners = self.simplices.points[self.simplices.cells[0]]
         nodes = leaf.element().tabulate_dof_coordinates(dl.Cell(leaf.mesh(), 0))
         nodes = (nodes - corners[0]) @ np.linalg.inv(corners[1:] - corners[0])
@@ -141,33 +81,9 @@ class SpacePair:
         ]
         assert len(nodes) == comb(degree + dimension, degree)
         at_nodes, here = (np.prod(x[:, None] ** powers, axis=2) for x in (nodes, weights[:, 1:]))
-        return here @ np.linalg.inv(at_nodes)
+        return here @ np.linalg.inv(at_nodes), cell_dofs(leaf)[cells]
 
-    @property
-    def _comm(self) -> Any:
-        return self.fine.mesh().mpi_comm()
-
-    @cached_property
-    def _places(self) -> tuple[Array, Array]:
-        return dof_places(self.fine)
-
-    @cached_property
-    def _all(self) -> tuple[Array, Array]:
-        return whole(self._comm, self._places[0]), whole(self._comm, self._places[1])
-
-    @cached_property
-    def _own(self) -> tuple[Array, Array]:
-        return dof_places(self.coarse)
-
-    @cached_property
-    def _volumes(self) -> Array:
-        """The integral of each basis function, which makes the fine nodes a quadrature rule."""
+    def _integrals(self) -> Array:
         test = dl.TestFunction(self.fine)
         parts = [test[index] for index in np.ndindex(test.ufl_shape)] if test.ufl_shape else [test]
         return dl.assemble(sum(parts[1:], parts[0]) * dl.dx).get_local()
-
-    @cached_property
-    def _mass(self) -> Any:
-        mass = self._comm.allreduce(self.spread.T @ scipy.sparse.diags(self._volumes) @ self.spread)
-        ridge = 1e-10 * np.abs(mass.diagonal()).mean() * scipy.sparse.identity(mass.shape[0])
-        return splu((mass + ridge).tocsc())
