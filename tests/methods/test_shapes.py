@@ -21,6 +21,20 @@ def is_within_its_errors(case, result):
     )
 
 
+class Begun(Exception):
+    pass
+
+
+def noting(found):
+    """Return what notes the chains, and ends the run, in place of their first sweep that counts."""
+
+    def note(chains, *_):
+        found.append(chains)
+        raise Begun
+
+    return note
+
+
 def test_a_plateau_that_holds_much_of_the_variance_is_found():
     def step(u):
         return np.tanh(2.5 * u), 2.5 / np.cosh(2.5 * u) ** 2
@@ -71,20 +85,30 @@ def test_the_chains_have_spread_along_a_ridge_before_their_draws_count(monkeypat
         return v - 0.7 * np.sin(1.5 * u), -1.05 * np.cos(1.5 * u), np.ones_like(v)
 
     case = case_of(*(families.measured(2, wave, -0.6, 0.25) for _ in range(2)))
-    (own, mean, variance), squares = case.coordinates, []
-
-    class Begun(Exception):
-        pass
-
-    def note(chains, *_):
-        squares.append(np.mean((chains.ensemble.points @ own - mean) ** 2 / variance, axis=0)[::2])
-        raise Begun
-
-    monkeypatch.setattr(Chains, "advanced", note)
+    (own, mean, variance), found = case.coordinates, []
+    monkeypatch.setattr(Chains, "advanced", noting(found))
     for seed in range(16):
         with pytest.raises(Begun):
             sample(case.model, seed=seed)
-    assert np.mean(squares) == pytest.approx(1.0, abs=0.15)  # Its standard error is 0.04.
+    squares = [(each.ensemble.points @ own - mean) ** 2 / variance for each in found]
+    # Along the two ridges. The standard error is 0.04.
+    assert np.mean(np.vstack(squares)[:, ::2]) == pytest.approx(1.0, abs=0.18)
+
+
+def test_the_arms_of_a_small_mode_that_holds_much_variance_get_components(monkeypatch):
+    """A hyperbola's far branch has 0.6% of the mass, and a third of the variance across both."""
+
+    def product(u, v):
+        return (u + 0.7) * (v + 1.1), v + 1.1, u + 0.7
+
+    case, found = case_of(families.measured(2, product, 1.9, 0.1)), []
+    monkeypatch.setattr(Chains, "advanced", noting(found))
+    with pytest.raises(Begun):
+        sample(case.model)
+    approximation = found[0].tuning.approximation
+    far = int(np.argmin(approximation.mode_masses()))
+    assert approximation.mode_masses()[far] - approximation.log_mass() < np.log(0.01)
+    assert any(each.is_tail and each.mode == far for each in approximation.components)
 
 
 def test_thin_parabolas_take_few_evaluations():

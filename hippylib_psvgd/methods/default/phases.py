@@ -379,8 +379,9 @@ class Sampling(State):
         return replace(state, chains=replace(anew, roughness=chains.roughness)), report
 
     def _warming_up_again(self, posterior: Posterior, settings: Settings) -> WarmUp | None:
-        """Give up the draws, and warm up for as long again as the run has taken."""
-        chains, until = self.chains, 2 * posterior.n_evaluations
+        """Give up the draws, and warm up for as many sweeps again as the run has made."""
+        chains = self.chains
+        until = int(posterior.n_evaluations + chains.sweep * chains.sweep_cost(settings))
         if len(chains.ensemble) != settings.n_particles:
             return None
         return WarmUp(

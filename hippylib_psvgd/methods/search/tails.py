@@ -16,7 +16,7 @@ from ...subspace.approximation import Approximation
 from ...subspace.fitting import Pool
 from ...subspace.mixture import Component, mixture_density, weights_of
 from ...targets.posterior import Posterior
-from .walks import Walk, walks
+from .walks import Walk, squared_offsets, walks
 
 _MOST_COMPONENTS = 2 * SEARCH.max_modes
 
@@ -51,10 +51,8 @@ def added_variance(components: list[Component], n_new: int, pool: Pool | None) -
     It is taken along the way to each of those.
     """
     assert pool is not None
-    mean, centre = pool.coefficients.mean(axis=0), np.zeros((1, pool.coefficients.shape[1]))
-    ways = np.vstack([each.coefficients(centre) for each in components[-n_new:]]) - mean
-    added = weights_of(components)[-n_new:] @ (ways @ ways.T) ** 2
-    return float(np.max(added / ((pool.coefficients @ ways.T).var(axis=0) + 1e-300)))
+    offsets = squared_offsets(components[-n_new:], pool)
+    return float(np.max(weights_of(components)[-n_new:] @ offsets))
 
 
 def _lacking(walk: Walk, explained: Array) -> Array:

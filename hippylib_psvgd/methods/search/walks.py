@@ -34,6 +34,8 @@ class Walk:
     component: Component
     level: float
     """The log-posterior at the component's centre."""
+    remoteness: float
+    """That centre's squared distance from the draws, in their deviations along the way to it."""
     lengths: Array
     """Along the crest, from that centre."""
     straightened: Array
@@ -49,8 +51,8 @@ class Walk:
         return densities * widths * np.gradient(self.lengths) / np.sqrt(2 * np.pi)
 
     def variances(self, masses: Array) -> Array:
-        """Return what these masses add to the component's variance, as a share of it."""
-        return masses * _dots(self.straightened, self.straightened)
+        """Return what these masses add to a variance, for each unit of the component's weight."""
+        return masses * (_dots(self.straightened, self.straightened) + self.remoteness)
 
     def refined(self) -> Walk:
         knots = np.arange(len(self.lengths))
@@ -58,18 +60,22 @@ class Walk:
         rows = np.column_stack([self.lengths, self.heights, self.straightened])
         rows = np.transpose([np.interp(places, knots, each) for each in rows.T])
         narrowings = self.narrowings[np.round(places).astype(int)]
-        return Walk(self.component, self.level, rows[:, 0], rows[:, 2:], rows[:, 1], narrowings)
+        points = rows[:, 0], rows[:, 2:], rows[:, 1], narrowings
+        return Walk(self.component, self.level, self.remoteness, *points)
 
 
 def walks(
     posterior: Posterior, known: Approximation, pool: Pool | None, again: bool = False
 ) -> list[Walk]:
-    """Walk out from every component that holds a part of the mass.
+    """Walk out from every component that holds a part of the mass, or of a variance.
 
     When walking `again`, only the ways that the draws suggest can have changed.
     """
     found, components = [], known.components
-    weighty = weights_of(components) > SEARCH.min_tail_variance
+    remoteness = np.zeros(len(components))
+    if pool and len(known.modes) > 1:
+        remoteness = np.diag(squared_offsets(components, pool))
+    weighty = weights_of(components) * (1 + remoteness) > SEARCH.min_tail_variance
     weighty &= [not each.is_tail for each in components]
     if pool:
         logs, shares = mixture_density(components, pool.coefficients)
@@ -83,8 +89,16 @@ def walks(
         others = [components[i] for i in np.flatnonzero(weighty) if i != label]
         if len(rays):
             survey = partial(heights_at, posterior, known, component)
-            found += _walk(survey, component, others, rays, np.arange(len(rays)) < len(curved))
+            is_curved = np.arange(len(rays)) < len(curved)
+            found += _walk(survey, component, remoteness[label], others, rays, is_curved)
     return found
+
+
+def squared_offsets(components: list[Component], pool: Pool) -> Array:
+    """Return how far each centre (a row) lies along the way to each, over the draws' variance."""
+    mean, centre = pool.coefficients.mean(axis=0), np.zeros((1, pool.coefficients.shape[1]))
+    ways = np.vstack([each.coefficients(centre) for each in components]) - mean
+    return (ways @ ways.T) ** 2 / ((pool.coefficients @ ways.T).var(axis=0) + 1e-300)
 
 
 def _curved_rays(component: Component, pool: Pool, log_weights: Array) -> Array:
@@ -112,7 +126,12 @@ Survey = Callable[[Array], tuple[Array, Array]]
 
 
 def _walk(
-    survey: Survey, component: Component, others: list[Component], rays: Array, is_curved: Array
+    survey: Survey,
+    component: Component,
+    remoteness: float,
+    others: list[Component],
+    rays: Array,
+    is_curved: Array,
 ) -> list[Walk]:
     """Return the walks that did not fall away at once. The `others` have walks of their own."""
     centre = np.zeros((1, rays.shape[1]))
@@ -154,7 +173,10 @@ def _walk(
             going &= logs < np.maximum(theirs - 1, level - _dots(there, there) / 2)
         if len(rows := rows[again | going]) == 0:
             break
-    found = [Walk(component, level, *map(np.array, zip(*each, strict=True))) for each in visits]
+    found = [
+        Walk(component, level, remoteness, *map(np.array, zip(*each, strict=True)))
+        for each in visits
+    ]
     return [walk for walk in found if len(walk.lengths) > 2]
 
 
