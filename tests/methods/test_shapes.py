@@ -96,7 +96,7 @@ def test_the_chains_have_spread_along_a_ridge_before_their_draws_count(monkeypat
 
 
 def test_the_arms_of_a_small_mode_that_holds_much_variance_get_components(monkeypatch):
-    """A hyperbola's far branch has 0.6% of the mass, and a third of the variance across both."""
+    """A hyperbola's far branch has 0.5% of the mass, and 70% of the variance of u + v."""
 
     def product(u, v):
         return (u + 0.7) * (v + 1.1), v + 1.1, u + 0.7
@@ -106,9 +106,10 @@ def test_the_arms_of_a_small_mode_that_holds_much_variance_get_components(monkey
     with pytest.raises(Begun):
         sample(case.model)
     approximation = found[0].tuning.approximation
-    far = int(np.argmin(approximation.mode_masses()))
-    assert approximation.mode_masses()[far] - approximation.log_mass() < np.log(0.01)
-    assert any(each.is_tail and each.mode == far for each in approximation.components)
+    own = approximation.subspace.basis @ case.coordinates[0]
+    tails = [each for each in approximation.components if each.is_tail]
+    u, v = (np.vstack([each.coefficients(np.zeros((1, len(own)))) for each in tails]) @ own).T
+    assert {*np.sign((u + 0.7 - v - 1.1)[u < -0.7])} == {-1, 1}
 
 
 def test_thin_parabolas_take_few_evaluations():
