@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from ...common import Array
+from ...parallel.lifetimes import hold_while_used
 from ...targets import noise_laws
 from ...targets.protocol import Prior, Rung, Target
 from ..pde.factors import multiply_rows
@@ -28,6 +29,7 @@ class HippylibxTarget(Target):
     def __init__(self, model: Any, accelerate: bool) -> None:
         check_observers(model)
         space = DolfinxSpace(model)
+        hold_while_used(model, space, space.mesh_comm)
         prior = HippylibxPrior(model.prior, space, accelerate)
         likelihood = HippylibxLikelihood(model, space, prior, accelerate)
         super().__init__(likelihood, prior, space, f"{likelihood.description}; {prior.description}")
