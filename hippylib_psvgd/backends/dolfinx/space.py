@@ -34,7 +34,9 @@ class DolfinxSpace(MeshSpace):
         self._has_places = self.elements is not None and has_places(self.elements)
         dofs = np.arange(*(self._block_size * end for end in self._map.local_range))
         canonical = canonical_indices(self.elements) if self._has_places else dofs
-        super().__init__(self._map.comm, dimension, dofs, canonical)
+        # The map's is a copy, and PETSc keeps what is to be freed with the mesh's own.
+        comm = self._map.comm if self.elements is None else self.elements.mesh.comm
+        super().__init__(comm, dimension, dofs, canonical)
 
     def _dof_places(self) -> tuple[Array, Array] | None:
         return dof_places(self.elements) if self._has_places else None
