@@ -114,6 +114,20 @@ def test_a_cold_compile_cache_works_under_mpirun(tmp_path):
     assert "\x1b" not in output
 
 
+def test_ranks_can_store_one_compiled_form_at_the_same_time(tmp_path):
+    script = """
+import hippylib_psvgd
+from dijitso.system import store_textfile
+from mpi4py import MPI
+for number in range(500):
+    MPI.COMM_WORLD.Barrier()
+    store_textfile(str(number), f"the log of rank {MPI.COMM_WORLD.rank}")
+"""
+    finish(launch("-m", "mpi4py", "-c", script, ranks=4, cwd=tmp_path))
+    assert sorted(int(path.name) for path in tmp_path.iterdir()) == list(range(500))
+    assert all(path.read_text().startswith("the log of") for path in tmp_path.iterdir())
+
+
 def test_a_model_on_a_shared_mesh_is_freed_by_all_ranks_together():
     script = """
 import gc, weakref

@@ -17,6 +17,7 @@ from pathlib import Path
 
 from ...parallel.failure import failing_together
 from ...parallel.world import Comm
+from .form_cache import make_stores_atomic
 
 INSTALL_ADVICE = (
     "PDE problems need FEniCS (dolfin 2019) and hIPPYlib, and {name} is not installed. "
@@ -92,3 +93,4 @@ def _end_petsc_before_mpi() -> None:
 
 logging.getLogger("FFC").addFilter(_OneLineOfCompiling())
 atexit.register(_end_petsc_before_mpi)
+make_stores_atomic()
