@@ -6,6 +6,7 @@ import shutil
 import site
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from support import ROOT, run
@@ -85,6 +86,8 @@ def test_it_installs_outside_the_checkout_and_runs_from_any_folder(source, tmp_p
     # hIPPYlib and the small dependencies are borrowed; a path file does not bring the checkout.
     (packages,) = venv.glob("lib/python*/site-packages")
     (packages / "borrowed.pth").write_text(site.getsitepackages()[0] + "\n")
+    for header in Path(sys.prefix).glob("include/ufc*.h"):  # conda's FFC looks only in sys.prefix.
+        shutil.copy(header, venv / "include")
     python = venv / "bin" / "python"
     call(
         python,
