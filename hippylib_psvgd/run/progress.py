@@ -6,6 +6,7 @@ import os
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
@@ -102,5 +103,12 @@ def _is_terminal() -> bool:
     if "OMPI_COMM_WORLD_SIZE" in os.environ or "PMI_SIZE" in os.environ:
         # A rank writes to a pipe; what counts is where its launcher writes.
         with suppress(OSError):
-            return os.readlink(f"/proc/{os.getppid()}/fd/2").startswith(("/dev/pts", "/dev/tty"))
+            return os.readlink(f"/proc/{_launcher()}/fd/2").startswith(("/dev/pts", "/dev/tty"))
     return False
+
+
+def _launcher() -> int:
+    """Return mpirun's process id. MPICH puts a proxy between it and the ranks."""
+    parent = os.getppid()
+    name, _, rest = Path(f"/proc/{parent}/stat").read_text(errors="replace").rpartition(")")
+    return int(rest.split()[1]) if name.endswith("(hydra_pmi_proxy") else parent
