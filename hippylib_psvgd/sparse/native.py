@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import ctypes
 import hashlib
+import json
 import os
 import platform
 import re
 import shlex
 import subprocess
 import tempfile
+import uuid
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -55,6 +57,24 @@ def load_or_warn(
         return None
 
 
+def generated(recipe: str, generate: Callable[[], str]) -> str:
+    """Return a source text that is slow to generate; an earlier run's, if its `recipe` was this."""
+    path = _cache_folder() / f"source-{hashlib.sha256(recipe.encode()).hexdigest()[:20]}.json"
+    with suppress(OSError, ValueError):  # A file that is cut short is no JSON.
+        return str(json.loads(path.read_bytes()))
+    text = generate()
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = path.with_suffix(f".{uuid.uuid4().hex}")
+        draft.write_text(json.dumps(text), "ascii")
+        draft.replace(path)
+    return text
+
+
+def _cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hippylib_psvgd"
+
+
 def _cached_or_built(text: str, include: Sequence[str]) -> ctypes.CDLL:
     command = [*shlex.split(os.environ.get("CXX", "c++")), *_FLAGS, "-shared"]
     if platform.machine() == "x86_64":
@@ -62,7 +82,7 @@ def _cached_or_built(text: str, include: Sequence[str]) -> ctypes.CDLL:
     command += [f"-I{folder}" for folder in include]
     # The nodes of a cluster share a home folder but not always an instruction set.
     key = hashlib.sha256(f"{command}{_processor()}{text}".encode()).hexdigest()
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hippylib_psvgd"
+    folder = _cache_folder()
     target = folder / f"native-{key[:20]}.so"
     if loaded := _cached(target):
         return loaded

@@ -96,20 +96,22 @@ def test_the_chains_have_spread_along_a_ridge_before_their_draws_count(monkeypat
 
 
 def test_the_arms_of_a_small_mode_that_holds_much_variance_get_components(monkeypatch):
-    """A hyperbola's far branch has 0.5% of the mass, and 70% of the variance of u + v."""
+    """A hyperbola's far branch has 0.2% of the mass, and half of the variance of u + v."""
 
     def product(u, v):
-        return (u + 0.7) * (v + 1.1), v + 1.1, u + 0.7
+        return (u + 0.9) * (v + 1.2), v + 1.2, u + 0.9
 
-    case, found = case_of(families.measured(2, product, 1.9, 0.1)), []
+    case, found, n_arms = case_of(families.measured(2, product, 1.9, 0.1)), [], 0
     monkeypatch.setattr(Chains, "advanced", noting(found))
-    with pytest.raises(Begun):
-        sample(case.model)
-    approximation = found[0].tuning.approximation
-    own = approximation.subspace.basis @ case.coordinates[0]
-    tails = [each for each in approximation.components if each.is_tail]
-    u, v = (np.vstack([each.coefficients(np.zeros((1, len(own)))) for each in tails]) @ own).T
-    assert {*np.sign((u + 0.7 - v - 1.1)[u < -0.7])} == {-1, 1}
+    for seed in range(5):
+        with pytest.raises(Begun):
+            sample(case.model, seed=seed)
+        approximation = found[-1].tuning.approximation
+        own = approximation.subspace.basis @ case.coordinates[0]
+        tails = [each for each in approximation.components if each.is_tail]
+        u, v = (np.vstack([each.coefficients(np.zeros((1, len(own)))) for each in tails]) @ own).T
+        n_arms += len({*np.sign(u - v - 0.3)[u < -0.9]})
+    assert n_arms >= 8  # Of 10.
 
 
 def test_thin_parabolas_take_few_evaluations():

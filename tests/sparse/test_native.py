@@ -50,3 +50,15 @@ def test_a_whole_library_that_will_not_load_is_rebuilt(tmp_path, compilations):
 def test_a_cache_that_cannot_be_written_is_done_without(tmp_path, compilations):
     (tmp_path / "cache").write_text("a file, where a folder should be")
     assert native.load(SOURCE, {}).answer() == 42
+
+
+def test_a_source_is_generated_once_for_a_recipe_and_again_if_its_file_is_cut(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert native.generated("one", lambda: "// α\n") == "// α\n"
+    assert native.generated("one", lambda: "later") == "// α\n"
+    (path,) = tmp_path.glob("hippylib_psvgd/*")
+    assert native.generated("two", lambda: "other") == "other"
+    path.write_bytes(path.read_bytes()[:-2])
+    assert native.generated("one", lambda: "anew") == "anew"

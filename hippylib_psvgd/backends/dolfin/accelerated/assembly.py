@@ -12,6 +12,7 @@ import ffc
 import numpy as np
 
 from ....common import Array
+from ....sparse.native import generated
 from ...pde.accelerated import assembly as shared
 from ...pde.accelerated.assembly import Region
 from ..vectors import entries
@@ -121,9 +122,14 @@ def cell_dofs(space: Any) -> Array:
     return np.array([dofmap.cell_dofs(c) for c in range(space.mesh().num_cells())], dtype=np.intc)
 
 
-def _kernel_source(form: Any) -> str | None:
+def _kernel_source(form: Any) -> str:
     """Return the body of the cell kernel that dolfin compiles for the form, if there is one."""
     parameters = ffc.default_jit_parameters() | dict(dl.parameters["form_compiler"])
+    recipe = f"{ffc.__file__} {ffc.__version__} {sorted(parameters.items())} {form.signature()}"
+    return generated(recipe, lambda: _generate_kernel(form, parameters))
+
+
+def _generate_kernel(form: Any, parameters: dict[str, Any]) -> str:
     ffc.log.push_level(ffc.log.ERROR)
     try:
         code = "".join(ffc.compile_form(form, parameters=parameters))
@@ -131,4 +137,4 @@ def _kernel_source(form: Any) -> str | None:
         ffc.log.pop_level()
     kernels = re.findall(r"void tabulate_tensor\((.*?)\n  \{\n(.*?)\n  \}\n", code, re.DOTALL)
     bodies = [body for arguments, body in kernels if "size_t facet" not in arguments]
-    return bodies[0] if len(bodies) == 1 else None
+    return bodies[0] if len(bodies) == 1 else ""
