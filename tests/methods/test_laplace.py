@@ -182,5 +182,4 @@ def test_a_run_that_exhausts_its_budget_is_no_worse():
     for budget in (150, 800, 1300):
         results = [sample(reference.model, max_evaluations=budget, seed=seed) for seed in range(3)]
         assert not any(result.converged for result in results)
-        # The shrinkage is no worse on average; a single short run can be.
-        assert np.all(np.mean([errors_of(result) for result in results], axis=0) < 1.25 * first)
+        assert np.all(np.max([errors_of(result) for result in results], axis=0) < 1.25 * first)

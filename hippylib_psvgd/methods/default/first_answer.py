@@ -85,13 +85,14 @@ def _too_far(mean_error: float, variance_error: float, tolerance: float) -> str:
 def drawn_towards(posterior: Posterior, outcome: Outcome, laplace: Approximation) -> Outcome:
     """Shrink the moments of short chains towards the Laplace approximation's.
 
-    With e their standard error and g the gap between the two, each in the 2-norm, the share e²/g²
-    of the gap is noise, and is taken off. That leaves less error than either has (James and Stein).
+    With e their error and g the gap between the two, each in the 2-norm, the share e²/g² of the gap
+    is noise, and is taken off (James and Stein). Short chains share a bias from their start, as
+    large as their scatter, so e is two standard errors.
     """
     own, other = outcome.moments, laplace_moments(posterior, main_gaussian(laplace), None)
 
     def shrunk(value: Columns, error: Columns, goal: Columns) -> tuple[Columns, Columns, float]:
-        noise, gap = posterior.grid.sum([np.sum(error**2), np.sum((goal - value) ** 2)])
+        noise, gap = posterior.grid.sum([np.sum((2 * error) ** 2), np.sum((goal - value) ** 2)])
         share = float(noise / gap) if noise < gap else 1.0
         return value + share * (goal - value), np.maximum(error, share * abs(goal - value)), share
 
