@@ -7,7 +7,7 @@ from costs import cost_of, good_forecasts
 
 import hippylib_psvgd as psvgd
 
-NUMBERS = range(100, 116)
+NUMBERS = range(300, 316)
 """Try a change on numbers below these."""
 
 
