@@ -35,6 +35,7 @@ def launch(*arguments, ranks=None, env=(), python=sys.executable, **options):
     environment = {
         **os.environ,
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",  # MPICH sleeps while it waits.
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "10",
         "OMPI_MCA_btl": "^tcp",  # One machine needs no network, and Open MPI may complain of it.
         "OMPI_MCA_orte_execute_quiet": "1",
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
