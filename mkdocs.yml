@@ -12,6 +12,7 @@ nav:
   - Tutorial: tutorial.md
   - Tasks:
       - own-script.md
+      - fenicsx.md
       - wells.md
       - time-dependent.md
       - laplace.md
