@@ -223,7 +223,8 @@ class Posterior:
             report[0, block], gradients[block] = self.target.evaluate(
                 rows[block] + self.target.prior.mean
             )
-            report[2, block] = (time.perf_counter() - start) / len(rows[block])
+            # A batch's time tells no row from another, and its noise would change their rounding.
+            report[2, block] = time.perf_counter() - start if size == 1 else 1.0
         # Values so large that their squares overflow are as useless as NaN.
         largest = np.maximum(gradients.max(axis=1, initial=0), -gradients.min(axis=1, initial=0))
         report[1] = ~(np.abs(report[0]) + largest < 1e100)
