@@ -12,7 +12,7 @@ from support import SCRIPTS, Separable, errors, run, sample, skewed
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
-from hippylib_psvgd.methods.levels import anchoring, phases
+from hippylib_psvgd.methods.levels import anchoring, shares
 from hippylib_psvgd.problems import elliptic, linear
 from hippylib_psvgd.storage import checkpoint
 from hippylib_psvgd.targets.transfer import Restriction
@@ -151,7 +151,7 @@ def test_a_nonlinear_problem_on_meshes_that_are_not_nested_takes_few_fine_solves
 def test_every_state_survives_a_checkpoint_and_a_finished_run_goes_on(tmp_path, monkeypatch):
     options = {"coarse": wider(1.35).model, "tolerance": 0.015, "seed": 1}
     # So that weighing takes several steps.
-    monkeypatch.setattr(phases, "_CORRECTION_SHARES", (0.01, 0.01))
+    monkeypatch.setattr(shares, "_WEIGHTS_SHARES", (0.01, 0.01))
     write, copies = checkpoint.write_run, {}
 
     def keep_the_last_of_each_kind(path, run, grid):
