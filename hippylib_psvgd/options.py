@@ -49,6 +49,10 @@ class FitOptions:
     """The most directions that a shear depends on."""
     shear_gain: float = 0.85
     """A shear is used if it leaves at most this share of the divergence, on held-out draws."""
+    split_gain: float = 0.5
+    """The same for splitting a component in four."""
+    min_split_divergence: float = 4.0
+    """Below it a trajectory takes only a few steps, and parts would slow the way to its ends."""
     min_information: float = 0.1
     """Gradient information that earns a direction a place in the subspace."""
 

@@ -13,9 +13,10 @@ from .mixture import Component, draw_labels, mixture_with_score, weights_of
 from .shear import Shear, fit_shear
 
 FEWEST_DRAWS = 32
+MOST_COMPONENTS = 96
 _LARGEST_RESCALING = 30.0
 """Of a standard deviation in one refit, lest a few stray points wreck a good fit."""
-_MOST_DRIVEN = 8
+_MOST_DRIVEN, _N_PARTS = 8, 4
 
 
 @dataclass(frozen=True)
@@ -73,16 +74,23 @@ def refitted(
 
 
 def reshaped(
-    components: list[Component], modes: list[Component], pool: Pool, random: np.random.Generator
-) -> list[Component]:
-    """Return each component with the shear that suits it best, or with none."""
+    components: list[Component],
+    modes: list[Component],
+    pool: Pool,
+    random: np.random.Generator,
+    may_split: bool,
+) -> list[list[Component]]:
+    """Return what should replace each component: itself, with or without a shear, or its parts."""
+    found, room = [], MOST_COMPONENTS // 2 - len(components)
     pools = iter(_shared_out([each for each in components if not each.is_tail], pool, random))
-    return [
-        each
-        if each.is_tail or not len(each.centre)
-        else _best_shape(each, modes[each.mode], next(pools))
-        for each in components
-    ]
+    for component in components:
+        best = [component]
+        if not component.is_tail and len(component.centre):
+            may_split &= room >= _N_PARTS - 1
+            best = _best_shape(component, modes[component.mode], next(pools), random, may_split)
+        room -= len(best) - 1
+        found.append(best)
+    return found
 
 
 def refit_gaussian(component: Component, pool: Pool) -> Component:
@@ -121,12 +129,15 @@ def spreads(components: list[Component], pool: Pool, random: np.random.Generator
     return found
 
 
-def divergence(component: Component, pool: Pool) -> float:
-    """Return the Fisher divergence, in the component's straightened coordinates.
+def divergence(components: list[Component], pool: Pool) -> float:
+    """Return the Fisher divergence, with each component's own coordinates as the metric.
 
     The mean is the geometric one, of 1 more than each square, so that no far draw decides a shape.
     """
-    squares = np.sum(np.add(*pool.seen_by(component)) ** 2, axis=1)
+    w = pool.coefficients
+    _, shares, gradients = mixture_with_score(components, w)
+    misses = (each.straightened_gradients(w, pool.scores - gradients) for each in components)
+    squares = np.sum(shares * [np.sum(each**2, axis=1) for each in misses], axis=0)
     return float(np.expm1(np.log1p(squares).mean()))
 
 
@@ -146,20 +157,31 @@ def _shared_out(components: list[Component], pool: Pool, random: np.random.Gener
     return pools
 
 
-def _best_shape(component: Component, laplace: Component, pool: Pool) -> Component:
+def _best_shape(
+    component: Component,
+    laplace: Component,
+    pool: Pool,
+    random: np.random.Generator,
+    may_split: bool,
+) -> list[Component]:
     """Fit each shape to three quarters of the chains, and judge it by the others."""
     held_out = pool.chains % 4 == 0
     train, test = pool[~held_out], pool[held_out]
     if min(len(train) // 4, len(test)) < FEWEST_DRAWS:
-        return component
-    best = refit_gaussian(replace(component, shear=None), train)
-    if (least := FIT.shear_gain * (1 + divergence(best, test)) - 1) > 0 and len(best.centre) > 1:
+        return [component]
+    best = plain = refit_gaussian(replace(component, shear=None), train)
+    loss = divergence([plain], test)
+    if (least := FIT.shear_gain * (1 + loss) - 1) > 0 and len(plain.centre) > 1:
         # The Hessian at the MAP point has the ridge's own width, as the first fit needs.
         fresh = _with_new_shear(component if component.shear else laplace, train)
         for sheared in [fresh, component] if component.shear else [fresh]:
-            if (theirs := divergence(sheared, test)) < least:
-                best, least = sheared, theirs
-    return best
+            if (theirs := divergence([sheared], test)) < least:
+                best, loss, least = sheared, theirs, theirs
+    if may_split and loss > FIT.min_split_divergence:
+        parts = _split(plain, train, random)
+        if divergence(parts, test) < FIT.split_gain * loss:
+            return parts
+    return [best]
 
 
 def _with_new_shear(component: Component, pool: Pool) -> Component:
@@ -179,3 +201,27 @@ def _with_new_shear(component: Component, pool: Pool) -> Component:
     )
     linear = frame.transformed(-0.5 * driven @ q[:, -1, -1], -driven, drivers @ q[:, -1, :-1].T)
     return refit_gaussian(replace(linear, shear=shear), pool)
+
+
+def _split(component: Component, pool: Pool, random: np.random.Generator) -> list[Component]:
+    """Cluster the draws in the least Gaussian directions, and fit a Gaussian to each cluster."""
+    x, scores = pool.seen_by(component)
+    squares, directions = np.linalg.eigh(covariance(x + tamed(scores)))
+    if squares[-_N_PARTS:].sum() < 0.9 * squares.sum():  # A few parts cannot follow many bends.
+        return [component]
+    y = x @ directions[:, -_N_PARTS:] * np.sqrt(np.abs(squares[-_N_PARTS:]))
+    outer = np.flatnonzero((radii := np.sum(y**2, axis=1)) <= np.quantile(radii, 0.95))
+    centres = y[outer[[np.argmax(radii[outer])]]]
+    while len(centres) < _N_PARTS:
+        farthest = np.argmax(_distances(y[outer], centres).min(axis=1))
+        centres = np.vstack([centres, y[outer[farthest]]])
+    for _ in range(5):
+        labels = _distances(y, centres).argmin(axis=1)
+        centres = np.array([y[labels == label].mean(axis=0) for label in np.unique(labels)])
+    clusters = [pool[labels == label] for label in np.unique(labels)]
+    parts = [refit_gaussian(component, each) for each in clusters if len(each) >= FEWEST_DRAWS // 2]
+    return refitted(refitted(parts, pool, random), pool, random) if parts else [component]
+
+
+def _distances(points: Array, centres: Array) -> Array:
+    return np.sum((points[:, None] - centres) ** 2, axis=2)

@@ -61,9 +61,9 @@ def test_the_fit_straightens_parabolas_in_any_directions(seed):
         Component(exact.centre, exact.axes, exact.scales, None, 0, 0),
     )
     plain = refitted([laplace], pool, random)
-    (best,) = reshaped(plain, [laplace], pool, random)
+    (best,) = reshaped(plain, [laplace], pool, random, may_split=False)
     fresh = pool_of(exact, random)
-    assert divergence(best, fresh) < divergence(plain[0], fresh) / 20
+    assert divergence(best, fresh) < divergence(plain, fresh) / 20
 
 
 def test_a_shear_that_does_not_help_on_other_draws_is_not_used():
@@ -71,5 +71,5 @@ def test_a_shear_that_does_not_help_on_other_draws_is_not_used():
     w = random.logistic(size=(600, 30))
     pool = Pool(w, -np.tanh(w / 2), stats.logistic.logpdf(w).sum(axis=1), np.arange(600) % 64)
     start = Component(np.zeros(30), np.eye(30), np.ones(30), None, 0.0, 0)
-    (best,) = reshaped(refitted([start], pool, random), [start], pool, random)
+    ((best,),) = reshaped(refitted([start], pool, random), [start], pool, random, may_split=True)
     assert best.shear is None

@@ -137,7 +137,7 @@ class Chains:
         may_grow = counts.divergent_share <= STOPPING.max_divergent_share
         tuning = tuning.with_steps_tuned(sweep, gain, _DILI_REJECTIONS if dili else None, may_grow)
         if not dili and (tuning := tuning.with_draws(sweep)).is_due:
-            tuning = tuning.refitted(posterior)
+            tuning = tuning.refitted(posterior, may_split=False)
         moved = replace(self, ensemble=end.ensemble, tuning=tuning, sweep=self.sweep + 1)
         return replace(moved, counts=counts), end, sweep
 

@@ -99,25 +99,32 @@ class Tuning:
     def is_due(self) -> bool:
         return self.pool is not None and self.n_pooled >= self.next_shape
 
-    def refitted(self, posterior: Posterior) -> Tuning:
-        """Fit the components to the pool; and choose their shears anew, if that is due."""
+    def refitted(self, posterior: Posterior, may_split: bool) -> Tuning:
+        """Fit the components to the pool; and choose their shapes anew, if that is due."""
         assert self.pool is not None
         pool, old = self.pool, self.approximation
-        random, components = posterior.random("fit", self.n_pooled), old.components
+        random = posterior.random("fit", self.n_pooled)
         with posterior.timed("subspace"), np.errstate(all="ignore"):
+            parts = [[each] for each in old.components]
             if self.is_due:
-                components = reshaped(components, old.modes, pool, random)
-            components = refitted(components, pool, random)
+                parts = reshaped(old.components, old.modes, pool, random, may_split)
+            components = refitted([each for part in parts for each in part], pool, random)
             wider = spreads(components, pool, random)
-        components, wider = posterior.grid.from_first((components, wider))
+        components, sizes, wider = posterior.grid.from_first(
+            (components, [*map(len, parts)], wider)
+        )
+        tuning = self.with_components(components, np.repeat(np.arange(len(sizes)), sizes))
         next_shape = _SHAPE_INTERVAL * self.n_pooled if self.is_due else self.next_shape
-        approximation = replace(old, components=components)
-        return replace(self, approximation=approximation, spreads=wider, next_shape=next_shape)
+        return replace(tuning, spreads=wider, next_shape=next_shape)
 
     def with_tails(self, components: list[Component]) -> Tuning:
         """Take components that begin with the present ones. The rest get the shortest steps."""
         n = len(self.step_sizes)
         parents = np.r_[np.arange(n), np.full(len(components) - n, np.argmin(self.step_sizes))]
+        return self.with_components(components, parents)
+
+    def with_components(self, components: list[Component], parents: Array) -> Tuning:
+        """Return the tuning of other components, which inherit the steps of their `parents`."""
         return replace(
             self,
             approximation=replace(self.approximation, components=components),

@@ -73,7 +73,9 @@ class Adaptation:
 
         recent = after.followed_by(self.recent[: max(8 * _MOST_NEW_DIRECTIONS - n, 0) * (age > 1)])
         if age % -(-64 // n) == 0 or tuning.is_due:
-            tuning = _widened(posterior, tuning, recent, random).refitted(posterior)
+            tuning = _widened(posterior, tuning, recent, random).refitted(posterior, may_split=True)
+        if len(tuning.step_sizes) > len(self.tuning.step_sizes):  # The parts may split again.
+            tuning, memory = replace(tuning, next_shape=tuning.n_pooled + 384), 1.0
         return Adaptation(recent, tuning, self.sweep + 1, self.until, age, memory), {
             "phase": "warm-up",
             "misfit": mean_misfit(after),

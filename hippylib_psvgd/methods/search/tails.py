@@ -13,12 +13,10 @@ import numpy as np
 from ...common import Array
 from ...options import SEARCH
 from ...subspace.approximation import Approximation
-from ...subspace.fitting import Pool
+from ...subspace.fitting import MOST_COMPONENTS, Pool
 from ...subspace.mixture import Component, mixture_density, weights_of
 from ...targets.posterior import Posterior
 from .walks import Walk, squared_offsets, walks
-
-_MOST_COMPONENTS = 2 * SEARCH.max_modes
 
 
 def with_tails(
@@ -30,7 +28,7 @@ def with_tails(
     points = [walk.component.coefficients(walk.straightened) for walk in found]
     explained = [mixture_density(components, each)[0] for each in points]
     weights = np.exp(np.array([walk.component.log_mass for walk in found]) - known.log_mass())
-    while found and len(components) < _MOST_COMPONENTS:
+    while found and len(components) < MOST_COMPONENTS:
         lacking = [_lacking(*each) for each in zip(found, explained, strict=True)]
         shares = weights * [w.variances(each).sum() for w, each in zip(found, lacking, strict=True)]
         if not shares[i := int(np.argmax(shares))] > SEARCH.min_tail_variance:
