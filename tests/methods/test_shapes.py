@@ -122,9 +122,15 @@ def costs_of_parabolas(bends, noise, n_seeds):
     return [result.n_evaluations for result in results]
 
 
-def test_thin_parabolas_are_sampled_to_their_ends():
-    # About 21,000, of which the warm-up for their far tails takes half.
-    assert np.median(costs_of_parabolas((0.6, -0.4), 0.1, 10)) < 28_000
+def test_thin_parabolas_take_few_evaluations():
+    # About 13,000.
+    assert np.mean(costs_of_parabolas((0.6, -0.4), 0.1, 10)) < 20_000
+
+
+def test_an_ascent_that_stalls_on_a_known_ridge_is_no_mode():
+    case = case_of(families.measured(2, lambda u, v: (v - 0.6 * u**2, -1.2 * u, 1 + 0 * v), 0, 0.1))
+    runs = (sample(case.model, tolerance=0.1, seed=seed).history for seed in range(4))
+    assert [row["modes"] for rows in runs for row in rows if "modes" in row] == [1] * 4
 
 
 def test_four_parabolas_take_few_evaluations():

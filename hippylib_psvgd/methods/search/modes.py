@@ -17,7 +17,7 @@ from ...subspace.approximation import Approximation
 from ...targets.posterior import Ensemble, Posterior
 from ..state import Settings
 from .lbfgs import climb
-from .newton import find_mode, log_posterior
+from .newton import Ascent, laplace_mode, log_posterior, newton_step
 
 
 @dataclass(frozen=True)
@@ -38,20 +38,27 @@ def search_modes(
 ) -> Search:
     """Go on until twice as many ascents as there are modes have found nothing new.
 
-    `log_weights` are those of points that chains have reached. An end whose own is hardly higher
-    lies on a ridge that they follow. A `scout` is a cheap copy of the posterior, which does the
-    first part of each ascent.
+    `log_weights` are those of points that chains have reached. An ascent whose own comes to be
+    hardly higher is on a ridge that they follow. A `scout` is a cheap copy of the posterior, which
+    does the first part of each ascent.
     """
-    found, fruitless, attempt = known, 0, 0
+    grid, found, fruitless, attempt = posterior.grid, known, 0, 0
     map_point = known.subspace.lift(known.modes[known.main.mode].centre[None])
     top = posterior.evaluate(map_point, precondition=False)
-    reached = max(np.quantile(log_weights, 0.99), known.log_weights(posterior.grid, top)[0])
+    reached = max(np.quantile(log_weights, 0.99), known.log_weights(grid, top)[0])
+
+    def is_new(point: Ensemble) -> bool:
+        unexplained = known.log_weights(grid, point)[0] > reached + SEARCH.unexplained
+        return bool(unexplained) and not _is_known(grid, found, point.points)[0]
+
     while fruitless < 2 * len(found.modes) and len(found.modes) <= SEARCH.max_modes:
         n_known, ends = len(found.modes), _ascend(posterior, settings, found, top, attempt, scout)
-        ends = ends[known.log_weights(posterior.grid, ends) > reached + SEARCH.unexplained]
         for i in range(len(ends)):
-            if not _is_known(posterior.grid, found, ends.points[[i]])[0]:
-                found = _with_mode_above(posterior, settings, found, ends[[i]])
+            ascent = Ascent(ends[[i]], posterior.target.likelihood.has_curvature)
+            while (new := is_new(ascent.here)) and not ascent.ended:
+                ascent = newton_step(posterior, settings, ascent)
+            if new:  # One of no weight is kept for now, lest every later ascent end there too.
+                found = found.with_mode(posterior, laplace_mode(posterior, settings, ascent))
         fruitless = 0 if len(found.modes) > n_known else fruitless + settings.block_size
         attempt += 1
     masses = found.mode_masses()
@@ -59,19 +66,6 @@ def search_modes(
     kept = [int(i) for i in order if masses[i] > masses.max() - SEARCH.negligible]
     n_new, complete = sum(i >= len(known.modes) for i in kept), len(masses) <= SEARCH.max_modes
     return Search(found.with_only(kept) if n_new else known, n_new, complete)
-
-
-def _with_mode_above(
-    posterior: Posterior, settings: Settings, known: Approximation, start: Ensemble
-) -> Approximation:
-    mode = find_mode(posterior, settings, start)
-    map_point = mode.subspace.lift(mode.main.centre[None])
-    # One of no weight is kept for now, lest every later ascent end there too.
-    return (
-        known
-        if _is_known(posterior.grid, known, map_point)[0]
-        else known.with_mode(posterior, mode)
-    )
 
 
 def _ascend(
