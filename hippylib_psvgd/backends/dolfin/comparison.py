@@ -9,11 +9,13 @@ from typing import Any, TypeVar
 import dolfin as dl
 
 from ...common import Array
+from ..pde.accelerated.solver import Solver
 from ..pde.comparison import Comparison, attempted
 from ..pde.comparison import Route as Route
 from ..pde.overrides import replaced
 from ..pde.solves import Solves
 from .guard import SOLVER_ATTRIBUTES, forget_failure
+from .vectors import fill
 
 KRYLOV_SOLVERS = (dl.PETScKrylovSolver, dl.KrylovSolver)
 _REFINEMENTS = 3
@@ -33,6 +35,16 @@ class ComparedSolves(Comparison):
         self, solve: Callable[[Solves], tuple[float, _Answer]], solves: Solves
     ) -> tuple[float, _Answer] | None:
         return attempt(self._problems, solve, solves)
+
+
+class ComparedByResidual(ComparedSolves):
+    """For a stock linear problem, whose own factor would take most of a comparison's time."""
+
+    def _attempt(
+        self, solve: Callable[[Solves], tuple[float, _Answer]], solves: Solves
+    ) -> tuple[float, _Answer] | None:
+        with replaced(self._problem, solver=_Corrected(*self.route.solvers)):
+            return super()._attempt(solve, solves)
 
 
 def state_arrays(state: Any) -> list[Array] | None:
@@ -63,6 +75,22 @@ def attempt(
     for problem in problems:
         forget_failure(problem)
     return None
+
+
+class _Corrected:
+    """Our last solution, corrected by its residual in the system that hIPPYlib has assembled."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver = solver
+
+    def set_operator(self, matrix: Any) -> None:
+        self._matrix = matrix
+
+    def solve(self, solution: Any, load: Any) -> None:
+        (state,) = self._solver.states
+        fill(solution, state)
+        residual = (load - self._matrix * solution).get_local()
+        fill(solution, state + self._solver.correction(residual))
 
 
 class _Refined:

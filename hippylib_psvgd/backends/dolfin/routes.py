@@ -16,7 +16,14 @@ from ...targets.acceleration import Acceleration
 from ..pde.accelerated.solver import Solver
 from .accelerated.equations import Equations
 from .accelerated.problem import TunedProblem, solver_of
-from .comparison import KRYLOV_SOLVERS, ComparedSolves, Route, attempt, state_arrays
+from .comparison import (
+    KRYLOV_SOLVERS,
+    ComparedByResidual,
+    ComparedSolves,
+    Route,
+    attempt,
+    state_arrays,
+)
 from .guard import SOLVER_ATTRIBUTES, STOCK_PROBLEMS, forget_failure, in_a_line, is_failed_solve
 from .in_place import Calls, InPlaceSolves, has_methods_of_its_class, last_solution, noting
 from .own import MODEL_METHODS, OwnSolves
@@ -69,7 +76,7 @@ def choose_solves(
     for build in routes.candidates():
         try:
             route = build()
-            compared = ComparedSolves(route, own, problem, comm, record)
+            compared = routes.comparison(route, own, problem, comm, record)
             if verdict := compared.verdict(expected, centre, step, far):
                 method = ", ".join(dict.fromkeys(each.method for each in route.solvers))
                 return compared, route.description.format(verdict=verdict, method=method)
@@ -156,6 +163,11 @@ class _Routes:
             (in_place and not around_stock, self._in_place),
         ]
         return [build for is_open, build in routes if is_open]
+
+    @property
+    def comparison(self) -> type[ComparedSolves]:
+        is_steady = self.obstacle is None and isinstance(self._problem, hp.PDEVariationalProblem)
+        return ComparedByResidual if is_steady and self._problem.is_fwd_linear else ComparedSolves
 
     def _may_imitate(self, problem: Any) -> bool:
         """Say whether the problem's forward solves are by another solver than the stock one."""

@@ -211,9 +211,13 @@ class Solver:
         return Newton(
             residual,
             linearise,
-            correction=lambda values: self._solve(values, values[walls]),
+            self.correction,
             norm=lambda values: self._total(float(values @ values)) ** 0.5,
         )
+
+    def correction(self, residual: Array) -> Array:
+        """Return the change of state that makes this residual, by the matrix that is in place."""
+        return self._solve(residual, residual[self._walls])
 
     def _solve(self, load: Array, wall_values: Array) -> Array:
         solution = self.system.solve(load - self.system.coupling(wall_values))
