@@ -103,7 +103,8 @@ def _starts(
     n, n_probes = settings.block_size, settings.n_particles
     if np.sum(known.main.scales**2 < 0.5) <= 10:
         n_probes = max(n_probes, min(SEARCH.n_probes, settings.max_evaluations // 20))
-    chosen, surprise = None, np.zeros(0)
+    # So far out, a fitted shear's own errors would be the greatest surprises.
+    chosen, surprise, laplace = None, np.zeros(0), replace(known, components=known.modes)
     for first in range(0, n_probes, size := max(settings.n_particles, 64)):
         points = posterior.draw(min(size, n_probes - first), "probes", attempt, first)
         points *= posterior.random("probes", attempt, first).uniform(1, 2, (len(points), 1))
@@ -111,7 +112,7 @@ def _starts(
             points[0] = -map_point
         probes = posterior.evaluate(points)
         chosen = probes if chosen is None else chosen.followed_by(probes)
-        surprise = np.append(surprise, known.log_weights(posterior.grid, probes))
+        surprise = np.append(surprise, laplace.log_weights(posterior.grid, probes))
         # Where the known modes foretell the density, an ascent would only lead back to them.
         unexplained = np.flatnonzero(np.isfinite(surprise) & (np.abs(surprise) > 1))
         at_random, others = unexplained[: n // 2], unexplained[n // 2 :]
