@@ -16,15 +16,20 @@ RECORDS = [each for name, each in vars(options).items() if name.isupper()]
 TRIALS = {
     "length": (0.3, "ridge"),
     "max_energy_error": (1e9, "steep wall"),
+    "short_share": (0.0, "steep wall"),
     "min_jump_chance": (0.0, "plateau"),
     "rejections": (0.3, "heavy_tails"),
+    "max_walled_share": (1.0, "eight walls"),
+    "full_jump_rate": (1e9, "waves"),
     "draws_a_direction": (10**6, "heavy_tails"),
     "draws_a_driven_direction": (10**6, "parabolas"),
     "max_drivers": (2, "parabolas"),
     "shear_gain": (0.0, "parabolas"),
+    "split_gain": (0.0, "waves"),
     "min_information": (1e9, "cross"),
     "max_modes": (8, "sixteen modes"),
     "negligible": (1.0, "narrow_mode"),
+    "unexplained": (-1e9, "thin parabolas"),
     "n_probes": (0, "narrow_mode"),
     "lacking": (-1e9, "banana"),
     "min_tail_variance": (0.99, "plateau"),
@@ -36,8 +41,8 @@ TRIALS = {
 """For each option, a value that takes away its effect, and a case."""
 
 
-def _parabola(a):
-    return families.measured(2, lambda u, v: (v - a * u**2, -2 * a * u, 1 + 0 * v), 0.0, 0.2)
+def _parabola(a, noise):
+    return families.measured(2, lambda u, v: (v - a * u**2, -2 * a * u, 1 + 0 * v), 0.0, noise)
 
 
 def _wave(u, v):
@@ -53,7 +58,9 @@ _ROOT = np.arctanh(0.9) / 2
 SHAPES = {
     "steep wall": [families.measured(1, _wall, 0.0, 1.0)],
     "plateau": [step(0.028)],
-    "parabolas": [_parabola(a) for a in (0.4, -0.5, 0.6, -0.3)],
+    "parabolas": [_parabola(a, 0.2) for a in (0.4, -0.5, 0.6, -0.3)],
+    "thin parabolas": [_parabola(a, 0.1) for a in (0.6, -0.4)],
+    "eight walls": [families.Shape(1, lambda u: (np.where(u > -0.3, 0.0, -1e10), 0 * u))] * 8,
     "waves": [families.measured(2, _wave, -0.6, 0.25)] * 2,
     "cross": [families.measured(2, lambda u, v: (u * v, v, u), 0.0, 0.07)],
     "sixteen modes": [square(centre) for centre in (0.2, -0.1, 0.3, -0.3)],

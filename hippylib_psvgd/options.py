@@ -13,8 +13,6 @@ from dataclasses import dataclass
 class TrajectoryOptions:
     length: float = 1.4
     """In radians of the approximation's flow. After π/2 a Gaussian's draw is independent."""
-    step_jitter: float = 0.2
-    """Each step size is varied by this share, as equal steps can resonate with the flow."""
     short_share: float = 0.04
     """This share of the trajectories has steps up to ten times shorter, to free a stuck chain."""
     max_energy_error: float = 50.0
@@ -29,14 +27,14 @@ class TuningOptions:
     """The share of rejections aimed at. Few keep chains from sticking."""
     max_rejections: float = 0.3
     """Long trajectories aim at up to this, lest a funnel's neck shrink the step without end."""
-    max_walled_share: float = 0.6
-    """If more of the trajectories than this meet a wall, they are shortened."""
+    max_walled_share: float = 0.86
+    """If more trajectories meet a wall, they are shortened. Chains move furthest at 1 - exp(-2)."""
+    full_jump_rate: float = 0.33
+    """Where this share of the jumps is accepted, a sweep has as many of them as steps."""
     memory: float = 0.2
     """The warm-up ends once the slowest coefficient's correlation with its start is below this."""
     straggler_depth: float = 8.0
     """In the warm-up, a chain so many spreads below the median log-likelihood is restarted."""
-    min_warm_up_share: float = 0.05
-    """A warm-up that is less than this share of the expected run is doubled."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ class SearchOptions:
     min_tail_variance: float = 0.01
     """A tail that the approximation lacks gets a component from this share of the variance on."""
     far_tails: float = 0.5
-    """Tails that add this share to a variance get a further warm-up, and more jumps."""
+    """Tails that add this share to a variance get a further warm-up."""
 
 
 @dataclass(frozen=True)

@@ -95,8 +95,8 @@ class Tally:
         elif posterior.target.to_user is not None:
             with posterior.timed("moments"):
                 self._controls = MarginalControls(posterior, gaussian)
-        sums = Sums(0, 1, *(np.zeros((n, *each.shape[1:])) for each in like.arrays()))
-        self.sums = replace(sums, fields=np.zeros((n, like.fields.shape[1], posterior.grid.width)))
+        like = replace(like, fields=np.zeros((0, like.fields.shape[1], posterior.grid.width)))
+        self.sums = Sums(0, 1, *(np.zeros((n, *each.shape[1:])) for each in like.arrays()))
 
     def blank(self) -> Tally:
         """Return another of the same kind, with nothing added."""

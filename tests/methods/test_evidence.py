@@ -137,7 +137,9 @@ def test_a_refined_estimate_is_the_one_saved(tmp_path):
 def test_a_model_that_was_changed_after_the_run_does_not_spoil_its_evidence():
     problem = Separable(skewed, informed=6)
     result = sample(problem.model, tolerance=0.1)
+    first = result.log_evidence(0.02)
     problem.function = lambda x: [part / 4 for part in skewed(x)]
+    assert result.log_evidence(0.001) == first
     assert_near(result.log_evidence(0.001), 6 * by_quadrature(skewed))
 
 

@@ -114,6 +114,18 @@ def test_the_arms_of_a_small_mode_that_holds_much_variance_get_components(monkey
     assert n_arms >= 8  # Of 10.
 
 
+def test_a_small_far_mode_is_found_among_many_informed_directions(monkeypatch):
+    """It has 0.3% of the mass and a sixth of a variance. There are too many data to probe densely."""
+    case, found = families.case("products", 303), []
+    monkeypatch.setattr(Chains, "advanced", noting(found))
+    for seed in range(300, 308):
+        with pytest.raises(Begun):
+            sample(case.model, seed=seed)
+        approximation = found[-1].tuning.approximation
+        centres = approximation.subspace.lift(np.array([m.centre for m in approximation.modes]))
+        assert (centres @ case.coordinates[0]).sum(axis=1).min() < -4
+
+
 def costs_of_parabolas(bends, noise, n_seeds):
     forwards = [lambda u, v, a=a: (v - a * u**2, -2 * a * u, 1 + 0 * v) for a in bends]
     case = case_of(*(families.measured(2, each, 0.0, noise) for each in forwards))
@@ -123,14 +135,8 @@ def costs_of_parabolas(bends, noise, n_seeds):
 
 
 def test_thin_parabolas_take_few_evaluations():
-    # About 13,000.
+    # About 11,000; twice that if ascents that stall on a ridge count as modes.
     assert np.mean(costs_of_parabolas((0.6, -0.4), 0.1, 10)) < 20_000
-
-
-def test_an_ascent_that_stalls_on_a_known_ridge_is_no_mode():
-    case = case_of(families.measured(2, lambda u, v: (v - 0.6 * u**2, -1.2 * u, 1 + 0 * v), 0, 0.1))
-    runs = (sample(case.model, tolerance=0.1, seed=seed).history for seed in range(4))
-    assert [row["modes"] for rows in runs for row in rows if "modes" in row] == [1] * 4
 
 
 def test_four_parabolas_take_few_evaluations():
@@ -148,6 +154,14 @@ def test_a_skewed_entry_that_no_datum_touches_costs_next_to_nothing(law):
     assert result.n_evaluations < 4000
     assert result.mean[1:] == pytest.approx(law.mean(), rel=0.003)
     assert result.variance[1:] == pytest.approx(law.var(), rel=0.01)
+
+
+def test_a_corridor_between_two_walls_is_sampled():
+    """Most trajectories meet a wall, and shorter ones would only creep along the other axes."""
+    case = case_of(families.Shape(1, lambda u: (np.where(abs(u - 0.1) < 0.15, 0.0, -1e10), 0 * u)))
+    result = sample(case.model, tolerance=0.03, max_evaluations=60_000)
+    assert result.converged
+    assert is_within_its_errors(case, result)
 
 
 @pytest.mark.parametrize("seed", range(5))

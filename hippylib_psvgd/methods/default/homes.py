@@ -24,7 +24,7 @@ from .positions import Ends, MoveInfo
 
 _Fit = TypeVar("_Fit", Approximation, Gaussian)
 Moved = tuple[Ends, Array, MoveInfo]
-"""Where chains have come to, the components that they moved in, and how they fared."""
+"""Where chains have come to, their components before and after a jump, and how they fared."""
 
 
 class Together:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ...common import Columns
-from ...options import SEARCH, TUNING
+from ...options import SEARCH
 from ...subspace.approximation import Approximation
 from ...subspace.mixture import mixture_density
 from ...targets.posterior import Ensemble, OutOfEvaluations, Posterior
@@ -364,34 +364,24 @@ class Sampling(State):
         components = with_tails(posterior, tuning.approximation, tuning.pool, again)
         report = {"phase": "tail search", "misfit": mean_misfit(chains.ensemble)}
         report["tails"] = n_new = len(components) - len(tuning.step_sizes)
-        first = n_new > 0 and not again and chains.sums.n_sweeps == 0
-        far = first and added_variance(components, n_new, tuning.pool) > SEARCH.far_tails
-        tuning = replace(tuning.with_tails(components), has_far_tails=far or tuning.has_far_tails)
+        tuning = tuning.with_tails(components)
         findings = replace(self.findings, searched_tails=posterior.n_evaluations)
         state = Sampling(replace(chains, tuning=tuning), findings, self.schedule)
-        # The chains have not been there, so their first draws would all be too close together.
-        if far and (longer := state._warming_up_again(posterior, settings)):
-            return longer, report
         if n_new == 0 or chains.sums.n_sweeps:
             return state, report
+        far = not again and added_variance(components, n_new, tuning.pool) > SEARCH.far_tails
+        # The chains have not been there, so their first draws would all be too close together.
+        if far and len(chains.ensemble) == settings.n_particles:
+            longer = Adaptation(chains.ensemble, tuning, chains.sweep, until=2 * chains.sweep)
+            return WarmUp(longer, findings), report
         # The sums can still watch the tails' directions.
         anew = Chains.start(posterior, settings, chains.ensemble, tuning, chains.sweep)
         return replace(state, chains=replace(anew, roughness=chains.roughness)), report
 
-    def _warming_up_again(self, posterior: Posterior, settings: Settings) -> WarmUp | None:
-        """Give up the draws, and warm up for as many sweeps again as the run has made."""
-        chains = self.chains
-        until = int(posterior.n_evaluations + chains.sweep * chains.sweep_cost(settings))
-        if len(chains.ensemble) != settings.n_particles:
-            return None
-        return WarmUp(
-            Adaptation(chains.ensemble, chains.tuning, chains.sweep, until), self.findings
-        )
-
     def _check(
         self, posterior: Posterior, settings: Settings, report: Report
     ) -> tuple[State, Report]:
-        """Decide whether to stop, to go on or to warm up again. It makes no solve."""
+        """Decide whether to stop or to go on. It makes no solve."""
         chains, spent = self.chains, posterior.n_evaluations
         _, assessment, _ = chains.assess(posterior, settings)
         schedule, enough = self.schedule.after(chains.sums.n_sweeps, assessment.shortfall())
@@ -400,15 +390,11 @@ class Sampling(State):
         if enough:
             return Finished(state, Stop.CONVERGED), report
         cost = chains.sums.n_sweeps * chains.sweep_cost(settings)
-        expected = min(spent + (assessment.shortfall() - 1) * cost, settings.max_evaluations)
         if forecast := chains.forecast(posterior, settings, assessment):
             report["forecast"] = forecast
         growth = 1 + (settings.max_evaluations - spent) / cost
         if forecast and assessment.shortfall() > growth:
             report["reachable_tolerance"] = assessment.reachable_tolerance(growth)
-        early = spent < TUNING.min_warm_up_share * expected
-        if early and (longer := self._warming_up_again(posterior, settings)):
-            return longer, report
         if spent > settings.max_evaluations / 3 and self._is_hopeless(assessment, growth):
             return Finished(state, Stop.HOPELESS), report
         return state, report

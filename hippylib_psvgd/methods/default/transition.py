@@ -28,6 +28,8 @@ class Sweep:
     labels: Array
     """The component that each chain moved in."""
     moves: MoveInfo
+    jump_rate: float
+    """The share of the first jumps that were accepted."""
 
 
 def transition(
@@ -54,16 +56,19 @@ def transition(
         w = approximation.subspace.project(posterior.grid, mine.points)
         labels = draw_labels(mixture_density(components, w)[1], uniform())
         start = Positions.of(posterior, approximation, mine, chains, labels, w)
-        sizes = step_sizes[labels] * (1 + TRAJECTORY.step_jitter * (2 * uniform() - 1))
-        sizes *= np.where(uniform() < TRAJECTORY.short_share, 0.1 ** uniform(), 1.0)
-        noise = posterior.draw(chains, "velocity", sweep)
+        shortened = np.where(uniform() < TRAJECTORY.short_share, 0.1 ** uniform(), 1.0)
+        sizes, noise = step_sizes[labels] * shortened, posterior.draw(chains, "velocity", sweep)
         end, info = kernel(start, Move(sizes, n_steps, noise, uniform()), visit)
-        for _ in range(n_jumps if len(components) > 1 else 0):
+        path = [labels]
+        for _ in range(n_jumps):
             end = _jump(end, uniform(), uniform(), visit)
-        return Ends(end.ensemble, end.coefficients, end.gradients), labels, info
+            path.append(end.labels)
+        return Ends(end.ensemble, end.coefficients, end.gradients), np.transpose(path[:2]), info
 
-    end, labels, info = home.moved(ensemble, move)
-    return end, Sweep(labels, info)
+    end, paths, info = home.moved(ensemble, move)
+    labels, landed = paths.T
+    n_proposed = np.sum(1 - jump_chances(weights_of(components))[labels])
+    return end, Sweep(labels, info, min(np.sum(landed != labels) / max(n_proposed, 1.0), 1.0))
 
 
 def jump_chances(weights: Array) -> Array:

@@ -37,8 +37,8 @@ class Tuning:
     pool: Pool | None = None
     n_pooled: int = 0
     next_shape: float = _FIRST_SHAPE
-    has_far_tails: bool = False
-    """Whether tails hold much of some variance. Then a chain's stays there must be short."""
+    jump_rate: float = 0.0
+    """The share of the jumps between components that are accepted."""
 
     @classmethod
     def of(cls, approximation: Approximation) -> Tuning:
@@ -52,8 +52,8 @@ class Tuning:
         return int(np.clip(np.ceil(steps - 0.25), 1, MOST_STEPS))
 
     def n_jumps(self, n_steps: int) -> int:
-        """Return how many jumps follow a trajectory of so many steps."""
-        return n_steps if self.has_far_tails else 1
+        """Return how many jumps follow a trajectory. They shorten a chain's stays in a tail."""
+        return max(round(n_steps * min(self.jump_rate / TUNING.full_jump_rate, 1.0)), 1)
 
     def trajectory(self, random: np.random.Generator) -> tuple[Array, int]:
         """Return the step sizes and the number of steps for one sweep."""
@@ -81,9 +81,9 @@ class Tuning:
         sizes = self.step_sizes * np.exp(0.5 * gain * spare)
         lengths = self.lengths * np.exp(2 * gain * means(TUNING.max_walled_share - moves.blocked))
         lengths = np.minimum(lengths, TRAJECTORY.length * self.spreads)
-        return replace(
-            self, step_sizes=np.minimum(sizes, lengths).clip(max=QUARTER_TURN), lengths=lengths
-        )
+        sizes = np.minimum(sizes, lengths).clip(max=QUARTER_TURN)
+        jump_rate = self.jump_rate + gain * (sweep.jump_rate - self.jump_rate)
+        return replace(self, step_sizes=sizes, lengths=lengths, jump_rate=jump_rate)
 
     def with_draws(self, sweep: Sweep) -> Tuning:
         """Pool up to four points of each trajectory. The earliest third has not arrived yet."""

@@ -32,7 +32,7 @@ class Adaptation:
     sweep: int
     """Counted over the whole run."""
     until: int = 0
-    """It goes on at least until the run has made so many evaluations."""
+    """It goes on at least until this sweep."""
     age: int = 0
     memory: float = 1.0
     """The slowest coefficient's correlation with where the chains were last disturbed."""
@@ -41,7 +41,7 @@ class Adaptation:
         if posterior.n_evaluations > settings.max_evaluations / 2:
             return True
         long_enough = self.age >= max(FEWEST_SWEEPS, FEWEST_DRAWS / settings.n_particles)
-        return long_enough and self.memory < TUNING.memory and posterior.n_evaluations >= self.until
+        return long_enough and self.memory < TUNING.memory and self.sweep >= self.until
 
     def advanced(self, posterior: Posterior, settings: Settings) -> tuple[Adaptation, Report]:
         n, tuning, age = settings.n_particles, self.tuning, self.age + 1
@@ -50,7 +50,8 @@ class Adaptation:
         sizes, n_steps = tuning.trajectory(random)
         # Long trajectories are wasted until the approximation has had a few fits.
         n_steps = min(n_steps, 4 + 2 * self.sweep)
-        home, n_jumps = home_of(posterior, n), tuning.n_jumps(n_steps)
+        # At first, chains must stay in a small mode for long enough to show its shape.
+        home, n_jumps = home_of(posterior, n), n_steps if self.until else 1
         here, sweep = transition(
             home, approximation, before, hmc_step, sizes, n_steps, self.sweep, n_jumps=n_jumps
         )
