@@ -69,8 +69,8 @@ class SearchOptions:
     """The nats by which a tail must lie above the approximation. Chains make up for less."""
     min_tail_variance: float = 0.01
     """A tail that the approximation lacks gets a component from this share of the variance on."""
-    far_tails: float = 0.5
-    """Tails that add this share to a variance get a further warm-up."""
+    far_tails: float = 0.25
+    """Tails that add this share to a variance send the chains back to their warm-up."""
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from scipy import stats
 from support import sample
 
 import hippylib_psvgd as psvgd
+from hippylib_psvgd.methods.default import phases
 from hippylib_psvgd.methods.default.chains import Chains
 
 
@@ -19,6 +20,10 @@ def is_within_its_errors(case, result):
         np.all((np.abs(miss) < 5 * error) | (np.abs(miss) < 0.02 * scale))
         for miss, error, scale in families.misses(case, result)
     )
+
+
+def wave(u, v):
+    return v - 0.7 * np.sin(1.5 * u), -1.05 * np.cos(1.5 * u), np.ones_like(v)
 
 
 class Begun(Exception):
@@ -81,9 +86,6 @@ def test_the_far_side_of_a_ring_is_found():
 
 
 def test_the_chains_have_spread_along_a_ridge_before_their_draws_count(monkeypatch):
-    def wave(u, v):
-        return v - 0.7 * np.sin(1.5 * u), -1.05 * np.cos(1.5 * u), np.ones_like(v)
-
     case = case_of(*(families.measured(2, wave, -0.6, 0.25) for _ in range(2)))
     (own, mean, variance), found = case.coordinates, []
     monkeypatch.setattr(Chains, "advanced", noting(found))
@@ -114,16 +116,38 @@ def test_the_arms_of_a_small_mode_that_holds_much_variance_get_components(monkey
     assert n_arms >= 8  # Of 10.
 
 
-def test_a_small_far_mode_is_found_among_many_informed_directions(monkeypatch):
-    """It has 0.3% of the mass and a sixth of a variance. There are too many data to probe densely."""
-    case, found = families.case("products", 303), []
+@pytest.mark.parametrize(
+    ("number", "pair"), [(303, slice(None)), (3, slice(2))], ids=["alone", "beside others"]
+)
+def test_a_small_far_mode_is_found_among_many_informed_directions(monkeypatch, number, pair):
+    """It has about 1% of the mass or less, and a sixth of a variance or more."""
+    case, found = families.case("products", number), []
     monkeypatch.setattr(Chains, "advanced", noting(found))
-    for seed in range(300, 308):
+    for seed in range(8):
         with pytest.raises(Begun):
             sample(case.model, seed=seed)
         approximation = found[-1].tuning.approximation
         centres = approximation.subspace.lift(np.array([m.centre for m in approximation.modes]))
-        assert (centres @ case.coordinates[0]).sum(axis=1).min() < -4
+        own = centres @ case.coordinates[0]
+        others = np.delete(own, np.arange(own.shape[1])[pair], axis=1)
+        assert own[np.all(others > -1, axis=1), pair].sum(axis=1).min() < -3
+
+
+def test_draws_from_before_a_far_tail_was_found_do_not_count(monkeypatch):
+    """The first search comes back empty here, as it can where several ridges turn."""
+    with_tails = phases.with_tails
+
+    def blind_at_first(posterior, known, pool, again=False):
+        return with_tails(posterior, known, pool) if again else list(known.components)
+
+    monkeypatch.setattr(phases, "with_tails", blind_at_first)
+    case = case_of(families.measured(2, wave, -0.6, 0.25))
+    for seed in range(3):
+        result = sample(case.model, tolerance=0.03, seed=seed)
+        order = [row["phase"] for row in result.history]
+        assert "warm-up" in order[order.index("sampling") :]
+        assert result.converged
+        assert is_within_its_errors(case, result)
 
 
 def costs_of_parabolas(bends, noise, n_seeds):

@@ -367,13 +367,15 @@ class Sampling(State):
         tuning = tuning.with_tails(components)
         findings = replace(self.findings, searched_tails=posterior.n_evaluations)
         state = Sampling(replace(chains, tuning=tuning), findings, self.schedule)
+        far = n_new > 0 and added_variance(components, n_new, tuning.pool) > SEARCH.far_tails
+        # The chains have seldom been there, so their draws so far are all too close together.
+        if far and len(chains.ensemble) == settings.n_particles:
+            until = chains.sweep + min(chains.sweep, 2 * FEWEST_SWEEPS)
+            return WarmUp(
+                Adaptation(chains.ensemble, tuning, chains.sweep, until), findings
+            ), report
         if n_new == 0 or chains.sums.n_sweeps:
             return state, report
-        far = not again and added_variance(components, n_new, tuning.pool) > SEARCH.far_tails
-        # The chains have not been there, so their first draws would all be too close together.
-        if far and len(chains.ensemble) == settings.n_particles:
-            longer = Adaptation(chains.ensemble, tuning, chains.sweep, until=2 * chains.sweep)
-            return WarmUp(longer, findings), report
         # The sums can still watch the tails' directions.
         anew = Chains.start(posterior, settings, chains.ensemble, tuning, chains.sweep)
         return replace(state, chains=replace(anew, roughness=chains.roughness)), report

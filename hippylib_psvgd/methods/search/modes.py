@@ -52,20 +52,28 @@ def search_modes(
         return bool(unexplained) and not _is_known(grid, found, point.points)[0]
 
     while fruitless < 2 * len(found.modes) and len(found.modes) <= SEARCH.max_modes:
-        n_known, ends = len(found.modes), _ascend(posterior, settings, found, top, attempt, scout)
+        n_known, n_ascents = len(found.modes), _n_ascents(settings, found)
+        ends = _ascend(posterior, settings, found, top, attempt, scout)
         for i in range(len(ends)):
             ascent = Ascent(ends[[i]], posterior.target.likelihood.has_curvature)
             while (new := is_new(ascent.here)) and not ascent.ended:
                 ascent = newton_step(posterior, settings, ascent)
             if new:  # One of no weight is kept for now, lest every later ascent end there too.
                 found = found.with_mode(posterior, laplace_mode(posterior, settings, ascent))
-        fruitless = 0 if len(found.modes) > n_known else fruitless + settings.block_size
+        fruitless = 0 if len(found.modes) > n_known else fruitless + n_ascents
         attempt += 1
     masses = found.mode_masses()
     order = np.argsort(-masses, kind="stable")[: SEARCH.max_modes]
     kept = [int(i) for i in order if masses[i] > masses.max() - SEARCH.negligible]
     n_new, complete = sum(i >= len(known.modes) for i in kept), len(masses) <= SEARCH.max_modes
     return Search(found.with_only(kept) if n_new else known, n_new, complete)
+
+
+def _n_ascents(settings: Settings, known: Approximation) -> int:
+    """Each known mode draws ascents to itself, so a round has more of them the more are known."""
+    return min(
+        len(known.modes) * settings.block_size, max(settings.n_particles, settings.block_size)
+    )
 
 
 def _ascend(
@@ -100,7 +108,7 @@ def _ascend(
 def _starts(
     posterior: Posterior, settings: Settings, known: Approximation, map_point: Columns, attempt: int
 ) -> Ensemble:
-    n, n_probes = settings.block_size, settings.n_particles
+    n, n_probes = _n_ascents(settings, known), settings.n_particles
     if np.sum(known.main.scales**2 < 0.5) <= 10:
         n_probes = max(n_probes, min(SEARCH.n_probes, settings.max_evaluations // 20))
     # So far out, a fitted shear's own errors would be the greatest surprises.
