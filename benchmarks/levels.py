@@ -36,6 +36,7 @@ CASES = [
     "elliptic:128:5",
     "valley:16:3",
     "diffusion_reaction:128:1",
+    "darcy_3d:32:1",
 ]
 CHECKED = ["subsurface:64:1", "elliptic:64:2", "valley:8:1"]
 

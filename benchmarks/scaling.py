@@ -87,7 +87,7 @@ def many_ranks(ledger, _):
         )
     ledger.table("many_ranks", rows)
     whole = case(ledger, 2, f"--subsurface --method auto --cells 16 --particles {MODELLED}")
-    fine = case(ledger, 1, "--subsurface --method svgd --cells 128 --particles 16 --iterations 2")
+    fine = case(ledger, 1, "--subsurface --method svgd --cells 256 --particles 16 --iterations 2")
     ledger.table("model_of_1024_ranks", [_model(whole, fine)])
 
 

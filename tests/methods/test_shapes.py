@@ -133,6 +133,18 @@ def test_a_small_far_mode_is_found_among_many_informed_directions(monkeypatch, n
         assert own[np.all(others > -1, axis=1), pair].sum(axis=1).min() < -3
 
 
+def test_a_flat_topped_mode_hides_no_other(monkeypatch):
+    """A wave's crest only just reaches the datum at -2.2, so the Gaussian there is very wide."""
+    case, found = families.case("modes", 508), []
+    monkeypatch.setattr(Chains, "advanced", noting(found))
+    for seed in range(500, 512):
+        with pytest.raises(Begun):
+            sample(case.model, seed=seed)
+        approximation = found[-1].tuning.approximation
+        centres = approximation.subspace.lift(np.array([m.centre for m in approximation.modes]))
+        assert np.abs(centres @ case.coordinates[0] - 1.68).min() < 0.05
+
+
 def test_draws_from_before_a_far_tail_was_found_do_not_count(monkeypatch):
     """The first search comes back empty here, as it can where several ridges turn."""
     with_tails = phases.with_tails

@@ -28,7 +28,7 @@ def climb(
     posterior: Posterior,
     gaussian: Gaussian,
     starts: Ensemble,
-    is_known: Callable[[Columns], Array],
+    is_known: Callable[[Ensemble], Array],
     worthwhile: float,
 ) -> tuple[Ensemble, Array]:
     """Return the ends and their log-posteriors: -inf for those that came to a known mode.
@@ -61,7 +61,7 @@ def climb(
         heights[moved] = new_heights[better]
         slopes[moved], ascents[moved] = new_slopes[better], new_ascents[better]
 
-        known |= is_known(here.points)
+        known |= is_known(here)
         climbing &= ~known & (grid.dots(slopes, ascents) > _LEVEL)
         if step >= 2 * _PATIENCE:
             pace = (heights[rows] - earlier[-_PATIENCE][rows]) / _PATIENCE

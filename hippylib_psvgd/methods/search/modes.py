@@ -7,6 +7,7 @@ probes: from those that the known modes explain least, and from others at random
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from ...targets.posterior import Ensemble, Posterior
 from ..state import Settings
 from .lbfgs import climb
 from .newton import Ascent, laplace_mode, log_posterior, newton_step
+
+_SAME_POINT = 0.04
+"""A squared distance, in a mode's deviations, that two ascents to it may end apart."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ def search_modes(
 
     def is_new(point: Ensemble) -> bool:
         unexplained = known.log_weights(grid, point)[0] > reached + SEARCH.unexplained
-        return bool(unexplained) and not _is_known(grid, found, point.points)[0]
+        return bool(unexplained) and not _is_known(grid, found, point)[0]
 
     while fruitless < 2 * len(found.modes) and len(found.modes) <= SEARCH.max_modes:
         n_known, n_ascents = len(found.modes), _n_ascents(settings, found)
@@ -91,10 +95,7 @@ def _ascend(
     wider = np.clip(information, 0.0, 5 + len(main.scales) / 2)
     worthwhile = max(height, main.log_mass + information) - SEARCH.negligible - wider
     metric = known.gaussian(replace(main, shear=None))[0]
-
-    def is_known(points: Columns) -> Array:
-        return _is_known(posterior.grid, known, points)
-
+    is_known = partial(_is_known, posterior.grid, known)
     starts = _starts(scout or posterior, settings, known, top.points[0], attempt)
     if scout is not None:  # Its heights may be far off, so none of its ends is too low.
         starts, heights = climb(scout, metric, starts, is_known, -np.inf)
@@ -130,7 +131,17 @@ def _starts(
     return chosen
 
 
-def _is_known(grid: Grid, known: Approximation, points: Columns) -> Array:
-    """Say which points lie within two standard deviations of a known MAP point."""
-    w = known.subspace.project(grid, points)
-    return np.min([np.sum(each.straightened(w) ** 2, axis=1) for each in known.modes], axis=0) < 4
+def _is_known(grid: Grid, known: Approximation, here: Ensemble) -> Array:
+    """Say which points lie within two deviations of a known MAP point, and slope towards it.
+
+    The distance alone would not do: the Gaussian of a flat-topped mode can hold other modes.
+    """
+    w = known.subspace.project(grid, here.points)
+    scores = known.subspace.project_gradients(grid, here.gradients) - w
+    found = np.zeros(len(here), bool)
+    for mode in known.modes:
+        xi = mode.straightened(w)
+        distance = np.sum(xi**2, axis=1)
+        unforeseen = np.sum((xi + mode.straightened_gradients(w, scores)) ** 2, axis=1)
+        found |= (distance < 4) & ((unforeseen < distance / 2) | (distance < _SAME_POINT))
+    return found
