@@ -63,6 +63,53 @@ def cube(cells):
     return observed(models.problem_of(space, space), models.narrow_prior(space))
 
 
+def _seen_at_wells(spaces, form, bc, bc0, noise):
+    """Every component is observed, and the data do not depend on the mesh."""
+    problem, dimension = (
+        hp.PDEVariationalProblem(spaces, form, bc, bc0, True),
+        spaces[1].mesh().geometry().dim(),
+    )
+    observe = hp.assemblePointwiseObservation(spaces[0], WELLS[:, :dimension])
+    data = observe * problem.generate_state()
+    data[:] = 0.2
+    misfit = hp.DiscreteStateObservation(observe, data, noise**2)
+    return hp.Model(problem, hp.BiLaplacianPrior(spaces[1], 0.3, 2.0), misfit)
+
+
+def in_fluxes(cells, family="RT", degree=1, dimension=2, comm=dl.MPI.comm_world):
+    """Darcy's law for flux and head, with a given inflow and another flux as a coefficient."""
+    mesh = (
+        models.square(comm, cells) if dimension == 2 else dl.UnitCubeMesh(comm, *[cells // 2] * 3)
+    )
+    fluxes = dl.FiniteElement(family, mesh.ufl_cell(), degree)
+    state = dl.FunctionSpace(mesh, fluxes * dl.FiniteElement("DG", mesh.ufl_cell(), degree - 1))
+    spreading = dl.Expression(("1 + x[0]", "x[1]", "x[2]")[:dimension], degree=1, mpi_comm=comm)
+    drift = dl.interpolate(spreading, dl.FunctionSpace(mesh, fluxes))
+
+    def form(u, m, p):
+        (flux, head), (flux_test, head_test) = dl.split(u), dl.split(p)
+        law = dl.dot(dl.exp(-m) * flux - drift, flux_test) - head * dl.div(flux_test)
+        return (law - dl.div(flux) * head_test) * dl.dx
+
+    bc, bc0 = (
+        dl.DirichletBC(state.sub(0), dl.Constant([each] * dimension), lambda x: x[0] < 1e-9)
+        for each in (0.5, 0.0)
+    )
+    return _seen_at_wells([state, models.space(mesh), state], form, bc, bc0, 1.0)
+
+
+def in_edges(cells):
+    """An eddy current, with its tangential part given on the boundary."""
+    mesh = models.square(cells=cells)
+    state = dl.FunctionSpace(mesh, "N1curl", 1)
+
+    def form(u, m, p):
+        return (dl.curl(u) * dl.curl(p) + dl.exp(m) * dl.dot(u, p) - p[0]) * dl.dx
+
+    bc, bc0 = (dl.DirichletBC(state, dl.Constant(v), "on_boundary") for v in ([1, 2], [0, 0]))
+    return _seen_at_wells([state, models.space(mesh), state], form, bc, bc0, 1.0)
+
+
 class Step:
     dt = 0.1
 

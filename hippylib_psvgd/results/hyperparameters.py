@@ -11,7 +11,7 @@ from ..common import Array, Columns
 from ..estimates.draws import split_trace
 from ..estimates.functions import Estimates, allowing_for_gaps, estimate_functions
 from ..estimates.groups import group_means, regress
-from ..estimates.weights import corrected_estimates
+from ..estimates.weights import corrected_estimates, weights_in
 from ..methods import Outcome
 from ..methods.state import Quantity
 from ..parallel import Grid, failing_together
@@ -35,16 +35,13 @@ def infer_factors(
     if not isinstance(target := posterior.target, Unknowns):
         return {}, None
     offsets, trace = outcome.draws.kept_points(), outcome.draws.trace_of_points()
-    n_sweeps, n_chains = trace.shape[:2]
-    sweeps = np.arange(n_sweeps)
-    if target.solves_for_noise:  # One sweep's solves were set aside for this.
-        spare = min(posterior.budget - posterior.n_evaluations, _MOST_SOLVES)
-        n = int(np.clip(spare // n_chains + 1, 1, n_sweeps))
-        sweeps = np.linspace(n_sweeps - 1, 0, n).astype(int)[::-1]
-        posterior.n_evaluations += n * n_chains
+    sweeps = np.arange(len(trace))
+    if target.solves_for_noise:
+        sweeps = _sweeps_to_solve_at(posterior, outcome)
+        posterior.n_evaluations += len(sweeps) * trace.shape[1]
     found = [_at_sweep(posterior, target, outcome, int(i), offsets[i], trace[i]) for i in sweeps]
     factors = {
-        name: _quantity(np.array([each[name] for each, _ in found]), trace[sweeps], outcome)
+        name: _quantity(np.array([each[name] for each, _ in found]), sweeps, outcome)
         for name in found[0][0]
     }
     if outcome.exact and outcome.controlled and not target.solves_for_noise:
@@ -54,6 +51,16 @@ def infer_factors(
     return factors, np.array(
         [squares for _, squares in found]
     ) if target.likelihood.noise_law else None
+
+
+def _sweeps_to_solve_at(posterior: Posterior, outcome: Outcome) -> Array:
+    """The solves of one sweep, or of all the weighed ones, were set aside for this."""
+    n_sweeps, n_chains = outcome.draws.trace_of_points().shape[:2]
+    if outcome.draw_corrections is not None:
+        return np.unique(weights_in(outcome.draw_corrections)[0] // n_chains)
+    spare = min(posterior.budget - posterior.n_evaluations, _MOST_SOLVES)
+    n = int(np.clip(spare // n_chains + 1, 1, n_sweeps))
+    return np.linspace(n_sweeps - 1, 0, n).astype(int)[::-1]
 
 
 def of_the_parameter(
@@ -164,14 +171,18 @@ def _along_its_coordinate(
     return Quantity(found, values.ravel())
 
 
-def _quantity(laws: Array, trace: Array, outcome: Outcome) -> Quantity:
+def _quantity(laws: Array, sweeps: Array, outcome: Outcome) -> Quantity:
     """Combine (sweeps, chains, 3) conditional laws by the law of total variance."""
+    trace, draws = outcome.draws.trace_of_points()[sweeps], laws[..., 2]
     found = estimate_functions(laws[..., :2], trace, outcome.controlled, laws[..., 0].size)
     if outcome.exact and outcome.draw_bias is None:
         leading = outcome.moments.leading
         found = allowing_for_gaps(found, laws[..., :2], trace, outcome.controlled, leading)
     if outcome.draw_corrections is not None:
-        found = corrected_estimates(found, laws[..., :2], outcome.draw_corrections)
+        found = corrected_estimates(found, laws[..., :2], outcome.draw_corrections[sweeps])
+        # A result pairs values with all kept draws. Those without a weight only count as a whole.
+        draws = np.resize(draws, outcome.draw_corrections.shape)
+        draws[sweeps] = laws[..., 2]
     errors = np.where(np.ptp(laws[..., :2], axis=(0, 1)) > 0, found.error, 0.0)
     variance = found.variance[:1] + found.mean[1]
     bias = outcome.draw_bias or 0.0
@@ -183,4 +194,4 @@ def _quantity(laws: Array, trace: Array, outcome: Outcome) -> Quantity:
         variance_error=np.hypot(np.hypot(found.variance_error[:1], errors[1]), bias * variance),
         unresolved=found.unresolved[:1],
     )
-    return Quantity(estimates, laws[..., 2].ravel())
+    return Quantity(estimates, draws.ravel())

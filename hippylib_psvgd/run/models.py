@@ -75,7 +75,9 @@ def add_levels(posterior: Posterior, settings: Settings, stand_in: StandIn | Non
             except CannotCoarsen as reason:
                 rungs = []
                 posterior.target.description += f"; no coarse levels, as {reason}"
-        posterior.levels = Levels(posterior, rungs, budget) if rungs else None
+        posterior.levels = levels = Levels(posterior, rungs, budget) if rungs else None
+        if levels is not None and levels.fit_in(settings.max_evaluations):
+            posterior.budget -= levels.solves_at_the_end
 
 
 def equip(posterior: Posterior, settings: Settings, lineariser: Lineariser) -> None:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import expit
 
 from ..common import Array, InputError
-from .observations import Observations, Slopes
-from .protocol import MisfitMap, Rung, Target
+from .observations import MisfitMap, Observations, Slopes
+from .protocol import Rung, Target
 from .transfer import nearest_entries
 from .wrapper import Wrapper
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,24 @@ Law = Callable[[Array], tuple[Array, Array]]
 """Maps rows of residuals r to log-likelihoods, and to weights w such that the slopes are -w r."""
 Slopes = Callable[[slice, Array], Array]
 """Maps some rows of a batch, and the residuals there, to a function's derivatives by those."""
+MisfitMap = Callable[[float], tuple[float, float]]
+"""Maps a misfit to a log-likelihood, and minus the derivative of that."""
+
+
+def with_mapped_parts(stated: Law, sizes: Sequence[int], maps: Sequence[MisfitMap | None]) -> Law:
+    """Return the law in which each Gaussian part's misfit goes through its map, if it has one."""
+    is_mapped, ends = np.repeat([each is not None for each in maps], sizes), np.cumsum(sizes)
+
+    def law(residuals: Array) -> tuple[Array, Array]:
+        values, weights = stated(np.where(is_mapped, 0.0, residuals))
+        for each, start, end in zip(maps, ends - sizes, ends, strict=True):
+            if each is not None:
+                misfits = 0.5 * np.sum(residuals[:, start:end] ** 2, axis=1)
+                found = np.reshape([*map(each, misfits)], (-1, 2))
+                values, weights[:, start:end] = values + found[:, 0], found[:, 1:]
+        return values, weights
+
+    return law
 
 
 class Observations(ABC):

@@ -17,7 +17,7 @@ from ..common import Array, Columns
 from ..parallel import Grid
 from .acceleration import Acceleration
 from .noise_laws import NoiseLaw
-from .observations import Observations
+from .observations import MisfitMap, Observations
 from .space import Space
 
 IMPROPER = (
@@ -153,10 +153,6 @@ class Likelihood(ABC):
     def as_function(self, quantity: Any) -> Callable[[Any], Any]:
         """Return a quantity of interest as a function of the user's kind of vector."""
         return quantity
-
-
-MisfitMap = Callable[[float], tuple[float, float]]
-"""Maps a misfit to a log-likelihood, and minus the derivative of that."""
 
 
 class Target:

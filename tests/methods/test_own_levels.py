@@ -103,6 +103,13 @@ def robust():
     return model
 
 
+def two_surveys():
+    model = level_models.evolving(16)
+    for part, variance in zip(model.misfit.misfits, (0.02, 0.1), strict=True):
+        part.noise_variance = variance
+    return model
+
+
 def many_wells():
     return elliptic.build(16, points=elliptic.grid_points(7, 2), noise=0.05)
 
@@ -113,7 +120,9 @@ def many_wells():
         (robust, {}),
         (lambda: wrapped_kinds.several_problems(16), {"tolerance": 0.07}),
         (lambda: psvgd.bounded(level_models.layered(16), -0.5, 1.0), {}),
+        (lambda: level_models.in_fluxes(16), {}),
         (many_wells, {"noise": "unknown"}),
+        (two_surveys, {"noise": [stats.lognorm(0.5), stats.lognorm(0.5)]}),
         (many_wells, {"prior_scale": stats.lognorm(0.3), "tolerance": 0.07}),
         (many_wells, {"correlation_length": stats.lognorm(0.3), "tolerance": 0.07}),
         (many_wells, {"quantities": {"entry": lambda m: m[100]}}),
@@ -129,6 +138,19 @@ def test_levels_combine_with_other_options(build, options):
     for name, ours in (result.hyperparameters | result.quantities).items():
         theirs = (alone.hyperparameters | alone.quantities)[name]
         assert abs(ours.mean - theirs.mean) < 4 * np.hypot(ours.error, theirs.error)
+
+
+def test_a_list_of_noise_factors_keeps_to_its_budget_and_its_draws_are_handed_out():
+    options = {"noise": [stats.lognorm(0.5), None], "tolerance": 0.04}
+    assert sample(two_surveys(), max_evaluations=2000, **options).summary()["levels"] == [289]
+    result = sample(two_surveys(), max_evaluations=5000, **options)
+    assert len(result.summary()["levels"]) > 1
+    assert result.converged
+    assert result.n_evaluations < 2000
+    factor, exported = result.hyperparameters["noise[0]"], result.to_arviz().posterior["noise[0]"]
+    assert np.sort(np.ravel(exported)) == pytest.approx(np.sort(factor.values))
+    assert abs(factor.values.mean() - factor.mean) < 0.3 * factor.variance**0.5
+    assert factor.quantile(0.1) < factor.mean < factor.quantile(0.9)
 
 
 def test_a_level_that_is_too_coarse_is_passed_over_before_it_samples():

@@ -10,7 +10,7 @@ import numpy as np
 from hippylib import PARAMETER, STATE
 
 from ...common import Array
-from ...targets.protocol import MisfitMap
+from ...targets.observations import MisfitMap
 from ..pde.accelerated.solver import Levels, Weigh
 from ..pde.misfits import QuadraticMisfit, Term
 from .factors import scipy_matrix
@@ -42,14 +42,14 @@ def add_prediction_slopes(misfit: Any, weights: Array, slopes: Any) -> None:
         return
     timed = isinstance(misfit, hp.MisfitTD)
     states = [slopes.view(t) for t in misfit.sim_times] if timed else slopes.data
-    ends = np.cumsum([*map(_count_points, misfit.misfits)])
+    ends = np.cumsum([*map(count_points, misfit.misfits)])
     for each in zip(misfit.misfits, np.split(weights, ends[:-1]), states, strict=False):
         add_prediction_slopes(*each)
 
 
-def _count_points(misfit: Any) -> int:
+def count_points(misfit: Any) -> int:
     has_parts = hasattr(misfit, "misfits")
-    return sum(map(_count_points, misfit.misfits)) if has_parts else int(misfit.d.size())
+    return sum(map(count_points, misfit.misfits)) if has_parts else int(misfit.d.size())
 
 
 class MappedMisfit:

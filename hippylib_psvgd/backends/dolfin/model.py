@@ -12,7 +12,8 @@ from hippylib import STATE
 
 from ...common import Array
 from ...parallel.lifetimes import hold_while_used
-from ...targets.protocol import MisfitMap, Prior, Rung, Target
+from ...targets.observations import MisfitMap, with_mapped_parts
+from ...targets.protocol import Prior, Rung, Target
 from ..pde.likelihood import PdeLikelihood, PointObservations
 from ..pde.solves import SolverSolves, Solves, StateSlopes
 from .coarse.model import coarse_levels
@@ -21,7 +22,7 @@ from .guard import compiling_on, forget_failure, guarded
 from .hessian import has_incremental_solves
 from .in_place import InPlaceSolves
 from .krylov import confine_preconditioners
-from .misfit import MappedMisfit, add_prediction_slopes, count_observations
+from .misfit import MappedMisfit, add_prediction_slopes, count_observations, count_points
 from .noise import log_normaliser, noise_law, point_noise, predictions
 from .own import MODEL_METHODS
 from .prior import HippylibPrior, overrides
@@ -30,38 +31,54 @@ from .space import DolfinSpace
 
 
 class HippylibTarget(Target):
-    def __init__(self, model: Any, accelerate: bool) -> None:
+    def __init__(self, model: Any, accelerate: bool, maps: Sequence[MisfitMap | None] = ()) -> None:
         self._model = model
         space = DolfinSpace(model)
         confine_preconditioners(model, space.mesh_comm)
         prior = HippylibPrior(model.prior, space, accelerate)
-        likelihood = HippylibLikelihood(model, space, prior, accelerate)
+        likelihood = HippylibLikelihood(model, space, prior, accelerate, maps)
         super().__init__(likelihood, prior, space, f"{likelihood.description}; {prior.description}")
 
     def with_mapped_parts(self, maps: Sequence[MisfitMap | None], accelerate: bool) -> Target:
-        # The adjoint's right-hand side must weigh the parts, so the maps go into the misfit.
-        model = copy.copy(self._model)
-        model.misfit = copy.copy(model.misfit)
-        model.misfit.misfits = [
-            part if each is None else MappedMisfit(part, each)
-            for part, each in zip(model.misfit.misfits, maps, strict=True)
-        ]
-        return HippylibTarget(model, accelerate)
+        return HippylibTarget(self._model, accelerate, maps)
+
+
+def _with_mapped_misfits(stated: Any, maps: Sequence[MisfitMap | None]) -> Any:
+    """The adjoint's right-hand side must weigh the parts, so the maps go into the misfit."""
+    model = copy.copy(stated)
+    model.misfit = copy.copy(stated.misfit)
+    model.misfit.misfits = [
+        part if each is None else MappedMisfit(part, each)
+        for part, each in zip(stated.misfit.misfits, maps, strict=True)
+    ]
+    return model
 
 
 class HippylibLikelihood(PdeLikelihood):
-    def __init__(self, model: Any, space: DolfinSpace, prior: Prior, accelerate: bool) -> None:
+    def __init__(
+        self,
+        stated: Any,
+        space: DolfinSpace,
+        prior: Prior,
+        accelerate: bool,
+        maps: Sequence[MisfitMap | None] = (),
+    ) -> None:
+        """The residuals, and so the coarse levels, are those of the `stated` model."""
+        self._stated, model = stated, _with_mapped_misfits(stated, maps) if maps else stated
         hold_while_used(model, self, space.mesh_comm)
         parts = getattr(getattr(model, "misfit", None), "misfits", None)
         if isinstance(parts, (list, tuple)):
             self.part_sizes = [count_observations(part) for part in parts]
         if not overrides(model, hp.Model, ("cost",)):
-            self._noise = point_noise(model.misfit)
+            self._noise = point_noise(stated.misfit)
             self.noise_law = noise_law(model.misfit)
             self.n_observations = count_observations(model.misfit)
             self.log_normaliser = log_normaliser(model.misfit)
         if self._noise is not None and not overrides(model, hp.Model, MODEL_METHODS):
             self.observations = PointObservations(self, self._noise)
+            if maps:
+                sizes = [*map(count_points, stated.misfit.misfits)]
+                self.observations.law = with_mapped_parts(self._noise, sizes, maps)
         self.has_curvature = has_incremental_solves(model)
         super().__init__(model, space, prior, accelerate)
 
@@ -79,20 +96,20 @@ class HippylibLikelihood(PdeLikelihood):
         forget_failure(getattr(self._model, "problem", None))
 
     def _predictions(self, state: Any) -> Array:
-        return predictions(self._model.misfit, state)
+        return predictions(self._stated.misfit, state)
 
     def _prediction_slopes(self, weights: Array) -> StateSlopes:
         slopes = self._model.generate_vector(STATE)
 
         def slopes_of(row: int) -> Any:
             slopes.zero()
-            add_prediction_slopes(self._model.misfit, weights[row], slopes)
+            add_prediction_slopes(self._stated.misfit, weights[row], slopes)
             return slopes
 
         return slopes_of
 
     def _rungs(self, solves: SolverSolves) -> list[Rung]:
-        return coarse_levels(self._model, [solves.solver], self._prior, self._noise)
+        return coarse_levels(self._stated, [solves.solver], self._prior, self._noise)
 
     def coarse_levels(self) -> list[Rung]:
         solves = self._solves.route.solves if isinstance(self._solves, ComparedSolves) else None
@@ -100,7 +117,7 @@ class HippylibLikelihood(PdeLikelihood):
             with self._guarded(), self._surviving():
                 probe = self._model.prior.mean.get_local() + PROBE_SIZE * self._start_up_draw()
                 if solvers := solves.side_by_side(probe):
-                    return coarse_levels(self._model, solvers, self._prior, self._noise)
+                    return coarse_levels(self._stated, solvers, self._prior, self._noise)
         return super().coarse_levels()
 
     def is_quantity(self, candidate: Any) -> bool:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from ...common import Columns
+from ...estimates.draws import draws_to_weigh
 from ...parallel import failing_together
 from ...targets.posterior import CoarsePosterior, Companion, Posterior
 from ...targets.protocol import Rung
 from ...targets.stand_in import Correction, StandIn
+from ...targets.unknowns import Unknowns
 from .reduction import FullSpace, Functionals, Reduction
 
 MOST_AXES = 400
@@ -44,7 +46,13 @@ class Levels:
         """With fewer evaluations, the Laplace approximation on the model alone does better."""
         observations = self.model.target.likelihood.observations
         n_axes = min(len(observations.data), MOST_AXES) if observations else 0
-        return self.is_given or budget >= n_axes + _FINE_SOLVES
+        return self.is_given or budget >= n_axes + _FINE_SOLVES + self.solves_at_the_end
+
+    @property
+    def solves_at_the_end(self) -> int:
+        """A list of noise factors takes one at each weighed draw."""
+        target, most = self._fine.target, draws_to_weigh(self._fine.grid.dimension)
+        return most if isinstance(target, Unknowns) and target.solves_for_noise else 0
 
     def target(self, rung: int) -> StandIn:
         if rung not in self._targets:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...common import Array, InputError
-from ..protocol import Target
+from ..protocol import Rung, Target
 from ..wrapper import Wrapper
 from .factors import LOST, MOST_LOST_MASS, Conditional, first_guess
 from .noise import NoiseFactor
@@ -34,6 +34,7 @@ class UnknownNoises(Wrapper):
         super().__init__(
             stated.with_mapped_parts(parts, accelerate), "unknown noise in each misfit"
         )
+        self.observations = self.inner.likelihood.observations
         self.log_offset += sum(part.factor.log_mass for part in self._parts.values())
         dimension = self.space.dimension
         for name, part in self._parts.items():
@@ -51,6 +52,11 @@ class UnknownNoises(Wrapper):
                 "the model's cost does not go through misfit.misfits, so their noise levels "
                 "cannot be told apart."
             )
+
+    def coarse_levels(self) -> list[Rung]:
+        if self.observations is None:
+            return super().coarse_levels()
+        return self.inner.likelihood.coarse_levels()
 
     def noise(
         self, points: Array, log_likelihoods: Array | None, streams: Sequence[np.random.Generator]

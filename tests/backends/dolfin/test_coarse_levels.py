@@ -1,13 +1,15 @@
 """The coarse levels that a model makes of itself, and the solves of several particles at once."""
 
+from functools import partial
+
 import dolfin as dl
 import hippylib as hp
 import level_models
 import models
 import numpy as np
 import pytest
-import user_models
 import wrapped_kinds
+from scipy import stats
 from support import sample
 
 import hippylib_psvgd as psvgd
@@ -16,6 +18,7 @@ from hippylib_psvgd.backends.pde.accelerated import lanes
 from hippylib_psvgd.fem import StudentMisfit
 from hippylib_psvgd.problems import elliptic
 from hippylib_psvgd.targets.transfer import nearest_entries
+from hippylib_psvgd.targets.unknowns import with_unknowns
 
 
 @pytest.fixture(autouse=True)
@@ -56,6 +59,10 @@ def gamma(misfit, _):
         level_models.nonlinear,
         level_models.cube,
         level_models.evolving,
+        level_models.in_fluxes,
+        lambda cells: level_models.in_fluxes(cells, "BDM"),
+        lambda cells: level_models.in_fluxes(cells, dimension=3),
+        level_models.in_edges,
         lambda cells: psvgd.bounded(level_models.nonlinear(cells), -0.1, 0.3),
         *(with_misfit(level_models.nonlinear, each) for each in (image, student, gamma)),
     ],
@@ -68,6 +75,14 @@ def test_a_level_is_the_same_model_on_the_nested_mesh(build):
     (values, gradients), expected = level.evaluate(points[:, order]), by_hand.evaluate(points)
     assert values == pytest.approx(expected[0], rel=1e-5)
     assert gradients == pytest.approx(expected[1][:, order], abs=1e-4 * np.abs(gradients).max())
+
+
+def test_fluxes_of_a_higher_degree_carry_over_but_for_their_curvature_in_a_fine_cell():
+    level = as_target(level_models.in_fluxes(16, degree=2)).likelihood.coarse_levels()[-1].build()
+    by_hand = as_target(level_models.in_fluxes(8, degree=2), accelerate=False)
+    points, order = draws(by_hand, 3), nearest_entries(by_hand.space, level.space)
+    found = level.likelihood.observations.residuals(points[:, order])
+    assert found == pytest.approx(by_hand.likelihood.observations.residuals(points), abs=0.01)
 
 
 def test_stock_problems_inside_a_problem_of_the_users_are_coarsened_side_by_side():
@@ -127,6 +142,31 @@ def test_a_point_source_keeps_its_strength(build):
     assert np.median(np.abs(found - expected)) < 0.02 * np.ptp(np.append(expected, 0))
 
 
+def with_bubbles(cells):
+    mesh = models.square(cells=cells)
+    element = dl.FiniteElement("P", dl.triangle, 1) + dl.FiniteElement("B", dl.triangle, 3)
+    state, space = dl.FunctionSpace(mesh, element), models.space(mesh)
+    return level_models.observed(models.problem_of(state, space), models.narrow_prior(space))
+
+
+def with_an_image(cells):
+    model = level_models.evolving(cells)
+    model.misfit.misfits[1] = image(None, model.problem.Vh[hp.STATE])
+    return model
+
+
+def test_the_law_of_a_list_of_noise_factors_is_the_likelihoods():
+    model = level_models.evolving(8)
+    model.misfit.misfits[0] = student(model.misfit.misfits[0], None)
+    target = with_unknowns(partial(as_target, model), None, noise=[None, stats.lognorm(0.5)])
+    points, observations = draws(target, 3), target.likelihood.observations
+    (values, gradients), residuals = target.evaluate(points), observations.residuals(points)
+    found, weights = observations.law(residuals)
+    assert found == pytest.approx(values, rel=1e-8)
+    pulled = observations.pull_back(points[0], -(weights * residuals)[:1])[0]
+    assert pulled == pytest.approx(gradients[0], abs=1e-7 * np.abs(gradients).max())
+
+
 class OwnCost(hp.DiscreteStateObservation):
     def cost(self, x):
         return super().cost(x)
@@ -135,13 +175,13 @@ class OwnCost(hp.DiscreteStateObservation):
 @pytest.mark.parametrize(
     ("build", "options", "reason"),
     [
-        (user_models.mixed_darcy, {}, "Raviart-Thomas elements"),
+        (with_bubbles, {}, "elements cannot be carried"),
         (
             with_misfit(level_models.nonlinear, lambda old, _: OwnCost(old.B, old.d, 1.0)),
             {},
             "OwnCost, is not a stock one",
         ),
-        (level_models.evolving, {"noise": ["unknown", None]}, "unknown noise in each misfit"),
+        (with_an_image, {"noise": ["unknown", None]}, "unknown noise in each misfit"),
     ],
 )
 def test_a_model_that_cannot_be_coarsened_is_told_why(build, options, reason):

@@ -70,8 +70,8 @@ def _check_coarsenable(model: Any, solver: Solver, noise: PointNoise | None) -> 
     if any(len(each.function_space().component()) for each in functions):
         raise CannotCoarsen("its form holds a part of a Function, from sub() or split()")
     for space in [*equations.spaces, *(each.function_space() for each in functions)]:
-        if family := unsuitable_element(space):
-            raise CannotCoarsen(f"its {family} elements are not values at points")
+        if family := unsuitable_element(space, space is equations.spaces[PARAMETER]):
+            raise CannotCoarsen(f"its {family} elements cannot be carried to another mesh")
     if noise is None and not all(is_quadratic(part) for part, _ in parts_by_level(model)):
         raise CannotCoarsen(f"its misfit, a {type(model.misfit).__name__}, is not a stock one")
 

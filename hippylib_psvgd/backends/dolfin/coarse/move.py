@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import product
-from math import comb
 from typing import Any
 
 import dolfin as dl
@@ -13,16 +11,29 @@ from ....common import Array
 from ...pde.coarse import pair as shared
 from ...thinning import Simplices
 from ..accelerated.assembly import cell_dofs
+from ..factors import petsc_matrix
 from ..vectors import dof_places, fill, scalar_spaces
 from .meshes import nearest_markers, serial_mesh
 
 _BY_POINT_VALUES = ("Lagrange", "Discontinuous Lagrange", "Crouzeix-Raviart", "Real")
+_BY_DIRECTIONS = (
+    "Raviart-Thomas",
+    "Brezzi-Douglas-Marini",
+    "Nedelec 1st kind H(curl)",
+    "Nedelec 2nd kind H(curl)",
+)
+"""Each unknown is a field's component along a vector, at a point or as a cell's mean."""
 
 
-def unsuitable_element(space: Any) -> str | None:
-    """Name a part of the space whose unknowns are not values at points."""
+def unsuitable_element(space: Any, is_parameter: bool) -> str | None:
+    """Name a part of the space whose unknowns cannot be carried to another mesh."""
+    known = _BY_POINT_VALUES + (() if is_parameter else _BY_DIRECTIONS)
     families = (leaf.ufl_element().family() for leaf in scalar_spaces(space))
-    return next((each for each in families if each not in _BY_POINT_VALUES), None)
+    return next((each for each in families if each not in known), None)
+
+
+def _has_directions(leaf: Any) -> bool:
+    return leaf.ufl_element().family() in _BY_DIRECTIONS
 
 
 class Move:
@@ -68,22 +79,53 @@ class SpacePair(shared.SpacePair):
     def _dof_places(self, space: Any) -> tuple[Array, Array]:
         return dof_places(space)
 
-    def _basis(self, component: int, cells: Array, weights: Array) -> tuple[Array, Array]:
+    def _basis(
+        self, component: int, rows: Array, cells: Array, weights: Array
+    ) -> tuple[Array, Array]:
         leaf = [*scalar_spaces(self.coarse)][component]
         degree, dimension = leaf.ufl_element().degree(), self.simplices.dimension
         if degree == 0:
             return np.ones((len(weights), 1)), cell_dofs(leaf)[cells]
-        corners = self.simplices.points[self.simplices.cells[0]]
-        nodes = leaf.element().tabulate_dof_coordinates(dl.Cell(leaf.mesh(), 0))
-        nodes = (nodes - corners[0]) @ np.linalg.inv(corners[1:] - corners[0])
-        powers = [
-            each for each in product(range(degree + 1), repeat=dimension) if sum(each) <= degree
-        ]
-        assert len(nodes) == comb(degree + dimension, degree)
+        powers = np.array([p for p in np.ndindex(*[degree + 1] * dimension) if sum(p) <= degree])
+        corners = self.simplices.points[self.simplices.cells]
+        if _has_directions(leaf):
+            nodes = powers / degree
+        else:
+            nodes = leaf.element().tabulate_dof_coordinates(dl.Cell(leaf.mesh(), 0))
+            nodes = (nodes - corners[0, 0]) @ np.linalg.inv(corners[0, 1:] - corners[0, 0])
         at_nodes, here = (np.prod(x[:, None] ** powers, axis=2) for x in (nodes, weights[:, 1:]))
-        return here @ np.linalg.inv(at_nodes), cell_dofs(leaf)[cells]
+        values = here @ np.linalg.inv(at_nodes)
+        if _has_directions(leaf):
+            fields = _basis_fields(leaf.element(), corners, nodes)[cells]
+            values = np.einsum("rn,rnbx,rx->rb", values, fields, self._fine_directions[rows])
+        return values, cell_dofs(leaf)[cells]
+
+    def _directions(self, space: Any) -> Array:
+        directions, leaves = super()._directions(space), scalar_spaces(space)
+        if any(map(_has_directions, leaves)):
+            for axis, unit in enumerate(np.eye(directions.shape[1])):
+                field = np.hstack([unit if _has_directions(leaf) else 0.0 for leaf in leaves])
+                constant = dl.Constant(field.reshape(space.ufl_element().value_shape()))
+                directions[:, axis] = dl.interpolate(constant, space).vector().get_local()
+        return directions
 
     def _integrals(self) -> Array:
-        test = dl.TestFunction(self.fine)
+        test, trial = dl.TestFunction(self.fine), dl.TrialFunction(self.fine)
         parts = [test[index] for index in np.ndindex(test.ufl_shape)] if test.ufl_shape else [test]
-        return dl.assemble(sum(parts[1:], parts[0]) * dl.dx).get_local()
+        integrals = dl.assemble(sum(parts[1:], parts[0]) * dl.dx).get_local()
+        has_directions = np.array([*map(_has_directions, scalar_spaces(self.fine))])
+        if not has_directions.any():
+            return integrals
+        squares = petsc_matrix(dl.assemble(dl.inner(trial, test) * dl.dx)).getDiagonal().getArray()
+        return np.where(has_directions[self._places[1]], squares, integrals)
+
+
+def _basis_fields(element: Any, corners: Array, nodes: Array) -> Array:
+    """Return a vector element's basis at reference `nodes`: (cells, nodes, basis, dimension)."""
+    places = corners[:, :1] + nodes @ (corners[:, 1:] - corners[:, :1])
+    found = [
+        element.evaluate_basis_all(place, cell.ravel(), -1)
+        for cell, own in zip(corners, places, strict=True)
+        for place in own
+    ]
+    return np.reshape(found, (*places.shape[:2], -1, places.shape[2]))

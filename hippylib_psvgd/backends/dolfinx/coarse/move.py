@@ -68,7 +68,9 @@ class SpacePair(shared.SpacePair):
     def _dof_places(self, space: Any) -> tuple[Array, Array]:
         return dof_places(space)
 
-    def _basis(self, component: int, cells: Array, weights: Array) -> tuple[Array, Array]:
+    def _basis(
+        self, component: int, rows: Array, cells: Array, weights: Array
+    ) -> tuple[Array, Array]:
         mesh, leaf, simplices = self.coarse.mesh, self._leaves[component], self.simplices
         places = np.einsum("ni,nij->nj", weights, simplices.points[simplices.cells[cells]])
         cells = np.argsort(mesh.topology.original_cell_index)[cells]  # dolfinx reorders them.

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ....common import Array
+from ..numbering import whole
 from .assembly import Assembly
 from .forms import Field, Form, Move
 
@@ -132,11 +133,11 @@ class Equations(ABC):
             move.replace(field.symbol, field.function)
         if self.initial_state is not None:
             other.initial_state = states.projected(self.initial_state)
-        other.walls, sources = states.walls(self.walls)
+        other.walls, sources, factors = states.walls(self.walls)
         distinct = dict.fromkeys(step.forms for step in self.steps)
         forms = {each: each.moved(other, move) for each in distinct}
         other.steps = [
-            Step(forms[step.forms], np.concatenate(self.comm.allgather(step.wall_values))[sources])
+            Step(forms[step.forms], factors * whole(self.comm, step.wall_values)[sources])
             for step in self.steps
         ]
         return other

@@ -31,12 +31,21 @@ class SpacePair(ABC):
     def _dof_places(self, space: Any) -> tuple[Array, Array]: ...
 
     @abstractmethod
-    def _basis(self, component: int, cells: Array, weights: Array) -> tuple[Array, Array]:
-        """Return a coarse component's basis functions at barycentric `weights`, and their dofs."""
+    def _basis(
+        self, component: int, rows: Array, cells: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """Return what the fine unknowns in `rows` are for coarse basis functions, and their dofs.
+
+        They lie in these coarse `cells`, at these barycentric `weights`.
+        """
 
     @abstractmethod
     def _integrals(self) -> Array:
-        """Return the integral of each fine basis function."""
+        """Return the integral of each fine basis function, or of its square if it is a vector."""
+
+    def _directions(self, space: Any) -> Array:
+        """Return the vector along which each unknown takes a field, as of a flux; or zeros."""
+        return np.zeros(self._places[0].shape if space is self.fine else self._own[0].shape)
 
     @cached_property
     def spread(self) -> Any:
@@ -47,7 +56,7 @@ class SpacePair(ABC):
         spread = scipy.sparse.csr_matrix((len(places), len(self._own[1])))
         for number in np.unique(components):
             rows = np.flatnonzero(components == number)
-            values, columns = self._basis(number, cells[rows], weights[rows])
+            values, columns = self._basis(number, rows, cells[rows], weights[rows])
             entries = values.ravel(), (np.repeat(rows, values.shape[1]), columns.ravel())
             spread += scipy.sparse.csr_matrix(entries, spread.shape)
         spread.data[np.abs(spread.data) < 1e-12] = 0.0
@@ -71,13 +80,16 @@ class SpacePair(ABC):
         """Project in L², which keeps a source's total; but not beyond the fine values' range."""
         found = self._mass.solve(self.loads(self._volumes * values))
         everywhere, (_, fine), (_, coarse) = whole(self.comm, values), self._all, self._own
-        for number in np.unique(coarse):
+        for number in np.unique(coarse[~self._coarse_directions.any(axis=1)]):
             known = everywhere[fine == number]
             found[coarse == number] = found[coarse == number].clip(known.min(), known.max())
         return found
 
-    def walls(self, fixed: Array) -> tuple[Array, Array]:
-        """Return the coarse unknowns on a wall, and for each one of all the `fixed` fine ones."""
+    def walls(self, fixed: Array) -> tuple[Array, Array, Array]:
+        """Return the coarse unknowns on a wall, each one's source, and a factor on its value.
+
+        The sources are among all the `fixed` fine unknowns.
+        """
         known, kinds = (whole(self.comm, each[fixed]) for each in self._places)
         places, components = self._own
         extent = np.ptp(self.simplices.points, axis=0).max()
@@ -92,7 +104,18 @@ class SpacePair(ABC):
         shares = scipy.sparse.vstack(self.comm.allgather(self.spread[fixed])).tocoo()
         same = np.abs(shares.data - 1) < 1e-9
         sources[shares.col[same]] = shares.row[same]
-        return np.flatnonzero(sources >= 0), sources[sources >= 0]
+        walls, sources = np.flatnonzero(sources >= 0), sources[sources >= 0]
+        theirs = whole(self.comm, self._fine_directions[fixed])[sources]
+        along, squares = np.sum(self._coarse_directions[walls] * theirs, 1), np.sum(theirs**2, 1)
+        return walls, sources, np.divide(along, squares, out=1 + 0 * along, where=squares > 0)
+
+    @cached_property
+    def _fine_directions(self) -> Array:
+        return self._directions(self.fine)
+
+    @cached_property
+    def _coarse_directions(self) -> Array:
+        return self._directions(self.coarse)
 
     @cached_property
     def _places(self) -> tuple[Array, Array]:
