@@ -211,7 +211,7 @@ def test_any_grid_of_processes_gives_one_answer(tmp_path):
         [(None, 1, 0), (2, 1, 1), (2, 2, 2), (3, 1, 1)]
     ):
         paths = tmp_path / f"{name}.h5", tmp_path / f"{saved}.ckpt"
-        run(SCRIPTS / "own_levels.py", per_mesh, *paths, ranks=ranks)
+        run(SCRIPTS / "own_levels.py", "layered", per_mesh, *paths, ranks=ranks)
         found.append(psvgd.load(paths[0]))
         assert found[-1].summary()["levels"] == [25, 81, 289]
         assert found[-1]._record.variance == pytest.approx(found[0]._record.variance, rel=1e-3)
@@ -219,6 +219,16 @@ def test_any_grid_of_processes_gives_one_answer(tmp_path):
     assert apart["n_coarse_evaluations"] == alone["n_coarse_evaluations"]
     sweeps = [row for row in found[1].history if row["phase"] in SWEEPS and "acceptance" in row]
     assert apart["traffic"]["sweeps apart"] == len(sweeps)
+
+
+def test_fluxes_carry_over_from_a_mesh_that_processes_share(tmp_path):
+    found = []
+    for ranks in (1, 2):
+        paths = tmp_path / f"{ranks}.h5", tmp_path / f"{ranks}.ckpt"
+        run(SCRIPTS / "own_levels.py", "in_fluxes", ranks, *paths, ranks=ranks)
+        found.append(psvgd.load(paths[0]))
+    assert found[1].summary()["levels"] == found[0].summary()["levels"] != [289]
+    assert found[1]._record.variance == pytest.approx(found[0]._record.variance, rel=1e-3)
 
 
 def test_a_level_that_cannot_be_built_stops_no_run():

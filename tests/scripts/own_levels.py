@@ -1,4 +1,4 @@
-"""Sample on a model's own levels: the arguments are the processes a mesh, and two paths."""
+"""Sample on a model's own levels: the arguments are its name, the processes a mesh, and paths."""
 
 import sys
 
@@ -8,6 +8,6 @@ import support
 import hippylib_psvgd as psvgd
 
 level_models.coarsen_small_meshes()
-model = level_models.layered(16, psvgd.mesh_communicator(int(sys.argv[1])))
-options = {"tolerance": 0.1, "n_particles": 32, "checkpoint": sys.argv[3]}
-support.sample(model, **options).save(sys.argv[2])
+name, per_mesh, result, checkpoint = sys.argv[1:]
+model = getattr(level_models, name)(16, comm=psvgd.mesh_communicator(int(per_mesh)))
+support.sample(model, tolerance=0.1, n_particles=32, checkpoint=checkpoint).save(result)
