@@ -8,7 +8,7 @@ import numpy as np
 
 from ..common import Array
 from .draws import split_trace
-from .groups import group_means, regress
+from .groups import error_of_variance, group_means, regress
 
 _FEWEST_EVENTS = 10.0
 """A function is resolved once this many draws share in its variance."""
@@ -88,7 +88,7 @@ def estimate_functions(
         centre + mean,
         variance,
         np.hypot(np.linalg.norm(noise, axis=0), unseen * reach),
-        np.hypot(np.linalg.norm(square_noise - 2 * mean * noise, axis=0), unseen * reach**2),
+        np.hypot(error_of_variance(mean, noise, square_noise), unseen * reach**2),
         unresolved,
     )
 

@@ -46,6 +46,16 @@ def regress(weights: Array, values: Array, *controls: Array) -> tuple[Array, Arr
     return estimate, noise * np.sqrt((n - 1) / n)
 
 
+def error_of_variance(mean: Array, mean_noise: Array, square_noise: Array) -> Array:
+    """Return the standard error of square - mean², from the terms that `regress` gave for each.
+
+    Between two like modes the variance is at its peak, and has no slope by their weights. So the
+    square of a miss of the mean by two errors counts too.
+    """
+    linear = np.linalg.norm(square_noise - 2 * mean * mean_noise, axis=0)
+    return np.hypot(linear, 4 * np.sum(mean_noise**2, axis=0))
+
+
 def group_means(values: Array) -> tuple[Array, Array]:
     """Average (sweeps, chains, ...) over independent groups; return their sizes and their means."""
     n_sweeps, n_chains = values.shape[:2]

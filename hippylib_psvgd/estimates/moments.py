@@ -16,7 +16,7 @@ from ..parallel import Grid
 from ..subspace.gaussian import Gaussian
 from ..targets.posterior import Posterior
 from .controls import fitted_controls, stein_identity_fails
-from .groups import regress
+from .groups import error_of_variance, regress
 from .sums import Sums
 
 _GROUPS_A_CONTROL = 4
@@ -89,7 +89,6 @@ def estimate_moments(
         first, first_noise = _through(fit, fields[:, 4], controls, inherited)
         second, second_noise = _through(fit, fields[:, 5], controls, inherited)
     variance = np.maximum(second - first**2, 0.0)
-    variance_noise = np.linalg.norm(second_noise - 2 * first * first_noise, axis=0)
     # However well the draws agree, a region with this much of the mass may have gone unseen.
     unseen = 1 / counts.sum()
     floor = np.hypot(unseen * variance, posterior.prior_variance[1] * controlled)
@@ -97,7 +96,7 @@ def estimate_moments(
         mean=posterior.in_user_variables(gaussian.mean()[None])[0] + first,
         variance=variance,
         mean_error=np.hypot(np.linalg.norm(first_noise, axis=0), unseen * np.sqrt(variance)),
-        variance_error=np.hypot(variance_noise, floor),
+        variance_error=np.hypot(error_of_variance(first, first_noise, second_noise), floor),
         direction_error=_direction_error(mean, mean_noise, square, square_noise),
         leading=np.array([mean, np.diag(square) - mean**2]),
     )

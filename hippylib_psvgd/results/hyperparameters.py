@@ -10,7 +10,7 @@ import numpy as np
 from ..common import Array, Columns
 from ..estimates.draws import split_trace
 from ..estimates.functions import Estimates, allowing_for_gaps, estimate_functions
-from ..estimates.groups import group_means, regress
+from ..estimates.groups import error_of_variance, group_means, regress
 from ..estimates.weights import corrected_estimates, weights_in
 from ..methods import Outcome
 from ..methods.state import Quantity
@@ -162,7 +162,7 @@ def _along_its_coordinate(
         values.mean() + mean,
         variance,
         np.hypot(np.linalg.norm(noise[:, 0]), unseen * np.sqrt(variance)),
-        np.hypot(np.linalg.norm(noise[:, 1] - 2 * mean * noise[:, 0]), unseen * variance),
+        np.hypot(error_of_variance(mean, *noise.T), unseen * variance),
         False,
     )
     found = Estimates(*(np.array([each]) for each in figures))

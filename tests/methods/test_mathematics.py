@@ -12,6 +12,7 @@ import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.estimates.convergence import nested_rhat
 from hippylib_psvgd.estimates.draws import Draws
+from hippylib_psvgd.estimates.functions import estimate_functions
 from hippylib_psvgd.estimates.groups import regress
 from hippylib_psvgd.methods.kernels import stein_direction
 from hippylib_psvgd.methods.state import gaussian_of
@@ -113,6 +114,15 @@ def test_regression_on_controls_is_least_squares_with_the_jackknifes_errors():
     assert estimate == pytest.approx(intercept(slice(None)))
     without_each = np.array([intercept(np.arange(20) != i) for i in range(20)])
     assert noise == pytest.approx((estimate - without_each) * np.sqrt(19 / 20))
+
+
+def test_the_error_of_a_variance_holds_between_two_modes_of_like_weight():
+    """Without the square of the mean's error, about one of 150 such samples misses by over 5."""
+    modes = np.random.default_rng(0).random((5, 64, 4000)) < 0.6
+    found = estimate_functions(modes.astype(float), np.zeros((5, 64, 1)), False, 320)
+    misses = np.abs(found.variance - 0.24) / found.variance_error
+    assert misses.max() < 5
+    assert 0.93 < np.mean(misses < 2) < 0.99
 
 
 def test_rounding_in_the_model_moves_the_mean_by_no_more_than_rounding():
