@@ -20,7 +20,7 @@ TRIALS = {
     "min_jump_chance": (0.0, "plateau"),
     "rejections": (0.3, "heavy_tails"),
     "max_walled_share": (1.0, "eight walls"),
-    "full_jump_rate": (1e9, "waves"),
+    "full_jump_rate": (1e9, "plateau"),
     "draws_a_direction": (10**6, "heavy_tails"),
     "draws_a_driven_direction": (10**6, "parabolas"),
     "max_drivers": (2, "parabolas"),
