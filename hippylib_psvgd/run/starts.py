@@ -49,11 +49,16 @@ def starting_points(posterior: Posterior, n: int, start: Any) -> Columns:
 def first_ensemble(posterior: Posterior, points: Columns) -> Ensemble:
     """Solve at the points. Where that fails, try others, ever nearer to those that worked."""
     ensemble = posterior.evaluate(points)
-    for attempt in range(_RETRIES):
+    for attempt in range(3 * _RETRIES):
         failed = ensemble.failed
         if not failed.any() or posterior.n_evaluations + failed.sum() > posterior.budget:
             break
-        anchor = ensemble.points[~failed].mean(axis=0) if not failed.all() else 0.0
+        solved = ensemble.points[~failed]
+        if attempt >= _RETRIES:
+            if failed.all():
+                break
+            solved = solved[:1]  # The model may fail at their mean.
+        anchor = solved.mean(axis=0) if len(solved) else 0.0
         fresh = anchor + 0.8**attempt * posterior.draw(int(failed.sum()), "retry", attempt)
         ensemble.overwrite(failed, posterior.evaluate(fresh))
     if ensemble.failed.any():

@@ -7,8 +7,11 @@ from scipy import stats
 from support import sample
 
 import hippylib_psvgd as psvgd
+from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.methods.default import phases
 from hippylib_psvgd.methods.default.chains import Chains
+from hippylib_psvgd.run.starts import first_ensemble
+from hippylib_psvgd.targets.posterior import Posterior
 
 
 def case_of(*shapes):
@@ -198,6 +201,18 @@ def test_a_corridor_between_two_walls_is_sampled():
     result = sample(case.model, tolerance=0.03, max_evaluations=60_000)
     assert result.converged
     assert is_within_its_errors(case, result)
+
+
+@pytest.mark.parametrize("centres", [[0.1], [-0.4, 0.4]])
+def test_starting_points_are_found_where_the_model_solves_only_in_corridors(centres):
+    def log_likelihood(x):
+        return np.where(np.abs(x[:, :1] - centres).min(axis=1) < 0.05, 0.0, np.nan), 0 * x
+
+    model = psvgd.ArrayModel(log_likelihood, psvgd.GaussianPrior(np.zeros(3), 1.0), batched=True)
+    posterior = Posterior(as_target(model), None)
+    points = first_ensemble(posterior, posterior.draw(64, "start")).points
+    assert not np.isnan(log_likelihood(points)[0]).any()
+    assert len(np.unique(points[:, 1])) == 64
 
 
 @pytest.mark.parametrize("seed", range(5))
