@@ -89,11 +89,14 @@ def test_a_quantile_in_per_cent_is_refused():
         sample(LinearGaussian().model).quantile(97.5)
 
 
-def test_the_gap_between_two_modes_does_not_shift_their_shares():
+@pytest.mark.parametrize("seed", range(3))
+def test_the_gap_between_two_modes_does_not_shift_their_shares(seed):
     problem = Separable(lambda x: (-50 * (x**2 - 1) ** 2, -200 * x * (x**2 - 1)), 1, 2, 0.4)
-    result = sample(problem.model, tolerance=0.03)
+    result = sample(problem.model, tolerance=0.01, seed=seed)  # A share's error is 0.02 deviations.
+    draws = result.expectation(lambda x: x[0]).values
     for probability in (*ENDS, 0.2, 0.5):
+        deviation = np.sqrt(probability * (1 - probability))
         found = share_below(problem, result.quantile(probability)[0])
-        assert found == pytest.approx(
-            probability, abs=0.06 * np.sqrt(probability * (1 - probability))
-        )
+        assert found == pytest.approx(probability, abs=0.06 * deviation)
+        plain = share_below(problem, np.quantile(draws, probability))
+        assert found == pytest.approx(plain, abs=0.01 * deviation)
