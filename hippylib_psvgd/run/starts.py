@@ -55,7 +55,8 @@ def first_ensemble(posterior: Posterior, points: Columns) -> Ensemble:
             break
         solved = ensemble.points[~failed]
         if attempt >= _RETRIES:
-            if failed.all():
+            # Under a prior that is too wide, a run from such points would only spend its budget.
+            if failed.all() or _prior_reach(posterior) > _WILD:
                 break
             solved = solved[:1]  # The model may fail at their mean.
         anchor = solved.mean(axis=0) if len(solved) else 0.0
