@@ -27,6 +27,28 @@ class ModelWarning(UserWarning):
     """The model does not fit the data, or the data change nothing; the sampling may be sound."""
 
 
+def real_array(values: Any, name: str) -> Array:
+    """Return a user's numbers as a new array of floats, unless that would change their meaning."""
+    try:
+        array = np.ma.array(values, dtype=complex)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None
+    if np.ma.is_masked(array):
+        first = np.argwhere(np.atleast_1d(array.mask))[0].tolist()
+        raise InputError(
+            f"{name} has masked entries, the first at index {', '.join(map(str, first))}. "
+            "Leave them out, or fill them in."
+        )
+    data = np.asarray(array.data)
+    # A product with a conjugate is real only to rounding.
+    if np.any(np.abs(data.imag) > 1e-10 * np.abs(data[np.isfinite(data)]).max(initial=0.0)):
+        raise InputError(
+            f"{name} is complex, and must be real. Take the real and the imaginary parts as "
+            "separate entries, and np.vdot(r, r) for a squared norm."
+        )
+    return data.real.copy()
+
+
 def random_stream(seed: int, purpose: str, *counters: int) -> np.random.Generator:
     """Return random numbers that depend on the arguments alone, not on processes or call order."""
     entropy = [seed, zlib.crc32(purpose.encode()), *counters]
