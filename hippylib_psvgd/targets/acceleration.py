@@ -21,6 +21,8 @@ class Acceleration:
     """Whether each solve is now repeated with the model's own methods."""
     differs: bool = False
     """Whether a comparison has failed. From then on the model's own methods answer."""
+    makes_hessian: bool = False
+    """Whether the Hessian actions are derived from the forms, with no code of the user's."""
     hessian_fault: str = ""
     """What was wrong with the Hessian actions, if they were given up."""
 

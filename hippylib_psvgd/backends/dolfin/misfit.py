@@ -113,12 +113,13 @@ def is_quadratic(misfit: Any) -> bool:
 
 def misfit_on_arrays(model: Any) -> QuadraticMisfit | OwnMisfit:
     """Return the misfit in SciPy's matrices where nothing of the user's needs dolfin's vectors."""
-    if model.prior.mean.mpi_comm().size > 1:
+    if model.prior.mean.mpi_comm().size > 1 or not has_stock_misfit(model):
         return OwnMisfit(model)
-    parts = parts_by_level(model)
-    if not all(is_quadratic(part) for part, _ in parts):
-        return OwnMisfit(model)
-    return QuadraticMisfit([_term(*each) for each in parts])
+    return QuadraticMisfit([_term(*each) for each in parts_by_level(model)])
+
+
+def has_stock_misfit(model: Any) -> bool:
+    return all(is_quadratic(part) for part, _ in parts_by_level(model))
 
 
 def _term(misfit: Any, level: int) -> Term:

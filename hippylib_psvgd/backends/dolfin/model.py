@@ -81,6 +81,9 @@ class HippylibLikelihood(PdeLikelihood):
                 self.observations.law = with_mapped_parts(self._noise, sizes, maps)
         self.has_curvature = has_incremental_solves(model)
         super().__init__(model, space, prior, accelerate)
+        self._acceleration.makes_hessian = bool(
+            self._accelerated and self._accelerated.makes_hessian
+        )
 
     def _choose_solves(self, for_quantity: bool = False) -> tuple[Solves, str]:
         draw, record = self._start_up_draw, self._acceleration

@@ -12,7 +12,7 @@ from ..pde.accelerated.solver import Solver
 from ..pde.solves import SolverSolves
 from ..pde.solves import Solves as Solves
 from .hessian import MODEL_HESSIAN_METHODS
-from .misfit import get_levels, misfit_on_arrays, put_levels
+from .misfit import get_levels, has_stock_misfit, misfit_on_arrays, put_levels
 from .own import OwnSolves
 from .prior import overrides
 from .vectors import fill
@@ -31,6 +31,7 @@ class AcceleratedSolves(SolverSolves):
             model, hp.Model, MODEL_HESSIAN_METHODS
         )
         super().__init__(solver, misfit_on_arrays(model), own if has_own_hessian else None)
+        self.makes_hessian = not has_own_hessian and has_stock_misfit(model)
         self._guessed = kind is hp.PDEVariationalProblem and hasattr(model.problem, "initial_guess")
 
     def _forward(self, parameter: Array) -> Array:

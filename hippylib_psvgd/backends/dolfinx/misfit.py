@@ -30,6 +30,11 @@ def misfit_on_arrays(model: Any, equations: Any) -> ArrayMisfit:
     return QuadraticMisfit([Term(0, observe, None, misfit.d.array_r * scale, observe.T)])
 
 
+def has_stock_misfit(model: Any) -> bool:
+    kinds = stock.FORM_MISFIT, stock.POINT_MISFIT
+    return any(stock.is_stock(model.misfit, kind, stock.MISFIT_METHODS) for kind in kinds)
+
+
 class OwnMisfit:
     def __init__(self, model: Any, comm: Any) -> None:
         self._misfit, self._blocks = model.misfit, MisfitBlocks(model, comm)

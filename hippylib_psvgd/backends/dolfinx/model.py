@@ -47,6 +47,9 @@ class HippylibxLikelihood(PdeLikelihood):
                 self.observations = PointObservations(self, noise)
         self.has_curvature = has_incremental_solves(model)
         super().__init__(model, space, prior, accelerate)
+        self._acceleration.makes_hessian = bool(
+            self._accelerated and self._accelerated.makes_hessian
+        )
 
     def as_function(self, quantity: Any) -> Callable[[Any], Any]:
         def with_repaired_solves(parameter: Any) -> Any:

@@ -10,7 +10,7 @@ from ..pde.comparison import Comparison
 from ..pde.solves import ADJOINT, PARAMETER, STATE, SolverSolves
 from . import stock
 from .guard import forget_failure
-from .misfit import misfit_on_arrays
+from .misfit import has_stock_misfit, misfit_on_arrays
 from .own import OwnSolves
 from .vectors import fill, owned
 
@@ -22,6 +22,7 @@ class AcceleratedSolves(SolverSolves):
         ) and stock.is_stock(model, stock.MODEL, stock.MODEL_HESSIAN_METHODS)
         misfit = misfit_on_arrays(model, solver.equations)
         super().__init__(solver, misfit, None if has_stock_hessian else own)
+        self.makes_hessian = has_stock_hessian and has_stock_misfit(model)
         self._own, self._x = own, [*map(model.generate_vector, (STATE, PARAMETER, ADJOINT))]
 
     def solve(self, parameter: Array) -> list[Any]:

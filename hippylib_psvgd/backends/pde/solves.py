@@ -42,6 +42,9 @@ class ModelSolves(Solves, Protocol):
 class SolverSolves(ABC):
     """By a `solver` of ours; but Hessian actions are `own_hessian`'s, if that is given."""
 
+    makes_hessian = False
+    """Whether no code of the user's has a part in the Hessian actions."""
+
     def __init__(self, solver: Solver, misfit: ArrayMisfit, own_hessian: Solves | None) -> None:
         self.solver, self.misfit, self._own_hessian = solver, misfit, own_hessian
         self._batches = Batches(solver)

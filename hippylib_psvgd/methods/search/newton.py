@@ -11,9 +11,13 @@ from ...common import Array, Columns
 from ...subspace.approximation import Approximation
 from ...subspace.gaussian import laplace_gaussian
 from ...subspace.hessian import Action, Sketch, difference_action
-from ...targets.posterior import Ensemble, Posterior
+from ...targets.posterior import CoarsePosterior, Ensemble, Posterior
+from ...targets.unknowns import Unknowns
+from .hessian_check import MOST_EVALUATIONS, actions_are_wrong
 
 _MOST_ITERATIONS = 40
+_CHECK_EVERY = 8
+"""Right actions seldom need so many steps, and wrong ones may creep on to the last."""
 _ARRIVED = 0.5
 """Nats still to gain: the point is then within one standard deviation of the mode."""
 _SMALL_GAIN = 0.02
@@ -24,7 +28,7 @@ _LEAST_RISE = 0.01
 """A step that promised much and gains less is creeping along a wall, or has a poor Hessian."""
 _SAME_HESSIAN = 1e-4
 _PLAUSIBLE_HESSIAN = 10.0
-"""A Gauss-Newton Hessian is not the Hessian, but it should be within this factor."""
+"""Even at the start, far from the data, a Gauss-Newton Hessian is within this factor."""
 _BUDGET_SHARE = 0.5
 
 
@@ -101,7 +105,14 @@ def newton_step(posterior: Posterior, settings: Limits, ascent: Ascent) -> Ascen
         direction = direction + (rest := posterior.covariance(outside))[0]
         gain += float(grid.dots(outside, rest)[0]) / 2
     there = _line_search(posterior, here, height, direction, thorough=gain > _ARRIVED)
-    if gain <= _ARRIVED:
+    arrived = gain <= _ARRIVED
+    is_due = arrived or iteration % _CHECK_EVERY == 0
+    if use_hessian and is_due and _should_check(posterior, settings):
+        subspace = sketch.subspace(posterior, settings.rank_tolerance)
+        on_its_way = not arrived and iteration == _CHECK_EVERY
+        if actions_are_wrong(posterior, there or here, subspace, on_its_way):
+            return Ascent(there or here, use_hessian=False)
+    if arrived:
         return Ascent(there or here, use_hessian, sketch, iteration, arrived=True)
     last = iteration >= _MOST_ITERATIONS or not _affordable(posterior, settings)
     if there is None and use_hessian and not last:
@@ -155,6 +166,15 @@ def _action(posterior: Posterior, here: Ensemble, use_hessian: bool) -> Action:
     return lambda directions: posterior.curvature(here.points[0], directions)
 
 
+def _should_check(posterior: Posterior, settings: Limits) -> bool:
+    """Only the user's actions are in doubt. Ours for a coarse level or a hierarchy are rough."""
+    target, record = posterior.target, posterior.target.likelihood.acceleration
+    is_rough = isinstance(posterior, CoarsePosterior) or isinstance(target, Unknowns)
+    if is_rough or not _affordable(posterior, settings, MOST_EVALUATIONS):
+        return False
+    return not all(posterior.grid.collect(record and record.makes_hessian and not record.differs))
+
+
 def _hessian_is_plausible(posterior: Posterior, here: Ensemble) -> bool:
     """Compare the model's action with a difference of gradients, along the steepest ascent."""
     grid = posterior.grid
@@ -167,8 +187,10 @@ def _hessian_is_plausible(posterior: Posterior, here: Ensemble) -> bool:
     return bool(1 / _PLAUSIBLE_HESSIAN < own / measured < _PLAUSIBLE_HESSIAN)
 
 
-def _affordable(posterior: Posterior, settings: Limits) -> bool:
-    return posterior.n_evaluations + settings.block_size <= _BUDGET_SHARE * settings.max_evaluations
+def _affordable(posterior: Posterior, settings: Limits, first: int = 0) -> bool:
+    """Say whether the budget allows another block of actions, after `first` evaluations."""
+    spent = posterior.n_evaluations + first + settings.block_size
+    return spent <= _BUDGET_SHARE * settings.max_evaluations
 
 
 def _may_grow(posterior: Posterior, settings: Limits, sketch: Sketch) -> bool:

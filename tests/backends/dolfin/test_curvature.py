@@ -4,6 +4,7 @@ import hippylib as hp
 import models
 import numpy as np
 import pytest
+from support import sample
 
 from hippylib_psvgd.backends import as_target
 
@@ -67,3 +68,20 @@ def test_a_model_without_incremental_solves_says_so():
     target = as_target(models.DuckModel(models.plain()))
     assert not target.likelihood.has_curvature
     assert np.isnan(target.likelihood.curvature(*point_and_directions(target))).all()
+
+
+@pytest.mark.parametrize("factor", [1.0, 1.05])
+def test_a_nonlinear_models_own_actions_are_kept_only_if_they_are_right(factor):
+    class Scaled(hp.Model):
+        def applyCt(self, dp, out):
+            super().applyCt(dp, out)
+            out *= factor
+
+    model = models.plain(kind=Scaled, noise=0.01)
+    result = sample(model, method="laplace")
+    assert ("its actions did not match" in result.summary()["path"]) == (factor != 1)
+    top = result.map_point.get_local()
+    steps = 1e-6 * np.eye(len(top) + 1, len(top))
+    *gradients, at_top = (models.cost_and_gradient(model, top + step)[1] for step in steps)
+    precision = models.dense(model.prior.R.mult, model.prior.mean) + (gradients - at_top) / 1e-6
+    assert result.variance.get_local() == pytest.approx(np.diag(np.linalg.inv(precision)), rel=5e-3)

@@ -195,3 +195,22 @@ def test_a_run_leaves_the_model_and_its_hessian_as_they_were(accelerate):
     assert dict(vars(hpx.PDEVariationalProblem)) == methods
     hessian.mat.mult(direction, after)
     assert distance(after.array, before.array) < 1e-12
+
+
+@pytest.mark.parametrize("form", [models.source, models.pumped])
+def test_the_wrong_hessian_of_a_state_and_a_parameter_in_one_space_is_not_used(form):
+    domain = models.square()
+    states = models.space(domain)
+    two, one = (
+        sample(
+            models.observed(models.problem_of(states, fields, form), noise=0.02),
+            method="laplace",
+            accelerate=False,
+        )
+        for fields in (models.space(domain), states)
+    )
+    assert "did not match" in one.summary()["path"]
+    assert "did not match" not in two.summary()["path"]
+    # Differences give the whole Hessian, which is the Gauss-Newton one only for a linear model.
+    close = 1e-3 if form is models.source else 0.1
+    assert distance(one.variance.array, two.variance.array) < close
