@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.optimize import nnls
 from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay, cKDTree
 
@@ -15,6 +16,8 @@ from .space import Space
 
 _ANCHORING = 1e-3
 """The pull of the nearest fine value. It settles coarse entries that no fine one lies near."""
+_FLAT = 0.01
+"""Of the places' spacing: far above the rounding of a text file, and below any cell's depth."""
 
 
 class Restriction:
@@ -70,7 +73,9 @@ def nearest_entries(old: Space, new: Space) -> Array:
 
 def _nearest(old: Array, new: Array) -> Any:
     """Return the map that gives each new entry the nearest old value of its component."""
-    apart = np.append(np.ones(old.shape[1] - 1), 10 * np.ptp(old[:, :-1], axis=0).max())
+    apart = np.append(
+        np.ones(old.shape[1] - 1), 10 * np.ptp(np.vstack([old, new])[:, :-1], axis=0).max() or 1.0
+    )
     columns = cKDTree(old * apart).query(new * apart)[1]
     entries = np.ones(len(new)), (np.arange(len(new)), columns)
     return scipy.sparse.csr_matrix(entries, (len(new), len(old)))
@@ -90,20 +95,47 @@ def interpolation(old: Array, new: Array) -> Any:
 
 
 def _barycentric(known: Array, wanted: Array) -> tuple[Array, Array]:
-    """Return the known points around each wanted one, with weights; the nearest, if outside."""
+    """Return the known points around each wanted one, with weights.
+
+    The points may fill their space, or lie on a line or a surface in it, flat or curved.
+    """
+    known, wanted = _flattened(known, wanted)
     dimension = known.shape[1]
-    corners = np.tile(cKDTree(known).query(wanted)[1][:, None], dimension + 1)
-    weights = np.full(corners.shape, 1 / (dimension + 1))
-    if len(known) <= dimension:
-        return corners, weights
-    if dimension == 1:  # The canonical order is ascending.
-        place = np.interp(wanted[:, 0], known[:, 0], np.arange(len(known)))
+    if dimension == 0:
+        return np.zeros((len(wanted), 1), int), np.ones((len(wanted), 1))
+    if dimension == 1:
+        order = np.argsort(known[:, 0], kind="stable")
+        place = np.interp(wanted[:, 0], known[order, 0], np.arange(len(known)))
         left = np.minimum(place.astype(int), len(known) - 2)
-        return np.column_stack([left, left + 1]), np.column_stack([left + 1 - place, place - left])
+        return order[left[:, None] + [0, 1]], np.column_stack([left + 1 - place, place - left])
     cells = Delaunay(known)
     found = cells.find_simplex(wanted)
-    inside, maps = found >= 0, cells.transform[found[found >= 0]]
-    partial = np.einsum("nij,nj->ni", maps[:, :-1], wanted[inside] - maps[:, -1])
-    corners[inside] = cells.simplices[found[inside]]
-    weights[inside] = np.column_stack([partial, 1 - partial.sum(axis=1)])
+    corners, maps = cells.simplices[found], cells.transform[found]
+    partial = np.einsum("nij,nj->ni", maps[:, :-1], wanted - maps[:, -1])
+    weights = np.column_stack([partial, 1 - partial.sum(axis=1)])
+    outside = found < 0
+    corners[outside], weights[outside] = _projected(known, wanted[outside])
+    return corners, weights
+
+
+def _flattened(known: Array, wanted: Array) -> tuple[Array, Array]:
+    """Return both without the directions in which the known points have no extent."""
+    centre = known.mean(axis=0)
+    axes = np.linalg.svd(known - centre, full_matrices=False)[2]
+    # By the points' spacing, so that a thin layer of cells keeps its depth.
+    spacing = np.median(cKDTree(known).query(known, 2)[0][:, 1])
+    axes = axes[np.ptp((known - centre) @ axes.T, axis=0) > _FLAT * spacing]
+    if len(axes) == known.shape[1]:
+        axes = np.eye(len(axes))  # A rotation's rounding would move points off the edges.
+    return (known - centre) @ axes.T, (wanted - centre) @ axes.T
+
+
+def _projected(known: Array, wanted: Array) -> tuple[Array, Array]:
+    """Return each wanted point's neighbours, and the weights of the nearest point between them."""
+    distances, corners = cKDTree(known).query(wanted, known.shape[1] + 1)
+    weights, unit = np.empty(corners.shape), np.eye(known.shape[1] + 1)[-1]
+    for i, point in enumerate(wanted):
+        offsets = (known[corners[i]] - point) / distances[i, -1]
+        shares = nnls(np.vstack([offsets.T, np.ones(len(offsets))]), unit)[0]
+        weights[i] = shares / shares.sum()
     return corners, weights
