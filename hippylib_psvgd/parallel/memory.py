@@ -6,14 +6,16 @@ import os
 import resource
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 from .world import Comm, size_of
 
 _CGROUP_VERSIONS = (
-    # The mount, the files of the limit and of the use, and the prefix of memory.stat's totals.
-    ("sys/fs/cgroup", "memory.max", "memory.current", ""),
-    ("sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    # The mount, the files of the limits and of the use, and the prefix of memory.stat's totals.
+    # Past memory.high a job is not killed, but slowed to a crawl.
+    ("sys/fs/cgroup", ("memory.max", "memory.high"), "memory.current", ""),
+    ("sys/fs/cgroup/memory", ("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_"),
 )
 _PROCESS_LIMITS = {"VmSize": resource.RLIMIT_AS, "VmData": resource.RLIMIT_DATA}  # ulimit -v, -d
 
@@ -48,9 +50,10 @@ def _free_in_control_groups(root: Path) -> Iterator[float]:
         _, controllers, name = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
             continue
-        mount, limit, use, prefix = _CGROUP_VERSIONS[bool(controllers)]
+        mount, limits, use, prefix = _CGROUP_VERSIONS[bool(controllers)]
         group = Path(name.lstrip("/"))
-        for folder in (root / mount / each for each in (group, *group.parents)):
+        folders = [root / mount / each for each in (group, *group.parents)]
+        for folder, limit in product(folders, limits):
             with suppress(OSError, ValueError):  # No limit is written "max".
                 free = float((folder / limit).read_text())
                 with suppress(OSError):

@@ -11,6 +11,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ..common import InputError
+from .form_cache import separate_form_caches
 
 Comm = Any
 """An mpi4py communicator, or None for a single process without MPI."""
@@ -85,6 +86,7 @@ def mesh_communicator(ranks_per_mesh: int = 1) -> Comm:
     >>> mesh.num_cells()  # On every process, however many there are.
     32
     """
+    separate_form_caches()  # A script calls this before it compiles its first form.
     comm = world()
     if ranks_per_mesh < 1 or size_of(comm) % ranks_per_mesh:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Compile C++ for this processor, once, and load it."""
+"""Compile C++ once, and load it."""
 
 from __future__ import annotations
 
@@ -15,12 +15,17 @@ import uuid
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from ..parallel.turns import one_first
 
 _FLAGS = ["-std=c++14", "-O3", "-fopenmp-simd", "-ffp-contract=fast", "-fno-math-errno", "-fPIC"]
+_AVX2 = "-mavx2 -mfma"
+_AVX512 = f"{_AVX2} -mavx512f -mavx512dq -mavx512vl"
+"""Not -march=native: the nodes of a cluster share a cache, but seldom one kind of processor."""
+_CPU_INFO = Path("/proc/cpuinfo")
 
 Signatures = Mapping[str, tuple[Any, list[Any]]]
 """The result's and the arguments' ctypes, by the function's name."""
@@ -39,7 +44,7 @@ def source(path: Path) -> str:
 
 def load(text: str, signatures: Signatures, include: Sequence[str] = ()) -> ctypes.CDLL:
     """Return the library of a source text, whose headers may lie in the folders `include`."""
-    loaded = _cached_or_built(text, include)
+    loaded = _cached_or_built(text, include, _instructions())
     for name, (returns, takes) in signatures.items():
         function = getattr(loaded, name)
         function.restype, function.argtypes = returns, takes
@@ -75,56 +80,82 @@ def _cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hippylib_psvgd"
 
 
-def _cached_or_built(text: str, include: Sequence[str]) -> ctypes.CDLL:
-    command = [*shlex.split(os.environ.get("CXX", "c++")), *_FLAGS, "-shared"]
-    if platform.machine() == "x86_64":
-        command.append("-march=native")
-    command += [f"-I{folder}" for folder in include]
-    # The nodes of a cluster share a home folder but not always an instruction set.
-    key = hashlib.sha256(f"{command}{_processor()}{text}".encode()).hexdigest()
-    folder = _cache_folder()
-    target = folder / f"native-{key[:20]}.so"
-    if loaded := _cached(target):
+@cache
+def _instructions() -> str:
+    """Return the flags of the best instructions that can be had here, by compiler or from cache.
+
+    All libraries of a process must agree on them, since they share arrays of lanes.
+    """
+    features = _processor_features()
+    usable = [each for each in (_AVX512, _AVX2) if features >= set(re.findall(r"-m(\w+)", each))]
+    for flags in usable:
+        with suppress(*FAILURES):
+            _cached_or_built("", (), flags)
+            return flags
+    return ""
+
+
+def _cached_or_built(text: str, include: Sequence[str], instructions: str) -> ctypes.CDLL:
+    wanted, folder = _Build(text, include, instructions), _cache_folder()
+    if loaded := wanted.cached(folder):
         return loaded
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with one_first(target.with_suffix(".lock")):
-            return _cached(target) or _built(command, text, target)
+        with one_first(wanted.path(folder).with_suffix(".lock")):
+            if loaded := wanted.cached(folder):
+                return loaded
+            if instructions == _AVX512:  # For the nodes that have neither those nor a compiler.
+                _Build(text, include, _AVX2).compiled(folder)
+            return wanted.compiled(folder)
     except OSError:  # The home folder is full, or read-only on this node.
         with tempfile.TemporaryDirectory() as elsewhere:
-            return _built(command, text, Path(elsewhere) / target.name)
+            return wanted.compiled(Path(elsewhere))
 
 
-def _cached(target: Path) -> ctypes.CDLL | None:
-    """Load a library if it is there, whole, and fit for this system."""
-    with suppress(OSError):
-        # The loader crashes on a file that is cut short, so it sees only a checked one.
-        if target.with_suffix(".sha256").read_bytes() == _digest(target):
-            return ctypes.CDLL(str(target))
-    return None
+class _Build:
+    """One library. Its file's name holds neither the processor nor the compiler."""
 
+    def __init__(self, text: str, include: Sequence[str], instructions: str) -> None:
+        self._text = text
+        # The plain architecture comes first, to undo any -march in CXX.
+        plain = ["-march=x86-64"] * (platform.machine() == "x86_64")
+        self._flags = [*_FLAGS, *plain, *instructions.split(), *(f"-I{each}" for each in include)]
 
-def _built(command: list[str], text: str, target: Path) -> ctypes.CDLL:
-    with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
-        draft = Path(scratch) / target.name
-        path = Path(scratch) / "source.cpp"
-        path.write_text(text, "utf-8")
-        command = [*command, str(path), "-o", str(draft), "-lm"]
-        # The compiler speaks in the user's locale, which need not be this process's.
-        subprocess.run(command, check=True, capture_output=True, errors="replace")
-        loaded = ctypes.CDLL(str(draft))
-        target.with_suffix(".sha256").write_bytes(_digest(draft))
-        draft.replace(target)
-    return loaded
+    def path(self, folder: Path) -> Path:
+        key = hashlib.sha256(f"{platform.machine()}{self._flags}{self._text}".encode()).hexdigest()
+        return folder / f"native-{key[:20]}.so"
+
+    def cached(self, folder: Path) -> ctypes.CDLL | None:
+        """Load it if it is there, whole, and fit for this system."""
+        target = self.path(folder)
+        with suppress(OSError):
+            # The loader crashes on a file that is cut short, so it sees only a checked one.
+            if target.with_suffix(".sha256").read_bytes() == _digest(target):
+                return ctypes.CDLL(str(target))
+        return None
+
+    def compiled(self, folder: Path) -> ctypes.CDLL:
+        target = self.path(folder)
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            draft, path = Path(scratch) / target.name, Path(scratch) / "source.cpp"
+            path.write_text(self._text, "utf-8")
+            compiler = shlex.split(os.environ.get("CXX", "c++"))
+            command = [*compiler, *self._flags, "-shared", str(path), "-o", str(draft), "-lm"]
+            # The compiler speaks in the user's locale, which need not be this process's.
+            subprocess.run(command, check=True, capture_output=True, errors="replace")
+            loaded = ctypes.CDLL(str(draft))
+            target.with_suffix(".sha256").write_bytes(_digest(draft))
+            draft.replace(target)
+        return loaded
 
 
 def _digest(path: Path) -> bytes:
     return hashlib.sha256(path.read_bytes()).hexdigest().encode()
 
 
-def _processor() -> str:
+def _processor_features() -> set[str]:
     with suppress(OSError):
-        for line in Path("/proc/cpuinfo").read_text(errors="replace").splitlines():
-            if line.startswith(("flags", "Features")):
-                return line
-    return platform.processor()
+        for line in _CPU_INFO.read_text(errors="replace").splitlines():
+            if line.startswith("flags"):
+                return set(line.split())
+    return set()

@@ -81,6 +81,13 @@ CONTROL_GROUPS = {
         "sys/fs/cgroup/job/memory.current": "7000\n",
         "sys/fs/cgroup/job/memory.stat": "anon 6500\nactive_file 100\ninactive_file 400\n",
     },
+    "version 2, throttled": {
+        "proc/self/cgroup": "0::/job\n",
+        "sys/fs/cgroup/job/memory.max": "20000\n",
+        "sys/fs/cgroup/job/memory.high": "9000\n",
+        "sys/fs/cgroup/job/memory.current": "7000\n",
+        "sys/fs/cgroup/job/memory.stat": "inactive_file 500\n",
+    },
     "version 1": {
         "proc/self/cgroup": "5:cpu:/other\n4:memory:/job\n",
         "sys/fs/cgroup/memory/other/memory.limit_in_bytes": "10\n",

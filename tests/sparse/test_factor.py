@@ -82,4 +82,4 @@ assert factor.cholesky(matrix.data)
 np.testing.assert_allclose(factor.solve(np.eye(144)), inverse, atol=1e-12)
 """
     run("-c", without() + script, env={"XDG_CACHE_HOME": str(tmp_path)})
-    assert len(list(tmp_path.glob("hippylib_psvgd/*.so"))) == 1
+    assert any(b"factor_use_gemm" in each.read_bytes() for each in tmp_path.glob("*/*.so"))

@@ -6,6 +6,7 @@ import sys
 from typing import Any
 
 from ...common import InputError
+from ...parallel.form_cache import separate_form_caches
 from ...targets.protocol import Target
 
 _OLDEST = (0, 10)
@@ -23,4 +24,10 @@ def hippylibx_target(model: Any, accelerate: bool) -> Target:
         raise InputError(f"a FEniCSx model needs dolfinx 0.10 or later, and this is {version}.")
     from .model import HippylibxTarget
 
-    return HippylibxTarget(model, accelerate)
+    separate_form_caches()
+    target = HippylibxTarget(model, accelerate)
+    separate_form_caches()  # A job that is killed from here on need not compile these again.
+    return target
+
+
+separate_form_caches()  # For the forms that a script compiles as it builds its model.

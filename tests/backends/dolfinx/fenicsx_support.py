@@ -17,11 +17,15 @@ def hippylibx():
     return pytest.importorskip("hippylibX", reason="hIPPYlibX is not on PYTHONPATH")
 
 
-def run(*arguments, **options):
-    """Run a script, which finds hIPPYlibX where this process does."""
+def launch(*arguments, env=(), **options):
+    """Start a script, which finds hIPPYlibX where this process does."""
     folders = [HERE, support.ROOT, support.ROOT / "tests", os.environ.get("PYTHONPATH", HERE)]
     path = os.pathsep.join(map(str, folders))
-    return support.run(*arguments, env={"PYTHONPATH": path}, **options)
+    return support.launch(*arguments, env={"PYTHONPATH": path, **dict(env)}, **options)
+
+
+def run(*arguments, **options):
+    return support.finish(launch(*arguments, **options))
 
 
 def draws(target, count, scale=1.0):

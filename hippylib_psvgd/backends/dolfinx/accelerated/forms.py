@@ -18,12 +18,9 @@ from ....common import Array
 from ...pde.accelerated.forms import Move
 from ..vectors import owned
 
-_JIT = {"timeout": 120}
-"""Seconds to wait for another process that compiles the same form; dolfinx waits for 10."""
-
 
 def assembled_matrix(form: Any) -> Any:
-    matrix = dolfinx.fem.petsc.assemble_matrix(fem.form(form, jit_options=_JIT))
+    matrix = dolfinx.fem.petsc.assemble_matrix(fem.form(form))
     matrix.assemble()
     return matrix
 
@@ -105,7 +102,7 @@ class FrozenForm:
 
     @cached_property
     def kernels(self) -> Any:
-        return fem.compile_form(self.mesh.comm, self.form, {"scalar_type": np.float64}, _JIT)
+        return fem.compile_form(self.mesh.comm, self.form, {"scalar_type": np.float64})
 
     def integrals(self, kind: str) -> dict[int, int]:
         """Return the subdomain of each kernel of a kind, by its index; -1 is the whole mesh."""
