@@ -12,6 +12,7 @@ dependencies:
   - scipy
   - h5py
   - matplotlib-base
+  - chardet>=7.4
   - meshio>=5.3,<6
   - openpyxl>=3.1
   - python-dateutil

@@ -22,11 +22,13 @@ requirements:
     - pip
     - setuptools >=61
   run:
+    - __unix
     - python >=3.10
     - numpy >=1.22
     - scipy >=1.9
     - h5py >=3.5
     - matplotlib-base >=3.6
+    - chardet >=7.4
     - meshio >=5.3,<6
     - openpyxl >=3.1
     - python-dateutil
@@ -35,7 +37,7 @@ requirements:
   run_constraints:
     - arviz >=0.17
     - fenics-dolfin 2019.*
-    - fenics-dolfinx >=0.10
+    - fenics-dolfinx >=0.10,<0.12
 
 tests:
   - python:
