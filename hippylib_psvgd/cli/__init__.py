@@ -1,4 +1,4 @@
-"""The `psvgd` command. Exit status: 0 done, 2 bad input, 1 any other failure."""
+"""The `psvgd` command. Exit status: 0 converged, 3 not converged, 2 bad input, 1 otherwise."""
 
 from __future__ import annotations
 
@@ -16,14 +16,18 @@ from ..parallel import Comm, failing_together, keeping_checkpoint_signal, limite
 from ..parallel.failure import origin_of
 from ..parallel.world import rank_of, size_of
 from ..readers.tables import LeftOutWarning
+from ..results.fit import naming_observations
 from ..run.preflight import check_particles
 from ..storage import hdf5
+from ..storage.checkpoint import stored_identity
 from ..storage.files import write_file
 from ..targets.posterior import ModelBreakdown
 from .arguments import parse
+from .folder import Folder
 from .job import Job
 from .variants import coarse_model, make_robust
 
+NOT_CONVERGED = 3
 _SETTINGS = (
     "method",
     "seed",
@@ -45,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore", ConvergenceWarning)  # The summary says it.
             warnings.simplefilter("ignore", ModelWarning)
             warnings.simplefilter("ignore", LeftOutWarning)  # The job's notes say it.
-            _run(arguments, comm)
+            converged = _run(arguments, comm)
     except (InputError, MissingFenicsError, ModelBreakdown) as error:
         if origin_of(error) in (None, rank_of(comm)):
             print(f"psvgd: {error}", file=sys.stderr, flush=True)
@@ -56,58 +60,65 @@ def main(argv: Sequence[str] | None = None) -> int:
         if size_of(comm) > 1 and origin_of(error) is None:
             raise  # The other processes know nothing of it, and must be aborted.
         return 128 + signal.SIGINT
-    return 0
+    return 0 if converged else NOT_CONVERGED
 
 
-def _run(arguments: argparse.Namespace, comm: Comm) -> None:
-    folder, speaks = arguments.output, rank_of(comm) == 0
+def _run(arguments: argparse.Namespace, comm: Comm) -> bool:
+    """Return whether the run converged."""
+
+    def say(text: str) -> None:
+        if rank_of(comm) == 0:
+            print(f"psvgd: {text}", file=sys.stderr, flush=True)
+
     with failing_together(comm):
         if arguments.particles is not None:
             check_particles(arguments.method, arguments.particles)
-        if speaks and not arguments.overwrite:
-            _refuse_existing(folder, arguments.checkpoint)
-    hdf5.check_writable(folder / "result.h5", comm)
+    folder = Folder(arguments, comm)
+    with folder.advising():
+        identity = stored_identity(folder.checkpoint, comm)
+    folder.refuse_others_files()
+    hdf5.check_writable(folder.path / "result.h5", comm)
     with failing_together(comm):
         job: Job = arguments.prepare(arguments)
-        coarse, notes = coarse_model(job, arguments)
-        notes = [*job.notes, *make_robust(job.model, arguments), *notes]
-    if speaks and job.simulated:
-        print("psvgd: no data were given, so they are simulated from the model.", file=sys.stderr)
-    for note in notes if speaks else ():
-        print(f"psvgd: {note}", file=sys.stderr, flush=True)
-    result = sample(
-        job.model,
-        n_particles=arguments.particles,
-        checkpoint=arguments.checkpoint,
-        accelerate=not getattr(arguments, "stock", False),
-        monitor=job.monitor,
-        coarse=coarse,
-        **arguments.unknowns,
-        **{name: getattr(arguments, name) for name in _SETTINGS},
-    )
-    result.save(folder / "result.h5", overwrite=True)
+    if job.simulated:
+        say("no data were given, so they are simulated from the model.")
+    for note in job.notes:
+        say(note)
     with failing_together(comm):
-        figures, extras = job.report(result, folder)
-    with failing_together(comm):
-        if speaks:
-            setting = {"simulated_data": job.simulated, "notes": notes, **job.facts}
-            _write_report(result, folder, figures, setting | extras)
-            print(f"psvgd: wrote {folder}", file=sys.stderr)
-
-
-def _refuse_existing(folder: Path, checkpoint: Path | None) -> None:
-    existing = [path for path in (folder / "result.h5", folder / "summary.json") if path.exists()]
-    if not existing:
-        return
-    if checkpoint is not None and checkpoint.is_file() and existing[0].name == "result.h5":
-        # A run that was killed while it wrote its outputs may finish them.
-        with (
-            hdf5.opened(existing[0], "result") as old,
-            hdf5.opened(checkpoint, "checkpoint") as new,
-        ):
-            if old["identity"][()] == new["identity"][()]:
-                return
-    raise InputError(f"{existing[0]} exists already. Name another --output, or pass --overwrite.")
+        coarse, notes = coarse_model(job, arguments, identity)
+        notes = [*make_robust(job.model, arguments), *notes]
+    for note in notes:
+        say(note)
+    with folder.advising(), naming_observations(job.names):
+        result = sample(
+            job.model,
+            n_particles=arguments.particles,
+            checkpoint=folder.checkpoint,
+            accelerate=not getattr(arguments, "stock", False),
+            monitor=job.monitor,
+            coarse=coarse,
+            **arguments.unknowns,
+            **{name: getattr(arguments, name) for name in _SETTINGS},
+        )
+    with folder.writing():
+        result.save(folder.path / "result.h5", overwrite=True)
+        with failing_together(comm):
+            figures, extras = job.report(result, folder.path)
+        with failing_together(comm):
+            if rank_of(comm) == 0:
+                setting = {"simulated_data": job.simulated, "notes": [*job.notes, *notes]}
+                _write_report(result, folder.path, figures, {**setting, **job.facts, **extras})
+    say(f"wrote {folder.path}")
+    if result.converged:
+        folder.finish()
+    else:
+        say(
+            f"not converged (exit status {NOT_CONVERGED}). The same command, with a larger "
+            f"--max-evaluations or --tolerance, goes on from {folder.checkpoint}."
+        )
+        if "noise" in arguments.unknowns:
+            say("few observations say little of their noise, and a stated level converges sooner.")
+    return result.converged
 
 
 def _write_report(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,15 +11,14 @@ import numpy as np
 from .. import InputError
 from ..parallel import world
 from ..readers.observations import Observations, read_observations, read_pumping
-from ..readers.text import box_text, listed, plural, point_text, quoted
+from ..readers.text import plural, quoted
 from ..run.preflight import check_memory
-from .job import Job, noise_note
+from .job import Job, check_one_noise, noise_in_use
 from .pde_jobs import data_of, load_fenics
-from .pde_report import FIT_TABLE, report
+from .pde_report import report
+from .well_checks import check_range, check_tables, on_mesh
 
-_FEWEST_CELLS_A_LENGTH = 2  # Linear elements cannot follow a field that varies faster.
-_NOISES_OFF = 5  # Noise alone does not put a value so many deviations out of range.
-_MOST_LEFT_TO_PRIOR = 0.5  # Noise above this share of the values' spread leaves little to fit.
+_FEWEST_CELLS_A_LENGTH = 1.5  # With fewer, the prior's deviation is 10% to 30% too small.
 
 
 def elliptic(arguments: argparse.Namespace) -> Job:
@@ -39,41 +37,58 @@ def elliptic(arguments: argparse.Namespace) -> Job:
     else:
         mesh = read_mesh(arguments.mesh, comm)
         wells, pumps = _read_tables(arguments, mesh.geometry().dim())
-    wells, pumps = (read and _on_mesh(read, mesh) for read in (wells, pumps))
+    wells, pumps = (read and on_mesh(read, mesh) for read in (wells, pumps))
 
     heads = dict(arguments.head or problem.HEADS)
-    data: dict[str, Any] = {"noise": arguments.noise}
-    if wells:
-        noise = arguments.noise if wells.noise is None else wells.noise
-        _check_range(wells, noise, heads, pumps, arguments.recharge)
-        data = {"points": wells.points, "values": wells.values, "noise": noise}
+    rates = pumps.values if pumps else np.empty(0)
+    rates = -rates if arguments.extraction_sign == "negative" else rates
     prior = ("transmissivity", "correlation_length", "prior_deviation", "gamma", "delta")
+    is_stated = arguments.correlation_length or arguments.prior_deviation
     build = partial(
         problem.build,
         heads=heads,
         pumps=pumps.points if pumps else None,
-        rates=pumps.values if pumps else None,
+        rates=rates if pumps else None,
+        extraction_sign="positive",
         recharge=arguments.recharge,
+        robin=None if arguments.mesh or is_stated else False,
         dimension=arguments.dimension,
         tuned=not arguments.stock,
         iterative=arguments.iterative,
         comm=comm,
         **{name: getattr(arguments, name) for name in prior},
     )
-    model = build(mesh=mesh, seed=arguments.data_seed, **data)
+    data: dict[str, Any] = {}
+    noise, is_known = arguments.noise, True
+    if wells:
+        data = {"points": wells.points, "values": wells.values}
+        noise = noise if wells.noise is None else wells.noise
+        is_known = noise is not None and not wells.weighted
+        if noise is None:  # Only where the inference starts.
+            noise = problem.NOISE_SHARE * np.abs(wells.values - min(heads.values())).max() or 1.0
+    model = build(mesh=mesh, seed=arguments.data_seed, noise=noise, **data)
+    is_thin = len(model.matern.robin_axes) not in (0, mesh.geometry().dim())
+    if is_thin and "correlation_length" in arguments.unknowns:
+        # An unknown length needs one condition on the whole boundary.
+        model = build(mesh=mesh, seed=arguments.data_seed, noise=noise, robin=False, **data)
+    if arguments.correlation_length or arguments.gamma or arguments.delta:
+        _check_resolved(mesh, model.matern.correlation_length)
+    if wells:
+        check_range(wells, model, noise * is_known, heads, np.append(-rates, arguments.recharge))
 
     notes = [note for each in (mesh, wells, pumps) for note in getattr(each, "notes", ())]
-    notes += [_flow_note(heads, pumps, arguments.recharge), *_sign_notes(pumps, arguments)]
-    notes += _prior_notes(model, arguments)
-    notes += _noise_notes(model, assumed=data["noise"] is None, simulated=not wells)
-    facts = ("correlation_length", "deviation", "gamma", "delta")
+    notes += [_flow_note(heads, rates, arguments.recharge), _prior_note(model.matern, arguments)]
+    notes.append(noise_in_use(arguments, model.noise, is_known))
+    facts = ("correlation_length", "deviation", "gamma", "delta", "beta")
+    names = _names(wells) if wells else [str(n + 1) for n in range(len(model.points))]
     return Job(
         model,
         not wells,
-        partial(report, model, _names(wells) if wells else None),
+        partial(report, model, names),
         on_cells=None if arguments.mesh else partial(build, **data_of(model)),
         notes=notes,
         facts={"prior": {name: getattr(model.matern, name) for name in facts}, "heads": heads},
+        names=[names[point] for point in model.rows],
     )
 
 
@@ -92,9 +107,6 @@ def _check_flags(arguments: argparse.Namespace) -> None:
     names = [name for name, _ in arguments.head or ()]
     if len(set(names)) < len(names):
         raise InputError("--head gives one boundary two heads.")
-    for path in (arguments.observations, arguments.pumping):
-        if path and path.resolve() == (arguments.output / FIT_TABLE).resolve():
-            raise InputError(f"the run would write over {path}. Name another --output.")
 
 
 def _read_tables(
@@ -102,70 +114,26 @@ def _read_tables(
 ) -> tuple[Observations | None, Observations | None]:
     axes, path = "xyz"[:dimension], arguments.observations
     wells = path and read_observations(path, axes, arguments.columns, arguments.noise is None)
-    if wells and wells.noise is not None and arguments.noise is not None:
-        raise InputError(f"{path} has a noise column; leave out --noise.")
+    check_one_noise(wells, arguments)
     pumps = arguments.pumping and read_pumping(arguments.pumping, axes, arguments.pumping_columns)
-    if pumps and arguments.extraction_sign == "negative":
-        pumps = replace(pumps, values=-pumps.values)
+    check_tables(wells, pumps, arguments.extraction_sign)
     return wells, pumps
 
 
-def _on_mesh(read: Observations, mesh: Any) -> Observations:
-    """Move the points that lie just outside the mesh onto its boundary; refuse any others."""
-    from ..problems._domain import extent, snaps
-
-    points, gaps, box = read.points.copy(), {}, box_text(*extent(mesh))
-    for row, gap, place in snaps(mesh, read.points, read.rounding):
-        if place is None:
-            raise read.table.error(
-                row,
-                f"the point {point_text(points[row])} lies outside the mesh, which spans {box}. "
-                f"It is {gap:.3g} from the boundary.",
-            )
-        points[row], gaps[str(read.table.lines[row])] = place, gap
-    if not gaps:
-        return read
-    note = (
-        f"{read.table.path}: moved {plural(len(gaps), 'point')} onto the mesh's boundary, by at "
-        f"most {max(gaps.values()):.2g}: line{'s' * (len(gaps) > 1)} {listed([*gaps])}."
-    )
-    return replace(read, points=points, notes=(*read.notes, note))
-
-
-def _check_range(
-    wells: Observations,
-    noise: Any,
-    heads: dict[str, float],
-    pumps: Observations | None,
-    recharge: float,
-) -> None:
-    """Refuse values that no parameter can explain.
-
-    Only a source lifts the head above the highest fixed one, and only a sink lowers it below the
-    lowest. A value is far out if it misses by more than the heads' range, and more than noise can.
-    """
-    inflows = np.append(-pumps.values if pumps else [], recharge)
-    low, high = min(heads.values()), max(heads.values())
-    if low == high:
-        return  # Then nothing sets a scale.
-    slack = np.maximum(high - low, 0 if noise is None else _NOISES_OFF * noise)
-    too_low = (wells.values < low - slack) & (inflows.min() >= 0)
-    too_high = (wells.values > high + slack) & (inflows.max() <= 0)
-    for row in (far := np.flatnonzero(too_low | too_high)):
-        others = f", as do {len(far) - 1} more" * (len(far) > 1)
-        sign = " Every pump is injecting; see --extraction-sign." * _all_inject(pumps)
-        raise wells.table.error(
-            row,
-            f"the value {wells.values[row]:.12g} lies far outside the fixed heads, {low:.12g} to "
-            f"{high:.12g}{others}. Set those with --head SIDE=VALUE, in the unit of the values; "
-            f"or leave the cell empty if it means no data.{sign}",
+def _check_resolved(mesh: Any, length: float) -> None:
+    widths = np.ptp(mesh.coordinates()[mesh.cells()], axis=1).max(axis=1)
+    width = np.median(np.concatenate(mesh.mpi_comm().allgather(widths)))
+    if length < _FEWEST_CELLS_A_LENGTH * width * (1 - 1e-9):
+        raise InputError(
+            f"cells about {width:.3g} wide cannot resolve a correlation length of {length:.3g}, so "
+            "the prior would not be as stated. Refine the mesh, or state a length of over "
+            f"{_FEWEST_CELLS_A_LENGTH:g} cells."
         )
 
 
-def _flow_note(heads: dict[str, float], pumps: Observations | None, recharge: float) -> str:
+def _flow_note(heads: dict[str, float], rates: Any, recharge: float) -> str:
     fixed = ", ".join(f"{head:.12g} on {quoted(name)}" for name, head in heads.items())
     parts = [f"heads: {fixed}; no flow across the rest of the boundary"]
-    rates = pumps.values if pumps else np.empty(0)
     for verb, own in (("extracting", rates[rates > 0]), ("injecting", -rates[rates < 0])):
         if len(own):
             parts.append(f"{plural(len(own), 'pump')} {verb} {own.sum():g} in all")
@@ -176,42 +144,10 @@ def _flow_note(heads: dict[str, float], pumps: Observations | None, recharge: fl
     return "; ".join(parts) + "."
 
 
-def _all_inject(pumps: Observations | None) -> bool:
-    return pumps is not None and bool(pumps.values.min() < 0 and pumps.values.max() <= 0)
-
-
-def _sign_notes(pumps: Observations | None, arguments: argparse.Namespace) -> list[str]:
-    if arguments.extraction_sign or not _all_inject(pumps):
-        return []
-    return [
-        f"warning: no rate in {arguments.pumping} is positive, so every pump is injecting water. "
-        "If they extract it, with MODFLOW's sign, pass --extraction-sign negative; if they do "
-        "inject, --extraction-sign positive says so."
-    ]
-
-
-def _prior_notes(model: Any, arguments: argparse.Namespace) -> list[str]:
-    matern, mesh = model.matern, model.prior.Vh.mesh()
-    notes = [
+def _prior_note(matern: Any, arguments: argparse.Namespace) -> str:
+    where = "" if matern.robin_axes else " mid-domain and more at the boundary"
+    return (
         f"prior of m: mean {np.log(arguments.transmissivity or 1):.3g}, standard deviation "
-        f"{matern.deviation:.3g} mid-domain, correlation length {matern.correlation_length:.4g} "
+        f"{matern.deviation:.3g}{where}, correlation length {matern.correlation_length:.4g} "
         f"(gamma {matern.gamma:.4g}, delta {matern.delta:.4g})."
-    ]
-    widths = np.ptp(mesh.coordinates()[mesh.cells()], axis=1).max(axis=1)
-    width = np.median(mesh.mpi_comm().allgather(np.median(widths)))
-    if matern.correlation_length < _FEWEST_CELLS_A_LENGTH * width:
-        notes.append(
-            f"warning: cells about {width:.3g} wide cannot resolve that correlation length, so the "
-            "prior is not as stated. Refine the mesh, or raise --correlation-length."
-        )
-    return notes
-
-
-def _noise_notes(model: Any, assumed: bool, simulated: bool) -> list[str]:
-    if not assumed or simulated:
-        return [noise_note(model.noise)]
-    origin = ", assumed: 5% of the values' reach from the lowest fixed head. Give --noise"
-    notes = [noise_note(model.noise, origin)]
-    if len(model.values) > 1 and model.noise > _MOST_LEFT_TO_PRIOR * np.ptp(model.values):
-        notes.append("warning: the values differ by little more than that noise.")
-    return notes
+    )

@@ -13,8 +13,16 @@ from typing import Any
 
 from .. import __version__
 from ..run.preflight import METHODS
-from . import aquifer, array_jobs, pde_jobs
+from . import aquifer, array_jobs, pde_jobs, pde_report
 from .job import Job
+
+_FILES = {
+    "membrane": ("mean.png", "standard_deviation.png"),
+    "diffusion": ("bands.png",),
+    "logistic": ("scores.png",),
+    "covid": ("bands.png",),
+}
+"""What each subcommand without a mesh writes, beside the files of all."""
 
 
 class _PositiveOrUnknown(argparse.Action):
@@ -49,7 +57,8 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, prepare: Callable[[argparse.Namespace], Job], text: str) -> Any:
         sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        sub.set_defaults(prepare=prepare, unknowns={}, robust=False, coarse_cells=None)
+        sub.set_defaults(prepare=prepare, files=_FILES.get(name, pde_report.FILES))
+        sub.set_defaults(unknowns={}, robust=False, coarse_cells=None)
         _add_shared(sub.add_argument_group("sampling and output").add_argument)
         return sub.add_argument
 
@@ -106,7 +115,7 @@ def _parser() -> argparse.ArgumentParser:
     add = command("diffusion", array_jobs.diffusion, "The forcing of a conditional diffusion.")
     add("--data", type=Path, metavar="FILE", help="a table of t, value and perhaps noise")
     add("--columns", type=_columns, metavar="t=NAME,...", help="its names for t, value or noise")
-    _add_noise(add, "standard deviation (default 0.1)")
+    _add_noise(add, "standard deviation (default: the table's, else inferred)")
 
     add = command("logistic", array_jobs.logistic, "Bayesian logistic regression.")
     add(
@@ -130,7 +139,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--state", help="its two-letter code, if the file has several")
     add("--days", type=int, default=96, help="days to fit (default 96)")
     add("--population", type=_positive, help="default: the state's")
-    _add_noise(add, "of the counts' logarithms (default 1)", default=1.0)
+    _add_noise(add, "of the counts' logarithms (default: inferred; the paper's is 1)")
+    for name in ("membrane", "covid"):  # Sharp and curved: the usual tolerance outruns the budget.
+        commands.choices[name].set_defaults(tolerance=0.03)
     return parser
 
 
@@ -139,7 +150,7 @@ def _add_noise(add: Any, number: str | None = None, **options: Any) -> None:
     if number is None:
         options = {"choices": ["unknown"], "help": "infer a factor on the stated noise"}
     else:
-        options["help"] = f'{number}; "unknown" infers a factor on the default'
+        options["help"] = f'{number}; "unknown" infers a factor on the table\'s'
     add("--noise", action=_PositiveOrUnknown, const="noise", **options)
 
 
@@ -154,7 +165,7 @@ def _add_aquifer(parser: argparse.ArgumentParser) -> None:
         help="CSV or .xlsx of x, y, value and perhaps noise and name",
     )
     add("--columns", type=_columns, metavar="x=NAME,...", help="the table's own names for those")
-    _add_noise(add, "standard deviation (default 5%% of the range of heads)")
+    _add_noise(add, "standard deviation (default: the table's, else inferred)")
 
     add = parser.add_argument_group("what drives the flow").add_argument
     add(
@@ -170,7 +181,7 @@ def _add_aquifer(parser: argparse.ArgumentParser) -> None:
     add(
         "--extraction-sign",
         choices=("positive", "negative"),
-        help="the sign of a rate that takes water out (default positive; MODFLOW's is negative)",
+        help="of a rate that takes water out (MODFLOW's is negative); needed if any is negative",
     )
     add("--recharge", type=_finite, default=0.0, metavar="RATE", help="inflow per area of the map")
 
@@ -195,8 +206,7 @@ def _add_aquifer(parser: argparse.ArgumentParser) -> None:
         action=_PositiveOrUnknown,
         const="prior_scale",
         metavar="VALUE",
-        help="standard deviation mid-domain (default 1.1 to 1.5, by the domain's shape); "
-        'or "unknown"',
+        help='standard deviation (default 1.1 to 1.5, by the domain\'s shape); or "unknown"',
     )
     add("--gamma", type=_positive, help="or give the covariance (delta - gamma Laplacian)^-2")
     add("--delta", type=_positive, help="given one alone, gamma is 0.1 and delta is 1")
@@ -213,7 +223,11 @@ def _add_shared(add: Any) -> None:
         metavar="SEED",
         help="of simulated data (default 0)",
     )
-    add("--tolerance", type=_positive, help="error to stop at (default 0.012 for auto, else 0.05)")
+    add(
+        "--tolerance",
+        type=_positive,
+        help="error to stop at (default 0.012 for auto, else 0.05; for membrane and covid 0.03)",
+    )
     add("--max-evaluations", type=_natural, metavar="N", help="default 200000")
     add(
         "--max-iterations",
@@ -223,8 +237,13 @@ def _add_shared(add: Any) -> None:
         help="of transport, psvgd or svgd",
     )
     add("--output", type=Path, default=Path("out"), metavar="FOLDER", help="default out")
-    add("--overwrite", action="store_true", help="replace a result in the output folder")
-    add("--checkpoint", type=Path, metavar="FILE", help="save here, and resume from here")
+    add("--overwrite", action="store_true", help="replace files in the output folder")
+    add(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="save here, and resume from here (default: in the output folder)",
+    )
     add(
         "--checkpoint-interval",
         type=_positive,

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import Result, plots
+from .. import InputError, Result, plots
 from ..parallel import world
 from ..parallel.world import rank_of
 from ..problems import covid as covid_problem
@@ -15,7 +15,7 @@ from ..problems import diffusion as diffusion_problem
 from ..problems.logistic import Logistic, learning_curves, load_sets
 from ..problems.membrane import PRIOR_MEAN, PRIOR_VARIANCE, Membrane, read_measurements
 from ..readers.hospitalisations import read_hospitalisations
-from .job import Job, Report, noise_note
+from .job import Job, Report, check_one_noise, noise_in_use
 
 
 def membrane(arguments: argparse.Namespace) -> Job:
@@ -34,11 +34,13 @@ def membrane(arguments: argparse.Namespace) -> Job:
 
     notes = [] if values is None else [f"{arguments.data}: using all {len(values)} values."]
     prior = f"prior of ln(theta): mean {PRIOR_MEAN:g}, standard deviation {PRIOR_VARIANCE**0.5:g}."
-    notes += [prior, noise_note(problem.noise)]
+    notes += [prior, noise_in_use(arguments, problem.noise)]
     return Job(problem.model, values is None, report, notes=notes)
 
 
 def diffusion(arguments: argparse.Namespace) -> Job:
+    if arguments.columns and not arguments.data:
+        raise InputError("--columns names the columns of --data, which is not given.")
     problem = diffusion_problem.Diffusion(
         arguments.data, arguments.noise, arguments.data_seed, arguments.columns
     )
@@ -48,11 +50,17 @@ def diffusion(arguments: argparse.Namespace) -> Job:
         diffusion_problem.draw_bands(axes, problem, result)
         return {"bands": figure}, {}
 
-    notes = [*problem.notes, "prior: standard Brownian motion.", noise_note(problem.noise)]
+    read = problem.read
+    check_one_noise(read, arguments)
+    is_known = not read or bool(arguments.noise) or not (read.noise is None or read.weighted)
+    noise = noise_in_use(arguments, problem.noise, is_known)
+    notes = [*(read.notes if read else ()), "prior: standard Brownian motion.", noise]
     return Job(problem.model, arguments.data is None, report, notes=notes)
 
 
 def logistic(arguments: argparse.Namespace) -> Job:
+    if arguments.data and arguments.data.is_dir() and (arguments.test or arguments.features):
+        raise InputError("--test and --features are for a table; Arcene's folder has its own.")
     sets = load_sets(
         arguments.data, arguments.test, arguments.label, arguments.data_seed, arguments.features
     )
@@ -81,8 +89,9 @@ def covid(arguments: argparse.Namespace) -> Job:
         data = covid_problem.simulated(arguments.days, arguments.data_seed)
     else:
         data = read_hospitalisations(arguments.data, arguments.state, arguments.days)
-    daily = "noise" in arguments.unknowns and data.daily is not None
-    problem = covid_problem.Covid(data, arguments.population, arguments.noise, daily=daily)
+    is_known = arguments.data is None or arguments.noise is not None
+    daily = arguments.data is not None and not is_known  # Averages have lost the counts' noise.
+    problem = covid_problem.Covid(data, arguments.population, arguments.noise or 1.0, daily=daily)
 
     def report(result: Result, _: Path) -> Report:
         figure, axes = plots.panels(2)
@@ -93,9 +102,6 @@ def covid(arguments: argparse.Namespace) -> Job:
         return {"bands": figure}, extras
 
     prior = f"prior: about the least-squares fit, in a population of {problem.population:,.0f}."
-    notes = [
-        *data.notes,
-        prior,
-        noise_note(problem.noise, f", in the {'daily ' * daily}counts' logarithms"),
-    ]
+    of = f", in the {'daily ' * daily}counts' logarithms"
+    notes = [*data.notes, prior, noise_in_use(arguments, problem.noise, is_known, of)]
     return Job(problem.model, arguments.data is None, report, notes=notes)

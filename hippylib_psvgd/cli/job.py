@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import Result
+from .. import InputError, Result
 from ..plots.figures import Figure
+from ..readers.observations import Observations
 
 Report = tuple[dict[str, Figure], dict[str, Any]]
 """Figures by name, and further entries for summary.json."""
@@ -31,9 +33,23 @@ class Job:
     """Printed before the run: what was read and left out, and the prior and the noise in use."""
     facts: Mapping[str, Any] = field(default_factory=dict)
     """Further entries for summary.json."""
+    names: Sequence[str] = ()
+    """Of the observations, in the order of the misfit's rows."""
 
 
-def noise_note(noise: Any, origin: str = "") -> str:
-    """Say what the noise is: one standard deviation, or the range of many."""
+def check_one_noise(read: Observations | None, arguments: argparse.Namespace) -> None:
+    if read and read.noise is not None and arguments.noise is not None:
+        raise InputError(f"{read.table.path} has a noise column; leave out --noise.")
+
+
+def noise_in_use(
+    arguments: argparse.Namespace, noise: Any, is_known: bool = True, of: str = ""
+) -> str:
+    """Have the run infer a noise level that nobody has stated; return what to tell the user."""
     low, high = np.min(noise), np.max(noise)
-    return f"noise: standard deviation {low:.3g}{f' to {high:.3g}' * bool(high > low)}{origin}."
+    level = f"{low:.3g}{f' to {high:.3g}' * bool(high > low)}{of}"
+    if not is_known:
+        arguments.unknowns = {**arguments.unknowns, "noise": "unknown"}
+        return f"noise: not stated by --noise or the table, so inferred, as a factor on {level}."
+    factor = ", times an inferred factor" * ("noise" in arguments.unknowns)
+    return f"noise: standard deviation {level}{factor}."

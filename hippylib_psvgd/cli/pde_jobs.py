@@ -12,7 +12,7 @@ from ..backends.dolfin import fenics
 from ..parallel import world
 from ..parallel.world import rank_of
 from ..run.preflight import check_memory
-from .job import Job, Report, noise_note
+from .job import Job, Report, noise_in_use
 from .pde_report import report
 
 
@@ -30,7 +30,8 @@ def subsurface(arguments: argparse.Namespace) -> Job:
         True,
         partial(report, model, None),
         on_cells=partial(build, **data_of(model)),
-        notes=[prior, noise_note(model.noise)],
+        notes=[prior, noise_in_use(arguments, model.noise)],
+        names=[str(point + 1) for point in model.rows],
     )
 
 
@@ -52,7 +53,8 @@ def linear(arguments: argparse.Namespace) -> Job:
 
     kind = "Laplacian" if dimension == 1 else "bi-Laplacian"
     prior = f"prior of m: {kind} (gamma {problem.GAMMA:g}, delta {problem.DELTA:g})."
-    return Job(model, True, with_errors, notes=[prior, noise_note(model.noise)])
+    notes, names = [prior, noise_in_use(arguments, model.noise)], [str(n + 1) for n in model.rows]
+    return Job(model, True, with_errors, notes=notes, names=names)
 
 
 def load_fenics(arguments: argparse.Namespace) -> Any:

@@ -21,7 +21,10 @@ from ..storage.files import write_file
 from ..storage.xdmf import write_fields
 from .job import Report
 
-FIT_TABLE = "fit.csv"
+FILES = (
+    "fields.xdmf", "fields.h5", "fit.csv", "fit.png", "mean.png", "standard_deviation.png",
+    "truth.png",
+)  # fmt: skip
 _MOST_WELLS_FROM_DRAWS = 5000  # With 4,096 draws each, more would take over a gigabyte.
 _FINE_DRAWS = 256  # After coarse levels, a solve at every kept draw would outlast the run.
 _HEADINGS = {
@@ -50,7 +53,7 @@ def report(model: Any, names: Sequence[str] | None, result: Result, folder: Path
         vertices, cells, values = vertex_values(space, fields)
         if rank_of(world()) == 0:
             write_fields(folder / "fields.xdmf", vertices, cells, values)
-            _write_fit(folder / FIT_TABLE, fit)
+            _write_fit(folder / "fit.csv", fit)
             figures["fit"] = fit_figure(fit, vertices, cells)
             figures |= field_figures(vertices, cells, values, model.points)
     return figures, {"rms_residual": float(np.sqrt(np.mean(fit.residuals**2)))}

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 from .. import InputError
 from ..methods import CHAIN_METHODS
-from ..parallel import world
-from ..storage.checkpoint import COARSE_MODEL, stored_identity
+from ..storage.checkpoint import COARSE_MODEL, Identity
 from .job import Job
 
 _RELEASED_COARSENING = {2: 4, 3: 2}
@@ -21,17 +19,21 @@ def make_robust(model: Any, arguments: argparse.Namespace) -> list[str]:
     if not arguments.robust:
         return []
     if "noise" in arguments.unknowns:
-        raise InputError("--robust cannot be combined with --noise unknown.")
+        raise InputError(
+            "--robust cannot be combined with an inferred noise. Give --noise a number."
+        )
     from ..fem import StudentMisfit
 
     model.misfit = StudentMisfit(model.misfit.B, model.misfit.d, model.misfit.noise_variance)
     return [f"the noise is Student-t, with {model.misfit.degrees_of_freedom:g} degrees of freedom."]
 
 
-def coarse_model(job: Job, arguments: argparse.Namespace) -> tuple[Any, list[str]]:
+def coarse_model(
+    job: Job, arguments: argparse.Namespace, stored: Identity
+) -> tuple[Any, list[str]]:
     """Return `sample`'s argument `coarse`, and what to tell the user."""
     cells = arguments.coarse_cells
-    if cells is None and job.on_cells and _has_coarse_model(arguments.checkpoint):
+    if cells is None and job.on_cells and COARSE_MODEL in stored:
         cells = arguments.cells // _RELEASED_COARSENING[getattr(arguments, "dimension", 2)]
     if not cells:
         return None if cells is None else False, []
@@ -39,13 +41,9 @@ def coarse_model(job: Job, arguments: argparse.Namespace) -> tuple[Any, list[str
     if job.on_cells is None or not plain:
         raise InputError(
             "--coarse-cells needs the method auto or dili, and goes with none of --mesh, --robust "
-            'and "unknown".'
+            "and an unknown noise or prior."
         )
     if cells >= arguments.cells:
         raise InputError(f"--coarse-cells must be fewer than --cells, which is {arguments.cells}.")
     note = f"a mesh of {cells} cells a side does the sampling (--coarse-cells 0: none)."
     return job.on_cells(cells), [note]
-
-
-def _has_coarse_model(checkpoint: Path | None) -> bool:
-    return checkpoint is not None and COARSE_MODEL in stored_identity(checkpoint, world())

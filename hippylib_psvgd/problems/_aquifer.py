@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +13,7 @@ from petsc4py import PETSc
 from scipy.spatial import cKDTree
 
 from ..backends.dolfin.vectors import fill
-from ..common import Array, InputError, ModelWarning
+from ..common import Array, InputError, real_array
 from ..readers.text import listed, point_text, quoted
 from ._domain import extent, facets, pieces
 from ._pde import check_points, point_rows
@@ -28,7 +27,7 @@ _LEVEL = 1e-6  # Of the mesh's size: how far a side's vertices may be from its l
 
 def fixed_heads(mesh: Any, heads: Mapping[str, float], has_sources: bool) -> list[tuple[Any, ...]]:
     """Return each head with its place, for `dolfin.DirichletBC`. Of two, the later holds."""
-    if not heads or not np.all(np.isfinite(list(heads.values()))):
+    if not heads or not np.all(np.isfinite(real_array([*heads.values()], "heads"))):
         raise InputError("the head must be fixed, at a finite value, on at least one boundary.")
     # A named boundary may be a river that crosses the mesh.
     indices, vertices, exterior = facets(mesh, bool(getattr(mesh, "named_boundaries", None)))
@@ -60,7 +59,19 @@ def _select(mesh: Any, name: str, vertices: Array, exterior: Array) -> Array:
                 "gmsh, embed it in the surface or volume, or use `fragment`."
             )
         return chosen
+    others = {n.casefold(): has_cells for n, has_cells in getattr(mesh, "other_groups", {}).items()}
+    if others.get(name.casefold()) is False:
+        raise InputError(
+            f"the mesh's file names the group {quoted(name)}, but puts no cell in it. Mesh its "
+            "curves or surfaces; in gmsh's format 2.2, save without Mesh.SaveAll, which drops "
+            "the tags."
+        )
     if name.casefold() not in _SIDES:
+        if name.casefold() in others:
+            kind = "curves" if len(low) == 2 else "surfaces"
+            raise InputError(
+                f"the group {quoted(name)} has no {kind}, so is no boundary. {choices}"
+            )
         raise InputError(f"there is no boundary {quoted(name)}. {choices}")
     axis, upper = _SIDES[name.casefold()]
     level = (high if upper else low)[axis]
@@ -94,6 +105,19 @@ def _check_flow(
         )
 
 
+def extracted_rates(rates: Any, sign: str | None) -> Array:
+    """Return the rates with extraction positive."""
+    rates = real_array(rates, "rates")
+    if sign not in (None, "positive", "negative"):
+        raise InputError(f'extraction_sign must be "positive" or "negative", not {sign!r}.')
+    if sign is None and np.any(rates < 0):
+        raise InputError(
+            "a rate is negative, and its sign may mean either. If it extracts water, as in "
+            'MODFLOW, pass extraction_sign="negative"; if it injects, extraction_sign="positive".'
+        )
+    return -rates if sign == "negative" else rates
+
+
 def source(space: Any, pumps: Array | None, rates: Array | None, recharge: float) -> Any:
     """Return the function in `space` that puts the same load on it as the wells and the recharge.
 
@@ -108,15 +132,8 @@ def source(space: Any, pumps: Array | None, rates: Array | None, recharge: float
         load = dl.assemble((upward + abs(upward)) / 2 * test * dl.ds) * recharge
     if pumps is not None:
         check_points(mesh, pumps)
-        rates = np.asarray(rates, dtype=float)
-        if rates.shape != (len(pumps),) or not np.isfinite(rates).all():
+        if rates is None or rates.shape != (len(pumps),) or not np.isfinite(rates).all():
             raise InputError(f"rates must be {len(pumps)} finite numbers, one for each pump.")
-        if rates.min() < 0 and rates.max() <= 0:
-            message = (
-                "no rate is positive, so every pump is injecting water. Extraction is positive "
-                "here; negate rates that have MODFLOW's sign."
-            )
-            warnings.warn(message, ModelWarning, stacklevel=3)
         at_pumps, extracted = hp.assemblePointwiseObservation(space, pumps), load.copy()
         own = point_rows(space, at_pumps, pumps)[slice(*at_pumps.local_range(0))]
         at_pumps.transpmult(fill(at_pumps * load, rates[own]), extracted)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import brentq
 
 from ..common import Array, InputError
 
@@ -14,10 +15,16 @@ UNIT_GAMMA, UNIT_DELTA = 0.1, 1.0
 MOST_DEFAULT_DEVIATION = 1.5
 """Stretched to a thin domain, the paper's prior would allow a factor of a million either way."""
 
+_ROBIN = {1: 2**0.5 - 1, 2: 1 / 1.42, 3: 1.0}
+"""By dimension, the β / √(γδ) at which a flat side has the variance of the interior."""
+_THIN = 1 / 3
+"""Of the correlation length. Across a thinner domain the field is nearly constant, and a Robin
+condition on its two faces would shorten the correlation along it."""
+
 
 @dataclass(frozen=True)
 class Matern:
-    """The covariance (δ - γΔ)⁻², with no flux through the sides of a box.
+    """The covariance (δ - γΔ)⁻² on a box, with γ ∂m/∂n + βm = 0 on its sides.
 
     Far from the sides it is Matérn's, of smoothness 2 - d/2 (Lindgren, Rue and Lindström, 2011).
 
@@ -29,25 +36,36 @@ class Matern:
     gamma: float
     delta: float
     sides: Array
+    robin_axes: tuple[int, ...] = ()
+    """The axes whose two sides have the Robin condition. On the others β is 0."""
+
+    @property
+    def beta(self) -> float:
+        return _ROBIN.get(len(self.robin_axes), 0.0) * (self.gamma * self.delta) ** 0.5
 
     @property
     def correlation_length(self) -> float:
         """The distance at which the correlation falls to 0.14, as hIPPYlib defines it."""
-        return float(np.sqrt(_eight_nu(self.sides) * self.gamma / self.delta))
+        eight_nu = 8 * (2 - len(self.robin_axes or self.sides) / 2)
+        return float(np.sqrt(eight_nu * self.gamma / self.delta))
 
     @property
     def deviation(self) -> float:
-        """The standard deviation at the box's centre; each side nearby doubles the variance."""
+        """The standard deviation at the box's centre."""
         # δ²(δ - γΔ)⁻² = ∫ t exp(-t) exp(t γΔ/δ) dt, and a box's heat kernel is a product.
         step = 0.25
         t = np.exp(np.arange(-60, 5, step))
-        kernels = [_heat_kernel(t * self.gamma / self.delta, side) for side in self.sides]
+        losses = [self.beta / self.gamma * (n in self.robin_axes) for n in range(len(self.sides))]
+        times = t * self.gamma / self.delta
+        kernels = [_heat_kernel(times, *rod) for rod in zip(self.sides, losses, strict=True)]
         variance = step * np.sum(t**2 * np.exp(-t) * np.prod(kernels, axis=0))
         return float(np.sqrt(variance) / self.delta)
 
-    def with_deviation(self, deviation: float) -> Matern:
-        factor = self.deviation / deviation
-        return Matern(factor * self.gamma, factor * self.delta, self.sides)
+    def scaled_to(self, correlation_length: float, deviation: float) -> Matern:
+        stretch = correlation_length / self.correlation_length
+        stretched = replace(self, gamma=self.gamma * stretch**2)
+        factor = stretched.deviation / deviation
+        return replace(self, gamma=factor * stretched.gamma, delta=factor * self.delta)
 
 
 def choose(
@@ -56,38 +74,47 @@ def choose(
     delta: float | None = None,
     correlation_length: float | None = None,
     deviation: float | None = None,
+    robin_spans: Array | None = None,
 ) -> Matern:
-    """Return the prior asked for. What is not given is the paper's, stretched to the box."""
+    """Return the prior asked for. What is not given is the paper's, stretched to the box.
+
+    With `robin_spans`, the domain's extent along each axis, it has the Robin condition.
+    """
     given = {"gamma": gamma, "delta": delta}
     given |= {"the correlation length": correlation_length, "the prior deviation": deviation}
     for name, value in given.items():
         if value is not None and not 0 < value < np.inf:
             raise InputError(f"{name} must be positive, not {value}.")
+    if (gamma or delta) and (correlation_length or deviation):
+        raise InputError(
+            "give the prior by its correlation length and deviation, or by gamma and delta, "
+            "but not by both."
+        )
     if gamma or delta:
-        if correlation_length or deviation:
-            raise InputError(
-                "give the prior by its correlation length and deviation, or by gamma and delta, "
-                "but not by both."
-            )
-        return Matern(gamma or UNIT_GAMMA, delta or UNIT_DELTA, sides)
-
-    size, half_dimension = float(sides.max()), len(sides) / 2
-    delta = UNIT_DELTA / size**half_dimension
-    default = Matern(UNIT_GAMMA * size**2 * delta / UNIT_DELTA, delta, sides)
-    deviation = deviation or min(default.deviation, MOST_DEFAULT_DEVIATION)
-    if correlation_length is None:
-        return default.with_deviation(deviation)
-    return Matern(correlation_length**2 / _eight_nu(sides), 1.0, sides).with_deviation(deviation)
+        plain = Matern(gamma or UNIT_GAMMA, delta or UNIT_DELTA, sides)
+    else:
+        size = float(sides.max())
+        scale = size ** (-len(sides) / 2)
+        plain = Matern(UNIT_GAMMA * size**2 * scale, UNIT_DELTA * scale, sides)
+        deviation = deviation or min(plain.deviation, MOST_DEFAULT_DEVIATION)
+    length = correlation_length or plain.correlation_length
+    if robin_spans is not None:
+        wide = np.flatnonzero(robin_spans >= _THIN * length)
+        plain = replace(plain, robin_axes=tuple(wide.tolist()))
+    return plain if deviation is None else plain.scaled_to(length, deviation)
 
 
-def _eight_nu(sides: Array) -> float:
-    return 8 * (2 - len(sides) / 2)
+def _heat_kernel(times: Array, side: float, loss: float) -> Array:
+    """Return the heat left at the middle of a rod, where a unit of it began.
 
+    At the rod's ends, ∂u/∂n + `loss` u = 0. Its even modes are cos(2zx / side).
+    """
 
-def _heat_kernel(times: Array, side: float) -> Array:
-    """Return the heat left at the middle of an insulated rod, where a unit of it began."""
-    scaled, terms = times / side**2, np.arange(-4, 5)[:, None]
-    by_images = np.exp(-(terms**2) / (4 * scaled)).sum(axis=0) / np.sqrt(4 * np.pi * scaled)
-    by_modes = np.exp(-scaled * (2 * np.pi * terms) ** 2).sum(axis=0)
-    # Each series reaches rounding in four terms on its own side of 1/(4π).
-    return np.where(scaled < 1 / (4 * np.pi), by_images, by_modes) / side
+    def phase(z: float, n: int) -> float:
+        return z - n * np.pi - np.arctan2(loss * side / 2, z)
+
+    z = np.array([[brentq(phase, n * np.pi, n * np.pi + 2, (n,))] for n in range(10)])
+    scaled = times / side**2
+    by_modes = np.sum(2 * np.exp(-4 * scaled * z**2) / (1 + np.sinc(2 * z / np.pi)), axis=0)
+    # Until then the ends are not felt, and from then on ten modes do, both to ten digits.
+    return np.where(scaled < 0.01, (4 * np.pi * scaled) ** -0.5, by_modes) / side

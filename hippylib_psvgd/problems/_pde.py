@@ -15,10 +15,11 @@ from .. import fem
 from ..backends import as_target
 from ..backends.dolfin.factors import petsc_matrix
 from ..backends.dolfin.vectors import fill
-from ..common import Array, InputError, random_stream
+from ..common import Array, InputError, random_stream, real_array
 from ..readers.observations import MOST_OBSERVATIONS
 from ..readers.text import point_text
 from ._domain import inside
+from ._noise import checked_noise
 
 
 def grid_points(n: int, dimension: int) -> Array:
@@ -47,14 +48,16 @@ def observed_model(
 ) -> Any:
     """Return the model that observes the state at `points`.
 
-    Without `values`, they are simulated from a prior draw. Without `noise`, its standard deviation
-    is `noise_share` of the largest value, measured from `datum`. The model also gets `points`,
-    `values`, `noise`, `truth` (the draw, or None) and `predict(parameter)`, which returns the
-    noise-free observations.
+    Without `values`, they are simulated from a prior draw. Their noise is then by default
+    `noise_share` of the largest, measured from `datum`. The model also gets `points`, `values`,
+    `noise`, `truth` (the draw, or None), `rows` (the point of each row of the misfit) and
+    `predict(parameter)`, which returns the noise-free observations.
     """
     space = problem.Vh[hp.STATE]
-    comm, points = space.mesh().mpi_comm(), np.asarray(points, dtype=float)
+    comm, points = space.mesh().mpi_comm(), real_array(points, "points")
     check_points(space.mesh(), points)
+    values = None if values is None else real_array(values, "values")
+    noise = None if noise is None else checked_noise(noise)
     _check_data(len(points), values, noise)
     observe = hp.assemblePointwiseObservation(space, points)
     rows = point_rows(space, observe, points)
@@ -92,7 +95,7 @@ def observed_model(
     fill(misfit.d, np.asarray(values)[mine] * scales)
     misfit.noise_variance = level**2
     model.points, model.values, model.noise = points, np.asarray(values), noise
-    model.truth, model.predict = truth, predict
+    model.truth, model.rows, model.predict = truth, rows, predict
     return model
 
 
@@ -113,10 +116,12 @@ def check_points(mesh: Any, points: Array) -> None:
 def _check_data(n_points: int, values: Array | None, noise: Array | float | None) -> None:
     if values is not None and (np.shape(values) != (n_points,) or not np.isfinite(values).all()):
         raise InputError(f"values must be {n_points} finite numbers, one for each point.")
-    if noise is not None and (
-        np.shape(noise) not in ((), (n_points,))
-        or not np.all(np.isfinite(noise) & np.greater(noise, 0))
-    ):
+    if values is not None and noise is None:
+        raise InputError(
+            "give the values' noise, as a standard deviation. If it is not known, give a rough "
+            'one, and pass noise="unknown" to sample, which infers a factor on it.'
+        )
+    if noise is not None and np.shape(noise) not in ((), (n_points,)):
         raise InputError("noise must be a positive number, or one for each point.")
 
 

@@ -6,6 +6,7 @@ As in the paper, there are two steps. `_epidemic_fit` fits all the rates of the 
 
 from __future__ import annotations
 
+from dataclasses import replace
 from datetime import date, timedelta
 from typing import Any
 
@@ -14,12 +15,13 @@ import scipy.sparse
 from scipy.special import expit
 
 from .. import ArrayModel, GaussianPrior, InputError, Result, plots
-from ..common import Array, random_stream
+from ..common import Array, random_stream, real_array
 from ..readers.hospitalisations import Hospitalisations, check_days, read_hospitalisations
 from ..readers.text import quoted
 from ..targets.noise_laws import gaussian_normaliser
 from ._epidemic import H, Rates, first_day, reduction, reduction_gradient, simulate
 from ._epidemic_fit import INFECTED_PER_PATIENT, fit
+from ._noise import checked_noise
 from ._populations import MILLIONS
 
 __all__ = ["Covid", "draw_bands", "read_hospitalisations", "reduction", "simulated"]
@@ -64,7 +66,11 @@ class Covid:
         *,
         daily: bool = False,
     ) -> None:
-        self.data, self.noise = data, noise
+        counts = {
+            n: real_array(v, n) for n in ("counts", "daily") if (v := getattr(data, n)) is not None
+        }
+        self.data = data = replace(data, counts=counts["counts"], daily=counts.get("daily"))
+        self.noise = checked_noise(noise)
         self.population = _checked_population(data, population)
         days = len(data.counts)
         self.dates = [data.first_day + timedelta(n) for n in range(days)]

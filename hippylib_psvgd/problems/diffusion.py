@@ -13,8 +13,10 @@ import numpy as np
 
 from .. import ArrayModel, GaussianPrior, Result, plots
 from ..common import Array, random_stream
-from ..readers.observations import read_observations
+from ..readers import codes
+from ..readers.observations import Observations, read_observations
 from ..targets.noise_laws import gaussian_normaliser
+from ._noise import checked_noise
 
 N_STEPS = 100
 _STEP = 1 / N_STEPS
@@ -60,8 +62,8 @@ class Diffusion:
         columns: Mapping[str, str] | None = None,
     ) -> None:
         self.truth: Array | None = None
-        self.noise: Array | float = NOISE if noise is None else noise
-        self.notes: tuple[str, ...] = ()
+        self.noise: Array | float = NOISE if noise is None else checked_noise(noise)
+        self.read: Observations | None = None
         if data is None:
             self.truth = np.cumsum(random_stream(seed, "truth").normal(0, _STEP**0.5, N_STEPS))
             self.steps = np.arange(_SIMULATED_EVERY - 1, N_STEPS, _SIMULATED_EVERY)
@@ -74,7 +76,9 @@ class Diffusion:
                 raise read.table.error(
                     row, f"t = {read.points[row, 0]:.12g} is none of 0.01, 0.02, ..., 1."
                 )
-            self.values, self.notes = read.values, read.notes
+            # No path gets so far from the two minima, whatever the other values are.
+            read.table.refuse_codes(read.value_column, codes.like_codes(read.values))
+            self.values, self.read = read.values, read
             self.noise = self.noise if read.noise is None else read.noise
         prior = GaussianPrior(np.zeros(N_STEPS), np.minimum.outer(TIMES, TIMES))
         self.model = ArrayModel(

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from .. import ArrayModel, GaussianPrior, InputError, Result, UniformPrior, plots
-from ..common import Array, random_stream
+from ..common import Array, random_stream, real_array
 from ..readers.labelled import Labelled, read_arcene, read_labelled
 
 _EVIDENCE_ROWS = 1000  # Enough to choose a scale; the work grows with their cube.
@@ -53,7 +53,7 @@ class Logistic:
     ) -> None:
         if prior not in ("gaussian", "uniform"):
             raise InputError(f'the prior must be "gaussian" or "uniform", not {prior!r}.')
-        self.train, self.test = train, test
+        self.train, self.test = train, test = _real(train), _real(test)
         self.scale = likeliest_scale(train) if scale is None else scale
         size, bound = train.features.shape[1], np.sqrt(3) * self.scale
         self.model = ArrayModel(
@@ -85,6 +85,11 @@ class Logistic:
     def learning_curve(self, result: Result) -> list[dict[str, float]]:
         """Score every iteration of a run that had `monitor=self.predict`."""
         return [{"seconds": row["seconds"], **self.score(row["monitor"])} for row in result.history]
+
+
+def _real(cases: Labelled) -> Labelled:
+    features, labels = real_array(cases.features, "features"), real_array(cases.labels, "labels")
+    return replace(cases, features=features, labels=labels)
 
 
 def load_sets(

@@ -13,9 +13,11 @@ import scipy.sparse
 from scipy.linalg import lapack
 
 from .. import ArrayModel, GaussianPrior, InputError
-from ..common import Array, random_stream
+from ..common import Array, random_stream, real_array
+from ..readers import codes
 from ..readers.matrices import read_numbers
 from ..targets.noise_laws import gaussian_normaliser
+from ._noise import checked_noise
 
 # The benchmark's setting: cells, blocks and observations a side, the noise and the load.
 CELLS, BLOCKS, SIDE, NOISE, LOAD = 32, 8, 13, 0.05, 10
@@ -82,14 +84,16 @@ class Membrane:
         self._observe = scipy.sparse.csr_matrix(observe)
         self._observe_t = self._observe.T.tocsr()
 
-        self.noise, self.truth = noise, None
+        self.noise, self.truth = checked_noise(noise), None
         if values is None:
             self.truth = np.zeros((BLOCKS, BLOCKS))
             self.truth[1:3, 1:3], self.truth[5:7, 5:7] = np.log(0.1), np.log(10)
             self.truth = self.truth.ravel()
             values = self.predict(self.truth)
             values = values + noise * random_stream(seed, "noise").standard_normal(SIDE**2)
-        self.values = values
+        self.values = real_array(values, "values")
+        if self.values.shape != (SIDE**2,) or not np.isfinite(self.values).all():
+            raise InputError(f"values must be {SIDE**2} finite numbers.")
         prior = GaussianPrior(np.full(BLOCKS**2, PRIOR_MEAN), PRIOR_VARIANCE)
         self.model = ArrayModel(
             self.log_likelihood_and_gradient,
@@ -126,6 +130,11 @@ def read_measurements(path: str | os.PathLike[str]) -> Array:
     values = read_numbers(path).ravel()
     if len(values) != SIDE**2:
         raise InputError(f"{path} holds {len(values)} values; the benchmark has {SIDE**2}.")
+    for n in np.flatnonzero(codes.stray_codes(values)):
+        raise InputError(
+            f"{path}: value {n + 1} is {values[n]:g}, which looks like a no-data code. "
+            + codes.WAYS_OUT.format("measure it, for the benchmark needs all")
+        )
     return values
 
 

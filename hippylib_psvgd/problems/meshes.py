@@ -56,7 +56,8 @@ def read_mesh(path: str | os.PathLike[str], comm: Comm = None) -> Any:
         _fill(mesh, read)
     if comm.size > 1:
         dl.MeshPartitioning.build_distributed_mesh(mesh)
-    mesh.notes, mesh.named_boundaries = comm.bcast(read and (read.notes, _midpoints(read)))
+    found = read and (read.notes, _midpoints(read), read.other_groups)
+    mesh.notes, mesh.named_boundaries, mesh.other_groups = comm.bcast(found)
     return mesh
 
 

@@ -45,7 +45,8 @@ def build(
     values
         The observed heads, (n,). By default they are simulated from a prior draw.
     noise
-        Their standard deviation: one number, or (n,). By default 0.5% of the largest head.
+        Their standard deviation: one number, or (n,). Given values need it; simulated ones
+        have 0.5% of the largest head.
     seed
         Of the simulated data.
     tuned

@@ -93,7 +93,7 @@ class _Groups:
 
     def read_names(self, file: BinaryIO, _: Any) -> None:
         for _ in range(int(file.readline())):
-            dimension, tag, name = decoded(self.path, file.readline()).strip().split(None, 2)
+            dimension, tag, name = decoded(self.path, file.readline())[0].strip().split(None, 2)
             if name := name.strip('"'):
                 self.names[int(dimension)][abs(int(tag))] = name
         _skip(file, "PhysicalNames")

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..common import Array, InputError
+from . import codes
 from .table_files import read_table
 from .tables import MISSING, Table
 from .text import quoted
@@ -91,6 +92,9 @@ def read_hospitalisations(
         if day not in counts:
             raise table.error(rows[day], f"there is a gap; {_COLUMN} is empty on {day}.")
     daily = np.array([counts[day] for day in span])
+    used = table.only([rows[day] for day in span])
+    used.refuse_hidden()
+    used.refuse_codes(table.index(_COLUMN), codes.stray_codes(daily), "give an estimate")
     reach = [min(n, _HALF_WEEK, len(span) - 1 - n) for n in range(days)]
     averages = np.array([daily[n - r : n + r + 1].mean() for n, r in enumerate(reach)])
     if not averages.all():
@@ -103,7 +107,7 @@ def read_hospitalisations(
         f"{quoted(table.names[columns[1]])} from {first} to {span[-1]}. The other "
         f"{len(whole.rows) - len(span):,} rows are of other days or states"
     )
-    notes = table.only([rows[day] for day in span]).account(use, columns)
+    notes = used.account(use, columns)
     daily = np.where(daily[:days] > 0, daily[:days], averages)
     return Hospitalisations(state, first, averages, notes, daily)
 

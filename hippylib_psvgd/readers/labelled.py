@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ..common import Array, InputError
+from . import codes
 from .matrices import read_numbers
 from .table_files import read_table
 from .tables import LeftOutWarning, Table, key
@@ -20,6 +21,7 @@ from .text import is_number, listed, parse_number, plural, quoted, within_memory
 _ROW_NAMES = re.compile(r"|id|index|name|no|nr|row|rownames?|rowid|unnamed\d*|level0")
 _ID_WORD = re.compile(r"(?i:(^|[\W_])(id|identifier|uuid)($|[\W_]))|[a-z](Id|ID)$")
 _FEWEST_COUNTED = 10  # In fewer rows, a real feature may rise by one a row by chance.
+_LEAST_POSITIVE_CODE = 999  # Of many sparse counts, some have a lone 99 or 777.
 _TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 
 
@@ -115,6 +117,10 @@ def _labelled(
     # Among many features some reach 9999 honestly, so only the negative codes count.
     coded = table.no_data_codes(columns, np.minimum(values, 0))
     table, values = table.without(coded), np.delete(values, list(coded), axis=0)
+    table.refuse_hidden(columns if wanted is None else ())
+    for column, numbers in zip(columns, values.T, strict=True):
+        ordinary = (numbers > 0) & (numbers < _LEAST_POSITIVE_CODE)
+        table.refuse_codes(column, codes.stray_codes(numbers) & ~ordinary)
 
     texts = [_class_of(text) for text in table.texts(label)]
     classes = like.classes if like else tuple(sorted(list(dict.fromkeys(texts))[:2], key=_order))

@@ -4,27 +4,24 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ..common import Array, InputError
+from . import codes
 from .table_files import TooManyRowsError, read_table
 from .tables import MISSING, Table, key
-from .text import listed, parse_number, quoted
+from .text import listed, parse_number, point_text, quoted
+from .units import Stated, stated_lengths
 
 MOST_OBSERVATIONS = 100_000
 _MOST_ROWS = 3 * MOST_OBSERVATIONS  # Some may have no value.
 _SPREADS = "noise std sd sigma stdev stddev standarddeviation error err uncertainty stderr"
 _VALUES = "value head hydraulichead waterlevel groundwaterlevel observed observedhead measured"
 _STARTS_AS_NUMBER = re.compile(r"[±<~+/ -]*[.,]?\d")
-_AS_IN_PEST = (
-    "the noise is taken as 1 / weight, as in PEST. If the weights are 1 / variance or only "
-    "relative, give a noise column."
-)
-_LENGTH = re.compile(r"^(mm|cm|km|ft|m)")
 SPELLINGS = {
     role: spellings.split()
     for role, spellings in {
@@ -61,8 +58,13 @@ class Observations:
     rounding: Array
     """How far each point may have moved when its coordinates were rounded to be written."""
     table: Table
+    value_column: int
     notes: tuple[str, ...]
     """What was read, and what was left out."""
+    lengths: list[Stated]
+    """The unit of length, wherever the table states it."""
+    weighted: bool
+    """Whether `noise` is 1 / weight, and so may be right only up to a factor."""
 
 
 def read_observations(
@@ -111,9 +113,31 @@ def read_pumping(
     axes: Sequence[str] = "xy",
     columns: Mapping[str, str] | None = None,
 ) -> Observations:
-    """Read pumping wells as `read_observations` reads observations; the values are a "rate"."""
+    """Read pumping wells as `read_observations` reads observations; the values are a "rate".
+
+    Each pump has one row, and a rate: to leave one out would change the flow everywhere.
+    """
     roles = {role: SPELLINGS[role] for role in (*axes, "rate", "name")}
-    return _read_points(Path(path), axes, "rate", roles, dict(columns or {}))
+    pumps = _read_points(Path(path), axes, "rate", roles, dict(columns or {}))
+    if rows := first_repeated([name.casefold() for name in pumps.names]):
+        which, advice = f"named {quoted(pumps.names[rows[0]])}", "give each a name of its own"
+    elif rows := first_repeated([*map(tuple, pumps.points)]):
+        which, advice = f"at {point_text(pumps.points[rows[0]])}", "put their sum in one row"
+    else:
+        return pumps
+    raise pumps.table.error(
+        rows,
+        f"the pump {which} is repeated. If the rows are of different times, keep one, with the "
+        f"rate of the time when the heads were measured; if they pump at the same time, {advice}.",
+    )
+
+
+def first_repeated(items: Sequence[Hashable]) -> list[int]:
+    """Return the places of the first item that comes more than once, and is not empty."""
+    places: dict[Hashable, list[int]] = {}
+    for place, item in enumerate(items):
+        places.setdefault(item, []).append(place)
+    return next((each for item, each in places.items() if item and len(each) > 1), [])
 
 
 def _read_points(
@@ -141,30 +165,31 @@ def _read_points(
     found = _find_columns(table, needed, roles, given)
 
     table = table.without_units([found[role] for role in needed])
-    table = table.without_missing([found[quantity]])
+    place_and_value = [found[role] for role in needed]
     if "weight" in found and all(t.casefold() in MISSING for t in table.texts(found["weight"])):
         del found["weight"]
-    if "weight" in found:
-        table = _without_zero_weights(table, found["weight"])
-    place_and_value = [found[role] for role in needed]
-    values = table.numbers(place_and_value)[:, -1:]
-    # A rate of 9999 is a rate, and leaving a pump out would change the flow everywhere.
     if quantity == "value":
-        table = table.without(table.no_data_codes([found[quantity]], values))
+        table = _with_values(table, place_and_value, found.get("weight"))
+    table.refuse_hidden(found[role] for role in ("noise", "weight") if role in found.keys() - given)
+    measured = [role for role in found if role not in ("t", "weight", "name")]
+    lengths = stated_lengths(table, {role: found[role] for role in measured})
+    if quantity == "rate":
+        _check_rates(table, place_and_value)
+
     numbers = table.numbers(place_and_value + ([found["noise"]] if "noise" in found else []))
-    noise = numbers[:, -1] if "noise" in found else None
+    noise, weighted = numbers[:, -1] if "noise" in found else None, False
     if noise is not None:
-        _check_noise(table, noise, found["noise"], found[quantity])
+        for row in np.flatnonzero(noise <= 0):
+            cause = f"the noise is {noise[row]:g}; a standard deviation must be positive."
+            raise table.error(row, cause)
+        table.refuse_codes(found["noise"], codes.stray_codes(noise), "give one, or delete the row")
     if "weight" in found:
         weights = table.numbers([*place_and_value, found["weight"]])[:, -1]
         for row in np.flatnonzero(weights < 0):
             raise table.error(row, f"the weight is {weights[row]:g}; it must be 0 or more.")
-        if noise is None and find_noise and np.any(weights != 1):
-            noise, remark = 1 / weights, _AS_IN_PEST
-        else:
-            remark = (
-                "the weights only switch rows off, where they are 0; they do not set the noise."
-            )
+        remark = "the weights only switch rows off, where they are 0; they do not set the noise."
+        if weighted := noise is None and find_noise and bool(np.any(weights != 1)):
+            noise, remark = 1 / weights, "the noise goes as 1 / weight, as in PEST."
         table = replace(table, remarks=(*table.remarks, remark))
 
     names = table.texts(found["name"]) if "name" in found else [""] * len(table.rows)
@@ -174,7 +199,10 @@ def _read_points(
     use = ", ".join(f"{role} from {quoted(table.names[i])}" for role, i in found.items())
     notes = table.account(use, found.values())
     points, values = numbers[:, : len(axes)], numbers[:, len(axes)]
-    return Observations(points, values, noise, names, rounding, table, notes)
+    column = found[quantity]
+    return Observations(
+        points, values, noise, names, rounding, table, column, notes, lengths, weighted
+    )
 
 
 def _read(
@@ -207,7 +235,7 @@ def _find_columns(
         exact = [i for i in fitting if key(table.names[i]) == role]
         if role == "noise" and not exact:  # A column "error" may hold remarks.
             fitting = [i for i in fitting if any(map(_STARTS_AS_NUMBER.match, table.texts(i)))]
-        plain = [i for i in exact if not table.unit(i)]  # "x" beside "x_km"
+        plain = [i for i in exact if table.names[i].casefold() == role]  # "x" beside "x_km"
         fitting = plain or exact or fitting
         if role in found or not (fitting or role in needed):
             continue
@@ -217,29 +245,26 @@ def _find_columns(
                 f"{table.path} has {len(fitting) or 'no'} columns named {quoted(role)} or the like"
                 f"{': ' * bool(names)}{names}. Choose one with {_advice([role])}."
             )
-        found[role] = fitting[0]
+        found[role] = min(fitting, key=lambda i: spellings.index(key(table.names[i])))
     return {role: found[role] for role in roles if role in found}
 
 
-def _without_zero_weights(table: Table, column: int) -> Table:
-    """Leave out the rows that are switched off, whatever else they hold."""
-    texts = table.texts(column)
-    zero = [n for n, text in enumerate(texts) if 0 in (parse_number(text), parse_number(text, ","))]
-    return table.without(dict.fromkeys(zero, "a weight of 0"))
+def _with_values(table: Table, place_and_value: list[int], weight: int | None) -> Table:
+    """Leave out the rows that have no value, or are switched off whatever else they hold."""
+    table = table.without_missing(place_and_value[-1:])
+    if weight is not None:
+        texts = enumerate(table.texts(weight))
+        zero = [n for n, text in texts if 0 in (parse_number(text), parse_number(text, ","))]
+        table = table.without(dict.fromkeys(zero, "a weight of 0"))
+    values = table.numbers(place_and_value)[:, -1:]
+    return table.without(table.no_data_codes(place_and_value[-1:], values))
 
 
-def _check_noise(table: Table, noise: Array, column: int, value_column: int) -> None:
-    for row in np.flatnonzero(noise <= 0):
-        raise table.error(
-            row, f"the noise is {noise[row]:g}; a standard deviation must be positive."
-        )
-    unit, value_unit = table.unit(column), table.unit(value_column)
-    lengths = {*_LENGTH.findall(unit), *_LENGTH.findall(value_unit)}
-    if "%" in unit + table.names[column] or len(lengths) > 1:
-        raise InputError(
-            f"{table.path}: the noise {quoted(table.names[column])} is in {quoted(unit or '%')}, "
-            "but it must be a standard deviation in the unit of the values."
-        )
+def _check_rates(table: Table, place_and_rate: list[int]) -> None:
+    column, advice = place_and_rate[-1], "write the rate, or 0 for an idle pump"
+    if rows := [n for n, text in enumerate(table.texts(column)) if text.casefold() in MISSING]:
+        raise table.error(rows, f"the pump has no rate, and the flow depends on it: {advice}.")
+    table.refuse_codes(column, codes.like_codes(table.numbers(place_and_rate)[:, -1]), advice)
 
 
 def _last_place(text: str) -> float:

@@ -61,7 +61,11 @@ def read_table(
             # Count the lines with a digit first: split into cells, text takes 20 times the memory.
             if next(islice(re.finditer(rb"\d[^\r\n]*", data), most_rows + 1, None), None):
                 raise TooManyRowsError.of(path, most_rows)
-            table = _from_text(path, decoded(path, data).split("\n"), search, headless)
+            text, encoding = decoded(path, data)
+            table = _from_text(path, text.split("\n"), search, headless)
+            if table and not (text.isascii() or encoding.lower().startswith("utf")):
+                remark = f"read as {encoding}. If names come out wrong, save it as UTF-8."
+                table = replace(table, remarks=(*table.remarks, remark))
     if table is None:
         raise InputError(
             f"{path}, line {search.nearest_line}: no column is named "
@@ -192,6 +196,14 @@ def _table(
         repeats_header = required and all(
             key(cell) == name for cell, name in zip(cells + [""] * width, keys, strict=False)
         )
+        if repeats_header and any(
+            a.casefold().split() != b.casefold().split() for a, b in zip(cells, names, strict=False)
+        ):
+            raise InputError(
+                f"{path}, line {line}: the header of line {start} comes again, but with other "
+                "units or spelling. Convert the rows below it to the first one's units, and "
+                "delete it."
+            )
         if not any(cells) or repeats_header:
             continue
         if cells[0].startswith("#"):
@@ -214,7 +226,7 @@ def _table(
     if not rows:
         raise InputError(f"{path} has a header, on line {start}, but no rows.")
     remarks = (f"read as names, not as comments: {listed(hashed)}.",) if hashed else ()
-    table = Table(path, names, rows, lines, delimiter, left_out=tuple(commented), remarks=remarks)
+    table = Table(path, names, rows, lines, delimiter, start, (), tuple(commented), remarks)
     return _without_totals(table)
 
 
@@ -263,30 +275,36 @@ def _records(path: Path, lines: list[str], start: int, delimiter: str) -> Iterat
 def _from_workbook(
     path: Path, sheets: list[Sheet], search: _HeaderSearch, most_rows: int
 ) -> Table | None:
-    """Return the table on the first visible sheet that has one. Its lines are the sheet's rows."""
-    for sheet in sorted(sheets, key=lambda each: not each.visible):
-        records = sheet.records()
-        for line, names in takewhile(lambda record: record[0] <= _HEADER_WITHIN, records):
-            if not search.accepts(line, names):
-                continue
-            if not sheet.visible:
-                raise InputError(
-                    f"{path}: only the hidden sheet {quoted(sheet.title)} has the columns that are "
-                    "needed. Unhide it, or name the columns of a visible sheet."
-                )
-            # Cells to the right of the header are notes, in columns with no name; alone, no row.
-            body = [r for r in _filled(path, records, most_rows) if any(r[1][: len(names)])]
-            names = names + [""] * (max((len(cells) for _, cells in body), default=0) - len(names))
-            table = _table(path, (line, names), body, None, search.required)
-            return replace(table, remarks=(*table.remarks, *_sheet_remarks(table, sheet, sheets)))
-    return None
-
-
-def _sheet_remarks(table: Table, sheet: Sheet, sheets: list[Sheet]) -> Iterator[str]:
-    if rows := [str(line) for line in table.lines if line in sheet.hidden_rows]:
-        yield f"hidden or filtered rows are read like the others: {listed(rows)}."
-    if names := [quoted(n) for i, n in enumerate(table.names) if n and i in sheet.hidden_columns]:
-        yield f"hidden columns are read like the others: {listed(names)}."
+    """Return the table on the one visible sheet that has one. Its lines are the sheet's rows."""
+    found = []
+    for sheet in sheets:
+        top = takewhile(lambda record: record[0] <= _HEADER_WITHIN, sheet.records)
+        if header := next((record for record in top if search.accepts(*record)), None):
+            found.append((sheet, header))
+    if not found:
+        return None
+    visible = [(sheet, header) for sheet, header in found if sheet.visible]
+    if not visible:
+        raise InputError(
+            f"{path}: only the hidden sheet {quoted(found[0][0].title)} has the columns that are "
+            "needed. Unhide it, or name the columns of a visible sheet."
+        )
+    if len(visible) > 1:
+        raise InputError(
+            f"{path}: the sheets {listed([quoted(sheet.title) for sheet, _ in visible])} each have "
+            "such a table. Hide or delete all but one, or copy their rows to one sheet."
+        )
+    ((sheet, (line, names)),) = visible
+    # Cells to the right of the header are notes, in columns with no name; alone, no row.
+    below = (r for r in sheet.records if r[0] > line and any(r[1][: len(names)]))
+    body = _filled(path, below, most_rows)
+    names = names + [""] * (max((len(cells) for _, cells in body), default=0) - len(names))
+    table = _table(path, (line, names), body, None, search.required)
     others = [quoted(s.title) + " (hidden)" * (not s.visible) for s in sheets if s is not sheet]
-    if others:
-        yield f"read the sheet {quoted(sheet.title)}, and not {listed(others)}."
+    remarks = [f"read the sheet {quoted(sheet.title)}, and not {listed(others)}."] * bool(others)
+    return replace(
+        table,
+        remarks=(*table.remarks, *remarks),
+        hidden_lines=frozenset(sheet.hidden_rows),
+        hidden_columns=frozenset(sheet.hidden_columns),
+    )

@@ -13,15 +13,14 @@ import numpy as np
 from dateutil import parser as date_parser
 
 from ..common import Array, InputError
-from .text import is_number, listed, parse_number, plural, quoted
+from . import codes
+from .text import is_number, lines_text, listed, parse_number, plural, quoted
 
 MISSING = frozenset(
     ("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "nd", "dry", "-", "--", ".")
 )
 """What people and programs write where there is no value, in lower case."""
 
-_NO_DATA_CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, 9999, 99999)
-_CODE_GAP = 0.1  # A code with other values within this share of it is a value like them.
 _UNIT = re.compile(r"\((.*?)\)|\[(.*?)\]|(?<=\w)[ _./]+(m|cm|mm|km|ft|masl)\.?$")
 
 
@@ -60,12 +59,15 @@ class Table:
     """Each row's line in the file, from 1."""
     delimiter: str | None
     """None for a workbook."""
+    header_line: int = 0
     units: tuple[str, ...] = ()
     """The row of units, if there was one."""
     left_out: tuple[tuple[int, str], ...] = ()
     """The line of each row that is not used, and why."""
     remarks: tuple[str, ...] = ()
     """What else the user should know of how the file was read."""
+    hidden_lines: frozenset[int] = frozenset()
+    hidden_columns: frozenset[int] = frozenset()
 
     def has(self, name: str) -> bool:
         return key(name) in map(key, self.names)
@@ -95,16 +97,10 @@ class Table:
                 )
         return texts
 
-    def unit(self, column: int) -> str:
-        """Return a column's unit in lower case, from its name, the row of units or its format."""
-        found = _UNIT.search(self.names[column].casefold())
-        written = found[found.lastindex or 0] if found else self.units[column] if self.units else ""
-        return (written or next(iter(self._shown_units(column)), "")).strip("()[] ").casefold()
-
-    def _shown_units(self, column: int) -> dict[str, int]:
-        """Return the units that a column's number formats show, each with a row that has it."""
-        cells = enumerate(row[column] for row in self.rows)
-        return {cell.unit: n for n, cell in cells if isinstance(cell, StoredNumber) and cell.unit}
+    def formats(self, column: int) -> dict[str, int]:
+        """Return the units that a column's number formats show, each with its first line."""
+        cells = zip((row[column] for row in self.rows[::-1]), self.lines[::-1], strict=True)
+        return {cell.unit: n for cell, n in cells if isinstance(cell, StoredNumber) and cell.unit}
 
     def only(self, rows: Sequence[int]) -> Table:
         return replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
@@ -139,17 +135,39 @@ class Table:
 
     def no_data_codes(self, columns: Sequence[int], values: Array) -> dict[int, str]:
         """Return the rows where `values`, the numbers of `columns`, are -999 or the like."""
-        reasons: dict[int, str] = {}
-        coded = np.isin(values, _NO_DATA_CODES)
-        for n in np.flatnonzero(coded.any(axis=0)):
-            for code in np.unique(values[coded[:, n], n]):
-                if not np.any(np.abs(values[~coded[:, n], n] - code) < _CODE_GAP * abs(code)):
-                    why = f"the no-data code {code:g} in {quoted(self.names[columns[n]])}"
-                    reasons |= dict.fromkeys(np.flatnonzero(values[:, n] == code).tolist(), why)
-        return reasons
+        return {
+            int(row): f"the no-data code {numbers[row]:g} in {quoted(self.names[column])}"
+            for column, numbers in zip(columns, values.T, strict=True)
+            for row in np.flatnonzero(codes.usual_codes(numbers))
+        }
 
-    def error(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
+    def refuse_codes(self, column: int, coded: Array, advice: str = "empty the cell") -> None:
+        """Stop at the rows whose numbers may be values, and may stand for none."""
+        if len(rows := np.flatnonzero(coded)):
+            raise self.error(
+                rows,
+                f"{quoted(self.names[column])} is {quoted(self.rows[rows[0]][column])}, which "
+                f"looks like a no-data code. {codes.WAYS_OUT.format(advice)}",
+            )
+
+    def refuse_hidden(self, optional: Iterable[int] = ()) -> None:
+        """Stop if a row is hidden, or one of these columns: it may be meant to be left out."""
+        if rows := [row for row, line in enumerate(self.lines) if line in self.hidden_lines]:
+            raise self.error(
+                rows,
+                "hidden by a filter or by hand, or struck out. To use these rows, show them as "
+                "the others are shown; to leave them out, delete them, or copy the others to a "
+                "new file.",
+            )
+        if names := [quoted(self.names[i]) for i in optional if i in self.hidden_columns]:
+            raise InputError(
+                f"{self.path}: {listed(names)} would be used, but is hidden. To use a column, "
+                "unhide it; to leave it out, delete it."
+            )
+
+    def error(self, rows: int | Sequence[int] | Array, cause: str) -> InputError:
+        lines = [self.lines[row] for row in np.atleast_1d(rows)]
+        return InputError(f"{self.path}, {lines_text(lines)}: {cause}")
 
     def account(self, use: str, columns: Iterable[int]) -> tuple[str, ...]:
         """Return lines that say what was used and what was not; warn of the rows left out.
@@ -165,14 +183,12 @@ class Table:
         ]
         if unused:
             notes.append(f"{self.path}: columns not used: {listed(unused)}.")
-        lines_by_reason: dict[str, list[str]] = {}
+        lines_by_reason: dict[str, list[int]] = {}
         for line, why in sorted(self.left_out):
-            lines_by_reason.setdefault(why, []).append(str(line))
+            lines_by_reason.setdefault(why, []).append(line)
         for why, lines in lines_by_reason.items():
-            notes.append(
-                f"{self.path}: left out {plural(len(lines), 'row')} with {why}: "
-                f"line{'s' * (len(lines) > 1)} {listed(lines)}."
-            )
+            count = plural(len(lines), "row")
+            notes.append(f"{self.path}: left out {count} with {why}: {lines_text(lines)}.")
             if why != "units":
                 warnings.warn(notes[-1], LeftOutWarning, stacklevel=3)
         return (*notes, *(f"{self.path}: {remark}" for remark in self.remarks))
@@ -222,9 +238,10 @@ class Table:
         )
 
     def _check_one_unit(self, column: int) -> None:
-        if len(shown := list(self._shown_units(column).items())) > 1:
-            (one, _), (other, row) = shown[:2]
-            raise self._cell_error(row, column, f"in {quoted(other)}; others are in {quoted(one)}.")
+        if len(shown := sorted((line, unit) for unit, line in self.formats(column).items())) > 1:
+            (_, one), (line, other) = shown[:2]
+            cause = f"in {quoted(other)}; others are in {quoted(one)}."
+            raise self._cell_error(self.lines.index(line), column, cause)
 
     def dates(self, column: str) -> list[date]:
         """Read dates in any one spelling. Day and month are told apart by the whole column."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import math
 import re
 import unicodedata
@@ -10,22 +9,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import chardet
+
 from ..common import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet (.xlsx or .ods) or a zip archive",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet (.xls)",
-    b"\x1f\x8b": "a gzip archive",
-    b"\x89HDF": "an HDF5 file",
-    b"%PDF": "a PDF file",
-}
+_WORD = re.compile(rb"[@-~\x80-\xff]{2,}")
 LARGEST_FILE = 2**30
 _MOST_LISTED = 12  # Items in a message, which should fit a line or two.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
@@ -60,32 +48,30 @@ def read_bytes(path: Path) -> bytes:
 
 def read_text(path: Path) -> str:
     """Return a file's text, whatever its encoding, with plain newlines."""
-    return decoded(path, read_bytes(path))
+    return decoded(path, read_bytes(path))[0]
 
 
-def decoded(path: Path, data: bytes) -> str:
-    """Return the text in `data`, the contents of `path`."""
-    for signature, kind in _NOT_TEXT.items():
-        if data.startswith(signature):
-            raise InputError(f"{path} is {kind}, not text. Save or unpack it as CSV.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    head = data[:200]
-    if encoding == "utf-8" and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+def decoded(path: Path, data: bytes) -> tuple[str, str]:
+    """Return the text in `data`, the contents of `path`, and the name of its encoding."""
+    # Digits drown the statistics of letters, so of 8-bit text chardet sees the accented words.
+    words = (word[0] for word in _WORD.finditer(data) if not word[0].isascii())
+    sample = data if b"\0" in data.rstrip(b"\0") else b" ".join(dict.fromkeys(words))
+    eras = chardet.EncodingEra.ALL ^ chardet.EncodingEra.MAINFRAME  # Those have other digits.
+    found = chardet.detect(
+        sample, encoding_era=eras, prefer_superset=True, empty_input_encoding="cp1252"
+    )
+    if (encoding := found["encoding"]) is None:
+        raise InputError(
+            f"{path} is a binary file, not text: perhaps an .xls spreadsheet, or an archive. Save "
+            "or unpack it as CSV."
+        )
     try:
-        text = data.decode(encoding)
+        text = plain(data.decode(encoding).rstrip("\0"))
     except UnicodeDecodeError as error:
-        if not encoding.startswith("utf-8"):
-            raise InputError(f"{path} is cut short or damaged: {error}.") from None
-        # Only names and remarks can depend on the code page; the digits are the same in all.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    text = text.rstrip("\0")
-    if "\0" in text:
-        raise InputError(f"{path} is a binary file, not text.")
-    text = plain(text)
+        raise InputError(f"{path} is cut short or damaged: {error}. Save it as UTF-8.") from None
     if not text.strip():
         raise InputError(f"{path} is empty.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n"), encoding
 
 
 def plain(text: str) -> str:
@@ -141,6 +127,11 @@ def listed(items: Sequence[str]) -> str:
     """Join items for a message; of many, give the first and a count."""
     more = f" and {len(items) - _MOST_LISTED:,} more" if len(items) > _MOST_LISTED else ""
     return ", ".join(items[:_MOST_LISTED]) + more
+
+
+def lines_text(lines: Sequence[int]) -> str:
+    """Return "line 3", or "lines 3, 4"."""
+    return f"line{'s' * (len(lines) > 1)} {listed([*map(str, lines)])}"
 
 
 def plural(count: int, noun: str) -> str:

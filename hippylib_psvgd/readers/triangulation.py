@@ -50,6 +50,8 @@ class Triangulation:
     cells: Array
     boundaries: dict[str, Array]
     """The vertices of the edges, or in 3-D the triangles, that bear each name."""
+    other_groups: dict[str, bool]
+    """The names that are no boundary's, and whether any cell bears them."""
     notes: tuple[str, ...]
     """What was read, and what was changed."""
 
@@ -111,12 +113,14 @@ def _triangulation(path: Path, file: MeshFile) -> Triangulation:
         f"named boundaries: {listed([quoted(name) for name in boundaries])}": bool(boundaries),
     }
     note = f"{path}: {'; '.join(text for text, holds in changes.items() if holds)}."
-    return Triangulation(vertices, cells, boundaries, (note, *_left_out(path, file, boundaries)))
+    others = {n: bool(b) for n, b in file.groups.items() if n not in (*boundaries, _NO_GROUP)}
+    return Triangulation(
+        vertices, cells, boundaries, others, (note, *_left_out(path, file, others))
+    )
 
 
-def _left_out(path: Path, file: MeshFile, boundaries: dict[str, Array]) -> list[str]:
+def _left_out(path: Path, file: MeshFile, groups: dict[str, bool]) -> list[str]:
     """Name what the file has beside the mesh and its boundaries, and warn of lost cells."""
-    groups = [name for name in file.groups if name not in boundaries and name != _NO_GROUP]
     notes = [
         f"{path}: {what} not used: {listed([quoted(name) for name in dict.fromkeys(names)])}."
         for what, names in (("groups that are no boundary, and are", groups), ("data", file.unused))

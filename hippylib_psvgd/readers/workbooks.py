@@ -1,8 +1,4 @@
-"""The cells of an .xlsx workbook, as text that says what the user sees in them.
-
-openpyxl's parser of sheets is used directly: its read-only sheets tell neither a formula with no
-value from an empty cell, nor which rows are hidden, nor which digits are raised.
-"""
+"""The cells of an .xlsx workbook, as text that says what the user sees in them."""
 
 from __future__ import annotations
 
@@ -10,17 +6,16 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element
 
 from ..common import InputError
 from .tables import StoredNumber, Uncalculated
-from .text import LARGEST_FILE, plain, quoted
+from .text import plain, quoted
 
+_LARGEST_UNPACKED = 2**28  # openpyxl takes about ten times as much memory.
 _SHIFTED = {
     "superscript": str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹"),
     "subscript": str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"),
@@ -29,14 +24,35 @@ _SHIFTED = {
 _LITERAL = re.compile(r'"([^"]*)"|\\(.)|[_*].|\[[^]]*\]')
 
 
-@contextmanager
-def _sound(path: Path) -> Iterator[None]:
+@dataclass
+class Sheet:
+    title: str
+    visible: bool
+    records: list[tuple[int, list[str]]] = field(default_factory=list)
+    """The number and the cells of each row that is not empty."""
+    hidden_rows: set[int] = field(default_factory=set)
+    """By a filter or by hand; or a number in them is struck out."""
+    hidden_columns: set[int] = field(default_factory=set)
+    """From 0."""
+
+
+def read_sheets(path: Path, data: bytes) -> list[Sheet]:
+    import openpyxl
+
     try:
-        with warnings.catch_warnings():
+        with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
             # They are about styles and extensions, or a bad date, whose cell then says #VALUE!.
             warnings.simplefilter("ignore")
-            yield
-    except MemoryError:
+            if sum(member.file_size for member in archive.infolist()) > _LARGEST_UNPACKED:
+                raise InputError(f"{path} unpacks to more than 256 MB. Save the table as CSV.")
+            # openpyxl reports this setting as true where it is absent.
+            settings = (archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml"))
+            stale = any(re.search(rb'fullCalcOnLoad="(1|true)"', each) for each in settings)
+            # One reading has the formulas, and the other their values and what is hidden.
+            typed = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
+            shown = openpyxl.load_workbook(io.BytesIO(data), data_only=True, rich_text=True)
+            return [_sheet(each, typed[each.title], stale) for each in shown.worksheets]
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # A damaged workbook raises errors of a dozen kinds.
         raise InputError(
@@ -45,90 +61,38 @@ def _sound(path: Path) -> Iterator[None]:
         ) from None
 
 
-def read_sheets(path: Path, data: bytes) -> list[Sheet]:
-    """Return a workbook's sheets. Their cells are read when they are asked for."""
-    import openpyxl
-
-    with _sound(path):
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > LARGEST_FILE:
-                raise ValueError("it unpacks to more than 1 GB")
-            settings = b"".join(
-                archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml")
-            )
-        never_calculated = bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, rich_text=True)
-        return [Sheet(path, sheet, never_calculated) for sheet in book.worksheets]
-
-
-class Sheet:
-    """One sheet. What is hidden in it is known once its rows have been read."""
-
-    def __init__(self, path: Path, sheet: Any, never_calculated: bool) -> None:
-        self.title: str = sheet.title
-        self.visible: bool = sheet.sheet_state in ("visible", None)
-        self.hidden_rows: set[int] = set()
-        self.hidden_columns: set[int] = set()
-        """From 0."""
-        self._path, self._sheet, self._never_calculated = path, sheet, never_calculated
-
-    def records(self) -> Iterator[tuple[int, list[str]]]:
-        """Yield the number and the cells of each row that is not empty."""
-        rows = self._rows()
-        while True:
-            with _sound(self._path):  # Not around the yield, where the caller's code runs.
-                record = next(rows, None)
-            if record is None:
-                return
-            yield record
-
-    def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
-
-        book, never_calculated = self._sheet.parent, self._never_calculated
-
-        class Parser(WorkSheetParser):
-            def parse_cell(self, element: Element) -> dict[str, Any]:
-                cell = super().parse_cell(element)
-                if (formula := element.find(FORMULA_TAG)) is not None:
-                    no_value = cell["value"] is None and element.get("t") != "str"  # Else "".
-                    # XlsxWriter stores 0 for every formula, and asks for them to be calculated.
-                    if no_value or (never_calculated and not cell["value"]):
-                        cell["value"] = Uncalculated(f"={formula.text or '...'}")
-                return cell
-
-        with self._sheet._get_source() as source:
-            formats = book._date_formats, book._timedelta_formats
-            parser = Parser(source, self._sheet._shared_strings, True, book.epoch, *formats, True)
-            for number, cells in parser.parse():
-                texts = {c["column"]: self._text(c) for c in cells if c["value"] is not None}
-                if _is_hidden(parser.row_dimensions.pop(str(number), {})):
-                    self.hidden_rows.add(number)
-                if any(texts.values()):
-                    yield number, [texts.get(n + 1, "") for n in range(max(texts))]
-        for span in filter(_is_hidden, parser.column_dimensions.values()):
-            self.hidden_columns.update(range(int(span["min"]) - 1, min(int(span["max"]), 2**14)))
-
-    def _text(self, cell: dict[str, Any]) -> str:
-        from openpyxl.cell.read_only import ReadOnlyCell
-
-        value = cell["value"]
-        if isinstance(value, Uncalculated):
-            return value
-        if type(value) in (int, float):
-            return _number(value, ReadOnlyCell(self._sheet, **cell).number_format or "")
-        runs = value if isinstance(value, list) else [value]
-        return plain("".join(map(_run_text, runs))).strip()
+def _sheet(shown: Any, typed: Any, stale: bool) -> Sheet:
+    sheet = Sheet(shown.title, shown.sheet_state in ("visible", None))
+    typed.reset_dimensions()  # Some programs state wrong ones.
+    for number, row in enumerate(typed.iter_rows(), 1):
+        cells = {shown.cell(number, c.column): c for c in row if c.value is not None}
+        texts = {cell.column: _text(cell, source, stale) for cell, source in cells.items()}
+        if any(texts.values()):
+            sheet.records.append((number, [texts.get(n + 1, "") for n in range(max(texts))]))
+            struck = [cell.font.strike for cell in cells if cell.data_type == "n"]
+            size = shown.row_dimensions[number]
+            if size.hidden or (size.height is not None and size.height < 1) or any(struck):
+                sheet.hidden_rows.add(number)
+    for span in shown.column_dimensions.values():
+        if span.hidden:
+            sheet.hidden_columns.update(range(span.min - 1, min(span.max, 2**14)))
+    return sheet
 
 
-def _is_hidden(attributes: dict[str, str]) -> bool:
-    return attributes.get("hidden") in ("1", "true")
+def _text(cell: Any, source: Any, stale: bool) -> str:
+    value = cell.value
+    no_value = value is None and cell.data_type != "str"  # Else the value is "".
+    # XlsxWriter stores 0 for every formula, and asks for them to be calculated.
+    if source.data_type == "f" and (no_value or (stale and not value)):
+        return Uncalculated(getattr(source.value, "text", source.value))
+    if type(value) in (int, float):
+        return _number(value, cell.number_format or "")
+    runs = value if isinstance(value, list) else [] if value is None else [value]
+    return plain("".join(map(_run_text, runs))).strip()
 
 
 def _run_text(run: Any) -> str:
-    from openpyxl.cell.rich_text import TextBlock
-
-    shift = run.font.vertAlign if isinstance(run, TextBlock) and run.font else None
+    shift = getattr(getattr(run, "font", None), "vertAlign", None)
     return str(run).translate(_SHIFTED[shift]) if shift in _SHIFTED else str(run)
 
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -19,6 +22,17 @@ _OUTLIER = 5.0
 """In noise scales: under 1% of Student-t noise with four degrees of freedom lies further."""
 _NO_INFORMATION = 0.05
 """If the log-likelihood's deviation is below this, no moment moves by more than about as much."""
+_NAMES: ContextVar[Sequence[str]] = ContextVar("names", default=())
+
+
+@contextmanager
+def naming_observations(names: Sequence[str]) -> Iterator[None]:
+    """Within the block, a warning calls the misfit's rows by these names."""
+    token = _NAMES.set(names)
+    try:
+        yield
+    finally:
+        _NAMES.reset(token)
 
 
 @dataclass(frozen=True)
@@ -35,7 +49,8 @@ class Fit:
     p_value
         How often data drawn from the posterior would fit worse.
     worst
-        If not `ok`, the (index, standardised residual) of the observations that fit worst.
+        If not `ok`, the observations that fit worst: each one's row in the misfit, and its
+        residual, observed less fitted, in noise deviations.
     informative
         False if the posterior is the prior, or as good as.
     noise_laws
@@ -85,8 +100,12 @@ class Fit:
                 f"{_OUTLIER:g} noise scales off; as outliers, they barely inform the result."
             )
         if self.worst:
-            listed = ", ".join(f"{index} ({value:+.1f})" for index, value in self.worst)
-            text += f" The worst observations, counted from 0, in noise deviations: {listed}."
+            names = _NAMES.get()
+            each = (f"{repr(names[n]) if names else n} ({value:+.1f})" for n, value in self.worst)
+            text += (
+                f" The worst observations{', counted from 0' * (not names)}, observed less fitted "
+                f"in noise deviations: {', '.join(each)}."
+            )
         if CONTINUOUS in self.noise_laws:
             text += (
                 " A continuous observation's noise_variance is that of white noise: about the "
@@ -108,7 +127,7 @@ def assess_fit(posterior: Posterior, outcome: Outcome, chi_squared: Array | None
     walled = outcome.exact and not outcome.controlled  # A wall informs, though the rest is flat.
     if fit.ok is False and (residuals := _residuals_at_mean(posterior, outcome)) is not None:
         order = np.argsort(-np.abs(residuals), kind="stable")[:_N_WORST]
-        worst = [(int(i), float(residuals[i])) for i in order if np.isfinite(residuals[i])]
+        worst = [(int(i), -float(residuals[i])) for i in order if np.isfinite(residuals[i])]
         outliers = [int(np.sum(np.abs(residuals) > _OUTLIER)), len(residuals)]
         fit = replace(fit, worst=worst, outliers=outliers)
     return replace(fit, informative=bool(walled or not flat))

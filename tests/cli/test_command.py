@@ -13,6 +13,9 @@ from support import ROOT, command, finish, launch
 import hippylib_psvgd as psvgd
 from hippylib_psvgd import plots
 from hippylib_psvgd.cli import main
+from hippylib_psvgd.cli.arguments import parse
+from hippylib_psvgd.cli.folder import SHARED_FILES
+from hippylib_psvgd.problems.diffusion import NOISE, TIMES, Diffusion, path
 from hippylib_psvgd.problems.meshes import read_mesh
 from hippylib_psvgd.storage.h5 import h5py
 
@@ -59,10 +62,15 @@ def test_elliptic_runs_on_the_users_mesh_and_wells_and_writes_everything(tmp_pat
 )
 def test_every_subcommand_runs_on_simulated_data_and_says_so(arguments, figure, tmp_path, capsys):
     short = ["--particles", "16", "--max-evaluations", "300", "--output", str(tmp_path)]
-    assert main([arguments[0], *short, *arguments[1:]]) == 0
+    status = main([arguments[0], *short, *arguments[1:]])
     assert "simulated" in capsys.readouterr().err
     assert (tmp_path / f"{figure}.png").exists()
     summary = json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)
+    assert status == (0 if summary["converged"] else 3)
+    guarded = {*SHARED_FILES, *parse(arguments, quiet=False).files}
+    assert {
+        each.name for each in tmp_path.glob("[!.]*") if "checkpoint" not in each.name
+    } <= guarded
     assert summary["simulated_data"]
     assert summary["n_observations"] > 0
 
@@ -86,10 +94,22 @@ def test_an_unknown_noise_is_that_of_the_daily_counts_and_not_of_their_averages(
     noise = 0.1 * np.random.default_rng(0).standard_normal(21)
     counts = np.round(300 * np.exp(0.08 * np.arange(21) + noise))
     rows = [f"2020-04-{day:02},NY,{count:.0f}" for day, count in enumerate(counts, 1)]
-    (path := tmp_path / "ny.csv").write_text("\n".join(["date,state,hospitalizedCurrently", *rows]))
-    flags = f"covid --data {path} --days 21 --noise unknown --tolerance 0.1"
+    (table := tmp_path / "ny.csv").write_text(
+        "\n".join(["date,state,hospitalizedCurrently", *rows])
+    )
+    flags = f"covid --data {table} --days 21"
     found = summary_of(tmp_path / "out", flags)["hyperparameters"]["noise"]["mean"]
     assert found == pytest.approx(noise.std(), rel=0.3)
+
+
+def test_the_noise_of_a_path_is_inferred_unless_it_is_stated(tmp_path):
+    problem = Diffusion(noise=0.4)
+    np.savetxt(tmp_path / "u.txt", np.column_stack([TIMES[problem.steps], problem.values]))
+    summary = summary_of(tmp_path, f"diffusion --data {tmp_path}/u.txt")
+    errors = problem.values - path(problem.truth)[problem.steps]
+    assert NOISE * summary["hyperparameters"]["noise"]["mean"] == pytest.approx(
+        errors.std(), rel=0.3
+    )
 
 
 def test_a_robust_fit_leaves_a_wild_well_alone(tmp_path):

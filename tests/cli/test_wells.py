@@ -45,7 +45,7 @@ def test_the_manuals_example_runs_on_a_shared_mesh_and_says_what_the_manual_show
 ):
     monkeypatch.chdir(ROOT)
     example = shlex.split(re.search(r"psvgd (elliptic .*?)```", PAGE, re.S)[1].replace("\\\n", ""))
-    output = command(*example, *SHORT, "--mesh-ranks", 2, "--output", tmp_path, ranks=2)
+    output = command(*example, *SHORT, "--mesh-ranks", 2, "--output", tmp_path, ranks=2, status=3)
     shown = re.findall(r"(?m)^psvgd: .*", PAGE)
     assert output.count("prior of m") == 1
     assert [line for line in shown if line not in output] == []
@@ -60,7 +60,7 @@ def test_the_manuals_example_runs_on_a_shared_mesh_and_says_what_the_manual_show
 
 def test_the_fit_has_a_row_for_each_well_and_names_stay_text(wells, tmp_path):
     text = "well,x,y,head,sd\n=1+1,.3,.3,.31,.02\n$\\x{$,.5,.7,.66,.04\nB,.1,.1,,\n,.7,.5,.5,.02\n"
-    assert main([*wells(text), *SHORT, "--output", str(tmp_path)]) == 0
+    assert main([*wells(text), *SHORT, "--output", str(tmp_path)]) == 3
     fit = fit_table(tmp_path)
     assert fit.pop("well") == ["'=1+1", "$\\x{$", "line 5"]
     fit = {name: np.array(column, dtype=float) for name, column in fit.items()}
@@ -76,8 +76,8 @@ def test_with_thousands_of_wells_the_fit_comes_from_the_final_particles(
     wells, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("hippylib_psvgd.cli.pde_report._MOST_WELLS_FROM_DRAWS", 1)
-    arguments = wells("x,y,head\n.3,.3,.31\n.5,.7,.66\n")
-    assert main([*arguments, *SHORT, "--output", str(tmp_path)]) == 0
+    arguments = wells("x,y,head\n.3,.3,.31\n.5,.7,.66\n") + ["--noise", "0.03"]
+    assert main([*arguments, *SHORT, "--output", str(tmp_path)]) == 3
     model = job_of(*arguments).model
     heads = [model.predict(each) for each in psvgd.load(tmp_path / "result.h5", model).particles]
     fitted = np.array(fit_table(tmp_path)["fitted"], dtype=float)
@@ -96,9 +96,36 @@ def test_a_rounded_well_is_moved_onto_the_boundary(wells):
     assert any("moved 1 point" in note for note in job.notes)
 
 
-def test_a_correlation_length_that_the_mesh_cannot_resolve_gets_a_warning():
-    notes = job_of("elliptic", "--cells", 4, "--correlation-length", 0.1).notes
-    assert any("cannot resolve" in note for note in notes)
+@pytest.mark.parametrize(
+    ("text", "flags", "inferred"),
+    [
+        ("x,y,head\n.5,.5,.5\n", [], True),
+        ("x,y,head,weight\n.5,.5,.5,20\n", [], True),
+        ("x,y,head\n.5,.5,.5\n", ["--noise", "0.1"], False),
+        ("x,y,head,sd\n.5,.5,.5,.1\n", [], False),
+    ],
+)
+def test_a_noise_that_nobody_states_is_inferred(wells, text, flags, inferred):
+    arguments = parse([*wells(text), *flags], quiet=False)
+    arguments.prepare(arguments)
+    assert arguments.unknowns == ({"noise": "unknown"} if inferred else {})
+
+
+def test_the_warning_names_the_worst_well_with_the_sign_of_the_fit(wells, tmp_path, capsys):
+    heads = ["dry", "dry", *np.round(np.linspace(0.1, 0.9, 9) + 0.2 * (np.arange(9) == 4), 2)]
+    rows = [f"W{n + 1},.5,{(n - 1) / 10},{head},.01" for n, head in enumerate(heads)]
+    main([*wells("\n".join(["well,x,y,head,sd", *rows])), *SHORT, "--output", str(tmp_path)])
+    name, residual = re.search(r"deviations: '(\w+)' \((\S+)\)", capsys.readouterr().err).groups()
+    fit = fit_table(tmp_path)
+    assert (name, fit["well"][4]) == ("W7", "W7")
+    assert float(residual) == pytest.approx(float(fit["residual_over_noise"][4]), rel=0.1)
+
+
+def test_an_unknown_length_works_on_a_thin_aquifer(tmp_path):
+    dl.File(str(tmp_path / "m.xml")) << dl.RectangleMesh(dl.Point(0, 0), dl.Point(8, 1), 8, 1)
+    flags = ["--mesh", str(tmp_path / "m.xml"), "--correlation-length", "unknown"]
+    main(["elliptic", *flags, "--max-evaluations", "2000", "--output", str(tmp_path)])
+    assert "correlation_length" in psvgd.load(tmp_path / "result.h5").hyperparameters
 
 
 @pytest.mark.parametrize(
@@ -109,6 +136,8 @@ def test_a_correlation_length_that_the_mesh_cannot_resolve_gets_a_warning():
         ("x,y,value\n1.0004125,.5,.5\n", "", "the point (1.0004125, 0.5) lies outside"),
         ("x,y,value\n.5,.5,.5\n", "--columns value=level", "no column is named 'level'"),
         ("x,y,value\n.5,.5,.5\n", "--columns depth=x", "'depth' is none of the columns"),
+        ("x,y,value\n.5,.5,.5\n", "--correlation-length .1", "cannot resolve"),
+        ("x,y,value\n.5,.5,.5\n.2,.5,.5\n.5,.5,.5\n", "", "lines 2, 4: the same row is repeated"),
         ("x,y,value\n.5,.5,.5\n", "--head top=1 --head top=2", "two heads"),
     ],
 )
@@ -117,37 +146,54 @@ def test_wells_that_do_not_fit_the_aquifer_are_named(wells, text, flags, message
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.filterwarnings("ignore::hippylib_psvgd.ModelWarning")
+@pytest.fixture
+def pumped(wells, tmp_path):
+    def job(values=(130, 125), rates=(1500, 0), flags="", header="x,y,head", pumps="x,y,rate"):
+        (tmp_path / "p.csv").write_text(pumps + "\n.5,.5,{}\n.25,.5,{}\n".format(*rates))
+        flags += " --head west=135 --head east=120 --transmissivity 400 --prior-deviation 0.7"
+        table = wells(header + "\n.3,.3,{}\n.55,.5,{}\n".format(*values))
+        return job_of(*table, "--pumping", tmp_path / "p.csv", *flags.split())
+
+    return job
+
+
 @pytest.mark.parametrize(
-    ("rates", "sign", "said", "warned", "rises"),
+    ("rates", "sign", "said", "rises"),
     [
-        ((-3, -2), None, "2 pumps injecting 5 in all", True, True),
-        ((-3, 0), None, "1 pump injecting 3 in all; 1 pump idle", True, True),
-        ((-3, -2), "positive", "2 pumps injecting 5 in all", False, True),
-        ((-3, -2), "negative", "2 pumps extracting 5 in all", False, False),
-        ((3, -2), None, "1 pump extracting 3 in all; 1 pump injecting 2 in all", False, False),
+        ((-3, -2), "positive", "2 pumps injecting 5 in all", True),
+        ((-3, 0), "positive", "1 pump injecting 3 in all; 1 pump idle", True),
+        ((-3, -2), "negative", "2 pumps extracting 5 in all", False),
+        ((3, -2), "positive", "1 pump extracting 3 in all; 1 pump injecting 2 in all", False),
     ],
 )
-def test_the_sign_of_the_rates_is_said_and_can_be_turned(
-    tmp_path, rates, sign, said, warned, rises
-):
-    (tmp_path / "p.csv").write_text("x,y,rate\n.5,.5,{}\n.5,.5,{}\n".format(*rates))
-    flags = ["--pumping", tmp_path / "p.csv", "--head", "top=0", "--transmissivity", 1]
-    job = job_of("elliptic", "--cells", 4, *flags, *(["--extraction-sign", sign] if sign else []))
+def test_a_negative_rate_needs_its_sign_stated(pumped, rates, sign, said, rises):
+    with pytest.raises(psvgd.InputError, match="p.csv, line.* --extraction-sign negative"):
+        pumped(rates=rates)
+    job = pumped(rates=rates, flags=f"--extraction-sign {sign}")
     assert any(said in note for note in job.notes)
-    assert any("every pump is injecting" in note for note in job.notes) == warned
-    assert (job.model.predict(job.model.prior.mean).mean() > 0) == rises
+    assert (job.model.predict(job.model.prior.mean)[1] > 135 - 15 * 0.55) == rises
+
+
+@pytest.mark.parametrize("code", ["-1.0E+30", "1e30", "-888", "-99", "0", "999"])
+def test_no_pump_explains_a_code(pumped, code):
+    with pytest.raises(psvgd.InputError, match="line 3: the value .* lies far outside"):
+        pumped([130, code])
+
+
+def test_no_pump_explains_depths_but_a_strong_one_explains_a_drawdown(pumped):
+    with pytest.raises(psvgd.InputError, match="lines 2, 3: .* If it is a depth"):
+        pumped([8, 14])
+    assert pumped([120, 80], rates=[30_000, 0]).model.values.tolist() == [120, 80]
+
+
+def test_the_wells_and_the_pumps_have_one_unit(pumped):
+    with pytest.raises(psvgd.InputError, match="p.csv.* in feet, but .*w.csv.* in metres"):
+        pumped(header="x,y,head (m)", pumps="x,y,rate (ft3/d)")
 
 
 def test_recharge_may_lift_the_heads_above_the_fixed_ones(wells):
     job = job_of(*wells("x,y,value\n.5,.5,7\n"), "--recharge", 50, "--transmissivity", 1)
     assert job.model.values.tolist() == [7]
-
-
-def test_the_fit_never_replaces_the_table_of_wells(tmp_path, capsys):
-    (tmp_path / "fit.csv").write_text("x,y,value\n.5,.5,.5\n")
-    assert main(["elliptic", "--data", str(tmp_path / "fit.csv"), "--output", str(tmp_path)]) == 2
-    assert "would write over" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("level", [30, 41.5])

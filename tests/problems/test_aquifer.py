@@ -6,12 +6,13 @@ import meshio
 import numpy as np
 import pytest
 
-from hippylib_psvgd import InputError, ModelWarning
+from hippylib_psvgd import InputError
 from hippylib_psvgd.problems import _matern, elliptic
 from hippylib_psvgd.problems._domain import inside, snaps
 from hippylib_psvgd.problems.meshes import read_mesh
 
 ORIGIN = np.array([512000.0, 4318000.0])
+ONE_VALUE = {"values": [0.5], "noise": 1.0}
 
 
 def box(sides, cells, origin=0.0):
@@ -66,13 +67,41 @@ def test_far_from_the_sides_the_prior_is_hippylibs_matern():
 def test_the_prior_has_the_deviation_asked_for(sides, cells, length):
     middle = np.array(sides) / 2
     options = {"correlation_length": length, "prior_deviation": 0.8, "tuned": False}
-    model = elliptic.build(mesh=box(sides, cells), points=[middle], values=[0.5], **options)
+    model = elliptic.build(mesh=box(sides, cells), points=[middle], **ONE_VALUE, **options)
     assert covariance_with(model, middle)(middle) ** 0.5 == pytest.approx(0.8, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("sides", "cells", "length"),
+    [
+        ((1, 1), (24, 24), 0.4),
+        ((4000, 500), (40, 4), 2000),
+        ((1, 1, 1), (8, 8, 8), 0.8),
+        ((2000, 1500, 60), (16, 12, 2), 900),
+    ],
+)
+def test_the_deviation_holds_up_to_the_boundary_and_the_length_along_the_domain(
+    sides, cells, length
+):
+    middle, step = np.array(sides) / 2, np.eye(len(sides))[0] * length / 2
+    options = {"correlation_length": length, "prior_deviation": 0.7, **ONE_VALUE}
+    model = elliptic.build(mesh=box(sides, cells), points=[middle], **options)
+    assert model.prior.exact_variance() ** 0.5 == pytest.approx(
+        0.7, rel=0.15 if len(cells) < 3 else 0.25
+    )
+    covariance = covariance_with(model, middle - step)(middle + step)
+    assert covariance / 0.7**2 == pytest.approx(0.14, abs=0.04)
+
+
+def test_the_papers_problem_has_no_robin_condition():
+    prior = elliptic.build(4).prior
+    papers = hp.BiLaplacianPrior(prior.Vh, 0.1, 1.0)
+    assert prior.A.array() == pytest.approx(papers.A.array(), abs=1e-14)
 
 
 def test_the_correlation_falls_to_a_seventh_at_the_correlation_length():
     model = elliptic.build(
-        40, points=[[0.5, 0.5]], values=[0.5], correlation_length=0.25, tuned=False
+        40, points=[[0.5, 0.5]], **ONE_VALUE, correlation_length=0.25, tuned=False
     )
     covariance = covariance_with(model, (0.5, 0.5))
     assert covariance(0.75, 0.5) / covariance(0.5, 0.5) == pytest.approx(0.14, abs=0.015)
@@ -81,7 +110,7 @@ def test_the_correlation_falls_to_a_seventh_at_the_correlation_length():
 def test_a_thin_aquifers_default_prior_is_not_wild():
     middle = np.array([1000, 750, 30])
     model = elliptic.build(
-        mesh=box(2 * middle, (12, 10, 2)), points=[middle], values=[0.5], tuned=False
+        mesh=box(2 * middle, (12, 10, 2)), points=[middle], **ONE_VALUE, tuned=False
     )
     assert covariance_with(model, middle)(middle) ** 0.5 == pytest.approx(1.5, rel=0.03)
 
@@ -134,9 +163,9 @@ def test_a_named_line_across_the_mesh_holds_its_head(tmp_path):
     assert found == pytest.approx([2, 4])
 
 
-def test_the_default_noise_does_not_depend_on_the_datum():
-    model = elliptic.build(4, heads={"bottom": 120, "top": 135}, points=[[0.5, 0.8]], values=[132])
-    assert model.noise == pytest.approx(0.05 * 12)
+def test_the_noise_of_simulated_heads_does_not_depend_on_the_datum():
+    model = elliptic.build(4, heads={"bottom": 120, "top": 135}, points=[[0.5, 0.8]])
+    assert model.noise == pytest.approx(0.05 * (model.predict(model.truth)[0] - 120))
 
 
 @pytest.mark.parametrize(
@@ -148,6 +177,8 @@ def test_the_default_noise_does_not_depend_on_the_datum():
         ({"recharge": 1.0}, "give its likely value"),
         ({"pumps": [[2, 2]], "rates": [1], "transmissivity": 1}, "outside the mesh"),
         ({"pumps": [[0.5, 0.5]], "rates": [1, 2], "transmissivity": 1}, "one for each pump"),
+        ({"pumps": [[0.5, 0.5]], "rates": [-1], "transmissivity": 1}, "pass extraction_sign"),
+        ({"points": [[0.5, 0.5]], "values": [0.5]}, "give the values' noise"),
         ({"gamma": 1, "prior_deviation": 1}, "not by both"),
         ({"correlation_length": -1}, "must be positive"),
     ],
@@ -184,6 +215,36 @@ def test_a_point_beside_a_flat_side_is_moved_only_as_far_as_rounding_explains(ro
     assert (place is not None) == is_moved
 
 
-def test_pumps_that_all_inject_get_a_warning():
-    with pytest.warns(ModelWarning, match="every pump is injecting"):
-        elliptic.build(4, pumps=[[0.5, 0.5]], rates=[-1.0], transmissivity=1.0)
+@pytest.mark.parametrize(("sign", "rises"), [("positive", True), ("negative", False)])
+def test_a_negative_rate_does_what_its_stated_sign_says(sign, rises):
+    flow = {"heads": {"top": 0}, "pumps": [[0.5, 0.5]], "rates": [-1], "transmissivity": 1}
+    assert (heads_at([[0.4, 0.4]], cells=4, extraction_sign=sign, **flow)[0] > 0) == rises
+
+
+@pytest.mark.parametrize("name", ["points", "values", "noise", "pumps", "rates"])
+def test_masked_and_complex_numbers_are_refused(name):
+    arrays = {
+        "points": [[0.5, 0.5]],
+        "values": [0.5],
+        "noise": [0.1],
+        "pumps": [[0.2, 0.2]],
+        "rates": [1.0],
+    }
+    for spoilt in (np.ma.masked_array(arrays[name], True), np.add(arrays[name], 1j)):
+        with pytest.raises(InputError, match=f"{name} (has masked|is complex)"):
+            elliptic.build(4, transmissivity=1, **arrays | {name: spoilt})
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("west", "names the group 'west', but puts no cell"), ("sand", "has no curves")],
+)
+def test_a_group_that_is_no_boundary_is_named_as_the_cause(tmp_path, name, message):
+    tags = dict.fromkeys(["gmsh:physical", "gmsh:geometrical"], [np.array([2])])
+    names = {"west": np.array([1, 1]), "sand": np.array([2, 2])}
+    triangle = meshio.Mesh(
+        np.eye(3)[:, :2], {"triangle": [[0, 1, 2]]}, cell_data=tags, field_data=names
+    )
+    triangle.write(tmp_path / "m.msh", "gmsh22")
+    with pytest.raises(InputError, match=message):
+        elliptic.build(mesh=read_mesh(tmp_path / "m.msh"), heads={name: 1, "south": 0})

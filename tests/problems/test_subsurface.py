@@ -57,7 +57,7 @@ def test_a_job_builds_its_model_on_a_coarser_mesh_with_the_same_data(problem):
 
 def test_the_command_samples_it(tmp_path):
     short = ["--particles", "16", "--max-evaluations", "200", "--output", str(tmp_path)]
-    assert main(["subsurface", "--cells", "4", *short]) == 0
+    assert main(["subsurface", "--cells", "4", *short]) == 3
     assert json.loads((tmp_path / "summary.json").read_text("utf-8"))["n_observations"] == 300
 
 

@@ -96,6 +96,8 @@ def test_diffusion_data_must_lie_on_the_time_grid(write):
     assert Diffusion(write("t,value\n0.05,0.1\n1,0.9\n")).steps.tolist() == [4, 99]
     with pytest.raises(InputError, match="line 3: t = 0.055"):
         Diffusion(write("t,value\n0.05,0.1\n0.055,0.9\n"))
+    with pytest.raises(InputError, match="line 3: .* no-data code"):
+        Diffusion(write("t,value\n0.05,0.1\n0.06,-888\n"))
 
 
 def history(spell=str, count=str, first=date(2020, 3, 8), skip=None, delimiter=",", order=1):
@@ -148,6 +150,7 @@ def test_hospitalisations_read_the_same_however_they_are_saved(write, content):
         (history().replace('"1400"', ""), "line 9: there is a gap"),
         (history().replace("2020-03-15", "soon"), "line 9: 'soon' is not a date"),
         (history(lambda day: day.strftime("%d %b")), "is not a date"),
+        (history().replace('"1400"', "99999"), "line 9: .* no-data code"),
         (history() + "2020-03-15,NY,7\n", "also on line 9"),
         (history() + "2020-03-15,NJ,7\n", "choose a state; it has 'NJ', 'NY'"),
         ("date,hospitalizedCurrently\n01/02/2021,20\n01/05/2021,30\n03/04/2021,9\n", "ambiguous"),

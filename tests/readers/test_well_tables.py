@@ -18,6 +18,7 @@ from hippylib_psvgd.readers.observations import read_observations, read_pumping
 from hippylib_psvgd.readers.tables import LeftOutWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::hippylib_psvgd.readers.tables.LeftOutWarning")
+CODES = ["-9999", "-888", "-99", "9999", "1e30", "-1.0E+30", "-32768"]
 ROWS = [[0.25, 0.5, 12.125], [0.75, 0.125, -0.5]]
 
 
@@ -147,8 +148,95 @@ def test_columns_without_a_header_go_by_number(write):
     assert rows_of(read_observations(write("7 1 2 3\n"), columns=columns)) == [[2, 1, 3]]
 
 
-def test_a_pumps_rate_is_never_taken_for_a_no_data_code(write):
-    assert read_pumping(write("x,y,rate\n1,1,9999\n2,2,5\n")).values.tolist() == [9999, 5]
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("P1,1,1,5\nP2,2,2,5\np1,1,1.1,6", "lines 2, 4: the pump named 'P1' is repeated"),
+        ("P1,1,1,5\nP2,1.0,1,6", r"lines 2, 3: the pump at \(1, 1\) is repeated"),
+        (",1,1,5\n,2,2,5\n,2,2,6", "lines 3, 4: the pump at"),
+        ("P1,1,1,\nP2,2,2,5\nP3,3,3,NA", "lines 2, 4: the pump has no rate"),
+        *((f"P1,1,1,{code}\nP2,2,2,5", "line 2: .* no-data code") for code in CODES),
+    ],
+)
+def test_a_pump_has_one_row_and_a_rate(write, rows, message):
+    with pytest.raises(InputError, match=message):
+        read_pumping(write(f"well,x,y,rate\n{rows}\n"))
+
+
+def test_idle_pumps_and_rates_beside_a_code_are_read(write):
+    assert read_pumping(write("x,y,rate\n1,1,9998\n2,2,0\n")).values.tolist() == [9998, 0]
+
+
+@pytest.mark.parametrize("code", CODES[1:])
+def test_a_code_is_no_feature_and_no_noise(write, code):
+    with pytest.raises(InputError, match="line 3: 'age' is .* no-data code"):
+        read_labelled(write(f"age,label\n30,0\n{code},1\n55,1\n"))
+    with pytest.raises(InputError, match="line 3: "):
+        read_observations(write(f"x,y,head,sd\n1,1,1,.1\n2,2,2,{code}\n"))
+
+
+def test_a_number_like_a_code_among_its_kind_is_a_feature(write):
+    read = read_labelled(write("pay,count,label\n300,0,0\n9999,99,1\n7000,1,1\n"))
+    assert read.features[1].tolist() == [9999, 99]
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["water level (m bgl)", "WL_mbgl", "level [m b.g.l.]", "Depth to water", "DTW", "wl (ft bTOC)",
+     "level (m below ground)", "Wasserstand (m u. GOK)", "head..m.b.g.s..", "drawdown"],
+)  # fmt: skip
+def test_a_depth_is_no_head(write, name):
+    with pytest.raises(InputError, match="line 1: .* is a depth"):
+        read_observations(write(f"x,y,{name}\n1,1,7\n"), columns={"value": name})
+
+
+@pytest.mark.parametrize(
+    "name", ["head (m a.s.l.)", "obs level", "Groundwater level (mAOD)", "head in metres", "L"]
+)
+def test_a_head_may_name_its_datum(write, name):
+    path = write(f"x (m),y_m,{name},depth (ft),unit\n1,1,7,3,Upper sand\n")
+    assert read_observations(path, columns={"value": name}).values.tolist() == [7]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x (m),y (m),head (ft amsl)\n1,1,1", "line 1: 'head .* in feet, but .* in metres"),
+        ("x_km,y_m,head\n1,1,1", "'y_m' is in metres, but .*'x_km' is in kilometres"),
+        ("x,y,head (m)\nm,m,ft\n1,1,1", "line 2: .* in feet"),
+        ("x,y,head\nm,m,m bgl\n1,1,1", "line 2: .* is a depth"),
+        ("x,y,head,unit\n1,1,1,m\n2,2,2,feet", "line 3: .* in feet, but .*line 2: .* in metres"),
+        ("x,y,head,datum\n1,1,1,NAVD88\n2,2,2,below ground", "line 3: .* is a depth"),
+        ("x,y,head (m)\n1,1,1\nx,y,head (ft)\n2,2,2", "line 3: the header of line 1 comes again"),
+        ("x,y,head (kPa)\n1,1,1", "is a pressure"),
+        ("x (ft),y,rate (m³/d)\n1,1,1", "in metres, but .* in feet"),
+        ("x,y,rate (L/s)\n1,1,1", "not in cubes of a unit of length"),
+        ("x,y,rate (gpm)\n1,1,1", "not in cubes of a unit of length"),
+        ("x,y,rate (1000 m3/a)\n1,1,1", "not in cubes of a unit of length"),
+        ("x,y,rate,units\n1,1,1,m3/d\n2,2,2,m3/h", "line 3: the unit is 'm3/h', but on line 2"),
+    ],
+)
+def test_units_that_disagree_are_refused(write, text, message):
+    with pytest.raises(InputError, match=message):
+        (read_pumping if "rate" in text else read_observations)(write(text + "\n"))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1250", "Łódź Łęczyca Bełchatów Żychlin"),
+        ("cp1250", "Plzeň Říčany Třebíč Děčín Kroměříž Příbram Přerov Břeclav"),
+        ("cp1251", "Москва Тверь Казань Самара"),
+        ("cp1252", "München Köln Gießen Lübeck"),
+        ("cp1252", "Orléans Besançon Nîmes Sète"),
+        ("cp1254", "Iğdır Şanlıurfa Muğla Çorum"),
+        ("cp932", "東京 大阪 札幌 さいたま"),
+    ],
+)
+def test_names_keep_their_letters_in_any_code_page(tmp_path, encoding, names):
+    rows = "".join(f"{name},0.{n}5,0.25,135.{n}\n" for n, name in enumerate(names.split()))
+    (tmp_path / "t.csv").write_text("well,x,y,head\n" + rows, encoding)
+    assert read_observations(tmp_path / "t.csv").names == names.split()
 
 
 @pytest.mark.parametrize(
@@ -156,8 +244,8 @@ def test_a_pumps_rate_is_never_taken_for_a_no_data_code(write):
     [
         ("x,y,value,sd,error\n1,1,1,1,1\n", "'sd' and 'error'. Choose one with --columns noise="),
         ("x,y,head,water level\n1,1,1,1\n", "2 columns named 'value' or the like"),
-        ("x,y,head (m),sd (cm)\n1,1,1,1\n", "is in 'cm'"),
-        ("x,y,head,sd\nm,m,m,mm\n1,1,1,1\n", "is in 'mm'"),
+        ("x,y,head (m),sd (cm)\n1,1,1,1\n", "in centimetres, but .* in metres"),
+        ("x,y,head,sd\nm,m,m,mm\n1,1,1,1\n", "in millimetres, but .* in metres"),
         ("x,y,head,error %\n1,1,1,1\n", "is in '%'"),
         ("lon,lat,head\n1,1,1\n", "--columns x=NAME,y=NAME,value=NAME"),
         ("x,y,head,sd\n1,1,1,2 cm\n", "line 2: 'sd' is '2 cm'"),

@@ -6,6 +6,7 @@ import openpyxl
 import pytest
 from openpyxl.cell.rich_text import CellRichText, TextBlock
 from openpyxl.cell.text import InlineFont
+from openpyxl.styles import Font
 
 from hippylib_psvgd import InputError
 from hippylib_psvgd.readers.hospitalisations import read_hospitalisations
@@ -45,7 +46,7 @@ def save(book, tmp_path):
         ({"D2": "0%"}, "line 2: 'sd' is '2%'"),
         ({"D3": "0.0%;[Red]-0.0%"}, "line 3: 'sd' is '3%'"),
         ({"D2": '0.00" %"'}, "line 2: 'sd' is '0.02%'"),
-        ({"C2": '0.0 "m"', "D2": '0.00 "cm"'}, "'sd' is in 'cm'"),
+        ({"C2": '0.0 "m"', "D2": '0.00 "cm"'}, "'sd' .* is in centimetres"),
         ({"C2": '0.0 "m"', "C3": r"0.0\ \f\t"}, "line 3: .* in 'ft'; others are in 'm'"),
     ],
 )
@@ -98,11 +99,51 @@ def test_a_hidden_sheet_is_never_read(book, save, state):
     assert "not 'old' (hidden)" in read.notes[-1]
 
 
-def test_hidden_rows_and_columns_are_read_and_named(book, save):
-    book.active.row_dimensions[3].hidden = book.active.column_dimensions["D"].hidden = True
-    read = read_observations(save(WELLS, [1, 2, 135, 1], [2, 2, 134, 1]))
-    assert read.values.tolist() == [135, 134]
-    assert [note.rpartition(": ")[2] for note in read.notes[1:]] == ["3.", "'sd'."]
+@pytest.mark.parametrize("how", ["hidden", "no height", "struck out"])
+@pytest.mark.parametrize("reader", [read_observations, read_pumping, read_labelled])
+def test_a_hidden_row_stops_the_run_until_it_is_shown_or_deleted(book, save, reader, how):
+    sheet = book.active
+    save(
+        ["x", "y", "head", "rate", "label", "well"],
+        *([n, n, 130 + n, 5, n % 2, n] for n in range(4)),
+    )
+
+    def hide(on):
+        sheet.row_dimensions[5].hidden = on and how == "hidden"
+        sheet.row_dimensions[5].height = 0.1 if on and how == "no height" else None
+        sheet["C5"].font = Font(strike=on and how == "struck out")
+        return save()
+
+    with pytest.raises(InputError, match="line 5: hidden .* show them .* delete them"):
+        reader(hide(True))
+    assert "using 4 rows" in reader(hide(False)).notes[0]
+    hide(True)
+    sheet.delete_rows(5)
+    assert "using 3 rows" in reader(save()).notes[0]
+
+
+@pytest.mark.filterwarnings("ignore::hippylib_psvgd.readers.tables.LeftOutWarning")
+def test_what_is_hidden_and_leaves_no_doubt_does_no_harm(book, save):
+    book.active.row_dimensions[3].hidden = book.active.column_dimensions["A"].hidden = True
+    assert read_observations(save(WELLS, [1, 2, 135, 1], [2, 2, "dry", 1])).values.tolist() == [135]
+
+
+def test_a_hidden_noise_column_is_used_only_by_name(book, save):
+    book.active.column_dimensions["D"].hidden = True
+    path = save(WELLS, [1, 2, 135, 0.5])
+    with pytest.raises(InputError, match="'sd' would be used, but is hidden"):
+        read_observations(path)
+    assert read_observations(path, columns={"noise": "sd"}).noise.tolist() == [0.5]
+
+
+def test_of_two_sheets_with_the_table_one_must_be_hidden(book, save):
+    other = book.create_sheet("2024")
+    other.append(WELLS)
+    other.append([1, 2, 100, 1])
+    with pytest.raises(InputError, match="'Sheet', '2024' each have such a table"):
+        read_observations(save(WELLS, [1, 2, 135, 1]))
+    other.sheet_state = "hidden"
+    assert read_observations(save()).values.tolist() == [135]
 
 
 @pytest.mark.parametrize(
