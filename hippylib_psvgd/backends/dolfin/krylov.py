@@ -6,24 +6,20 @@ on the matrix's communicator, but their preconditioners also talk on their own.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from types import ModuleType
 from typing import Any
 
 import dolfin as dl
 from petsc4py import PETSc
 
 from ...parallel.world import Comm
-
-_DEPTH = 5
-"""Enough for a solver of a problem in a list, in a problem that wraps them."""
+from ..pde.inspection import held_by
 
 
 def confine_preconditioners(model: Any, comm: Comm) -> None:
     """Give each solver that reaches beyond `comm` a preconditioner of the same type on `comm`."""
     if comm.size == PETSc.COMM_WORLD.size:
         return
-    for solver in _krylov_solvers(model, _DEPTH, {}):
+    for solver in [each for _, each in held_by(model) if isinstance(each, dl.PETScKrylovSolver)]:
         old = solver.ksp().getPC()
         if old.comm.size <= comm.size:
             continue
@@ -37,17 +33,3 @@ def confine_preconditioners(model: Any, comm: Comm) -> None:
             new.setOperators(*operators)
         new.setFromOptions()
         solver.ksp().setPC(new)
-
-
-def _krylov_solvers(held: Any, depth: int, seen: dict[int, int]) -> Iterator[Any]:
-    if seen.get(id(held), -1) >= depth:
-        return
-    seen[id(held)] = depth
-    if isinstance(held, dl.PETScKrylovSolver):
-        yield held
-    elif isinstance(held, (list, tuple, dict)):
-        for each in list(held.values() if isinstance(held, dict) else held):
-            yield from _krylov_solvers(each, depth - 1, seen)
-    elif not isinstance(held, (type, ModuleType)):
-        for each in list(getattr(held, "__dict__", {}).values()):
-            yield from _krylov_solvers(each, depth - 1, seen)

@@ -25,6 +25,7 @@ from .krylov import confine_preconditioners
 from .misfit import MappedMisfit, add_prediction_slopes, count_observations, count_points
 from .noise import log_normaliser, noise_law, point_noise, predictions
 from .own import MODEL_METHODS
+from .points import check_observations
 from .prior import HippylibPrior, overrides
 from .routes import PROBE_SIZE, choose_solves
 from .space import DolfinSpace
@@ -33,6 +34,7 @@ from .space import DolfinSpace
 class HippylibTarget(Target):
     def __init__(self, model: Any, accelerate: bool, maps: Sequence[MisfitMap | None] = ()) -> None:
         self._model = model
+        check_observations(model)
         space = DolfinSpace(model)
         confine_preconditioners(model, space.mesh_comm)
         prior = HippylibPrior(model.prior, space, accelerate)

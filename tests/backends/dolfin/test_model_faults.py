@@ -262,3 +262,35 @@ def test_a_penalty_on_the_gradient_alone_is_named():
 def test_a_wide_prior_is_not_blamed_for_a_model_that_fails_at_its_mean():
     model = psvgd.ArrayModel(lambda x: (np.nan, x), psvgd.GaussianPrior(np.zeros(2), 1e8))
     assert "fails at the prior mean too" in said_by(model)
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_a_point_outside_the_mesh_is_refused_unless_its_datum_is_zero(wrapped):
+    inside, model = models.plain(points=[[0.5, 0.5]]), models.plain(points=[[0.5, 0.5], [1.2, 0.5]])
+    (point,) = draws(target := as_target(inside), 1)
+    assert as_target(model).evaluate(point[None])[0] == pytest.approx(
+        target.evaluate(point[None])[0]
+    )
+    model.misfit.d[1] = 0.1
+    with pytest.raises(
+        psvgd.InputError, match="misfit.B observes points outside the mesh, in row 1"
+    ):
+        as_target(models.DuckModel(model) if wrapped else model)
+
+
+def test_a_datum_that_is_not_finite_is_named():
+    model = models.time_dependent()
+    model.misfit.misfits[1].d[2] = np.nan
+    with pytest.raises(psvgd.InputError, match=r"misfit.misfits\[1\].d is not finite in row 2"):
+        as_target(model)
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [([0, 0.25, 0.4], "time 0.4, .* nearest is 0.5"), ([0.25, 0.5], "3 misfits, and 2 times")],
+)
+def test_observations_at_no_time_of_the_problem_are_named(times, message):
+    model = models.time_dependent()
+    model.misfit.sim_times = times
+    with pytest.raises(psvgd.InputError, match=message):
+        as_target(model)
