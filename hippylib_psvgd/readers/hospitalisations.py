@@ -64,8 +64,9 @@ def read_hospitalisations(
     """
     check_days(days)
     whole = read_table(Path(path), [["date"], [_COLUMN]])
-    if not any(map(str.isdecimal, whole.texts("date")[0])):
-        whole = whole.without_units([whole.index(_COLUMN)])
+    both = zip(whole.texts("date"), whole.texts(_COLUMN), strict=True)
+    remarks = [n for n, cells in enumerate(both) if not any(map(str.isdecimal, "".join(cells)))]
+    whole = whole.without(dict.fromkeys(remarks, "no date and no count"))
     table, state = _one_state(whole, state)
     rows: dict[date, int] = {}
     texts = table.texts(_COLUMN)

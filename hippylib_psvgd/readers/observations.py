@@ -164,15 +164,20 @@ def _read_points(
         given = dict(zip(needed, table.names, strict=True))
     found = _find_columns(table, needed, roles, given)
 
-    table = table.without_units([found[role] for role in needed])
+    measured = {role: n for role, n in found.items() if role not in ("weight", "name")}
+    table = table.without_units([*measured.values()])
     place_and_value = [found[role] for role in needed]
     if "weight" in found and all(t.casefold() in MISSING for t in table.texts(found["weight"])):
         del found["weight"]
     if quantity == "value":
         table = _with_values(table, place_and_value, found.get("weight"))
+    else:  # Such a row is a remark, and no pump.
+        blank = (
+            n for n, row in enumerate(table.rows) if not any(row[i] for i in place_and_value[1:])
+        )
+        table = table.without(dict.fromkeys(blank, "no place and no rate"))
     table.refuse_hidden(found[role] for role in ("noise", "weight") if role in found.keys() - given)
-    measured = [role for role in found if role not in ("t", "weight", "name")]
-    lengths = stated_lengths(table, {role: found[role] for role in measured})
+    lengths = stated_lengths(table, {role: n for role, n in measured.items() if role != "t"})
     if quantity == "rate":
         _check_rates(table, place_and_value)
 

@@ -116,6 +116,7 @@ def history(spell=str, count=str, first=date(2020, 3, 8), skip=None, delimiter="
     [
         history(),
         history(order=-1),
+        history() + "Source: the health department\n",
         history().replace("Currently\n", "Currently\nyyyy-mm-dd,,people\n"),
         *(
             history(lambda day, spelling=spelling: day.strftime(spelling))

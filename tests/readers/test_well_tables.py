@@ -164,7 +164,8 @@ def test_a_pump_has_one_row_and_a_rate(write, rows, message):
 
 
 def test_idle_pumps_and_rates_beside_a_code_are_read(write):
-    assert read_pumping(write("x,y,rate\n1,1,9998\n2,2,0\n")).values.tolist() == [9998, 0]
+    path = write("x,y,rate\n1,1,9998\n2,2,0\nSource: the waterworks\n")
+    assert read_pumping(path).values.tolist() == [9998, 0]
 
 
 @pytest.mark.parametrize("code", CODES[1:])
@@ -208,6 +209,7 @@ def test_a_head_may_name_its_datum(write, name):
         ("x,y,head,unit\n1,1,1,m\n2,2,2,feet", "line 3: .* in feet, but .*line 2: .* in metres"),
         ("x,y,head,datum\n1,1,1,NAVD88\n2,2,2,below ground", "line 3: .* is a depth"),
         ("x,y,head (m)\n1,1,1\nx,y,head (ft)\n2,2,2", "line 3: the header of line 1 comes again"),
+        ("x,y,head (m),sd\n,,,cm\n1,1,1,1", "line 2: .* in centimetres"),
         ("x,y,head (kPa)\n1,1,1", "is a pressure"),
         ("x (ft),y,rate (m³/d)\n1,1,1", "in metres, but .* in feet"),
         ("x,y,rate (L/s)\n1,1,1", "not in cubes of a unit of length"),
