@@ -13,6 +13,12 @@ from .text import plural, quoted
 Block = tuple[str, Array]
 """meshio's name for a kind of cell, and each such cell's points."""
 
+SHAPES = {
+    "vertex": (0, 1), "line": (1, 2), "triangle": (2, 3), "quad": (2, 4),
+    "tetra": (3, 4), "pyramid": (3, 5), "wedge": (3, 6), "hexahedron": (3, 8),
+}  # fmt: skip
+"""Each kind of cell's dimension and corners. Cells of higher order list their corners first."""
+
 # Whole numbers that programs keep for their own use, and that mark no boundary.
 _BOOKKEEPING = ("gmsh:", "vtk", "GlobalCellIds", "GlobalIds")
 
@@ -32,13 +38,13 @@ class MeshFile:
     warnings: list[str] = field(default_factory=list)
     """Why a part of the mesh may be missing."""
 
-    def add_groups(self, block: Block, tags: Array, names: Mapping[int, str]) -> None:
+    def add_groups(self, block: Block, tags: Array) -> None:
         """Group a block's cells by their whole-number `tags`."""
         kind, cells = block
         order = np.argsort(tags.ravel(), kind="stable")
         distinct, starts = np.unique(tags.ravel()[order], return_index=True)
         for tag, members in zip(distinct.tolist(), np.split(cells[order], starts)[1:], strict=True):
-            self.groups.setdefault(names.get(tag, str(tag)), []).append((kind, members))
+            self.groups.setdefault(str(tag), []).append((kind, members))
 
     def choose_tags(self, cell_data: Mapping[str, Array], n_cells: int) -> Array | None:
         """Return the data that mark cells: gmsh's groups, or else the first whole numbers."""

@@ -8,12 +8,8 @@ XDMF file with more than one grid, and fills an incomplete XML mesh with whateve
 from __future__ import annotations
 
 import gzip
-import io
-import re
-import warnings
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import redirect_stderr
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -50,38 +46,22 @@ def read_mesh_file(path: Path) -> MeshFile:
             "from many other formats."
         )
     try:
-        return _with_warnings(reader, path)
+        return reader(path)
     except ElementTree.ParseError as error:
         raise InputError(
             f"{path}, line {error.position[0]}: the file is cut short, or is not XML ({error.msg})."
         ) from None
     except (InputError, MemoryError):
         raise
-    except DeprecationWarning:  # NumPy's, made an error below.
-        raise InputError(f"{path} is damaged: it has text where a number must be.") from None
     except (OSError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: cannot read the mesh: {reason}.") from None
-    except Exception as error:  # meshio meets a damaged file with errors of every kind.
+    except Exception as error:  # A damaged file raises errors of every kind.
         advice = " Save it as gmsh's 4.1 or 2.2, unpartitioned and not parametric."
         raise InputError(
             f"{path} is cut short, damaged, or in a form that is not read "
             f"({type(error).__name__}: {str(error)[:120]!r}).{advice * name.endswith('.msh')}"
         ) from None
-
-
-def _with_warnings(reader: Callable[[Path], MeshFile], path: Path) -> MeshFile:
-    """Read a file, and keep the libraries' warnings for its notes. meshio prints its own."""
-    with warnings.catch_warnings(record=True) as raised, redirect_stderr(io.StringIO()) as printed:
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("always", UserWarning)
-        warnings.filterwarnings("error", "string or file could not be read to its end")  # NumPy's.
-        found = reader(path)
-    said = re.sub(r"\x1b\[[\d;]*m", "", printed.getvalue()).split("Warning:")
-    for text in [*said, *(str(each.message) for each in raised)]:
-        if text.strip():
-            found.warnings.append(f"the file's reader says {' '.join(text.split())[:200]!r}")
-    return found
 
 
 def _read_xml(path: Path) -> MeshFile:
@@ -169,7 +149,7 @@ def _add_grid(path: Path, grid: ElementTree.Element, found: MeshFile) -> None:
             found.blocks.append(block)
         if tags is not None and len(cells):
             own = tags[start : start + len(cells)]
-            found.add_groups(block, np.repeat(own, len(block[1]) // len(cells)), {})
+            found.add_groups(block, np.repeat(own, len(block[1]) // len(cells)))
         start += len(cells)
 
 
@@ -181,7 +161,7 @@ def _topology(path: Path, topology: ElementTree.Element) -> Iterator[Block]:
         count = topology.get("NumberOfElements")
         yield kind, data.reshape(int(count), -1) if data.ndim == 1 and count else data
         return
-    numbers, at = data.ravel().astype(int).tolist(), 0
+    numbers, at = [*map(int, data.ravel().tolist())], 0
     runs: list[tuple[str, list[list[int]]]] = []
     while at < len(numbers):
         kind, size = _XDMF_KINDS[numbers[at]]

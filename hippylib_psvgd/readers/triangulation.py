@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from dataclasses import dataclass
 from itertools import chain, combinations
@@ -14,18 +13,13 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from ..common import Array, InputError
-from .mesh_contents import Block, MeshFile
+from .mesh_contents import SHAPES, Block, MeshFile
 from .mesh_files import read_mesh_file
 from .tables import LeftOutWarning
 from .text import box_text, listed, plural, point_text, quoted, within_memory
 
 MOST_MESH_CELLS = 20_000_000
 
-# Each kind of cell's dimension and corners. Cells of higher order list their corners first.
-_SHAPES = {
-    "vertex": (0, 1), "line": (1, 2), "triangle": (2, 3), "quad": (2, 4),
-    "tetra": (3, 4), "pyramid": (3, 5), "wedge": (3, 6), "hexahedron": (3, 8),
-}  # fmt: skip
 _FACES = {
     "pyramid": ("0123", "014", "124", "234", "304"),
     "wedge": ("012", "345", "0143", "1254", "2035"),
@@ -67,14 +61,14 @@ def _triangulation(path: Path, file: MeshFile) -> Triangulation:
     if points.ndim != 2 or points.shape[1] not in (2, 3):
         raise InputError(f"{path}: its points must have two or three coordinates.")
     blocks = [_corners(path, block, len(points)) for block in file.blocks if len(block[1])]
-    dimension = max((_SHAPES[kind][0] for kind, _ in blocks), default=0)
+    dimension = max((SHAPES[kind][0] for kind, _ in blocks), default=0)
     if dimension < 2:
         raise InputError(
             f"{path} has no triangles, quadrilaterals or solid cells. With physical groups, gmsh "
             "saves only their cells: add a Physical Surface or Volume."
         )
-    lower = [block for block in blocks if _SHAPES[block[0]][0] < dimension]
-    blocks = [block for block in blocks if _SHAPES[block[0]][0] == dimension]
+    lower = [block for block in blocks if SHAPES[block[0]][0] < dimension]
+    blocks = [block for block in blocks if SHAPES[block[0]][0] == dimension]
     if (n_cells := sum(len(cells) for _, cells in blocks)) > MOST_MESH_CELLS:
         raise InputError(f"{path} has {n_cells:,} cells; it must have 1 to {MOST_MESH_CELLS:,}.")
     used = np.unique(np.concatenate([cells.ravel() for _, cells in blocks]))
@@ -137,27 +131,26 @@ def _count_unnamed(
 ) -> int:
     named = {tuple(facet) for facets in boundaries.values() for facet in facets.tolist()}
     return sum(
-        _SHAPES[kind][0] < dimension - 1 or tuple(facet) not in named
+        SHAPES[kind][0] < dimension - 1 or tuple(facet) not in named
         for kind, cells in lower
         for facet in np.sort(_split_faces(renumbered[cells])[0], axis=1).tolist()
     )
 
 
 def _corners(path: Path, block: Block, n_points: int) -> Block:
-    name, cells = block[0], np.asarray(block[1])
-    kind = re.sub(r"\d+$", "", name.lower())
+    kind, cells = block
     if kind == "strip":  # Its triangles, of which those with a corner twice only turn it.
         kind, cells = "triangle", _with_three_corners(cells)
     if kind == "polygon" and cells.shape[-1] in (3, 4):
         kind = "triangle" if cells.shape[-1] == 3 else "quad"
-    if kind not in _SHAPES:
+    if kind not in SHAPES:
         raise InputError(
-            f"{path} has cells of the kind {quoted(name)}; triangles, quadrilaterals, tetrahedra, "
+            f"{path} has cells of the kind {quoted(kind)}; triangles, quadrilaterals, tetrahedra, "
             "pyramids, wedges and hexahedra are read."
         )
-    if cells.ndim != 2 or cells.shape[1] < _SHAPES[kind][1]:
-        raise InputError(f"{path}: its {kind} cells do not have {_SHAPES[kind][1]} corners each.")
-    cells = cells[:, : _SHAPES[kind][1]]
+    if cells.ndim != 2 or cells.shape[1] < SHAPES[kind][1]:
+        raise InputError(f"{path}: its {kind} cells do not have {SHAPES[kind][1]} corners each.")
+    cells = cells[:, : SHAPES[kind][1]]
     if not np.all((cells >= 0) & (cells < n_points) & (cells == np.round(cells))):
         raise InputError(f"{path}: a cell names a vertex that is not among the {n_points}.")
     return kind, cells.astype(np.int64)
@@ -321,7 +314,7 @@ def _boundaries(path: Path, file: MeshFile, renumbered: Array, dimension: int) -
         parts = [
             part
             for kind, cells in corners
-            if _SHAPES[kind][0] == dimension - 1
+            if SHAPES[kind][0] == dimension - 1
             for part in _split_faces(renumbered[cells])
         ]
         if parts and name != _NO_GROUP:

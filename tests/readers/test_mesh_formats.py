@@ -3,6 +3,7 @@
 import meshio
 import numpy as np
 import pytest
+from support import ROOT
 
 from hippylib_psvgd import InputError
 from hippylib_psvgd.readers.tables import LeftOutWarning
@@ -125,6 +126,28 @@ def test_normals_and_the_like_are_passed_over_and_named(read, version):
     assert found.notes[-1].endswith("data not used: 'up', 'n', 'uv'.")
 
 
+@pytest.mark.parametrize(
+    ("grid", "volume"),
+    [
+        ("STRUCTURED_POINTS\nDIMENSIONS 3 2 2\nORIGIN 5 5 5\nSPACING 1 2 3", 12),
+        (f"STRUCTURED_GRID\nDIMENSIONS 3 3 1\nPOINTS 9 float\n{words(GRID)}\n"
+         "METADATA\nCOMPONENT_NAMES\neast\n\n\nINFORMATION 0\n", 4),
+        ("RECTILINEAR_GRID\nDIMENSIONS 3 2 1\nX_COORDINATES 3 int\n0 1 4\n"
+         "Y_COORDINATES 2 float\n0 0.5\nZ_COORDINATES 1 float\n0", 2),
+    ],
+)  # fmt: skip
+def test_a_structured_grid_is_read(read, grid, volume):
+    found = read("m.vtk", f"# vtk DataFile Version 3.0\n\nASCII\nDATASET {grid}\n")
+    assert size(found) == pytest.approx(volume)
+
+
+def test_binary_gmsh_4_gives_the_mesh_of_its_text(tmp_path):
+    meshio.read(ROOT / "meshes/valley.msh", "gmsh").write(tmp_path / "m.msh", "gmsh", binary=True)
+    text, binary = map(read_triangulation, (ROOT / "meshes/valley.msh", tmp_path / "m.msh"))
+    assert np.array_equal(binary.vertices[binary.cells], text.vertices[text.cells])
+    assert np.array_equal(binary.boundaries["lake"], text.boundaries["lake"])
+
+
 def test_a_binary_vtk_file_needs_no_last_newline(tmp_path):
     path, cells = tmp_path / "m.vtk", [("triangle", [(0, 1, 2)]), ("line", [(0, 1)])]
     meshio.write_points_cells(
@@ -220,10 +243,9 @@ def test_a_gmsh_file_with_two_lists_of_elements_is_refused(read):
         read("m.msh", gmsh_triangle("2.2", [], "$Elements\n1\n5 2 2 1 1 1 2 3\n$EndElements\n"))
 
 
-def test_meshios_warning_reaches_the_user(read):
-    partitioned = gmsh_triangle("2.2", []).replace("4 2 2 1 1 ", "4 2 4 1 1 1 1 ")
-    with pytest.warns(LeftOutWarning, match="tag data"):
-        assert "tag data" in read("m.msh", partitioned).notes[-1]
+def test_the_partition_tags_of_gmsh_2_are_no_nodes(read):
+    partitioned = gmsh_triangle("2.2", []).replace("4 2 2 1 1 ", "4 2 4 1 1 1 3 ")
+    assert read("m.msh", partitioned).cells.tolist() == [[0, 1, 2]]
 
 
 @pytest.mark.parametrize("layers", [0, 1], ids=["plane", "solid"])
