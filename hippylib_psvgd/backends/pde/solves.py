@@ -70,7 +70,7 @@ class SolverSolves(ABC):
     @property
     def has_lanes(self) -> bool:
         """Whether `costs_and_gradients` solves for several particles at once."""
-        return self._batches.lanes is not None
+        return self._batches.width > 1
 
     def costs_and_gradients(self, parameters: Array) -> tuple[Array, Array]:
         return self._batches.costs_and_gradients(parameters, self.misfit.costs_and_slopes)

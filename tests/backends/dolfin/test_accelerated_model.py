@@ -35,7 +35,7 @@ def test_kernels_that_serve_several_cells_at_once_agree_with_dolfin(kind):
         "branching": dl.conditional(dl.gt(m, 0), m, 1.0) * v,
     }[kind] * dl.dx
     pattern = scipy_matrix(dl.assemble(form)) if kind == "matrix" else None
-    assemble = Assembly(mesh).loop(FrozenForm(form), pattern)
+    assemble = Assembly(mesh).loop(FrozenForm(form, mesh), pattern)
     assert assemble.wide == (kind != "branching")
     m.vector().set_local(random.normal(size=space.dim()))
     tensor = dl.assemble(form)

@@ -33,7 +33,7 @@ def test_marked_cells_and_boundary_facets_are_assembled_as_dolfin_does():
     m, v = dl.Function(space), dl.TestFunction(space)
     m.vector().set_local(random.normal(size=space.dim()))
     form = m * v * dx + 3 * v * dx(1) + m * m * v * ds(2) + v * ds(0)
-    found = Assembly(mesh).loop(FrozenForm(form))()
+    found = Assembly(mesh).loop(FrozenForm(form, mesh))()
     assert np.allclose(found, dl.assemble(form).get_local(), rtol=1e-13)
 
 
@@ -44,9 +44,9 @@ def test_a_matrix_unlike_the_analysed_one_is_still_solved(weights):
     space, coupling = dl.VectorFunctionSpace(mesh, "P", 1, dim=2), dl.Constant(np.eye(2))
     bilinear = dl.dot(coupling * dl.TrialFunction(space), dl.TestFunction(space)) * dl.dx
     no_walls = np.zeros(0, int)
-    solver = system.linear_system(FrozenForm(bilinear), Assembly(mesh), no_walls, 2, False)
+    solver = system.linear_system(FrozenForm(bilinear, mesh), Assembly(mesh), no_walls, 2, False)
     coupling.assign(dl.Constant(np.reshape(weights, (2, 2))))
-    solver.assemble(FrozenForm(bilinear))
+    solver.assemble(FrozenForm(bilinear, mesh))
     matrix, load = scipy_matrix(dl.assemble(bilinear)), np.cos(np.arange(12.0))
     assert np.allclose(matrix @ solver.solve(load), load, atol=1e-12)
     assert np.allclose(matrix.T @ solver.solve(load, transpose=True), load, atol=1e-12)

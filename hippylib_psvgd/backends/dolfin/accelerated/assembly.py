@@ -27,8 +27,8 @@ _REST = -1
 
 class Assembly(shared.Assembly):
     def __init__(self, mesh: Any) -> None:
-        super().__init__(mesh.mpi_comm(), mesh.num_cells())
-        self._mesh = mesh
+        super().__init__(mesh)
+        self.comm, self.n_cells = mesh.mpi_comm(), mesh.num_cells()
         self._wide_libraries: dict[str, Any] = {}
 
     def can_loop(self, form: Any) -> bool:

@@ -74,12 +74,6 @@ class Equations(shared.Equations):
         self._snapshots = Snapshots(mesh, [field.function for field in fields])
         self.steps = read(problem)
 
-    def _field(self, space: Any, symbol: Any) -> Field:
-        return Field(space, symbol)
-
-    def _assembly_on(self, mesh: Any) -> Assembly:
-        return Assembly(mesh)
-
     def _read_steady(self, problem: Any) -> list[Step]:
         def residual(u: Any, p: Any) -> FrozenForm:
             return self._snapshots.freeze(problem.varf_handler(u, self.parameter.function, p))

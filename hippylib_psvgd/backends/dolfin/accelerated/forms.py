@@ -12,9 +12,9 @@ import numpy as np
 from dolfin.jit.jit import dolfin_pc, ffc_jit
 
 from ....common import Array, InputError
-from ...pde.accelerated.forms import Move
+from ...pde.accelerated.forms import Form, key_of
 from ..factors import petsc_matrix
-from ..form_language import expand_derivatives, remove_complex_nodes, ufl
+from ..form_language import expand_derivatives, ufl
 from ..vectors import fill
 
 _NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange")
@@ -32,7 +32,8 @@ class Snapshots:
 
     def freeze(self, form: Any) -> FrozenForm:
         """Return the form with its coefficients' present values. Collective."""
-        return FrozenForm(form, {each.count(): self._copy(each) for each in form.coefficients()})
+        copies = {key_of(each): self._copy(each) for each in form.coefficients()}
+        return FrozenForm(form, form.ufl_domain().ufl_cargo(), copies)
 
     def _copy(self, coefficient: Any) -> Any:
         if isinstance(coefficient, dl.Constant):
@@ -87,49 +88,25 @@ class Snapshots:
         return self._spaces[key]
 
 
-class FrozenForm:
-    """A UFL form, and what stands in for each of its coefficients; perhaps for its mesh too.
+class FrozenForm(Form):
+    ufl = ufl
 
-    Compiled kernels know only of one cell, so they serve any mesh.
-    """
+    def _space_of(self, argument: Any) -> Any:
+        return argument.function_space()
 
-    def __init__(
-        self, form: Any, stand_ins: dict[int, Any] | None = None, move: Move | None = None
-    ) -> None:
-        self.form, self._move = form, move
-        self._stand_ins = stand_ins or {each.count(): each for each in form.coefficients()}
-        self.spaces = [each.function_space() for each in form.arguments()]
-        self.mesh: Any = None
-        self.markers: dict[str, Any] = {}
-        for domain, by_kind in form.subdomain_data().items():
-            self.mesh = domain.ufl_cargo()
-            self.markers = {kind: each for kind, each in by_kind.items() if each is not None}
-        if move:
-            self.mesh, self.spaces = move.mesh, [*map(move.space, self.spaces)]
-            self.markers = {kind: move.markers(each) for kind, each in self.markers.items()}
-
-    def derived(self, form: Any, *unknowns: Any) -> FrozenForm:
-        """Return a form made from this one, with the same stand-ins. It may add `unknowns`."""
-        stand_ins = self._stand_ins | {each.count(): each for each in unknowns}
-        return FrozenForm(form, stand_ins, self._move)
+    def _markers(self) -> dict[str, Any]:
+        kinds = [
+            each for by_kind in self.form.subdomain_data().values() for each in by_kind.items()
+        ]
+        return {kind: each for kind, each in kinds if each is not None}
 
     def derivative(self, function: Any) -> FrozenForm:
         return self.derived(dl.derivative(self.form, function))
 
-    def action(self, function: Any) -> FrozenForm:
-        return self.derived(ufl.action(self.form, function), function)
-
-    def moved(self, move: Move) -> FrozenForm:
-        """Collective over this form's mesh; nothing that the new one does is."""
-        for each in self._stand_ins.values():
-            move.coefficient(each)
-        return FrozenForm(self.form, self._stand_ins, move)
-
     def functions(self) -> list[Any]:
-        """Return the stand-ins that are functions on the form's own mesh."""
         return [
             each
-            for each in self._stand_ins.values()
+            for each in map(self._frozen, self.form.coefficients())
             if isinstance(each, dl.Function) and each.function_space().mesh().id() == self.mesh.id()
         ]
 
@@ -169,33 +146,19 @@ class FrozenForm:
 
     @cached_property
     def coefficients(self) -> list[Any]:
-        """What the compiled form reads, in its own order."""
         return self._used_by(self.compiled)
 
     def _used_by(self, compiled: Any) -> list[Any]:
         positions = map(compiled.original_coefficient_position, range(compiled.num_coefficients()))
-        used = [self._stand_ins[self.form.coefficients()[i].count()] for i in positions]
-        return [*map(self._move.coefficient, used)] if self._move else used
+        return [self._stand_in(self.form.coefficients()[i]) for i in positions]
 
     def reads(self, function: Any) -> bool:
         return any(each is function for each in self.coefficients)
 
     def identity(self) -> tuple[Any, ...]:
-        """Return a key that two forms share only if they assemble to the same."""
         form = expand_derivatives(self.form)
         markers = [
             id(each) for by_kind in form.subdomain_data().values() for each in by_kind.values()
         ]
-        stand_ins = (self._stand_ins[each.count()].count() for each in form.coefficients())
+        stand_ins = (self._frozen(each).count() for each in form.coefficients())
         return (form.signature(), tuple(markers), *stand_ins)
-
-    def is_own_adjoint(self) -> bool:
-        """Say whether a bilinear form is symmetric as written. Many that are do not show it."""
-        test, trial = self.form.arguments()
-        if test.function_space() != trial.function_space():
-            return False
-        form = expand_derivatives(self.form)
-        swapped = ufl.replace(form, {test: trial, trial: test})
-        return bool(
-            remove_complex_nodes(swapped).signature() == remove_complex_nodes(form).signature()
-        )

@@ -8,6 +8,7 @@ import dolfin as dl
 import numpy as np
 
 from ....common import Array
+from ...pde import move
 from ...pde.coarse import pair as shared
 from ...thinning import Simplices
 from ..accelerated.assembly import cell_dofs
@@ -36,43 +37,33 @@ def _has_directions(leaf: Any) -> bool:
     return leaf.ufl_element().family() in _BY_DIRECTIONS
 
 
-class Move:
-    """The coarse mesh is whole on every process. Each first call is collective over the fine."""
-
+class Move(move.Move):
     def __init__(self, fine: Any, coarse: Simplices) -> None:
-        self._fine, self._simplices, self.mesh = fine, coarse, serial_mesh(coarse)
-        self._pairs: dict[int, SpacePair] = {}
-        self._moved: dict[int, tuple[Any, Any]] = {}
+        super().__init__(serial_mesh(coarse))
+        self._fine, self._simplices = fine, coarse
 
     def pair(self, fine: Any) -> SpacePair:
-        if fine.id() not in self._pairs:
-            periodic = fine.dofmap().constrained_domain
-            coarse = dl.FunctionSpace(self.mesh, fine.ufl_element(), constrained_domain=periodic)
-            self._pairs[fine.id()] = SpacePair(fine, coarse, self._simplices, self._fine.mpi_comm())
-        return self._pairs[fine.id()]
-
-    def space(self, fine: Any) -> Any:
-        return self.pair(fine).coarse
-
-    def replace(self, unknown: Any, function: Any) -> None:
-        self._moved[id(unknown)] = unknown, function
+        return self._once(self._new_pair, fine, ("space", fine.id()))
 
     def coefficient(self, fine: Any) -> Any:
-        if not (isinstance(fine, dl.Function) and self.is_on_mesh(fine.function_space())):
-            return fine
-        if id(fine) not in self._moved:
-            pair = self.pair(fine.function_space())
-            self.replace(fine, function := dl.Function(pair.coarse))
-            fill(function.vector(), pair.projected(fine.vector().get_local()))
-        return self._moved[id(fine)][1]
+        moves = (
+            isinstance(fine, dl.Function) and fine.function_space().mesh().id() == self._fine.id()
+        )
+        return self._once(self._projected, fine) if moves else fine
 
     def markers(self, fine: Any) -> Any:
-        if id(fine) not in self._moved:
-            self._moved[id(fine)] = fine, nearest_markers(fine, self.mesh)
-        return self._moved[id(fine)][1]
+        return self._once(lambda each: nearest_markers(each, self.mesh), fine)
 
-    def is_on_mesh(self, space: Any) -> bool:
-        return bool(space.mesh().id() == self._fine.id())
+    def _new_pair(self, fine: Any) -> SpacePair:
+        periodic = fine.dofmap().constrained_domain
+        coarse = dl.FunctionSpace(self.mesh, fine.ufl_element(), constrained_domain=periodic)
+        return SpacePair(fine, coarse, self._simplices, self._fine.mpi_comm())
+
+    def _projected(self, fine: Any) -> Any:
+        pair = self.pair(fine.function_space())
+        function = dl.Function(pair.coarse)
+        fill(function.vector(), pair.projected(fine.vector().get_local()))
+        return function
 
 
 class SpacePair(shared.SpacePair):

@@ -29,8 +29,8 @@ _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 class Assembly(shared.Assembly):
     def __init__(self, mesh: Any) -> None:
-        super().__init__(mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_local)
-        self._mesh = mesh
+        super().__init__(mesh)
+        self.comm, self.n_cells = mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_local
 
     def can_loop(self, form: Any) -> bool:
         """Say whether the form is over cells and boundary facets of a serial mesh."""

@@ -52,9 +52,3 @@ class Equations(shared.Equations):
             matrix = load.derivative(u)
         self.walls, wall_values = fixed_entries(problem.bc, u.x)
         self.steps = [Step(Forms(self, matrix, load, weak), wall_values)]
-
-    def _field(self, space: Any, symbol: Any) -> Field:
-        return Field(space, symbol)
-
-    def _assembly_on(self, mesh: Any) -> Assembly:
-        return Assembly(mesh)

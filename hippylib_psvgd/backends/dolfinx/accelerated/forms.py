@@ -9,13 +9,13 @@ from typing import Any
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
+import ufl.algorithms.remove_complex_nodes
 from dolfinx import fem, la
 from dolfinx.fem.forms import get_integration_domains
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from ....common import Array
-from ...pde.accelerated.forms import Move
+from ...pde.accelerated.forms import Form, key_of
 from ..vectors import owned
 
 
@@ -42,7 +42,8 @@ class Snapshots:
 
     def freeze(self, form: Any) -> FrozenForm:
         """Collective."""
-        copies = {each: self._copy(each) for each in (*form.coefficients(), *form.constants())}
+        symbols = *form.coefficients(), *form.constants()
+        copies = {key_of(each): self._copy(each) for each in symbols}
         return FrozenForm(form, self._mesh, copies)
 
     def _copy(self, coefficient: Any) -> Any:
@@ -56,46 +57,18 @@ class Snapshots:
         return fem.Function(coefficient.function_space, values)
 
 
-class FrozenForm:
-    """A UFL form, and what stands in for its coefficients; after a `move`, for its mesh too.
+class FrozenForm(Form):
+    ufl = ufl
 
-    Compiled kernels know only of one cell, so they serve any mesh.
-    """
+    def _space_of(self, argument: Any) -> Any:
+        return argument.ufl_function_space()
 
-    def __init__(
-        self,
-        form: Any,
-        mesh: Any,
-        stand_ins: dict[Any, Any] | None = None,
-        move: Move | None = None,
-    ) -> None:
-        self.form, self.mesh, self._stand_ins, self._move = form, mesh, stand_ins or {}, move
-        self.spaces = [each.ufl_function_space() for each in form.arguments()]
-        (by_kind,) = form.subdomain_data().values()
-        self.markers = {kind: each[0] for kind, each in by_kind.items() if each[0] is not None}
-        if move:
-            self.spaces = [*map(move.space, self.spaces)]
-            self.markers = {kind: move.markers(each) for kind, each in self.markers.items()}
-
-    def derived(self, form: Any) -> FrozenForm:
-        """Return a form made from this one, with the same stand-ins."""
-        return FrozenForm(form, self.mesh, self._stand_ins, self._move)
-
-    def derivative(self, function: Any) -> FrozenForm:
-        return self.derived(ufl.derivative(self.form, function))
-
-    def action(self, function: Any) -> FrozenForm:
-        return self.derived(ufl.action(self.form, function))
-
-    def moved(self, move: Move) -> FrozenForm:
-        """Collective over this form's mesh; nothing that the new one does is."""
-        for each in self.functions():
-            move.coefficient(each)
-        return FrozenForm(self.form, move.mesh, self._stand_ins, move)
+    def _markers(self) -> dict[str, Any]:
+        (by_kind,) = self.form.subdomain_data().values()
+        return {kind: each[0] for kind, each in by_kind.items() if each[0] is not None}
 
     def functions(self) -> list[Any]:
-        """Return the stand-ins that are functions on the form's own mesh."""
-        return [self._stand_ins.get(each, each) for each in self.form.coefficients()]
+        return [*map(self._frozen, self.form.coefficients())]
 
     def holds_parts(self) -> bool:
         return any(len(each.function_space.component()) for each in self.functions())
@@ -135,23 +108,8 @@ class FrozenForm:
         ]
         return [*map(self._stand_in, [*(symbols[i] for i in used), *self.form.constants()])]
 
-    def _stand_in(self, symbol: Any) -> Any:
-        found = self._stand_ins.get(symbol, symbol)
-        return self._move.coefficient(found) if self._move else found
-
     def reads(self, function: Any) -> bool:
         return any(getattr(each, "x", None) is function.x for each in self.coefficients)
-
-    def identity(self) -> tuple[Any, ...]:
-        return (id(self),)  # A steady problem has one matrix.
-
-    def is_own_adjoint(self) -> bool:
-        test, trial = self.form.arguments()
-        if test.ufl_function_space() != trial.ufl_function_space():
-            return False
-        form = remove_complex_nodes(expand_derivatives(self.form))
-        swapped = remove_complex_nodes(ufl.replace(form, {test: trial, trial: test}))
-        return bool(swapped.signature() == form.signature())
 
     def vector_assembler(self) -> Callable[[], Array]:
         vector = fem.assemble_vector(self.compiled)

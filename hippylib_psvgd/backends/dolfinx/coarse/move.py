@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from ....common import Array
+from ...pde import move
 from ...pde.coarse import pair as shared
 from ...thinning import Simplices
 from ..accelerated.forms import FrozenForm
@@ -29,39 +30,29 @@ def unsuitable_element(space: Any) -> str | None:
     return None
 
 
-class Move:
-    """The coarse mesh is whole on every process. Each first call is collective over the fine."""
-
+class Move(move.Move):
     def __init__(self, fine: Any, coarse: Simplices) -> None:
-        self._fine, self._simplices, self.mesh = fine, coarse, serial_mesh(coarse, fine)
-        self._pairs: dict[int, SpacePair] = {}
-        self._moved: dict[int, tuple[Any, Any]] = {}
+        super().__init__(serial_mesh(coarse, fine))
+        self._fine, self._simplices = fine, coarse
 
     def pair(self, fine: Any) -> SpacePair:
-        if id(fine) not in self._pairs:
-            coarse = fem.functionspace(self.mesh, fine.ufl_element())
-            self._pairs[id(fine)] = SpacePair(fine, coarse, self._simplices, self._fine.comm)
-        return self._pairs[id(fine)]
-
-    def space(self, fine: Any) -> Any:
-        return self.pair(fine).coarse
-
-    def replace(self, unknown: Any, function: Any) -> None:
-        self._moved[id(unknown)] = unknown, function
+        return self._once(self._new_pair, fine)
 
     def coefficient(self, fine: Any) -> Any:
-        if not isinstance(fine, fem.Function):
-            return fine
-        if id(fine) not in self._moved:
-            pair = self.pair(fine.function_space)
-            self.replace(fine, function := fem.Function(pair.coarse))
-            function.x.array[:] = pair.projected(owned(fine.x))
-        return self._moved[id(fine)][1]
+        return self._once(self._projected, fine) if isinstance(fine, fem.Function) else fine
 
     def markers(self, fine: Any) -> Any:
-        if id(fine) not in self._moved:
-            self.replace(fine, nearest_markers(self._fine, fine, self.mesh))
-        return self._moved[id(fine)][1]
+        return self._once(lambda each: nearest_markers(self._fine, each, self.mesh), fine)
+
+    def _new_pair(self, fine: Any) -> SpacePair:
+        coarse = fem.functionspace(self.mesh, fine.ufl_element())
+        return SpacePair(fine, coarse, self._simplices, self._fine.comm)
+
+    def _projected(self, fine: Any) -> Any:
+        pair = self.pair(fine.function_space)
+        function = fem.Function(pair.coarse)
+        function.x.array[:] = pair.projected(owned(fine.x))
+        return function
 
 
 class SpacePair(shared.SpacePair):

@@ -39,8 +39,11 @@ class Region:
 class Assembly(ABC):
     """The loops over one mesh, which share their tables of geometry and destinations."""
 
-    def __init__(self, comm: Any, n_cells: int) -> None:
-        self.comm, self.n_cells = comm, n_cells
+    comm: Any
+    n_cells: int
+
+    def __init__(self, mesh: Any) -> None:
+        self._mesh = mesh
         self._tables: dict[Any, Any] = {}
 
     def vector(self, form: Form) -> Callable[[], Array]:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ....common import Array
-from .lanes import LaneSolver
+from .lanes import in_lanes
 from .solver import Solver
 
 Loads = Callable[[slice, Array], Array]
@@ -29,8 +29,13 @@ class Batches:
         self._solver = solver
 
     @cached_property
-    def lanes(self) -> LaneSolver | None:
-        return LaneSolver.beside(self._solver)
+    def _lanes(self) -> Solver | None:
+        return in_lanes(self._solver)
+
+    @property
+    def width(self) -> int:
+        """How many particles are solved at once."""
+        return self._lanes.states.shape[-1] if self._lanes else 1
 
     def states(self, points: Array) -> Iterator[Array]:
         return (states for _, states, _ in self._solved(points))
@@ -65,18 +70,30 @@ class Batches:
 
     def _solved(self, points: Array) -> Iterator[tuple[slice, Array, Callable[[Array], Array]]]:
         """Yield rows, their states, and the map from loads to their gradients."""
-        lanes = self.lanes if len(points) >= _FEWEST_IN_LANES else None
-        size = lanes.width if lanes else 1
+        size = self.width if len(points) >= _FEWEST_IN_LANES else 1
         for first in range(0, len(points), size):
             rows = slice(first, min(first + size, len(points)))
-            states = None
-            if lanes and rows.stop - first >= min(_FEWEST_IN_LANES, size):
-                with np.errstate(all="ignore"):
-                    states = lanes.forward(points[rows])
-            if lanes and states is not None:
-                yield rows, states, lanes.gradients
-            for row in range(first, rows.stop) if states is None else ():
+            is_worth_it = size > 1 and rows.stop - first >= min(_FEWEST_IN_LANES, size)
+            if is_worth_it and (states := self._together(points[rows])) is not None:
+                yield rows, states, self._gradients_together
+                continue
+            for row in range(first, rows.stop):
                 yield slice(row, row + 1), self._alone(points[row]), self._gradient_alone
+
+    def _together(self, points: Array) -> Array | None:
+        """Return None unless all were solved. Spare lanes repeat the points."""
+        assert self._lanes is not None
+        with np.errstate(all="ignore"), suppress(*_FAILURES):
+            states = self._lanes.forward(points[np.arange(self.width) % len(points)].T)
+            return states[..., : len(points)] if np.isfinite(states).all() else None
+        return None
+
+    def _gradients_together(self, loads: Array) -> Array:
+        assert self._lanes is not None
+        count = loads.shape[-1]
+        if count < self.width:
+            loads = np.pad(loads, [(0, 0), (0, 0), (0, self.width - count)])
+        return self._lanes.gradient(loads).T[:count]
 
     def _alone(self, point: Array) -> Array:
         with np.errstate(all="ignore"), suppress(*_FAILURES):

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import copy
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
 from ....common import Array
+from ..move import Move
 from ..numbering import whole
 from .assembly import Assembly
-from .forms import Field, Form, Move
+from .forms import Field, Form
 
 _NEWTON_SETTINGS = {
     "relative_tolerance": 1e-9,
@@ -39,9 +39,17 @@ class Forms:
         changes = any(matrix.reads(each.function) for each in (equations.state, equations.previous))
         self.matrix_identity = None if changes else matrix.identity()
         """The same for all steps whose matrix is; None if the matrix changes with the state."""
-        self._vectors: dict[Form, Callable[[], Array]] = {}
-        for each in filter(None, (load, self.gradient)):
-            self._vectors[each] = equations.assembly.vector(each)
+        self._assembler = cache(equations.assembly.vector)
+        for each in filter(None, (load, self.gradient)):  # So that any error comes now.
+            self._assembler(each)
+
+    def assembled_by(
+        self, equations: Equations, assembler: Callable[[Form], Callable[[], Array]]
+    ) -> Forms:
+        """Return the same forms, for the fields of other `equations`."""
+        other = copy.copy(self)
+        other._equations, other._assembler = equations, cache(assembler)
+        return other
 
     def moved(self, equations: Equations, move: Move) -> Forms:
         load = self.load and self.load.moved(move)
@@ -50,10 +58,8 @@ class Forms:
     def assembled(self, form: Form | None) -> Array:
         """Return one of the linear forms at the present fields."""
         if form is None:
-            return np.zeros(len(self._equations.adjoint.values))
-        if form not in self._vectors:
-            self._vectors[form] = self._equations.assembly.vector(form)
-        return self._vectors[form]()
+            return np.zeros(self._equations.adjoint.values.shape)
+        return self._assembler(form)()
 
     def residual(self) -> Array:
         """Assemble R at the present state."""
@@ -87,7 +93,7 @@ class Step:
     wall_values: Array
 
 
-class Equations(ABC):
+class Equations:
     """A back end reads the fields, the walls and the steps off a problem."""
 
     state: Field
@@ -104,12 +110,6 @@ class Equations(ABC):
         self.initial_state: Array | None = None
         self.newton = dict(_NEWTON_SETTINGS)
 
-    @abstractmethod
-    def _field(self, space: Any, symbol: Any) -> Field: ...
-
-    @abstractmethod
-    def _assembly_on(self, mesh: Any) -> Assembly: ...
-
     def fields(self) -> tuple[Field, Field, Field, Field]:
         return self.state, self.parameter, self.adjoint, self.previous
 
@@ -123,10 +123,10 @@ class Equations(ABC):
         """Return the same equations on another mesh. Collective over this one."""
         other, states = copy.copy(self), move.pair(self.spaces[0])
         other.spaces = [*map(move.space, self.spaces)]
-        other.assembly = self._assembly_on(move.mesh)
+        other.assembly = type(self.assembly)(move.mesh)
         other.comm = other.assembly.comm
         other.state, other.parameter, other.adjoint, other.previous = (
-            self._field(space, each.symbol)
+            type(each)(space, each.symbol)
             for space, each in zip([*other.spaces, other.spaces[0]], self.fields(), strict=True)
         )
         for field in other.fields():

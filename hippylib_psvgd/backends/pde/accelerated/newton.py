@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,8 @@ class Newton:
     linearise: Callable[[Array], None]
     correction: Callable[[Array], Array]
     """Solves with the Jacobian of the last `linearise`."""
-    norm: Callable[[Array], float]
+    norm: Callable[[Array], Any]
+    """One for each lane, if the states have lanes; those take only whole steps."""
 
     def as_dolfin(self, start: Array, settings: Mapping[str, float]) -> tuple[Array, bool]:
         """Return a solution to dolfin's tolerances, and whether dolfin's iteration failed.
@@ -45,11 +47,13 @@ class Newton:
         That iteration comes first, so as to reach the same solution where there are several.
         """
         residual = self.residual(start)
-        if not np.isfinite(size := self.norm(residual)):
+        if not np.isfinite(size := self.norm(residual)).all():
             raise NoConvergence
-        goal = max(settings["absolute_tolerance"], settings["relative_tolerance"] * size)
+        goal = np.maximum(settings["absolute_tolerance"], settings["relative_tolerance"] * size)
         with suppress(np.linalg.LinAlgError):
             return self._whole_steps(start, residual, goal, settings), False
+        if start.ndim > 1:
+            raise NoConvergence
         state = self.safeguarded(start)
         return self._whole_steps(state, self.residual(state), goal, settings), True
 
@@ -118,14 +122,16 @@ class Newton:
         raise NoConvergence
 
     def _whole_steps(
-        self, state: Array, residual: Array, goal: float, settings: Mapping[str, float]
+        self, state: Array, residual: Array, goal: Array, settings: Mapping[str, float]
     ) -> Array:
         for _ in range(int(settings["maximum_iterations"])):
-            if not goal <= self.norm(residual) < np.inf:
+            sizes = self.norm(residual)
+            if not (np.isfinite(sizes).all() and np.any(sizes >= goal)):
                 break
             self.linearise(state)
-            state = state - settings["relaxation_parameter"] * self.correction(residual)
+            shares = settings["relaxation_parameter"] * (sizes >= goal)  # A solved lane stays.
+            state = state - shares * self.correction(residual)
             residual = self.residual(state)
-        if self.norm(residual) < goal:
+        if np.all(self.norm(residual) < goal):
             return state
         raise NoConvergence

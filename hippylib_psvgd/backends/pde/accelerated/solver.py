@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from ....common import Array
+from ..move import Move
 from .equations import Equations, Step
-from .forms import Form, Move
+from .forms import Form
 from .matrices import PetscMatrix, SerialMatrix, matrix_for
 from .newton import Newton
-from .system import linear_system
+from .system import LinearSystem, linear_system
 
 Levels = dict[int, Array]
 """For each level, an array (directions, local unknowns); a level left out is zero."""
@@ -30,13 +31,16 @@ class Solver:
 
     States are arrays (levels, local unknowns): one level for a steady problem, else one for each
     time, the first of them the initial state. All methods are collective over the mesh.
+    With the equations and the `system` of `in_lanes`, every array has a last axis for the lanes.
     """
 
-    def __init__(self, equations: Equations, iterative: bool = False) -> None:
+    def __init__(
+        self, equations: Equations, iterative: bool = False, system: LinearSystem | None = None
+    ) -> None:
         self.equations = equations
         self._steps, self._walls = equations.steps, equations.walls
         self._evolves = equations.initial_state is not None
-        self.states = np.zeros((len(self._steps) + self._evolves, len(equations.state.values)))
+        self.states = np.zeros((len(self._steps) + self._evolves, *equations.state.values.shape))
         self._is_solved = False
         self.was_rescued = False
         """Whether the last forward solve succeeded where dolfin's iteration fails."""
@@ -45,17 +49,20 @@ class Solver:
         self._factorised: Any = None
         self._derivatives: dict[str, PetscMatrix | SerialMatrix] = {}
         self._derivatives_at: dict[str, Any] = {}
+        self.system = system or self._analysed(iterative)
+        self.method = ("" if equations.is_linear else "Newton, ") + self.system.method
 
-        # The system is analysed at values that have no special zeros or symmetries.
+    def _analysed(self, iterative: bool) -> LinearSystem:
+        """Choose the system's solver, at values that have no special zeros or symmetries."""
+        equations = self.equations
         for field in (equations.state, equations.previous, equations.parameter):
             field.set(0.5 + 0.01 * np.cos(np.arange(len(field.values)) ** 2))
         identities = {step.forms.matrix_identity for step in self._steps}
         n_solves = 1 if None in identities else max(2 * len(self._steps) // len(identities), 1)
         with np.errstate(all="ignore"):
-            self.system = linear_system(
+            return linear_system(
                 self._steps[0].forms.matrix, equations.assembly, self._walls, n_solves, iterative
             )
-        self.method = ("" if equations.is_linear else "Newton, ") + self.system.method
 
     def imitate(self, parameter: Array, states: Array, with_load: bool) -> None:
         """Stand in for another solver than dolfin's, which found `states` at `parameter`.
@@ -91,8 +98,8 @@ class Solver:
         start = equations.initial_state if guess is None else guess
         if self._reference is not None and not self._evolves:
             start = self._reference[0]
-        state = states[0] = np.zeros(states.shape[1]) if start is None else start
-        self.was_rescued = False
+        states[0] = 0.0 if start is None else start
+        state, self.was_rescued = states[0].copy(), False
         for level, step in enumerate(self._steps, self._evolves):
             if self._evolves:
                 equations.previous.set(state)
@@ -135,7 +142,7 @@ class Solver:
         return adjoints
 
     def gradient_by_adjoints(self, adjoints: Array) -> Array:
-        gradient = np.zeros(len(self.equations.parameter.values))
+        gradient = np.zeros(self.equations.parameter.values.shape)
         for level, step in self._backwards():
             self._set_states(self.states, level)
             self.equations.adjoint.set(adjoints[level])
@@ -208,12 +215,12 @@ class Solver:
             field.set(state)
             self._assemble(step, level=None)
 
-        return Newton(
-            residual,
-            linearise,
-            self.correction,
-            norm=lambda values: self._total(float(values @ values)) ** 0.5,
-        )
+        def norm(values: Array) -> Any:
+            if values.ndim > 1:
+                return np.sqrt(np.einsum("ij,ij->j", values, values))
+            return self._total(float(values @ values)) ** 0.5
+
+        return Newton(residual, linearise, self.correction, norm)
 
     def correction(self, residual: Array) -> Array:
         """Return the change of state that makes this residual, by the matrix that is in place."""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -158,30 +158,9 @@ class SerialSystem:
         return self._direct(rows, transpose)
 
     def cholesky_flops(self) -> float:
-        """Return the work of Cholesky's factor; infinite if `several` cannot be used."""
+        """Return the work of Cholesky's factor; infinite if a `LaneSystem` cannot be made of it."""
         usable = self.method == "Cholesky" and not len(self._dropped)
         return self._factor.flops if usable and self._factor else np.inf
-
-    def several(self, form: Form, values: Array) -> Callable[[Array, Array | None], Array]:
-        """Factorise a matrix in each lane; return the map from loads and wall values to states."""
-        factor, coupled = self._factor, values[self._coupled]
-        assert factor is not None
-        values[self._cut] = self._identity[:, None]
-        factor.cholesky_of_several(values, self._own_adjoint.get(form, False))
-
-        def solve(loads: Array, wall_values: Array | None) -> Array:
-            if wall_values is not None and wall_values.any():
-                loads = loads - self._coupling_sums @ (coupled * wall_values[self._coupled_walls])
-            loads[self._walls] = 0.0 if wall_values is None else wall_values
-            return factor.solve_several(loads)
-
-        return solve
-
-    @cached_property
-    def _coupling_sums(self) -> scipy.sparse.csr_matrix:
-        count = len(self._coupled_rows)
-        entries = np.ones(count), (self._coupled_rows, np.arange(count))
-        return scipy.sparse.csr_matrix(entries, (self._csr.shape[0], count))
 
     def _compact(self) -> scipy.sparse.csr_matrix:
         csr, kept = self._csr, self._kept
@@ -255,3 +234,29 @@ class SerialSystem:
     @cached_property
     def _krylov(self) -> PetscFactor:
         return PetscFactor(self._petsc_copy[0], ("icc", "ilu"))
+
+
+class LaneSystem:
+    """Cholesky's factor of a matrix in each lane, with the pattern and the analysis of `one`."""
+
+    def __init__(self, one: SerialSystem, loop: Callable[[Form], Callable[[], Array]]) -> None:
+        assert one._factor is not None
+        self.method, self._one, self._factor, self._loop = one.method, one, one._factor, cache(loop)
+        count = len(one._coupled_rows)
+        entries = np.ones(count), (one._coupled_rows, np.arange(count))
+        self._row_sums = scipy.sparse.csr_matrix(entries, (one.pattern.shape[0], count))
+
+    def assemble(self, form: Form) -> None:
+        one, values = self._one, self._loop(form)()
+        self._coupled_values = values[one._coupled]
+        values[one._cut] = one._identity[:, None]
+        self._factor.cholesky_of_several(values, one._own_adjoint.get(form, False))
+
+    def coupling(self, wall_values: Array) -> Array | float:
+        if not wall_values.any():
+            return 0.0
+        return self._row_sums @ (self._coupled_values * wall_values[self._one._coupled_walls])
+
+    def solve(self, rows: Array, transpose: bool = False) -> Array:
+        rows[self._one._walls] = 0.0
+        return self._factor.solve_several(rows)

@@ -27,7 +27,7 @@ class SideBySide(Batches):
         return np.sum([one.pull_back(point, count, partial(of_level, k)) for k, one in problems], 0)
 
     def _solved(self, points: Array) -> Iterator[tuple[slice, Array, Callable[[Array], Array]]]:
-        size = min(one.lanes.width if one.lanes else 1 for one in self._each)
+        size = min(one.width for one in self._each)
         for first in range(0, len(points), size):
             yield from self._block(points, slice(first, min(first + size, len(points))))
 
