@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -28,10 +29,14 @@ class Experiment(Ledger):
         self.quick = self.arguments.quick
         folder = self.arguments.output or Path(f"out-{name}")
         super().__init__(folder / "quick" if self.quick else folder, world())
+        self._of_data = _mark(getattr(self.arguments, "data", None))
         self._threads = limited_threads()
         warnings.simplefilter("ignore", psvgd.ConvergenceWarning)  # The tables say it.
         if self.speaks and "data" in flags and self.arguments.data is None:
             print("No --data were given, so they are simulated from the model.")
+
+    def case(self, name, *arguments, **options):
+        return super().case(name + self._of_data, *arguments, **options)
 
     def sample(self, model, **options):
         if self.quick:
@@ -41,15 +46,21 @@ class Experiment(Ledger):
 
     def result(self, name, model, **options):
         """Run once and keep the whole result; a later start loads it."""
-        if data := getattr(self.arguments, "data", None):
-            name += f"-{data.stem}"
-        path = self.folder / f"{name}.h5"
+        path = self.folder / f"{name}{self._of_data}.h5"
         self.case(name, lambda: self.sample(model, **options).save(path, overwrite=True))
         return psvgd.load(path, model)
 
     def save(self, figure, name):
         if self.speaks:
             plots.save(figure, self.folder / f"{name}.png")
+
+
+def _mark(data):
+    """Return what tells the runs on these data from those on others of the same name."""
+    if data is None:
+        return ""
+    files = [path for path in (data, *sorted(data.glob("*"))) if path.is_file()]
+    return f"-{data.stem}-{zlib.crc32(b''.join(path.read_bytes() for path in files)):08x}"
 
 
 def cost(result):

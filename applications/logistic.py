@@ -31,7 +31,7 @@ rows, curves, (spectra, (axes,)) = [], {}, plots.panels()
 for prior in ("uniform", "gaussian"):
     problem = Logistic(*sets, prior)
     for method in ("svgd", "psvgd", "auto"):
-        found = experiment.case(f"{data and data.stem} {prior} {method}", run, problem, method)
+        found = experiment.case(f"{prior} {method}", run, problem, method)
         rows.append({"prior": prior, "method": LABELS[method], **found["figures"]})
         curves[f"{LABELS[method]}, {prior}"] = found["curve"]
         if (prior, method) == ("uniform", "psvgd"):

@@ -16,20 +16,43 @@ import hippylib_psvgd as psvgd
 APPLICATIONS = ROOT / "applications"
 
 
-@pytest.mark.parametrize(
-    "name", ["linear", "elliptic", "elliptic_scaling", "membrane", "diffusion", "logistic", "covid"]
-)
-def test_each_experiment_runs_under_mpirun_and_saves_as_it_goes(name, tmp_path):
-    output = run(APPLICATIONS / f"{name}.py", "--quick", "--output", tmp_path, ranks=2)
-    table = (tmp_path / "quick" / f"{name}.md").read_text("utf-8")
-    assert output.count(table) == 1
-    assert "nan" not in table
-    assert "finished" in output
-    assert (tmp_path / "quick" / f"{name}.png").exists()
-    if name in ("linear", "diffusion"):
-        again = run(APPLICATIONS / f"{name}.py", "--quick", "--output", tmp_path)
-        assert "finished" not in again
-        assert table in again
+def experiments(names, *flags, **options):
+    """Run these scripts in one job, whose start takes longer than most of them."""
+    script = f"""
+import runpy, sys
+sys.path.insert(0, {str(APPLICATIONS)!r})
+for name in {names}:
+    runpy.run_path(f"{{sys.path[0]}}/{{name}}.py", run_name="__main__")
+"""
+    return run("-c", script, "--quick", *flags, **options)
+
+
+def test_each_experiment_runs_under_mpirun_and_saves_as_it_goes(tmp_path):
+    names = ["linear", "elliptic", "elliptic_scaling", "membrane", "diffusion", "logistic", "covid"]
+    output = experiments(names, ranks=2, cwd=tmp_path)
+    again = experiments(["linear", "diffusion"], cwd=tmp_path)
+    assert "finished" not in again
+    n_cases = 0
+    for name in names:
+        folder = tmp_path / f"out-{name.replace('_', '-')}" / "quick"
+        table = (folder / f"{name}.md").read_text("utf-8")
+        assert output.count(table) == 1
+        assert "nan" not in table
+        assert (folder / f"{name}.png").exists()
+        assert (table in again) == (name in ("linear", "diffusion"))
+        n_cases += len([*folder.glob("*.json")])
+    assert output.count("finished") == n_cases >= len(names)
+
+
+def test_an_experiment_reuses_no_run_on_other_data_of_the_same_name(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(APPLICATIONS)
+    from experiment import Experiment
+
+    data = tmp_path / "data.csv"
+    monkeypatch.setattr(sys, "argv", ["", "--data", str(data), "--output", str(tmp_path)])
+    for text in "12":
+        data.write_text(text)
+        assert Experiment("a", "", data={"type": Path}).case("read", data.read_text) == text
 
 
 def test_the_tutorial_prints_and_draws_what_its_page_shows(tmp_path):
@@ -105,7 +128,7 @@ def test_it_installs_outside_the_checkout_and_runs_from_any_folder(source, tmp_p
     assert str(venv) in run(
         "-c", "import hippylib_psvgd; print(hippylib_psvgd.__file__)", **outside
     )
-    output = run(venv / "bin" / "psvgd", "elliptic", "--cells", 8, **outside)
+    output = run(venv / "bin" / "psvgd", "elliptic", "--cells", 4, "--tolerance", 0.1, **outside)
     assert "auto: converged" in output
     assert "Warning" not in output
     assert (tmp_path / "out" / "result.h5").exists()

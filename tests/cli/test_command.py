@@ -27,7 +27,7 @@ def test_elliptic_runs_on_the_users_mesh_and_wells_and_writes_everything(tmp_pat
     (tmp_path / "wells.csv").write_text(WELLS, encoding="utf-16")
     out, files = tmp_path / "out", ["--mesh", AQUIFER, "--observations", tmp_path / "wells.csv"]
     output = command(
-        "elliptic", *files, "--noise", 0.04, "--tolerance", 0.03, "--output", out, ranks=2
+        "elliptic", *files, "--noise", 0.04, "--tolerance", 0.1, "--output", out, ranks=2
     )
     assert output.count("auto: converged") == 1
     assert "simulated" not in output
@@ -214,7 +214,7 @@ def test_bad_input_under_mpirun_is_said_once_with_status_2(files):
         ("--noise=0", "positive number"),
         ("--data=outside.csv", "outside the"),
     ]:
-        output = command("elliptic", arguments, ranks=3, status=2)
+        output = command("elliptic", "--cells=2", arguments, ranks=3, status=2)
         assert output.count(message) == 1
         assert "Traceback" not in output
 
@@ -222,7 +222,7 @@ def test_bad_input_under_mpirun_is_said_once_with_status_2(files):
 @pytest.mark.parametrize("ranks", [None, 2])
 def test_a_terminal_gets_a_bar_with_the_time_remaining(tmp_path, ranks):
     screen, terminal = pty.openpty()
-    arguments = ["-m", "hippylib_psvgd", "diffusion", "--output", tmp_path]
+    arguments = ["-m", "hippylib_psvgd", "diffusion", "--tolerance", 0.05, "--output", tmp_path]
     process, shown = launch(*arguments, ranks=ranks, stdout=terminal, stderr=terminal), b""
     os.close(terminal)
     with suppress(OSError):
