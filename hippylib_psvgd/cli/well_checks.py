@@ -7,16 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from ..readers import codes
 from ..readers.observations import Observations, first_repeated
 from ..readers.text import box_text, lines_text, plural, point_text
 from ..readers.units import check_agreement
 
 _NOISES_OFF = 5  # Noise alone does not put a value so many deviations out of range.
 _DEVIATIONS_OFF = 3  # Nor does the prior allow a transmissivity so far below its median.
+_FEWEST_TO_AGREE = 8  # Nor does noise put so many out of range, all on one side.
 
 
 def check_tables(wells: Observations | None, pumps: Observations | None, sign: str | None) -> None:
     check_agreement([stated for read in (wells, pumps) if read for stated in read.lengths])
+    if wells:
+        wells.table.refuse_codes(wells.value_column, np.abs(wells.values) >= codes.HUGE)
     if wells and (rows := first_repeated([*map(tuple, wells.table.rows)])):
         raise wells.table.error(
             rows,
@@ -62,16 +66,17 @@ def check_range(
     lowest, by an amount that goes as 1 / transmissivity. `noise` is 0 if it is not known.
     """
     low, high, values = min(heads.values()), max(heads.values()), wells.values
-    slack = np.maximum(high - low, _NOISES_OFF * noise)
-    lowest, highest = low - slack, high + slack
-    if np.any(inflows) and np.any((values < lowest) | (values > highest)):
+    effect, factor = 0.0, np.exp(min(_DEVIATIONS_OFF * model.matern.deviation, 20))
+    if np.any(inflows) and np.any((values < low) | (values > high)):
         doubled = model.prior.mean.copy()
         doubled += np.log(2)
         effect = 2 * np.abs(model.predict(model.prior.mean) - model.predict(doubled)).max()
-        most = effect * np.exp(min(_DEVIATIONS_OFF * model.matern.deviation, 20))
-        lowest -= most if inflows.min() < 0 else effect
-        highest += most if inflows.max() > 0 else effect
-    if len(far := np.flatnonzero((values < lowest) | (values > highest))):
+    too_low = low - effect * (factor if inflows.min() < 0 else 1) - values
+    too_high = values - high - effect * (factor if inflows.max() > 0 else 1)
+    slack = np.maximum(high - low, _NOISES_OFF * noise)
+    if len(values) >= _FEWEST_TO_AGREE and max(too_low.min(), too_high.min()) > 0:
+        slack = 0
+    if len(far := np.flatnonzero(np.maximum(too_low, too_high) > slack)):
         sources = (
             " If pumping or recharge does move the head so far, check their sizes and signs, and "
             "lower --transmissivity or raise --prior-deviation."

@@ -16,6 +16,7 @@ from ..backends import as_target
 from ..backends.dolfin.factors import petsc_matrix
 from ..backends.dolfin.vectors import fill
 from ..common import Array, InputError, random_stream, real_array
+from ..readers import codes
 from ..readers.observations import MOST_OBSERVATIONS
 from ..readers.text import point_text
 from ._domain import inside
@@ -116,6 +117,8 @@ def check_points(mesh: Any, points: Array) -> None:
 def _check_data(n_points: int, values: Array | None, noise: Array | float | None) -> None:
     if values is not None and (np.shape(values) != (n_points,) or not np.isfinite(values).all()):
         raise InputError(f"values must be {n_points} finite numbers, one for each point.")
+    for n in () if values is None else np.flatnonzero(np.abs(values) >= codes.HUGE):
+        raise InputError(f"the value at index {n} looks like a no-data code. Leave its point out.")
     if values is not None and noise is None:
         raise InputError(
             "give the values' noise, as a standard deviation. If it is not known, give a rough "

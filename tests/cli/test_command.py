@@ -222,7 +222,7 @@ def test_bad_input_under_mpirun_is_said_once_with_status_2(files):
 @pytest.mark.parametrize("ranks", [None, 2])
 def test_a_terminal_gets_a_bar_with_the_time_remaining(tmp_path, ranks):
     screen, terminal = pty.openpty()
-    arguments = ["-m", "hippylib_psvgd", "diffusion", "--tolerance", 0.05, "--output", tmp_path]
+    arguments = ["-m", "hippylib_psvgd", "diffusion", "--output", tmp_path]
     process, shown = launch(*arguments, ranks=ranks, stdout=terminal, stderr=terminal), b""
     os.close(terminal)
     with suppress(OSError):

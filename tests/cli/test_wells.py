@@ -176,7 +176,7 @@ def test_a_negative_rate_needs_its_sign_stated(pumped, rates, sign, said, rises)
 
 @pytest.mark.parametrize("code", ["-1.0E+30", "1e30", "-888", "-99", "0", "999"])
 def test_no_pump_explains_a_code(pumped, code):
-    with pytest.raises(psvgd.InputError, match="line 3: the value .* lies far outside"):
+    with pytest.raises(psvgd.InputError, match="line 3: .*(no-data code|lies far outside)"):
         pumped([130, code])
 
 
@@ -184,6 +184,14 @@ def test_no_pump_explains_depths_but_a_strong_one_explains_a_drawdown(pumped):
     with pytest.raises(psvgd.InputError, match="lines 2, 3: .* If it is a depth"):
         pumped([8, 14])
     assert pumped([120, 80], rates=[30_000, 0]).model.values.tolist() == [120, 80]
+
+
+def test_depths_just_below_a_low_aquifers_heads_are_refused(wells):
+    depths = "x,y,head\n" + "".join(f".{n},.5,{10 + n}\n" for n in range(1, 9))
+    heads = "--head", "west=35", "--head", "east=20"
+    with pytest.raises(psvgd.InputError, match="lines 2, 3, .* If it is a depth"):
+        job_of(*wells(depths), *heads)
+    assert len(job_of(*wells(depths.replace("11", "31")), *heads).model.values) == 8
 
 
 def test_the_wells_and_the_pumps_have_one_unit(pumped):

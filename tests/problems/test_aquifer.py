@@ -179,6 +179,7 @@ def test_the_noise_of_simulated_heads_does_not_depend_on_the_datum():
         ({"pumps": [[0.5, 0.5]], "rates": [1, 2], "transmissivity": 1}, "one for each pump"),
         ({"pumps": [[0.5, 0.5]], "rates": [-1], "transmissivity": 1}, "pass extraction_sign"),
         ({"points": [[0.5, 0.5]], "values": [0.5]}, "give the values' noise"),
+        ({"points": [[0.5, 0.5]], "values": [-1e30], "noise": 1}, "no-data code"),
         ({"gamma": 1, "prior_deviation": 1}, "not by both"),
         ({"correlation_length": -1}, "must be positive"),
     ],
