@@ -14,8 +14,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..pde.failures import check_threads
-from ..pde.failures import in_a_line as in_a_line
-from ..pde.failures import is_failed_solve as is_failed_solve
 from ..pde.overrides import overrides, replaced, uncounted
 
 SOLVER_ATTRIBUTES = ("solver", "solverA", "solverAadj")

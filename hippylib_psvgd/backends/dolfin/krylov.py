@@ -1,8 +1,4 @@
-"""Keep a model's Krylov solvers from waiting for processes that do not share its mesh.
-
-dolfin 2019.1 makes them on COMM_WORLD, whichever communicator hIPPYlib asks for. Their algebra runs
-on the matrix's communicator, but their preconditioners also talk on their own.
-"""
+"""A model's linear solvers: kept to its mesh's processes, and made exact for a comparison."""
 
 from __future__ import annotations
 
@@ -12,11 +8,21 @@ import dolfin as dl
 from petsc4py import PETSc
 
 from ...parallel.world import Comm
+from ..pde.accelerated.solver import Solver
 from ..pde.inspection import held_by
+from .vectors import fill
+
+KRYLOV_SOLVERS = (dl.PETScKrylovSolver, dl.KrylovSolver)
+_REFINEMENTS = 3
+"""Passes of the user's Krylov solver in the check; a tolerance of 1e-4 then gives 1e-12."""
 
 
 def confine_preconditioners(model: Any, comm: Comm) -> None:
-    """Give each solver that reaches beyond `comm` a preconditioner of the same type on `comm`."""
+    """Give each solver that reaches beyond `comm` a preconditioner of the same type on `comm`.
+
+    dolfin 2019.1 makes Krylov solvers on COMM_WORLD, whichever communicator hIPPYlib asks for.
+    Their algebra runs on the matrix's communicator, but their preconditioners talk on their own.
+    """
     if comm.size == PETSc.COMM_WORLD.size:
         return
     for solver in [each for _, each in held_by(model) if isinstance(each, dl.PETScKrylovSolver)]:
@@ -33,3 +39,40 @@ def confine_preconditioners(model: Any, comm: Comm) -> None:
             new.setOperators(*operators)
         new.setFromOptions()
         solver.ksp().setPC(new)
+
+
+class Corrected:
+    """Our last solution, corrected by its residual in the system that hIPPYlib has assembled."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver = solver
+
+    def set_operator(self, matrix: Any) -> None:
+        self._matrix = matrix
+
+    def solve(self, solution: Any, load: Any) -> None:
+        (state,) = self._solver.states
+        fill(solution, state)
+        residual = (load - self._matrix * solution).get_local()
+        fill(solution, state + self._solver.correction(residual))
+
+
+class Refined:
+    """A Krylov solver, run again on its residual to show what it converges to."""
+
+    def __init__(self, solver: Any) -> None:
+        self._solver = solver
+
+    def set_operator(self, matrix: Any) -> None:
+        self._matrix = matrix
+        self._solver.set_operator(matrix)
+
+    def solve(self, solution: Any, load: Any) -> None:
+        self._solver.solve(solution, load)
+        correction = solution.copy()
+        for _ in range(_REFINEMENTS - 1):
+            residual = load - self._matrix * solution
+            if (size := residual.norm("l2")) > 0:
+                correction.zero()
+                self._solver.solve(correction, residual / size)
+                solution.axpy(size, correction)

@@ -4,30 +4,30 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from typing import Any
 
-import hippylib as hp
 from hippylib import STATE
 
 from ...common import Array
 from ...parallel.lifetimes import hold_while_used
 from ...targets.observations import MisfitMap, with_mapped_parts
 from ...targets.protocol import Prior, Rung, Target
+from ..pde.adapter import MODEL_METHODS
+from ..pde.comparison import Comparison
+from ..pde.in_place import InPlaceSolves
 from ..pde.likelihood import PdeLikelihood, PointObservations
-from ..pde.solves import SolverSolves, Solves, StateSlopes
+from ..pde.own import OwnSolves, StateSlopes
+from ..pde.routes import ACCELERATED, PROBE_SIZE, overridden
+from ..pde.solves import SolverSolves, Solves
+from .accelerated.problem import TunedProblem, solver_of
+from .adapter import DolfinAdapter
 from .coarse.model import coarse_levels
-from .comparison import ComparedSolves
-from .guard import compiling_on, forget_failure, guarded
-from .hessian import has_incremental_solves
-from .in_place import InPlaceSolves
+from .guard import compiling_on
 from .krylov import confine_preconditioners
 from .misfit import MappedMisfit, add_prediction_slopes, count_observations, count_points
 from .noise import log_normaliser, noise_law, point_noise, predictions
-from .own import MODEL_METHODS
 from .points import check_observations
-from .prior import HippylibPrior, overrides
-from .routes import PROBE_SIZE, choose_solves
+from .prior import HippylibPrior
 from .space import DolfinSpace
 
 
@@ -68,37 +68,31 @@ class HippylibLikelihood(PdeLikelihood):
         """The residuals, and so the coarse levels, are those of the `stated` model."""
         self._stated, model = stated, _with_mapped_misfits(stated, maps) if maps else stated
         hold_while_used(model, self, space.mesh_comm)
+        adapter = DolfinAdapter(model, space.mesh_comm)
         parts = getattr(getattr(model, "misfit", None), "misfits", None)
         if isinstance(parts, (list, tuple)):
             self.part_sizes = [count_observations(part) for part in parts]
-        if not overrides(model, hp.Model, ("cost",)):
+        if adapter.is_stock(("cost",)):
             self._noise = point_noise(stated.misfit)
             self.noise_law = noise_law(model.misfit)
             self.n_observations = count_observations(model.misfit)
             self.log_normaliser = log_normaliser(model.misfit)
-        if self._noise is not None and not overrides(model, hp.Model, MODEL_METHODS):
+        if self._noise is not None and adapter.is_stock(MODEL_METHODS):
             self.observations = PointObservations(self, self._noise)
             if maps:
                 sizes = [*map(count_points, stated.misfit.misfits)]
                 self.observations.law = with_mapped_parts(self._noise, sizes, maps)
-        self.has_curvature = has_incremental_solves(model)
-        super().__init__(model, space, prior, accelerate)
-        self._acceleration.makes_hessian = bool(
-            self._accelerated and self._accelerated.makes_hessian
-        )
+        super().__init__(adapter, space, prior, accelerate)
 
     def _choose_solves(self, for_quantity: bool = False) -> tuple[Solves, str]:
-        draw, record = self._start_up_draw, self._acceleration
-        with self._guarded():
-            return choose_solves(
-                self._model, self._comm, self._accelerate, draw, record, for_quantity
-            )
-
-    def _guarded(self) -> AbstractContextManager[None]:
-        return guarded(self._model, self._comm)
-
-    def _forget_failure(self) -> None:
-        forget_failure(getattr(self._model, "problem", None))
+        """A `TunedProblem` has its solver; for a quantity it is read anew, as a stock one is."""
+        adapter = self._adapter
+        if isinstance(adapter.problem, TunedProblem) and overridden(adapter) is None:
+            with adapter.guarded():
+                solver = solver_of(adapter.problem, reread=for_quantity)
+                solves = SolverSolves(adapter, solver, OwnSolves(adapter))
+            return solves, f"{ACCELERATED} ({solver.method})"
+        return super()._choose_solves(for_quantity)
 
     def _predictions(self, state: Any) -> Array:
         return predictions(self._stated.misfit, state)
@@ -117,11 +111,13 @@ class HippylibLikelihood(PdeLikelihood):
         return coarse_levels(self._stated, [solves.solver], self._prior, self._noise)
 
     def coarse_levels(self) -> list[Rung]:
-        solves = self._solves.route.solves if isinstance(self._solves, ComparedSolves) else None
+        solves = self._solves.route.solves if isinstance(self._solves, Comparison) else None
         if isinstance(solves, InPlaceSolves) and self.observations is not None:
-            with self._guarded(), self._surviving():
+            with self._adapter.guarded(), self._surviving():
                 probe = self._model.prior.mean.get_local() + PROBE_SIZE * self._start_up_draw()
-                if solvers := solves.side_by_side(probe):
+                solvers = solves.side_by_side(probe)
+                spaces = {tuple(each.id() for each in one.equations.spaces) for one in solvers}
+                if len(spaces) == 1:
                     return coarse_levels(self._stated, solvers, self._prior, self._noise)
         return super().coarse_levels()
 
@@ -134,13 +130,11 @@ class HippylibLikelihood(PdeLikelihood):
             # The user may have changed a source or a boundary value, to make a prediction.
             solves = self._choose_solves(for_quantity=True)[0]
             solve = (
-                solves.solve_with_spot_checks
-                if isinstance(solves, ComparedSolves)
-                else solves.solve
+                solves.solve_with_spot_checks if isinstance(solves, Comparison) else solves.solve
             )
 
             def function(parameter: Any) -> Any:
-                with guarded(self._model, self._comm):
+                with self._adapter.guarded():
                     x = solve(parameter.get_local())
                 return quantity.eval(x)
 

@@ -14,9 +14,9 @@ from ...common import Array, InputError
 from ...targets import noise_laws
 from ...targets.noise_laws import NoiseLaw
 from ...targets.observations import PointNoise
+from ..pde.overrides import overrides
 from .factors import petsc_matrix
 from .misfit import MappedMisfit
-from .prior import overrides
 from .student import StudentMisfit
 
 _LARGEST_DENSE = 1000

@@ -1,86 +1,77 @@
-"""Call a user's model safely: with the faults of hIPPYlibX's solves repaired, and leaving no trace.
-
-The stock classes are changed for the length of a call, and not their objects, so that a problem is
-repaired wherever its owner keeps it, and `super().solveFwd` too.
-"""
+"""The faults of hIPPYlibX's solves, repaired for the length of a call."""
 
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from ..pde.adapter import ADJOINT, PARAMETER, STATE
 from ..pde.failures import check_threads
-from ..pde.overrides import replaced, uncounted
-from ..pde.solves import ADJOINT, PARAMETER, STATE
+from ..pde.overrides import instances, intercepted, replaced
 from . import stock
 from .accelerated.forms import is_zero
 from .nonlinear import solve_by_newton
 from .vectors import fill, fixed_entries, owned
 
-_sources: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
+_sources: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 
-@contextmanager
-def guarded(model: Any, comm: Any) -> Iterator[None]:
-    with uncounted(model), repaired(), np.errstate(all="ignore"):
-        yield
-    if comm.size > 1:  # petsc4py frees a shared object only here, when all processes are together.
-        PETSc.garbage_cleanup(comm)
+class Repairs:
+    """Of every stock problem and form misfit that exists now, wherever its owner keeps it."""
+
+    def __init__(self) -> None:
+        self._kinds = [*map(stock.stock_class, (stock.PROBLEM, stock.FORM_MISFIT))]
+        self._found = [*map(weakref.ref, instances(self._kinds))]
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for owner in [each() for each in self._found]:
+                for kind, repairs in zip(self._kinds, (_OF_PROBLEM, _OF_MISFIT), strict=True):
+                    if isinstance(owner, kind):
+                        around = {name: partial(each, owner) for name, each in repairs.items()}
+                        stack.enter_context(intercepted(owner, kind, **around))
+            yield
 
 
-@contextmanager
-def repaired() -> Iterator[list[Any]]:
-    """Yield a list, which gains the problem at each call of the stock `solveFwd`."""
-    solved: list[Any] = []
-
-    def solveFwd(problem: Any, usual: Any, state: Any, x: list[Any]) -> None:
-        solved.append(problem)
-        if stock_forward_solves(problem):
-            with _failing_as_nan(problem, state):
-                usual(problem, state, x)
-        else:
-            solve_by_newton(problem, state, x[PARAMETER])
-
-    repairs: list[tuple[str, str, Callable[..., None]]] = [
-        (stock.PROBLEM, "solveFwd", solveFwd),
-        (stock.PROBLEM, "solveAdj", _solve_adjoint),
-        (stock.PROBLEM, "solveIncremental", _solve_incremental),
-        (stock.FORM_MISFIT, "grad", _misfit_slope),
-    ]
-    with ExitStack() as stack:
-        for path, name, repair in repairs:
-            if (kind := stock.stock_class(path)) is not None:
-                stack.callback(setattr, kind, name, vars(kind)[name])
-                setattr(kind, name, _around(vars(kind)[name], repair))
-        yield solved
-
-
-def _around(usual: Any, repair: Callable[..., None]) -> Callable[..., None]:
-    """Return a plain function, by which `overrides` still knows the method as the class's own."""
-    return lambda owner, *arguments, **named: repair(owner, usual, *arguments, **named)
+def _solve_forward(problem: Any, usual: Any, state: Any, x: list[Any]) -> None:
+    if stock_forward_solves(problem):
+        with _failing_as_nan(problem, state):
+            usual(state, x)
+    else:
+        solve_by_newton(problem, state, x[PARAMETER])
 
 
 def _solve_adjoint(problem: Any, usual: Any, adj: Any, x: list[Any], adj_rhs: Any) -> None:
     with _zero_on_walls(problem, adj_rhs), _failing_as_nan(problem, adj):
-        usual(problem, adj, x, adj_rhs)
+        usual(adj, x, adj_rhs)
 
 
 def _solve_incremental(problem: Any, usual: Any, out: Any, rhs: Any, is_adj: bool) -> None:
     with _zero_on_walls(problem, rhs):
-        usual(problem, out, rhs, is_adj)
+        usual(out, rhs, is_adj)
 
 
 def _misfit_slope(misfit: Any, usual: Any, i: int, x: list[Any], out: Any) -> None:
     """The stock misfit applies the state's Dirichlet conditions to the parameter's slope too."""
     with replaced(misfit, bc0=misfit.bc0 if i == STATE else []):
-        usual(misfit, i, x, out)
+        usual(i, x, out)
+
+
+_OF_PROBLEM: dict[str, Any] = {
+    "solveFwd": _solve_forward,
+    "solveAdj": _solve_adjoint,
+    "solveIncremental": _solve_incremental,
+}
+_OF_MISFIT: dict[str, Any] = {"grad": _misfit_slope}
 
 
 def stock_forward_solves(problem: Any) -> bool:

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
-from ...common import Array
+from ...common import Array, InputError
 from ...parallel.lifetimes import hold_while_used
 from ...targets import noise_laws
 from ...targets.protocol import Prior, Rung, Target
+from ..pde.adapter import MODEL_METHODS, STATE
+from ..pde.comparison import attempted
 from ..pde.factors import multiply_rows
+from ..pde.in_place import noting
 from ..pde.likelihood import PdeLikelihood, PointObservations
 from ..pde.numbering import whole
-from ..pde.solves import STATE, SolverSolves, Solves, StateSlopes
-from . import stock
+from ..pde.own import OwnSolves, StateSlopes
+from ..pde.routes import PROBE_SIZE, overridden
+from ..pde.solves import SolverSolves, Solves
+from .adapter import DolfinxAdapter
 from .coarse.model import coarse_levels
-from .guard import forget_failure, guarded, repaired
-from .hessian import has_incremental_solves
+from .guard import Repairs
 from .points import check_observers, point_noise
 from .prior import HippylibxPrior
-from .routes import choose_solves
 from .space import DolfinxSpace
 from .vectors import fill, owned
 
@@ -36,38 +38,53 @@ class HippylibxTarget(Target):
 
 
 class HippylibxLikelihood(PdeLikelihood):
+    _adapter: DolfinxAdapter
+
     def __init__(self, model: Any, space: DolfinxSpace, prior: Prior, accelerate: bool) -> None:
-        if stock.is_stock(model, stock.MODEL, ("cost",)):
+        adapter = DolfinxAdapter(model, space.mesh_comm)
+        if adapter.is_stock(("cost",)):
             self._noise = point_noise(model.misfit)
         if (noise := self._noise) is not None:
             count = self.n_observations = len(noise.data)
             self.noise_law = noise_laws.gaussian(count)
             self.log_normaliser = noise_laws.gaussian_normaliser(count, noise.scales)
-            if stock.is_stock(model, stock.MODEL, stock.MODEL_METHODS):
+            if adapter.is_stock(MODEL_METHODS):
                 self.observations = PointObservations(self, noise)
-        self.has_curvature = has_incremental_solves(model)
-        super().__init__(model, space, prior, accelerate)
-        self._acceleration.makes_hessian = bool(
-            self._accelerated and self._accelerated.makes_hessian
-        )
+        super().__init__(adapter, space, prior, accelerate)
 
     def as_function(self, quantity: Any) -> Callable[[Any], Any]:
+        repairs = Repairs()
+
         def with_repaired_solves(parameter: Any) -> Any:
-            with repaired():
+            with repairs.applied():
                 return quantity(parameter)
 
         return with_repaired_solves if callable(quantity) else quantity
 
-    def _choose_solves(self) -> tuple[Solves, str]:
-        far, record = self._start_up_draw(), self._acceleration
-        with self._guarded():
-            return choose_solves(self._model, self._comm, self._accelerate, far, record)
+    def _choose_solves(self, for_quantity: bool = False) -> tuple[Solves, str]:
+        if overridden(self._adapter):
+            self._solve_once()
+            self._adapter.repairs = Repairs()  # The model may have made problems meanwhile.
+        return super()._choose_solves(for_quantity)
 
-    def _guarded(self) -> AbstractContextManager[None]:
-        return guarded(self._model, self._comm)
-
-    def _forget_failure(self) -> None:
-        forget_failure(getattr(self._model, "problem", None))
+    def _solve_once(self) -> None:
+        """Refuse a nonlinear problem whose idle stock solve is called where no repair reaches."""
+        adapter, problem, own = self._adapter, self._adapter.problem, OwnSolves(self._adapter)
+        point = owned(self._model.prior.mean) - PROBE_SIZE * self._start_up_draw()
+        with adapter.guarded(), noting(adapter) as calls:
+            found = attempted(lambda at: (0.0, owned(own.solve(at)[STATE]).any()), point)
+        if found is None:
+            adapter.forget_failure(problem)
+        is_idle = (
+            adapter.class_of(problem) and not problem.is_fwd_linear and id(problem) not in calls
+        )
+        if is_idle and found and not any(self._comm.allgather(found[1])):
+            raise InputError(
+                "the problem's solveFwd leaves the state at zero. With is_fwd_linear=False, "
+                "hIPPYlibX's own does nothing, and one that is kept in a variable or called by "
+                "its class cannot be repaired: call it by super() in a subclass, or solve the "
+                "equations there."
+            )
 
     def _predictions(self, state: Any) -> Array:
         return whole(self._comm, multiply_rows(self._model.misfit.B, owned(state)[None])[0])

@@ -10,7 +10,7 @@ from dolfinx import fem
 from ...common import Array
 from ..pde.accelerated.newton import Newton
 from ..pde.accelerated.system import PetscSystem
-from ..pde.solves import STATE
+from ..pde.adapter import STATE
 from .accelerated.forms import FrozenForm, tested
 from .vectors import fill, fixed_entries, owned
 

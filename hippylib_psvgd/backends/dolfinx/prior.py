@@ -61,7 +61,7 @@ class HippylibxPrior(MeshPrior):
         return EllipticStretch(self._space, operator, squared=True)
 
     def wrap_gaussian(self, mean: Array, curvatures: Array, basis: Array) -> Any:
-        if (gaussian := stock.stock_class(stock.LAPLACE)) is None:
+        if (gaussian := stock.stock_class(stock.LAPLACE)) is stock.Absent:
             return None
         if len(basis) == 0:  # A MultiVector cannot be empty.
             curvatures, basis = np.zeros(1), np.zeros((1, len(mean)))

@@ -11,9 +11,9 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from ...common import Array, InputError
+from ..pde.adapter import PARAMETER
 from ..pde.factors import multiply_rows
 from ..pde.numbering import whole
-from ..pde.solves import PARAMETER
 from ..pde.space import MeshSpace
 from .accelerated.forms import assembled_matrix
 from .dofs import canonical_indices, dof_places, has_places, n_global

@@ -8,18 +8,6 @@ from typing import Any
 
 from ..pde.overrides import overrides
 
-MODEL_METHODS = ("solveFwd", "solveAdj", "cost", "evalGradientParameter")
-MODEL_HESSIAN_METHODS = (
-    "setPointForHessianEvaluations",
-    "applyC",
-    "solveFwdIncremental",
-    "applyWuu",
-    "solveAdjIncremental",
-    "applyCt",
-)
-PROBLEM_HESSIAN_METHODS = ("setLinearizationPoint", "solveIncremental", "apply_ij")
-MISFIT_METHODS = ("cost", "grad", "apply_ij", "setLinearizationPoint")
-
 MODEL = "modeling.model.Model"
 PROBLEM = "modeling.PDEProblem.PDEVariationalProblem"
 PRIOR = "modeling.prior.SqrtPrecisionPDE_Prior"
@@ -29,13 +17,16 @@ LAPLACE = "modeling.laplaceApproximation.LaplaceApproximator"
 MULTI_VECTOR = "algorithms.multivector.MultiVector"
 
 
+class Absent:
+    """A class that nothing belongs to."""
+
+
 def stock_class(path: str) -> Any:
-    """Return None unless the user has imported it."""
+    """Return `Absent` unless the user has imported it."""
     module, _, name = path.rpartition(".")
-    return getattr(sys.modules.get(f"hippylibX.{module}"), name, None)
+    return getattr(sys.modules.get(f"hippylibX.{module}"), name, Absent)
 
 
 def is_stock(instance: Any, path: str, methods: Sequence[str] = ()) -> bool:
     """Say whether it is of that class, and has that class's own `methods`."""
-    kind = stock_class(path)
-    return kind is not None and not overrides(instance, kind, methods)
+    return not overrides(instance, stock_class(path), methods)

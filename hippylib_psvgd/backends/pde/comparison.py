@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -13,9 +12,11 @@ import numpy as np
 from ...common import Array
 from ...targets.acceleration import Acceleration
 from .accelerated.solver import Solver
+from .adapter import STATE, Adapter
 from .failures import is_failed_solve
+from .own import OwnSolves, StateSlopes
 from .prior import AGREEMENT
-from .solves import STATE, ModelSolves, Solves, StateSlopes
+from .solves import Solves
 
 _DIFFERENCE_STEP = 1e-3
 """Along a tenth of a prior draw: well above the solvers' noise, and still in the linear range."""
@@ -47,32 +48,32 @@ class Route:
     """For an adjoint of ours beside a `solveFwd` of the user's, which may solve other equations."""
     replaces_solver: bool = False
     """Whether our solver stands in for one that the user wrote or chose."""
+    is_stock: bool = False
 
 
-class Comparison(ABC):
+class Comparison:
     """Accelerated solves that give way to the model's own, where they fail or once they differ."""
 
     def __init__(
-        self, route: Route, own: ModelSolves, problem: Any, comm: Any, record: Acceleration
+        self, adapter: Adapter, route: Route, own: OwnSolves, record: Acceleration
     ) -> None:
-        self.route, self._own, self._problem, self._comm = route, own, problem, comm
+        self._adapter, self.route, self._own, self._comm = adapter, route, own, adapter.comm
         self._record, self._calls = record, itertools.count()
-        self._problems = [problem, *own.inner_problems]
-
-    @abstractmethod
-    def _state_arrays(self, state: Any) -> list[Array] | None:
-        """Return the local values of the model's kind of state, if they can be read."""
-
-    @abstractmethod
-    def _forget_failure(self, problem: Any) -> None: ...
+        self._problems = [adapter.problem, *own.inner_problems]
 
     def _attempt(
         self, solve: Callable[[Solves], tuple[float, _Answer]], solves: Solves
     ) -> tuple[float, _Answer] | None:
-        if (found := attempted(solve, solves)) is None:
-            for problem in self._problems:
-                self._forget_failure(problem)
+        solver = self.route.solvers[0] if self.route.is_stock else None
+        with self._adapter.comparing(self._problems, solver):
+            found = attempted(solve, solves)
+        if found is None:
+            self._forget_failure()
         return found
+
+    def _forget_failure(self) -> None:
+        for problem in self._problems:
+            self._adapter.forget_failure(problem)
 
     def _answer(self, ask: Callable[[Solves], _Answer]) -> _Answer:
         if not self._record.differs:
@@ -81,8 +82,7 @@ class Comparison(ABC):
             except Exception as error:
                 if not is_failed_solve(error):
                     raise
-            for problem in self._problems:
-                self._forget_failure(problem)
+            self._forget_failure()
         return ask(self._own)
 
     def solve(self, parameter: Array) -> list[Any]:
@@ -114,7 +114,9 @@ class Comparison(ABC):
 
         def states(solves: Solves) -> tuple[float, list[Array]]:
             x = solves.solve(parameter)
-            return self._own.cost(x), self._state_arrays(x[STATE]) or []
+            return self._own.cost(x), [
+                *map(self._adapter.values, self._adapter.parts(x[STATE]) or [])
+            ]
 
         def gradient(solves: Solves) -> tuple[float, list[Array]]:
             cost, values = solves.cost_and_gradient(parameter)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,12 @@ from ...common import Array, random_stream
 from ...targets.acceleration import BY_DIFFERENCES, Acceleration
 from ...targets.observations import Observations, PointNoise
 from ...targets.protocol import CannotCoarsen, Likelihood, Prior, Rung
+from .adapter import STATE, Adapter
 from .comparison import Comparison
 from .failures import is_failed_solve
-from .solves import STATE, SolverSolves, Solves, StateSlopes
+from .own import StateSlopes
+from .routes import choose_solves
+from .solves import SolverSolves, Solves
 from .space import MeshSpace
 
 _LARGE = 1000
@@ -27,27 +30,26 @@ class PdeLikelihood(Likelihood):
 
     _noise: PointNoise | None = None
 
-    def __init__(self, model: Any, space: MeshSpace, prior: Prior, accelerate: bool) -> None:
-        self._model, self._space, self._prior, self._accelerate = model, space, prior, accelerate
-        self._comm = space.mesh_comm
-        self.acceleration = self._acceleration = Acceleration()
+    def __init__(self, adapter: Adapter, space: MeshSpace, prior: Prior, accelerate: bool) -> None:
+        self._adapter, self._model, self._comm = adapter, adapter.model, adapter.comm
+        self._space, self._prior, self._accelerate = space, prior, accelerate
+        self.acceleration = record = self._acceleration = Acceleration()
         self._solves, self.description = self._choose_solves()
         if isinstance(self._solves, Comparison):
-            self._acceleration.description = self.description
-        self.batched = self._accelerated is not None and self._accelerated.has_lanes
+            record.description = self.description
+        if (solves := self._accelerated) is not None:
+            self.batched, record.makes_hessian = solves.has_lanes, solves.makes_hessian
+        self.has_curvature = adapter.has_incremental_solves()
         if not self.has_curvature:
             self.description += f"; {BY_DIFFERENCES} (the model has no Hessian actions)"
 
-    @abstractmethod
-    def _choose_solves(self) -> tuple[Solves, str]:
-        """Return the quickest solves that give the model's results, and a line that says which."""
+    def _choose_solves(self, for_quantity: bool = False) -> tuple[Solves, str]:
+        draw, record = self._start_up_draw, self._acceleration
+        with self._adapter.guarded():
+            return choose_solves(self._adapter, self._accelerate, draw, record, for_quantity)
 
-    @abstractmethod
-    def _guarded(self) -> AbstractContextManager[None]:
-        """Return the context in which the model may be called."""
-
-    @abstractmethod
-    def _forget_failure(self) -> None: ...
+    def _forget_failure(self) -> None:
+        self._adapter.forget_failure(self._adapter.problem)
 
     @abstractmethod
     def _predictions(self, state: Any) -> Array:
@@ -76,13 +78,13 @@ class PdeLikelihood(Likelihood):
             if self._space.dimension < _LARGE:
                 return []
             raise CannotCoarsen("it is not one variational problem with accelerated solves")
-        with self._guarded():
+        with self._adapter.guarded():
             return self._rungs(solves)
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         parameters, record = self._space.to_dolfin(points), self._acceleration
         costs, gradients = np.full(len(points), np.nan), np.zeros(points.shape)
-        with self._guarded():
+        with self._adapter.guarded():
             if self.batched and len(points) > 1 and not (record.compares or record.differs):
                 assert self._accelerated is not None
                 with self._surviving():
@@ -97,7 +99,7 @@ class PdeLikelihood(Likelihood):
     def curvature(self, point: Array, directions: Array) -> Array:
         """Apply the misfit's Gauss-Newton Hessian at `point` to each row; NaN marks a failure."""
         rows = self._space.to_dolfin(directions)
-        with self._guarded():
+        with self._adapter.guarded():
             try:
                 actions = self._solves.curvature(self._space.to_dolfin(point), rows)
             except Exception as error:  # Incremental solves are optional, so a fault is survived.
@@ -113,7 +115,7 @@ class PdeLikelihood(Likelihood):
         """Return every observation's (prediction - datum) / deviation; NaN for a failed solve."""
         if self._noise is None:
             return None
-        with self._guarded(), self._surviving():
+        with self._adapter.guarded(), self._surviving():
             x = self._solves.solve(self._space.to_dolfin(point))
             return self._noise.residuals(self._predictions(x[STATE]))
         return np.full(len(self._noise.data), np.nan)
@@ -121,7 +123,7 @@ class PdeLikelihood(Likelihood):
     def pull_back(self, point: Array, weights: Array) -> Array:
         """Return the gradient of each row of `weights` times the predictions."""
         slopes_of = self._prediction_slopes(weights)
-        with self._guarded(), self._surviving():
+        with self._adapter.guarded(), self._surviving():
             found = self._solves.pull_back(self._space.to_dolfin(point), len(weights), slopes_of)
             return self._space.from_dolfin(found)
         return np.full((len(weights), len(point)), np.nan)

@@ -1,20 +1,76 @@
-"""See which of a user's methods are not stock, and set some aside for a while."""
+"""See which of a user's methods are not stock, and step in for some for a while."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import gc
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache, partial
+from types import MethodType
 from typing import Any
 
 _COUNTERS = ("n_fwd_solve", "n_adj_solve", "n_inc_solve")
+_INTERCEPTED = ("solveFwd", "solveAdj", "solveIncremental", "evalGradientParameter", "grad")
+_AROUND: dict[int, tuple[dict[str, Callable[..., Any]], ...]] = {}
+"""By each intercepted object's `id`. The last to come is asked first."""
+_BENEATH: dict[Any, Any] = {}
+"""The stock function that each intercepting one stands for."""
 
 
 def overrides(instance: Any, stock: type, methods: Sequence[str]) -> bool:
     """Say whether any of the methods is not `stock`'s own, be it replaced on a class or object."""
+
+    def function(name: str) -> Any:
+        found = getattr(getattr(instance, name), "__func__", None)
+        return _BENEATH.get(found, found)
+
     return not isinstance(instance, stock) or any(
-        getattr(getattr(instance, name), "__func__", None) is not getattr(stock, name)
-        for name in methods
+        function(name) is not getattr(stock, name) for name in methods
     )
+
+
+def instances(kinds: Sequence[type]) -> list[Any]:
+    """Return every object of these classes, wherever its owner keeps it."""
+    family = list(kinds)
+    for kind in family:
+        family += kind.__subclasses__()
+    return [each for each in gc.get_referrers(*family) if issubclass(type(each), tuple(kinds))]
+
+
+@contextmanager
+def intercepted(instance: Any, stock: type, **around: Callable[..., Any]) -> Iterator[None]:
+    """Send an object's calls of `stock`'s methods to functions of (usual method, *arguments).
+
+    The library's class stays as it is. The object gets a subclass for a while, which has one more
+    base just above `stock`, so that `super()` reaches it too.
+    """
+    kind: type = type(instance)
+    before = _AROUND.get(id(instance), ())
+    instance.__class__ = kind if before else _layered(kind, stock)
+    _AROUND[id(instance)] = (*before, around)
+    try:
+        yield
+    finally:
+        instance.__class__, _AROUND[id(instance)] = kind, before
+        if not before:
+            del _AROUND[id(instance)]
+
+
+@cache
+def _layered(kind: type, stock: type) -> type:
+    def offered(name: str) -> Callable[..., Any]:
+        def call(instance: Any, *arguments: Any, **named: Any) -> Any:
+            method: Callable[..., Any] = MethodType(getattr(stock, name), instance)
+            for around in _AROUND.get(id(instance), ()):
+                method = partial(around[name], method) if name in around else method
+            return method(*arguments, **named)
+
+        _BENEATH[call] = getattr(stock, name)
+        return call
+
+    methods = {name: offered(name) for name in _INTERCEPTED if hasattr(stock, name)}
+    layer = type(stock.__name__, (stock,), methods)
+    return layer if kind is stock else type(kind.__name__, (kind, layer), {})
 
 
 @contextmanager

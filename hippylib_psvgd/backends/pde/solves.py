@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,16 +9,13 @@ import numpy as np
 from ...common import Array
 from .accelerated.batches import Batches
 from .accelerated.solver import Solver
-from .misfits import ArrayMisfit
-
-STATE, PARAMETER, ADJOINT = range(3)
-"""The places in hIPPYlib's lists of vectors and of spaces, and in hIPPYlibX's."""
-StateSlopes = Callable[[int], Any]
-"""Gives the derivative by the state of each of some functions, in the model's kind of vector."""
+from .adapter import PARAMETER, STATE, Adapter
+from .hessian import OwnMisfit
+from .own import OwnSolves, StateSlopes
 
 
 class Solves(Protocol):
-    """Parameters, directions and gradients are local arrays in dolfin's order."""
+    """Parameters, directions and gradients are local arrays in FEniCS's order."""
 
     def solve(self, parameter: Array) -> list[Any]: ...
 
@@ -31,34 +26,29 @@ class Solves(Protocol):
     def pull_back(self, parameter: Array, count: int, slopes_of: StateSlopes) -> Array: ...
 
 
-class ModelSolves(Solves, Protocol):
-    """By the model's own methods."""
+class SolverSolves:
+    """By a `solver` of ours. Hessian actions are the model's `own`, if it has written any."""
 
-    inner_problems: list[Any]
+    def __init__(self, adapter: Adapter, solver: Solver, own: OwnSolves) -> None:
+        self._adapter, self.solver, self._own = adapter, solver, own
+        self.misfit = adapter.copied_misfit(solver.equations) or OwnMisfit(adapter)
+        self._batches, self._x = Batches(solver), adapter.new_vectors()
+        self._has_stock_hessian = adapter.has_stock_hessian()
+        self.makes_hessian = self._has_stock_hessian and adapter.has_stock_misfit()
+        """Whether no code of the user's has a part in the Hessian actions."""
+        self._is_guessed = (
+            solver.equations.initial_state is None and adapter.first_guess() is not None
+        )
 
-    def cost(self, x: list[Any]) -> float: ...
-
-
-class SolverSolves(ABC):
-    """By a `solver` of ours; but Hessian actions are `own_hessian`'s, if that is given."""
-
-    makes_hessian = False
-    """Whether no code of the user's has a part in the Hessian actions."""
-
-    def __init__(self, solver: Solver, misfit: ArrayMisfit, own_hessian: Solves | None) -> None:
-        self.solver, self.misfit, self._own_hessian = solver, misfit, own_hessian
-        self._batches = Batches(solver)
-
-    @abstractmethod
     def solve(self, parameter: Array) -> list[Any]:
         """Return the model's [state, parameter, adjoint] after a forward solve."""
-
-    @abstractmethod
-    def _levels(self, state: Any) -> Array:
-        """Return the model's kind of state as (levels, local unknowns)."""
+        self._adapter.put_levels(self._x[STATE], self._forward(parameter))
+        self._adapter.fill(self._x[PARAMETER], parameter)
+        return self._x
 
     def _forward(self, parameter: Array) -> Array:
-        return self.solver.forward(parameter)
+        guess = self._adapter.values(self._adapter.first_guess()) if self._is_guessed else None
+        return self.solver.forward(parameter, guess)
 
     def cost_and_gradient(self, parameter: Array) -> tuple[float, Array]:
         states = self._forward(parameter)[..., None]
@@ -70,23 +60,34 @@ class SolverSolves(ABC):
     @property
     def has_lanes(self) -> bool:
         """Whether `costs_and_gradients` solves for several particles at once."""
-        return self._batches.width > 1
+        return not self._is_guessed and self._batches.width > 1
 
     def costs_and_gradients(self, parameters: Array) -> tuple[Array, Array]:
         return self._batches.costs_and_gradients(parameters, self.misfit.costs_and_slopes)
 
     def pull_back(self, parameter: Array, count: int, slopes_of: StateSlopes) -> Array:
         def stacked(rows: slice) -> Array:
-            return np.stack([self._levels(slopes_of(i)) for i in range(count)[rows]], axis=-1)
+            return np.stack([self._adapter.levels(slopes_of(i)) for i in range(count)[rows]], -1)
 
         if not self.solver.is_solved_at(parameter):
             self._forward(parameter)
         return self.solver.gradients(count, stacked)
 
     def curvature(self, parameter: Array, directions: Array) -> Array:
-        if self._own_hessian is not None:
-            return self._own_hessian.curvature(parameter, directions)
+        if not self._has_stock_hessian:
+            return self._own.curvature(parameter, directions)
         if not self.solver.is_solved_at(parameter):
             self._forward(parameter)
         weigh = self.misfit.hessian(self.solver.states, parameter)
         return self.solver.gauss_newton(directions, weigh)
+
+
+class OwnForwardSolves(SolverSolves):
+    """The user's own `solveFwd`, then accelerated adjoints and Gauss-Newton actions."""
+
+    has_lanes = False
+
+    def _forward(self, parameter: Array) -> Array:
+        states = self._adapter.levels(self._own.solve(parameter)[STATE])
+        self.solver.place(parameter, states, solved=True)
+        return states

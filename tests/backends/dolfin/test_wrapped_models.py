@@ -266,3 +266,35 @@ def test_a_run_says_when_it_gives_up_a_wrong_hessian():
         model.misfit = misfit()
         path = sample(model, method="laplace", max_evaluations=200).summary()["path"]
         assert ("stand in for the Hessian (its actions did not match" in path) == expected
+
+
+def test_a_problem_in_a_closure_is_accelerated_while_hippylibs_class_stays_as_it_is():
+    inner, before, seen = models.plain(), dict(vars(hp.PDEVariationalProblem)), []
+
+    def solve(out, x):
+        seen.append(dict(vars(hp.PDEVariationalProblem)) == before)
+        inner.solveFwd(out, x)
+
+    model = models.DuckModel(models.plain())
+    model.solveFwd = solve
+    target = as_target(model)
+    assert "tuned solves of 2 stock problems inside" in target.description
+    count = inner.problem.n_calls["forward"]
+    target.evaluate(draws(target, 2))
+    assert inner.problem.n_calls["forward"] == count
+    assert set(seen) == {True}
+    assert type(inner.problem) is hp.PDEVariationalProblem
+    assert_is_the_models_own(model, target)
+
+
+def test_an_override_that_calls_the_stock_solve_by_its_class_is_accelerated():
+    class Explicit(hp.PDEVariationalProblem):
+        def solveFwd(self, state, x):
+            hp.PDEVariationalProblem.solveFwd(self, state, x)
+
+    space = models.space(models.square())
+    problem = models.problem_of(space, space, kind=Explicit)
+    model = models.observed(problem, models.narrow_prior(space))
+    target = as_target(model)
+    assert target.description.startswith("tuned solves in place of the problem's own solver")
+    assert_is_the_models_own(model, target)

@@ -121,7 +121,7 @@ def test_code_around_the_stock_solve_runs_at_every_evaluation():
             super().solveFwd(state, x)
 
     model = models.nonlinear(kind=Logging)
-    assert_same_answers(model, "the model's own forward solves, and accelerated adjoints")
+    assert_same_answers(model, "tuned solves of 1 stock problem inside")
     target, before = as_target(model), model.problem.count
     expected = as_target(models.nonlinear()).evaluate(points := draws(target, 4))[0]
     assert distance(target.evaluate(points)[0], expected) < 1e-7
@@ -139,7 +139,7 @@ def test_a_model_that_overrides_its_cost_keeps_it():
 
     stock = models.darcy()
     target = as_target(Tempered(stock.problem, stock.prior, stock.misfit))
-    assert "this Tempered overrides cost, evalGradientParameter" in target.description
+    assert target.description.startswith("tuned solves of 1 stock problem inside")
     points = draws(target, 2)
     for found, whole in zip(
         target.evaluate(points), as_target(stock).evaluate(points), strict=True

@@ -10,7 +10,7 @@ from dolfinx import fem
 from ....common import Array
 from ...pde.accelerated import equations as shared
 from ...pde.accelerated.equations import Forms, Step
-from ...pde.solves import ADJOINT, PARAMETER, STATE
+from ...pde.adapter import ADJOINT, PARAMETER, STATE
 from ..vectors import fixed_entries, owned
 from .assembly import Assembly
 from .forms import Snapshots, is_zero, tested

@@ -14,8 +14,8 @@ from dolfinx import fem
 from ....common import Array
 from ...pde.accelerated.matrices import PetscMatrix, SerialMatrix, matrix_for
 from ...pde.accelerated.solver import Levels, Weigh
+from ...pde.adapter import PARAMETER, STATE
 from ...pde.move import Move
-from ...pde.solves import PARAMETER, STATE
 from .equations import Field
 from .forms import FrozenForm, Snapshots, is_zero
 

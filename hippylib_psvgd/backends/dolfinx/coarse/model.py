@@ -10,10 +10,11 @@ from dolfinx.mesh import MeshTags
 from ....targets.observations import PointNoise
 from ....targets.protocol import CannotCoarsen, Likelihood, Prior, Rung, Target
 from ...pde.accelerated.batches import Batches
+from ...pde.adapter import PARAMETER, STATE
 from ...pde.coarse.levels import levels_pay, optional, rungs
 from ...pde.coarse.likelihoods import MisfitLikelihood, PointLikelihood
 from ...pde.numbering import whole
-from ...pde.solves import PARAMETER, STATE, SolverSolves
+from ...pde.solves import SolverSolves
 from ...pde.space import CoarseSpace
 from ...thinning import Simplices
 from ..accelerated.misfit import FormMisfit

@@ -1,0 +1,137 @@
+"""hIPPYlibX's classes, vectors and solvers, for the shared code."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dolfinx import la
+from petsc4py import PETSc
+
+from ...common import Array
+from ..pde.adapter import (
+    MISFIT_METHODS,
+    MODEL_HESSIAN_METHODS,
+    PROBLEM_HESSIAN_METHODS,
+    STATE,
+    Adapter,
+    outgrows_a_factor,
+)
+from ..pde.factors import scipy_matrix
+from ..pde.misfits import ArrayMisfit, QuadraticMisfit, Term
+from ..pde.overrides import uncounted
+from . import stock
+from .accelerated.equations import Equations
+from .accelerated.misfit import FormMisfit
+from .dofs import n_global
+from .guard import Repairs, forget_failure, stock_forward_solves
+from .vectors import fill, owned
+
+_MATRICES = ("A", "At", "C", "Wuu", "Wum", "Wmu", "Wmm")
+"""Where a stock problem keeps its linearisation, and assembles the next one."""
+
+
+class DolfinxAdapter(Adapter):
+    library, has_newton = "hippylibX", False
+
+    def __init__(self, model: Any, comm: Any) -> None:
+        super().__init__(model, comm)
+        self.model_class = stock.stock_class(stock.MODEL)
+        self.problem_classes = (stock.stock_class(stock.PROBLEM),)
+        self.repairs = Repairs()
+
+    def values(self, vector: Any) -> Array:
+        return owned(vector).copy()
+
+    def fill(self, vector: Any, values: Array) -> Any:
+        return fill(vector, values)
+
+    def parts(self, state: Any) -> list[Any] | None:
+        return [state]
+
+    def zeroed(self, state: Any) -> Any:
+        return fill(state, 0.0)
+
+    def zeros_like(self, state: Any) -> Any:
+        return la.vector(state.index_map, state.block_size)
+
+    def negated(self, state: Any) -> Any:
+        return fill(state, -owned(state))
+
+    def add(self, state: Any, factor: float, other: Any) -> None:
+        fill(state, owned(state) + factor * owned(other))
+
+    def solved(self, state: Any) -> Any:
+        """A failed solve raises nothing, and leaves the ghosts stale as any solve does."""
+        if not all(self.comm.allgather(np.isfinite(owned(state)).all())):
+            raise FloatingPointError("a solution is not finite")
+        state.scatter_forward()
+        return state
+
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        with uncounted(self.model), self.repairs.applied(), np.errstate(all="ignore"):
+            yield
+        if self.comm.size > 1:  # petsc4py frees a shared object only here, with all processes.
+            PETSc.garbage_cleanup(self.comm)
+
+    def forget_failure(self, problem: Any) -> None:
+        forget_failure(problem)
+
+    def has_incremental_solves(self) -> bool:
+        needs: list[tuple[Any, tuple[str, ...]]] = [(self.model, MODEL_HESSIAN_METHODS)]
+        if self.is_stock(MODEL_HESSIAN_METHODS):
+            needs += [(self.problem, PROBLEM_HESSIAN_METHODS), (self.model.misfit, MISFIT_METHODS)]
+        return all(hasattr(owner, name) for owner, names in needs for name in names)
+
+    def unlinearised(self) -> dict[str, Any]:
+        return dict.fromkeys(_MATRICES) if self._linearises_as_stock() else {}
+
+    def point_solvers_at_matrices(self) -> None:
+        if self._linearises_as_stock():
+            problem = self.problem
+            pairs = (problem.solver_fwd_inc, problem.A), (problem.solver_adj_inc, problem.At)
+            for solver, matrix in pairs:
+                if solver is not None and matrix is not None:
+                    solver.setOperators(matrix)
+
+    def _linearises_as_stock(self) -> bool:
+        return stock.is_stock(self.problem, stock.PROBLEM, ("setLinearizationPoint",))
+
+    def equations(self, problem: Any) -> Equations:
+        return Equations(problem)
+
+    def copied_misfit(self, equations: Any) -> ArrayMisfit | None:
+        misfit = self.model.misfit
+        if self.has_form_misfit():
+            return FormMisfit.read(misfit.form, equations)
+        if not (self.has_stock_misfit() and misfit.B.getType() == "seqaij"):
+            return None
+        scale = misfit.sigma2**-0.5
+        observe = scipy_matrix(misfit.B) * scale
+        return QuadraticMisfit([Term(0, observe, None, misfit.d.array_r * scale, observe.T)])
+
+    def has_stock_misfit(self) -> bool:
+        is_at_points = stock.is_stock(self.model.misfit, stock.POINT_MISFIT, MISFIT_METHODS)
+        return is_at_points or self.has_form_misfit()
+
+    def has_form_misfit(self) -> bool:
+        return stock.is_stock(self.model.misfit, stock.FORM_MISFIT, MISFIT_METHODS)
+
+    def unsuitable_solver(self, problem: Any) -> str | None:
+        if (kind := type(problem.solver)) not in (type(None), PETSc.KSP):
+            return f"problem.solver is a {kind.__name__}, which may do more than solve"
+        space, is_iterative = problem.Vh[STATE], _is_iterative(problem)
+        return outgrows_a_factor(n_global(space), space.mesh.topology.dim) if is_iterative else None
+
+    def is_exact(self, problem: Any) -> bool:
+        return stock_forward_solves(problem) and not _is_iterative(problem)
+
+
+def _is_iterative(problem: Any) -> bool:
+    """The problem makes its solver at the first solve, from its options."""
+    if isinstance(problem.solver, PETSc.KSP):
+        return bool(problem.solver.getType() != "preonly")
+    return bool((problem.petsc_options or {}).get("ksp_type") != "preonly")

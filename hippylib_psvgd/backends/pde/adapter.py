@@ -1,0 +1,173 @@
+"""What the shared code asks of hIPPYlib or hIPPYlibX: its classes, vectors and solvers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+from ...common import Array
+from .accelerated.equations import Equations
+from .accelerated.solver import Solver
+from .misfits import ArrayMisfit
+from .overrides import overrides
+
+STATE, PARAMETER, ADJOINT = range(3)
+"""The places in hIPPYlib's lists of vectors and of spaces, and in hIPPYlibX's."""
+MODEL_METHODS = ("solveFwd", "solveAdj", "cost", "evalGradientParameter")
+MODEL_HESSIAN_METHODS = (
+    "setPointForHessianEvaluations",
+    "applyC",
+    "solveFwdIncremental",
+    "applyWuu",
+    "solveAdjIncremental",
+    "applyCt",
+)
+PROBLEM_HESSIAN_METHODS = ("setLinearizationPoint", "solveIncremental", "apply_ij")
+MISFIT_METHODS = ("cost", "grad", "apply_ij", "setLinearizationPoint")
+
+_MULTIGRID_WINS_FROM = {2: 2_000_000, 3: 150_000}
+"""Unknowns, by dimension, past which a factor takes gigabytes: the user's Krylov solver stays."""
+
+
+class Adapter(ABC):
+    """One model in its library's ways. Arrays hold owned entries. Methods are collective."""
+
+    library: str
+    model_class: type
+    problem_classes: tuple[type, ...]
+    """The stock variational problems."""
+    has_newton = True
+    """Whether those solve a nonlinear form by dolfin's iteration."""
+
+    def __init__(self, model: Any, comm: Any) -> None:
+        self.model, self.comm = model, comm
+        self.problem: Any = getattr(model, "problem", None)
+
+    def is_stock(self, methods: Sequence[str]) -> bool:
+        """Say whether these methods of the model are those of the library's `Model`."""
+        return not overrides(self.model, self.model_class, methods)
+
+    def class_of(self, problem: Any) -> type | None:
+        """Return the class whose solves the problem has, unless it overrides them."""
+        return next((each for each in self.problem_classes if isinstance(problem, each)), None)
+
+    # Vectors. A state may be one for each time, or of a class of the user's.
+
+    @abstractmethod
+    def values(self, vector: Any) -> Array:
+        """Return a copy."""
+
+    @abstractmethod
+    def fill(self, vector: Any, values: Array) -> Any: ...
+
+    @abstractmethod
+    def parts(self, state: Any) -> list[Any] | None:
+        """Return the plain vectors of a state, if they can be told."""
+
+    @abstractmethod
+    def zeroed(self, state: Any) -> Any: ...
+
+    @abstractmethod
+    def zeros_like(self, state: Any) -> Any: ...
+
+    @abstractmethod
+    def negated(self, state: Any) -> Any: ...
+
+    @abstractmethod
+    def add(self, state: Any, factor: float, other: Any) -> None: ...
+
+    def solved(self, state: Any) -> Any:
+        """Make what a solve has written ready for use; raise if the solve failed in silence."""
+        return state
+
+    def new_vectors(self) -> list[Any]:
+        return [*map(self.model.generate_vector, (STATE, PARAMETER, ADJOINT))]
+
+    def levels(self, state: Any) -> Array:
+        """Return a stock state as (levels, local unknowns)."""
+        return np.array([*map(self.values, self.parts(state) or [])])
+
+    def put_levels(self, state: Any, levels: Array) -> None:
+        for vector, values in zip(self.parts(state) or [], levels, strict=True):
+            self.fill(vector, values)
+
+    # The model's own solves.
+
+    @abstractmethod
+    def guarded(self) -> AbstractContextManager[None]:
+        """Return the context in which the model may be called, and which leaves no trace."""
+
+    def adjoint_repaired(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    @abstractmethod
+    def forget_failure(self, problem: Any) -> None:
+        """Clear a failure from the problem's solvers, since PETSc keeps it for all later solves."""
+
+    def first_guess(self) -> Any:
+        """Return the state from which the problem wants each forward solve to start, if any."""
+        return None
+
+    def start_of(self, problem: Any, x: list[Any]) -> Array | None:
+        """Return the state from which a stock `solveFwd` would start, given these vectors."""
+        return None if problem.is_fwd_linear else self.values(x[STATE])
+
+    @abstractmethod
+    def has_incremental_solves(self) -> bool:
+        """Say whether everything that a Gauss-Newton action calls is written."""
+
+    def unlinearised(self) -> dict[str, Any]:
+        """Return the attributes with which the problem linearises into new matrices."""
+        return {}
+
+    @abstractmethod
+    def point_solvers_at_matrices(self) -> None:
+        """Give the incremental solvers, which may be the user's, the matrices now in place."""
+
+    # Accelerated solves.
+
+    @abstractmethod
+    def equations(self, problem: Any) -> Equations: ...
+
+    @abstractmethod
+    def copied_misfit(self, equations: Equations) -> ArrayMisfit | None:
+        """Return a quicker copy of a stock misfit, if there is one."""
+
+    @abstractmethod
+    def has_stock_misfit(self) -> bool: ...
+
+    def has_form_misfit(self) -> bool:
+        """Say whether that copy is read from a form, so that equal states do not vouch for it."""
+        return False
+
+    def has_stock_hessian(self) -> bool:
+        kind = self.class_of(self.problem) or type(None)
+        is_own = overrides(self.problem, kind, PROBLEM_HESSIAN_METHODS)
+        return not is_own and self.is_stock(MODEL_HESSIAN_METHODS)
+
+    @abstractmethod
+    def unsuitable_solver(self, problem: Any) -> str | None:
+        """Say why a factor of ours may not replace the problem's linear solver."""
+
+    def unsuitable_newton(self, problem: Any) -> str | None:
+        return None
+
+    def is_exact(self, problem: Any) -> bool:
+        """Say whether the stock solves reach rounding, while `comparing`."""
+        return True
+
+    def comparing(
+        self, problems: Sequence[Any], solver: Solver | None = None
+    ) -> AbstractContextManager[object]:
+        """Return the context of a comparison. A `solver` is given if the model is all stock."""
+        return nullcontext()
+
+
+def outgrows_a_factor(n_unknowns: int, dimension: int) -> str | None:
+    if n_unknowns > _MULTIGRID_WINS_FROM.get(dimension, n_unknowns):
+        return f"its Krylov solver suits {n_unknowns:,} unknowns better than a factor does"
+    return None
