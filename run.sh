@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # ./run.sh PROBLEM [options]   install what is missing, then run `psvgd PROBLEM` on all cores
 # ./run.sh test [options]      install what is missing, then run the tests
-# ./run.sh check               the same, after the linters and the manual; types are for Debian 12
+# ./run.sh check               the same, after the linters (types are for Debian 12), the manual and FEniCSx
 # ./run.sh install             only install
 # For Debian and Ubuntu; elsewhere, use environment.yml. PSVGD_RANKS is the number of MPI processes.
 set -euo pipefail
@@ -51,15 +51,43 @@ PYTHON
     echo "$wanted" >"$venv/.installed-$extras"
 }
 
-# hIPPYlib compiles for minutes on one core at its first import, so the given command runs beside.
-while_hippylib_compiles() {
-    install_python_packages fenics
-    "$venv/bin/python" -c "from hippylib_psvgd.backends.dolfin import fenics; fenics.require()" &
-    compiler=$!
-    trap 'kill "$compiler" 2>/dev/null' EXIT
-    "$@"
+# Run two functions at once, since each keeps only one core busy.
+side_by_side() {
+    "$1" &
+    first=$!
+    trap 'kill "$first" 2>/dev/null' EXIT
+    "$2"
     trap - EXIT
-    wait "$compiler"
+    wait "$first"
+}
+
+compile_hippylib() {
+    "$venv/bin/python" -c "from hippylib_psvgd.backends.dolfin import fenics; fenics.require()"
+}
+
+compile_hippylib_and_test_fenicsx() {
+    compile_hippylib
+    if command -v micromamba >/dev/null; then
+        .ci/conda fenicsx "$venv/fenicsx" -q
+    else
+        echo "Skipping the tests of FEniCSx: its environment needs micromamba." >&2
+    fi
+}
+
+# The tests compile hundreds of forms, and g++ spends 40% of each on the same few headers.
+precompile_headers() {
+    local folder=$venv/precompiled compiler
+    compiler=$(command -v c++)
+    mkdir -p "$folder"
+    printf '#include <%s>\n' algorithm cmath iostream stdexcept vector >"$folder/forms.h"
+    "$compiler" -fPIC -std=c++11 -O2 -x c++-header "$folder/forms.h" -o "$folder/forms.h.gch"
+    cat >"$folder/c++" <<SHELL
+#!/bin/sh
+case "\$*" in *ffc_*) set -- -include "$folder/forms.h" "\$@" ;; esac
+exec "$compiler" "\$@"
+SHELL
+    chmod +x "$folder/c++"
+    PATH=$folder:$PATH # Not CXX, which is a part of each compiled form's name.
 }
 
 install_tools() {
@@ -80,6 +108,7 @@ if (($# == 0)); then
     exit 2
 fi
 install_system_packages
+install_python_packages fenics
 if ((EUID == 0)); then
     export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 fi
@@ -88,17 +117,17 @@ case $1 in
 test | check)
     cd "$root"
     if [[ $1 == check ]]; then
-        while_hippylib_compiles install_tools_and_lint
+        side_by_side compile_hippylib_and_test_fenicsx install_tools_and_lint
     else
-        while_hippylib_compiles install_tools
+        side_by_side compile_hippylib install_tools
     fi
+    precompile_headers
     exec "$venv/bin/python" -m pytest -n 2 --dist worksteal "${@:2}"
     ;;
 install)
-    while_hippylib_compiles true
+    compile_hippylib
     ;;
 *)
-    install_python_packages fenics
     processes=${PSVGD_RANKS:-$(env -u OMP_NUM_THREADS nproc)}
     # No banner under our own error messages. Open MPI 5 refuses this as the flag --quiet.
     export OMPI_MCA_orte_execute_quiet=1

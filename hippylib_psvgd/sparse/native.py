@@ -14,6 +14,7 @@ import tempfile
 import uuid
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -104,9 +105,10 @@ def _cached_or_built(text: str, include: Sequence[str], instructions: str) -> ct
         with one_first(wanted.path(folder).with_suffix(".lock")):
             if loaded := wanted.cached(folder):
                 return loaded
-            if instructions == _AVX512:  # For the nodes that have neither those nor a compiler.
-                _Build(text, include, _AVX2).compiled(folder)
-            return wanted.compiled(folder)
+            with ThreadPoolExecutor() as meanwhile:
+                if instructions == _AVX512:  # For the nodes that have neither those nor a compiler.
+                    meanwhile.submit(_Build(text, include, _AVX2).compiled, folder)
+                return wanted.compiled(folder)
     except OSError:  # The home folder is full, or read-only on this node.
         with tempfile.TemporaryDirectory() as elsewhere:
             return wanted.compiled(Path(elsewhere))

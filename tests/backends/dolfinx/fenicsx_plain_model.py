@@ -1,18 +1,27 @@
-"""A model on dolfinx's vectors that owes nothing to hIPPYlibX: a field, seen through a blur."""
+"""Models on dolfinx that owe nothing to hIPPYlibX."""
 
 from types import SimpleNamespace
 
 import numpy as np
-from dolfinx import fem, la, mesh
+import ufl
+from dolfinx import common, fem, la, mesh
+from dolfinx.fem.petsc import LinearProblem
 from mpi4py import MPI
 
 
 class PlainModel:
-    def __init__(self, dtype=np.float64):
-        space = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 15), ("Lagrange", 1))
-        x, self.Vh, self._dtype = space.tabulate_dof_coordinates()[:, 0], [space] * 3, dtype
-        gaps = np.abs(x[:, None] - x)
-        self._blur, self._data = np.exp(-50 * gaps**2), np.sin(4 * x)
+    """A field, seen through a blur."""
+
+    def __init__(self, dtype=np.float64, cells=15):
+        """The field lies on a submesh of one side of a square."""
+        square = mesh.create_unit_square(MPI.COMM_SELF, 1, cells)
+        east = mesh.locate_entities_boundary(square, 1, lambda x: np.isclose(x[0], 1))
+        space = fem.functionspace(mesh.create_submesh(square, 1, east)[0], ("Lagrange", 1))
+        x, self.Vh, self._dtype = space.tabulate_dof_coordinates()[:, 1], [space] * 3, dtype
+        gaps, wells = np.abs(x[:, None] - x), np.linspace(0, 1, 16)
+        self._blur = np.exp(-50 * (wells[:, None] - x) ** 2) * 15 / cells
+        self._data = np.sin(4 * wells)
+        self._readings = common.IndexMap(MPI.COMM_SELF, len(wells))
         covariance = self._covariance = np.exp(-gaps / 0.3)
 
         def times(matrix):
@@ -30,7 +39,8 @@ class PlainModel:
         )
 
     def generate_vector(self, component):
-        return la.vector(self.Vh[1].dofmap.index_map, dtype=self._dtype)
+        entries = self.Vh[1].dofmap.index_map if component in (1, "noise") else self._readings
+        return la.vector(entries, dtype=self._dtype)
 
     def solveFwd(self, out, x):
         out.array[:] = self._blur @ x[1].array
@@ -47,3 +57,27 @@ class PlainModel:
     def exact_posterior(self):
         covariance = np.linalg.inv(np.linalg.inv(self._covariance) + self._blur.T @ self._blur)
         return covariance @ self._blur.T @ self._data, np.diag(covariance)
+
+
+def darcy(cells, comm=MPI.COMM_SELF):
+    """Return the parts of a linear variational problem."""
+    space = fem.functionspace(mesh.create_unit_square(comm, cells, cells), ("Lagrange", 1))
+    bottom = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[1], 0))
+
+    def form(u, m, p):
+        return (ufl.exp(m) * ufl.dot(ufl.grad(u), ufl.grad(p)) + (u - 2) * p) * ufl.dx(degree=8)
+
+    walls = [fem.dirichletbc(1.0, bottom, space)]
+    return SimpleNamespace(Vh=[space] * 3, varf_handler=form, bc=walls, is_fwd_linear=True)
+
+
+def solved_by_dolfinx(problem, parameter):
+    space, m = problem.Vh[0], fem.Function(problem.Vh[1])
+    m.x.array[: len(parameter)] = parameter
+    m.x.scatter_forward()
+    form = problem.varf_handler(ufl.TrialFunction(space), m, ufl.TestFunction(space))
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    solver = LinearProblem(
+        *ufl.system(form), bcs=problem.bc, petsc_options=options, petsc_options_prefix="plain_"
+    )
+    return solver.solve().x.array[: len(parameter)]

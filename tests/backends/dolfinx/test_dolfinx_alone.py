@@ -11,15 +11,19 @@ from fenicsx_support import assert_within_errors, dense, distance, run
 import basix.ufl
 import ufl
 from dolfinx import fem, mesh
-from fenicsx_plain_model import PlainModel
+from fenicsx_plain_model import PlainModel, darcy, solved_by_dolfinx
 from mpi4py import MPI
+from scipy.spatial import cKDTree
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends.dolfinx.accelerated.assembly import Assembly
 from hippylib_psvgd.backends.dolfinx.accelerated.equations import Equations
 from hippylib_psvgd.backends.dolfinx.accelerated.forms import FrozenForm
+from hippylib_psvgd.backends.dolfinx.coarse.meshes import whole_mesh
+from hippylib_psvgd.backends.dolfinx.coarse.move import Move
 from hippylib_psvgd.backends.dolfinx.dofs import canonical_indices, dof_places
-from hippylib_psvgd.backends.pde.accelerated import assembly
+from hippylib_psvgd.backends.pde.accelerated import assembly, lanes
+from hippylib_psvgd.backends.pde.accelerated.batches import Batches
 from hippylib_psvgd.backends.pde.accelerated.matrices import SerialMatrix
 from hippylib_psvgd.backends.pde.accelerated.solver import Solver
 
@@ -128,6 +132,45 @@ def test_a_model_that_only_behaves_as_hippylibxs_gets_its_exact_posterior(tmp_pa
     result.save(tmp_path / "result.h5")
     assert np.array_equal(psvgd.load(tmp_path / "result.h5", model).mean.array, result.mean.array)
     assert np.array_equal(psvgd.load(tmp_path / "result.h5").mean, result.mean.array)
+
+
+def test_a_parameter_on_a_submesh_takes_a_coarse_model():
+    model = PlainModel(cells=24)
+    result = support.sample(model, coarse=PlainModel(cells=16), tolerance=0.05)
+    assert result.converged
+    assert result.n_coarse_evaluations > 0
+    assert_within_errors(result, *model.exact_posterior())
+
+
+def test_a_solver_moved_to_a_thinned_mesh_and_in_lanes_solves_that_meshs_problem(monkeypatch):
+    monkeypatch.setattr(lanes, "_FEWEST_CELLS", 0)
+    fine, nested = darcy(16), darcy(8)
+    space = fine.Vh[0]
+    move = Move(space.mesh, whole_mesh(space.mesh, np.zeros((0, 2)), []).thinned())
+    batches = Batches(Solver(Equations(fine)).moved(move))
+    assert batches.width > 1
+    places = dof_places(move.space(space))[0]
+    order = cKDTree(places).query(dof_places(nested.Vh[0])[0])[1]
+    parameters = np.outer([0.0, 0.5, -1.0], places @ [1, -2])
+    for parameter, state in zip(
+        parameters, np.dstack([*batches.states(parameters)])[0].T, strict=True
+    ):
+        assert distance(state[order], solved_by_dolfinx(nested, parameter[order])) < 1e-10
+
+
+def test_a_solver_on_a_shared_mesh_gives_dolfinxs_solution():
+    script = """
+from mpi4py import MPI
+from fenicsx_plain_model import darcy, solved_by_dolfinx
+from hippylib_psvgd.backends.dolfinx.accelerated.equations import Equations
+from hippylib_psvgd.backends.dolfinx.dofs import dof_places
+from hippylib_psvgd.backends.pde.accelerated.solver import Solver
+problem = darcy(8, MPI.COMM_WORLD)
+parameter = dof_places(problem.Vh[1])[0] @ [1, -2]
+gap = Solver(Equations(problem)).forward(parameter)[0] - solved_by_dolfinx(problem, parameter)
+print(f"agrees: {abs(gap).max() < 1e-10 and len(gap) < 81}")
+"""
+    assert run("-c", script, ranks=2).count("agrees: True") == 2
 
 
 def test_it_needs_neither_hippylibx_nor_legacy_fenics():
