@@ -52,12 +52,23 @@ def gamma(misfit, _):
     return hp.MultDiscreteStateObservation(misfit.B, misfit.d, 100.0)
 
 
+def in_blocks(cells):
+    """hIPPYlib makes no prior on quadrilaterals, so one on triangles lends its vectors."""
+    mesh = dl.UnitSquareMesh.create(cells, cells, dl.CellType.Type.quadrilateral)
+    state, prior = (
+        models.space(mesh, 2),
+        models.narrow_prior(models.space(models.square(cells=cells))),
+    )
+    return hp.Model(models.problem_of(state, models.space(mesh)), prior, image(None, state))
+
+
 @pytest.mark.parametrize(
     "build",
     [
         level_models.layered,
         level_models.nonlinear,
         level_models.cube,
+        in_blocks,
         level_models.evolving,
         level_models.in_fluxes,
         lambda cells: level_models.in_fluxes(cells, "BDM"),

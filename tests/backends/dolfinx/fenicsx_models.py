@@ -92,6 +92,25 @@ def cube(cells=3, comm=MPI.COMM_SELF):
     return on(mesh.create_unit_cube(comm, *[cells] * 3, ghost_mode=mesh.GhostMode.none), degree=1)
 
 
+def bent_hexahedra(cells=3):
+    box = mesh.create_unit_cube(MPI.COMM_SELF, *[cells] * 3, mesh.CellType.hexahedron)
+    box.geometry.x[:, 2] *= 1 + 0.2 * np.sin(3 * box.geometry.x[:, 0])
+    return on(box, degree=1)
+
+
+def notched(cells, dimension=2):
+    """Quadrilaterals or hexahedra that leave out a corner, and so form no rows."""
+    shape, corners = [cells + 1] * dimension, np.array([*np.ndindex(*[2] * dimension)])[:, ::-1]
+    firsts = np.array([i for i in np.ndindex(*[cells] * dimension) if min(i) < 0.75 * cells])
+    blocks = np.ravel_multi_index((firsts[:, None] + corners).T, shape).T
+    used, blocks = np.unique(blocks, return_inverse=True)
+    cell = "quadrilateral" if dimension == 2 else "hexahedron"
+    element = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
+    points = np.array([*np.ndindex(*shape)])[used] / cells
+    domain = mesh.create_mesh(MPI.COMM_SELF, blocks.reshape(-1, len(corners)), element, points)
+    return on(domain, degree=4 - dimension, wells=0.7 * WELLS[:, :dimension])
+
+
 def advection(cells=6, comm=MPI.COMM_SELF):
     return darcy(cells, comm, form=lambda u, m, p: pumped(u, m, p) + 3 * u.dx(0) * p * ufl.dx)
 

@@ -7,6 +7,7 @@ from support import sample
 
 # isort: split
 import fenicsx_models as models
+from dolfinx import mesh
 
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.backends.dolfinx.coarse.meshes import whole_mesh
@@ -32,6 +33,9 @@ def small_meshes(monkeypatch):
         (models.continuous, 16, 0.02),
         (models.anisotropic, 16, 0.1),
         (models.cube, 8, 0.2),
+        (models.quadrilaterals, 16, 0.01),
+        (models.notched, 24, 0.03),
+        (models.bent_hexahedra, 7, 0.2),
     ],
 )
 def test_a_level_is_close_to_its_model_and_has_its_own_gradient(build, cells, tolerance):
@@ -53,9 +57,10 @@ def test_a_level_is_close_to_its_model_and_has_its_own_gradient(build, cells, to
     assert gradient_error(coarse.likelihood, *points) < 1e-5
 
 
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 @pytest.mark.parametrize("degree", [1, 3])
-def test_the_interpolation_from_a_level_keeps_a_polynomial(degree):
-    fine = models.space(models.square(10), degree)
+def test_the_interpolation_from_a_level_keeps_a_polynomial(degree, cell):
+    fine = models.space(models.square(10, cell_type=mesh.CellType[cell]), degree)
     pair = Move(fine.mesh, whole_mesh(fine.mesh, np.zeros((0, 2)), []).thinned()).pair(fine)
     values = [
         models.function(x, lambda x: (x[0] + 2 * x[1]) ** degree).x.array
@@ -85,7 +90,7 @@ def test_levels_and_one_level_agree_on_a_posterior_that_is_not_gaussian():
 
 @pytest.mark.parametrize(
     ("build", "reason"),
-    [(models.quadrilaterals, "not straight triangles"), (models.mixed, "RT elements")],
+    [(lambda n: models.notched(n, 3), "do not form one block"), (models.mixed, "RT elements")],
 )
 def test_a_model_that_cannot_be_coarsened_is_told_why(build, reason):
     with pytest.raises(CannotCoarsen, match=reason):

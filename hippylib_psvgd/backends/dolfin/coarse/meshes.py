@@ -11,16 +11,16 @@ import numpy as np
 from ....common import Array
 from ...pde.coarse.meshes import nearest_labels, pinned
 from ...pde.numbering import whole
-from ...thinning import Simplices
+from ...thinning import WholeMesh
 
 
-def whole_mesh(mesh: Any, walls: Array, markers: Sequence[Any]) -> Simplices:
+def whole_mesh(mesh: Any, walls: Array, markers: Sequence[Any]) -> WholeMesh:
     """Gather a mesh. The ends of its `walls`, which are places, and its subdomains are pinned."""
     comm, dimension = mesh.mpi_comm(), mesh.topology().dim()
     numbers = np.array(mesh.topology().global_indices(0), dtype=int)
     points = np.empty((mesh.num_entities_global(0), dimension))
     points[whole(comm, numbers)] = whole(comm, mesh.coordinates())
-    cells = np.sort(whole(comm, numbers[mesh.cells()]), axis=1)
+    cells = whole(comm, numbers[mesh.cells()])
     order = np.unique(whole(comm, _cell_numbers(mesh)), return_index=True)[1]
     subdomains = [whole(comm, each.array())[order] for each in markers if each.dim() == dimension]
     return pinned(points, cells[order], subdomains, walls)
@@ -30,14 +30,14 @@ def _cell_numbers(mesh: Any) -> Array:
     return np.array(mesh.topology().global_indices(mesh.topology().dim()), dtype=int)
 
 
-def serial_mesh(simplices: Simplices) -> Any:
-    mesh, editor, dimension = dl.Mesh(dl.MPI.comm_self), dl.MeshEditor(), simplices.dimension
-    editor.open(mesh, {2: "triangle", 3: "tetrahedron"}[dimension], dimension, dimension)
-    editor.init_vertices(len(simplices.points))
-    editor.init_cells(len(simplices.cells))
-    for number, point in enumerate(simplices.points):
+def serial_mesh(arrays: WholeMesh, like: Any) -> Any:
+    mesh, editor, dimension = dl.Mesh(dl.MPI.comm_self), dl.MeshEditor(), arrays.dimension
+    editor.open(mesh, like.ufl_cell().cellname(), dimension, dimension)
+    editor.init_vertices(len(arrays.points))
+    editor.init_cells(len(arrays.cells))
+    for number, point in enumerate(arrays.points):
         editor.add_vertex(number, point)
-    for number, cell in enumerate(simplices.cells.astype(np.uintp)):
+    for number, cell in enumerate(arrays.cells.astype(np.uintp)):
         editor.add_cell(number, cell)
     editor.close()
     return mesh
@@ -58,7 +58,8 @@ def _entities(mesh: Any, dimension: int) -> tuple[Array, Array]:
     if dimension == 0:
         return mesh.coordinates(), np.zeros(mesh.num_vertices(), bool)
     mesh.init(dimension)
-    corners = np.array(mesh.topology()(dimension, 0)(), dtype=int).reshape(-1, dimension + 1)
+    corners = np.array(mesh.topology()(dimension, 0)(), dtype=int)
+    corners = corners.reshape(mesh.num_entities(dimension), -1)
     outer = np.zeros(len(corners), bool)
     if dimension == mesh.topology().dim() - 1:
         entities = dl.BoundaryMesh(mesh, "exterior", False).entity_map(dimension)

@@ -20,7 +20,7 @@ from ...pde.coarse.levels import levels_pay, optional, rungs
 from ...pde.coarse.likelihoods import MisfitLikelihood, PointLikelihood
 from ...pde.coarse.side_by_side import SideBySide
 from ...pde.numbering import whole
-from ...thinning import Simplices
+from ...thinning import WholeMesh
 from ..factors import petsc_matrix
 from ..misfit import QuadraticMisfit, Term, is_quadratic, parts_by_level
 from ..space import CoarseSpace
@@ -48,7 +48,7 @@ def coarse_levels(
     return rungs(fine, partial(_level, model, solvers, prior, noise))
 
 
-def _pinned_mesh(solver: Solver) -> Simplices:
+def _pinned_mesh(solver: Solver) -> WholeMesh:
     equations, space = solver.equations, solver.equations.spaces[STATE]
     walls = whole(equations.comm, dof_places(space)[0][equations.walls])
     if space.dofmap().constrained_domain is not None:  # Its seam would look like a wall's end.
@@ -60,8 +60,8 @@ def _pinned_mesh(solver: Solver) -> Simplices:
 def _check_coarsenable(model: Any, solver: Solver, noise: PointNoise | None) -> None:
     equations = solver.equations
     mesh = equations.spaces[STATE].mesh()
-    if not (mesh.ufl_cell().is_simplex() and mesh.geometry().degree() == 1):
-        raise CannotCoarsen("its cells are not straight triangles or tetrahedra")
+    if mesh.geometry().degree() != 1:
+        raise CannotCoarsen("its cells are curved")
     if mesh.geometry().dim() != mesh.topology().dim():
         raise CannotCoarsen("its mesh is a surface in space")
     if any(each.mesh().id() != mesh.id() for each in equations.spaces):
@@ -78,7 +78,7 @@ def _check_coarsenable(model: Any, solver: Solver, noise: PointNoise | None) -> 
 
 @optional()
 def _level(
-    model: Any, solvers: Sequence[Solver], prior: Prior, noise: PointNoise | None, mesh: Simplices
+    model: Any, solvers: Sequence[Solver], prior: Prior, noise: PointNoise | None, mesh: WholeMesh
 ) -> Target:
     spaces = solvers[0].equations.spaces
     move = Move(spaces[STATE].mesh(), mesh)

@@ -10,13 +10,13 @@ import numpy as np
 from ....common import Array
 from ...pde import move
 from ...pde.coarse import pair as shared
-from ...thinning import Simplices
+from ...thinning import Blocks, WholeMesh
 from ..accelerated.assembly import cell_dofs
 from ..factors import petsc_matrix
 from ..vectors import dof_places, fill, scalar_spaces
 from .meshes import nearest_markers, serial_mesh
 
-_BY_POINT_VALUES = ("Lagrange", "Discontinuous Lagrange", "Crouzeix-Raviart", "Real")
+_BY_POINT_VALUES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Crouzeix-Raviart", "Real")
 _BY_DIRECTIONS = (
     "Raviart-Thomas",
     "Brezzi-Douglas-Marini",
@@ -38,9 +38,9 @@ def _has_directions(leaf: Any) -> bool:
 
 
 class Move(move.Move):
-    def __init__(self, fine: Any, coarse: Simplices) -> None:
-        super().__init__(serial_mesh(coarse))
-        self._fine, self._simplices = fine, coarse
+    def __init__(self, fine: Any, coarse: WholeMesh) -> None:
+        super().__init__(serial_mesh(coarse, fine))
+        self._fine, self._whole = fine, coarse
 
     def pair(self, fine: Any) -> SpacePair:
         return self._once(self._new_pair, fine, ("space", fine.id()))
@@ -57,7 +57,7 @@ class Move(move.Move):
     def _new_pair(self, fine: Any) -> SpacePair:
         periodic = fine.dofmap().constrained_domain
         coarse = dl.FunctionSpace(self.mesh, fine.ufl_element(), constrained_domain=periodic)
-        return SpacePair(fine, coarse, self._simplices, self._fine.mpi_comm())
+        return SpacePair(fine, coarse, self._whole, self._fine.mpi_comm())
 
     def _projected(self, fine: Any) -> Any:
         pair = self.pair(fine.function_space())
@@ -74,17 +74,26 @@ class SpacePair(shared.SpacePair):
         self, component: int, rows: Array, cells: Array, weights: Array
     ) -> tuple[Array, Array]:
         leaf = [*scalar_spaces(self.coarse)][component]
-        degree, dimension = leaf.ufl_element().degree(), self.simplices.dimension
+        degree, dimension = leaf.ufl_element().degree(), self.mesh.dimension
         if degree == 0:
             return np.ones((len(weights), 1)), cell_dofs(leaf)[cells]
-        powers = np.array([p for p in np.ndindex(*[degree + 1] * dimension) if sum(p) <= degree])
-        corners = self.simplices.points[self.simplices.cells]
+        powers, vertices = (
+            np.array([*np.ndindex(*[degree + 1] * dimension)]),
+            np.eye(dimension + 1)[:, 1:],
+        )
+        if isinstance(self.mesh, Blocks):
+            vertices = self.mesh.corners
+        else:
+            powers = powers[powers.sum(axis=1) <= degree]
+        corners = self.mesh.points[self.mesh.cells]
         if _has_directions(leaf):
             nodes = powers / degree
         else:
             nodes = leaf.element().tabulate_dof_coordinates(dl.Cell(leaf.mesh(), 0))
-            nodes = (nodes - corners[0, 0]) @ np.linalg.inv(corners[0, 1:] - corners[0, 0])
-        at_nodes, here = (np.prod(x[:, None] ** powers, axis=2) for x in (nodes, weights[:, 1:]))
+            nodes = self.mesh.weights(nodes, np.zeros(len(nodes), int)) @ vertices
+        at_nodes, here = (
+            np.prod(x[:, None] ** powers, axis=2) for x in (nodes, weights @ vertices)
+        )
         values = here @ np.linalg.inv(at_nodes)
         if _has_directions(leaf):
             fields = _basis_fields(leaf.element(), corners, nodes)[cells]

@@ -13,13 +13,13 @@ from mpi4py import MPI
 from ....common import Array
 from ...pde.coarse.meshes import nearest_labels, pinned
 from ...pde.numbering import whole
-from ...thinning import Simplices
+from ...thinning import WholeMesh
 from ..dofs import cell_nodes
 
 _UNMARKED = np.iinfo(np.int32).min
 
 
-def whole_mesh(mesh: Any, walls: Array, markers: Sequence[Any]) -> Simplices:
+def whole_mesh(mesh: Any, walls: Array, markers: Sequence[Any]) -> WholeMesh:
     """Gather a mesh. The ends of its `walls`, which are places, and its subdomains are pinned."""
     comm, dimension = mesh.comm, mesh.topology.dim
     count, numbers = _n_owned(mesh, dimension), np.array(mesh.geometry.input_global_indices)
@@ -28,14 +28,14 @@ def whole_mesh(mesh: Any, walls: Array, markers: Sequence[Any]) -> Simplices:
     cells = np.searchsorted(known, whole(comm, numbers[cell_nodes(mesh)[:count]]))
     order = np.argsort(whole(comm, np.array(mesh.topology.original_cell_index)[:count]))
     labels = [whole(comm, _labels(mesh, each))[order] for each in markers if each.dim == dimension]
-    return pinned(points, np.sort(cells, axis=1)[order], labels, walls)
+    return pinned(points, cells[order], labels, walls)
 
 
-def serial_mesh(simplices: Simplices, like: Any) -> Any:
+def serial_mesh(arrays: WholeMesh, like: Any) -> Any:
     """Return a mesh with the coordinate element of `like`, which the compiled forms expect."""
     element = like.ufl_domain().ufl_coordinate_element()
-    cells = simplices.cells.astype(np.int64)
-    return meshes.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), simplices.points)
+    cells = arrays.cells.astype(np.int64)
+    return meshes.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), arrays.points)
 
 
 def nearest_markers(fine: Any, markers: Any, coarse: Any) -> Any:

@@ -16,7 +16,7 @@ from ...pde.coarse.likelihoods import MisfitLikelihood, PointLikelihood
 from ...pde.numbering import whole
 from ...pde.solves import SolverSolves
 from ...pde.space import CoarseSpace
-from ...thinning import Simplices
+from ...thinning import WholeMesh
 from ..accelerated.misfit import FormMisfit
 from ..dofs import cell_nodes, dof_places, n_global
 from .meshes import whole_mesh
@@ -47,8 +47,8 @@ def coarse_levels(
 
 def _check_coarsenable(spaces: list[Any], forms: list[Any], markers: list[Any]) -> None:
     mesh = spaces[STATE].mesh
-    if cell_nodes(mesh).shape[1] != mesh.topology.dim + 1:
-        raise CannotCoarsen("its cells are not straight triangles or tetrahedra")
+    if cell_nodes(mesh).shape[1] not in (mesh.topology.dim + 1, 2**mesh.topology.dim):
+        raise CannotCoarsen("its cells are curved, or are prisms or pyramids")
     if mesh.geometry.dim != mesh.topology.dim:
         raise CannotCoarsen("its mesh is a surface in space")
     if any(form.holds_parts() for form in forms):
@@ -64,7 +64,7 @@ def _check_coarsenable(spaces: list[Any], forms: list[Any], markers: list[Any]) 
 
 @optional()
 def _level(
-    model: Any, solves: SolverSolves, prior: Prior, noise: PointNoise | None, mesh: Simplices
+    model: Any, solves: SolverSolves, prior: Prior, noise: PointNoise | None, mesh: WholeMesh
 ) -> Target:
     spaces = solves.solver.equations.spaces
     move = Move(spaces[STATE].mesh, mesh)

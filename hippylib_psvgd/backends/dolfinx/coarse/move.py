@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -12,9 +13,9 @@ from dolfinx import fem
 from ....common import Array
 from ...pde import move
 from ...pde.coarse import pair as shared
-from ...thinning import Simplices
+from ...thinning import WholeMesh
 from ..accelerated.forms import FrozenForm
-from ..dofs import cell_dofs, cell_nodes, dof_places, scalar_spaces
+from ..dofs import cell_dofs, dof_places, scalar_spaces
 from ..vectors import owned
 from .meshes import nearest_markers, serial_mesh
 
@@ -31,9 +32,9 @@ def unsuitable_element(space: Any) -> str | None:
 
 
 class Move(move.Move):
-    def __init__(self, fine: Any, coarse: Simplices) -> None:
+    def __init__(self, fine: Any, coarse: WholeMesh) -> None:
         super().__init__(serial_mesh(coarse, fine))
-        self._fine, self._simplices = fine, coarse
+        self._fine, self._whole = fine, coarse
 
     def pair(self, fine: Any) -> SpacePair:
         return self._once(self._new_pair, fine)
@@ -46,7 +47,7 @@ class Move(move.Move):
 
     def _new_pair(self, fine: Any) -> SpacePair:
         coarse = fem.functionspace(self.mesh, fine.ufl_element())
-        return SpacePair(fine, coarse, self._simplices, self._fine.comm)
+        return SpacePair(fine, coarse, self._whole, self._fine.comm)
 
     def _projected(self, fine: Any) -> Any:
         pair = self.pair(fine.function_space)
@@ -62,13 +63,10 @@ class SpacePair(shared.SpacePair):
     def _basis(
         self, component: int, rows: Array, cells: Array, weights: Array
     ) -> tuple[Array, Array]:
-        mesh, leaf, simplices = self.coarse.mesh, self._leaves[component], self.simplices
-        places = np.einsum("ni,nij->nj", weights, simplices.points[simplices.cells[cells]])
-        cells = np.argsort(mesh.topology.original_cell_index)[cells]  # dolfinx reorders them.
-        corners = mesh.geometry.x[cell_nodes(mesh)[cells], : simplices.dimension]
-        frames = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        reference = np.einsum("ni,nij->nj", places - corners[:, 0], frames)
-        values = leaf.element.basix_element.tabulate(0, np.ascontiguousarray(reference))
+        leaf = self._leaves[component]
+        cells = np.argsort(leaf.mesh.topology.original_cell_index)[cells]  # dolfinx reorders them.
+        element = leaf.element.basix_element
+        values = element.tabulate(0, weights @ basix.geometry(element.cell_type))
         return values[0, :, :, 0], cell_dofs(leaf)[cells]
 
     @cached_property

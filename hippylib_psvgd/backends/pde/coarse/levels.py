@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from functools import partial
 
 from ....targets.protocol import CannotCoarsen, Rung, Target
-from ...thinning import Simplices
+from ...thinning import WholeMesh
 from ..accelerated.equations import Equations
 from ..failures import in_a_line
 
@@ -38,14 +38,14 @@ def levels_pay(equations: Equations, n_unknowns: int, dimension: int, n_vertices
     return has_room and size >= _WORTH_COARSENING
 
 
-def rungs(fine: Simplices, build: Callable[[Simplices], Target]) -> list[Rung]:
+def rungs(fine: WholeMesh, build: Callable[[WholeMesh], Target]) -> list[Rung]:
     """Return a level for each thinned mesh, the coarsest first."""
     count, growth = len(fine.points), _GROWTH[fine.dimension]
     meshes = [*_thinned(fine)][::-1]
     return [Rung((len(each.points) / count) ** growth, partial(build, each)) for each in meshes]
 
 
-def _thinned(mesh: Simplices) -> Iterator[Simplices]:
+def _thinned(mesh: WholeMesh) -> Iterator[WholeMesh]:
     while True:
         mesh, before = mesh.thinned(), len(mesh.points)
         if not _FEWEST_VERTICES <= len(mesh.points) <= before / _LEAST_THINNING:

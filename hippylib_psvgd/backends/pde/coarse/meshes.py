@@ -8,12 +8,13 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ....common import Array
-from ...thinning import Simplices
+from ...thinning import Blocks, Simplices, WholeMesh
 
 
-def pinned(points: Array, cells: Array, subdomains: Sequence[Array], walls: Array) -> Simplices:
+def pinned(points: Array, cells: Array, subdomains: Sequence[Array], walls: Array) -> WholeMesh:
     """Pin the borders between the cells' labels, and the ends of the `walls`, which are places."""
-    found = Simplices(points, cells, np.zeros(len(points), int))
+    kind = Simplices if cells.shape[1] == points.shape[1] + 1 else Blocks
+    found = kind(points, cells, np.zeros(len(points), int))
     along, ranks = found.neighbours(found.boundary), found.ranks
     on_boundary = along.getnnz(axis=1) > 0
     for each in subdomains:

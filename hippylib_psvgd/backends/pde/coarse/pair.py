@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import cKDTree
 
 from ....common import Array
-from ...thinning import Simplices
+from ...thinning import WholeMesh
 from ..numbering import whole
 
 
@@ -23,7 +23,8 @@ class SpacePair(ABC):
 
     fine: Any
     coarse: Any
-    simplices: Simplices
+    mesh: WholeMesh
+    """The coarse one."""
     comm: Any
     """The fine mesh's."""
 
@@ -36,7 +37,7 @@ class SpacePair(ABC):
     ) -> tuple[Array, Array]:
         """Return what the fine unknowns in `rows` are for coarse basis functions, and their dofs.
 
-        They lie in these coarse `cells`, at these barycentric `weights`.
+        They lie in these coarse `cells`, at these `weights` of their vertices.
         """
 
     @abstractmethod
@@ -51,7 +52,7 @@ class SpacePair(ABC):
     def spread(self) -> Any:
         """The local rows of the interpolation from the coarse space to the fine one."""
         places, components = self._places
-        cells, weights = self.simplices.locate(places)
+        cells, weights = self.mesh.locate(places)
         weights = weights.clip(0.0) / weights.clip(0.0).sum(axis=1, keepdims=True)
         spread = scipy.sparse.csr_matrix((len(places), len(self._own[1])))
         for number in np.unique(components):
@@ -92,9 +93,9 @@ class SpacePair(ABC):
         """
         known, kinds = (whole(self.comm, each[fixed]) for each in self._places)
         places, components = self._own
-        extent = np.ptp(self.simplices.points, axis=0).max()
+        extent = np.ptp(self.mesh.points, axis=0).max()
         # An edge that follows a curved wall leaves it by less than a quarter of its length.
-        reach = cKDTree(self.simplices.points).query(places)[0] / 2 + 1e-8 * extent
+        reach = cKDTree(self.mesh.points).query(places)[0] / 2 + 1e-8 * extent
         nudge, sources = 1e-10 * extent * np.sqrt([2, 3, 5])[: places.shape[1]], -1 + 0 * components
         for number in np.unique(kinds):
             rows, theirs = np.flatnonzero(components == number), np.flatnonzero(kinds == number)
