@@ -71,7 +71,7 @@ class HippylibxLikelihood(PdeLikelihood):
         """Refuse a nonlinear problem whose idle stock solve is called where no repair reaches."""
         adapter, problem, own = self._adapter, self._adapter.problem, OwnSolves(self._adapter)
         point = owned(self._model.prior.mean) - PROBE_SIZE * self._start_up_draw()
-        with adapter.guarded(), noting(adapter) as calls:
+        with adapter.guarded(), noting(adapter, [problem]) as calls:
             found = attempted(lambda at: (0.0, owned(own.solve(at)[STATE]).any()), point)
         if found is None:
             adapter.forget_failure(problem)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from ...common import Array
 from .accelerated.solver import Solver
 from .adapter import ADJOINT, PARAMETER, STATE, Adapter
-from .overrides import instances, intercepted, replaced
+from .overrides import intercepted, replaced
 from .own import OwnSolves
 
 SOLVES = ("solveFwd", "solveAdj", "evalGradientParameter")
@@ -21,8 +22,8 @@ Calls = dict[int, tuple[Any, set[str]]]
 
 
 @contextmanager
-def noting(adapter: Adapter) -> Iterator[Calls]:
-    """Note the stock methods that are called, and let them run. A new problem is not seen."""
+def noting(adapter: Adapter, problems: Sequence[Any]) -> Iterator[Calls]:
+    """Note which of the problems' stock methods are called, and let them run."""
     calls: Calls = {}
 
     def note(problem: Any, name: str, usual: Any, *arguments: Any, **named: Any) -> Any:
@@ -30,8 +31,8 @@ def noting(adapter: Adapter) -> Iterator[Calls]:
         return usual(*arguments, **named)
 
     with ExitStack() as stack:
-        for kind in adapter.problem_classes:
-            for problem in instances([kind]):
+        for problem, kind in product(problems, adapter.problem_classes):
+            if isinstance(problem, kind):
                 notes = {name: partial(note, problem, name) for name in SOLVES}
                 stack.enter_context(intercepted(problem, kind, **notes))
         yield calls
@@ -71,6 +72,11 @@ class InPlaceSolves(OwnSolves):
         super().__init__(adapter)
         self.inner_problems, self._solvers = list(problems), solvers
         self._imitated = [*map(id, imitated)]
+        self._answers = [
+            (each, {name: partial(self._answer, each, name) for name in SOLVES})
+            for each in problems
+            if id(each) in solvers
+        ]
 
     def side_by_side(self, parameter: Array) -> list[Solver]:
         """Return the solver behind each level of the state; none, unless each level has one.
@@ -90,8 +96,7 @@ class InPlaceSolves(OwnSolves):
     @contextmanager
     def _solving(self) -> Iterator[None]:
         with super()._solving(), ExitStack() as stack:
-            for problem in [each for each in self.inner_problems if id(each) in self._solvers]:
-                ours = {name: partial(self._answer, problem, name) for name in SOLVES}
+            for problem, ours in self._answers:
                 kind = self._adapter.class_of(problem) or type(problem)
                 stack.enter_context(intercepted(problem, kind, **ours))
                 if id(problem) in self._imitated:

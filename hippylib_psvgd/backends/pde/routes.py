@@ -101,8 +101,8 @@ class _Routes:
         # A first solve, since a model may make its problems and their solvers only then.
         if not self._solves_at_reference():
             return None
-        problems = [problem, *instances(adapter.problem_classes)]
-        with noting(adapter) as calls, adapter.comparing(problems):
+        problems = instances(adapter.problem_classes)
+        with noting(adapter, problems) as calls, adapter.comparing([problem, *problems]):
             expected = attempted(own.cost_and_gradient, point)
         own.inner_problems = [each for each, _ in calls.values()]
         self._calls_stock = {key for key, (_, names) in calls.items() if "solveFwd" in names}

@@ -11,9 +11,9 @@ import pytest
 
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.backends.dolfin.accelerated.assembly import Assembly
-from hippylib_psvgd.backends.dolfin.accelerated.cells import wide_library
 from hippylib_psvgd.backends.dolfin.accelerated.forms import FrozenForm
 from hippylib_psvgd.backends.dolfin.factors import scipy_matrix
+from hippylib_psvgd.backends.pde.accelerated.cells import wide_library
 from hippylib_psvgd.fem import TunedPrior
 from hippylib_psvgd.problems import elliptic
 from hippylib_psvgd.targets import prior_variance
@@ -132,6 +132,6 @@ def test_a_failed_compilation_is_survived_in_a_locale_that_cannot_read_its_messa
     before = locale.setlocale(locale.LC_CTYPE)
     locale.setlocale(locale.LC_CTYPE, "C")
     try:
-        assert wide_library("größe;") is None
+        assert wide_library(Assembly.integral, "größe;", Assembly.include) is None
     finally:
         locale.setlocale(locale.LC_CTYPE, before)

@@ -5,19 +5,19 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import dolfin as dl
 import ffc
 import numpy as np
+from ffc.backends.ufc import get_include_path
 
 from ....common import Array
 from ....sparse.native import generated
 from ...pde.accelerated import assembly as shared
 from ...pde.accelerated.assembly import Region
 from ..vectors import entries
-from .cells import library as loop_library
-from .cells import wide_library
 
 _MOST_WIDE_KERNELS = 12
 """A form that holds the time as a number is a new kernel at each step; stop compiling those."""
@@ -26,16 +26,18 @@ _REST = -1
 
 
 class Assembly(shared.Assembly):
+    integral, include = Path(__file__).with_name("integral.cpp"), (get_include_path(),)
+
     def __init__(self, mesh: Any) -> None:
         super().__init__(mesh)
         self.comm, self.n_cells = mesh.mpi_comm(), mesh.num_cells()
-        self._wide_libraries: dict[str, Any] = {}
+        self._kernels: dict[str, str] = {}
 
     def can_loop(self, form: Any) -> bool:
         """Say whether the form is over cells and boundary facets of a flat, serial mesh."""
         mesh = self._mesh
         return (
-            loop_library() is not None
+            self._library() is not None
             and mesh.mpi_comm().size == 1
             and mesh.geometry().degree() == 1
             and mesh.geometry().dim() == mesh.topology().dim()
@@ -86,18 +88,14 @@ class Assembly(shared.Assembly):
         address = form.kernels()
         return address, region.integral, (form, dl.cpp.fem.make_ufc_form(address))
 
-    def _library(self) -> Any:
-        return loop_library()
-
-    def _wide_library(self, form: Any, region: Region) -> Any:
-        known, signature = self._wide_libraries, form.form.signature()
+    def _wide_kernel(self, form: Any, region: Region) -> str | None:
+        known, signature = self._kernels, form.form.signature()
         if signature not in known and len(known) < _MOST_WIDE_KERNELS:
-            kernel = _kernel_source(form.form)
-            known[signature] = wide_library(kernel) if kernel else None
+            known[signature] = _kernel_source(form.form)
         return known.get(signature)
 
-    def _coordinates(self, cells: Array) -> Array:
-        return self._mesh.coordinates()[self._mesh.cells()[cells]]
+    def _coordinates(self, numbers: Array) -> Array:
+        return self._mesh.coordinates()[self._mesh.cells()[numbers]]
 
     def _cell_dofs(self, space: Any) -> Array:
         return cell_dofs(space)

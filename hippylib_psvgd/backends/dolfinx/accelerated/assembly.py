@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import ctypes
 import hashlib
 import math
 import re
 from collections.abc import Iterator
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +16,17 @@ from dolfinx.mesh import exterior_facet_indices
 
 from ....common import Array
 from ...pde.accelerated import assembly as shared
-from ...pde.accelerated import cells
 from ...pde.accelerated.assembly import Region
 from ..dofs import cell_dofs, cell_nodes, n_owned
 
-_INTEGRAL = Path(__file__).with_name("integral.cpp")
 _KINDS = ("cell", "exterior_facet")
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 """Prisms and pyramids have two kinds of facet, with a kernel for each."""
 
 
 class Assembly(shared.Assembly):
+    integral = Path(__file__).with_name("integral.cpp")
+
     def __init__(self, mesh: Any) -> None:
         super().__init__(mesh)
         self.comm, self.n_cells = mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_local
@@ -39,7 +38,7 @@ class Assembly(shared.Assembly):
         spaces = [*form.spaces, *filter(None, map(self._space_of, form.coefficients))]
         kernels = form.kernels.ufcx_form.form_integrals
         return (
-            _library() is not None
+            self._library() is not None
             and all(each.integral_type() in _KINDS for each in form.form.integrals())
             and all(each.mesh is self._mesh for each in spaces)
             and not any(each.element.needs_dof_transformations for each in spaces)
@@ -79,21 +78,18 @@ class Assembly(shared.Assembly):
             form,
         )
 
-    def _library(self) -> Any:
-        return _library()
-
-    def _wide_library(self, form: Any, region: Region) -> Any:
+    def _wide_kernel(self, form: Any, region: Region) -> str | None:
         if (body := _kernel_source(form.kernels.module, region.integral)) is None:
             return None
         size = math.prod(each.element.space_dimension for each in form.spaces)
-        return _wide_library(
+        return (
             f"for (int i = 0; i < {size}; ++i) A[i] = 0.0;\n"
             f"const Real *all = w[0], *c = w[{form.kernels.ufcx_form.num_coefficients}];\n"
             f"{{\nconst Real* w = all;\n{body}\n}}"
         )
 
-    def _coordinates(self, cells: Array) -> Array:
-        return self._mesh.geometry.x[cell_nodes(self._mesh)[cells]]
+    def _coordinates(self, numbers: Array) -> Array:
+        return self._mesh.geometry.x[cell_nodes(self._mesh)[numbers]]
 
     def _cell_dofs(self, space: Any) -> Array:
         return cell_dofs(space)
@@ -109,16 +105,6 @@ class Assembly(shared.Assembly):
 
     def _values_of(self, coefficient: Any) -> Array:
         return coefficient.x.array if isinstance(coefficient, fem.Function) else coefficient.value
-
-
-@cache
-def _library() -> ctypes.CDLL | None:
-    return cells.library(_INTEGRAL)
-
-
-@cache
-def _wide_library(kernel: str) -> ctypes.CDLL | None:
-    return cells.wide_library(_INTEGRAL, kernel)
 
 
 def _kernel_source(module: Any, index: int) -> str | None:

@@ -6,6 +6,7 @@ import ctypes
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import scipy.sparse
 
 from ....common import Array
 from ....sparse.factor import lane_zeros
+from . import cells
 from .forms import Form
 
 _BLOCK = 8
@@ -41,6 +43,9 @@ class Assembly(ABC):
 
     comm: Any
     n_cells: int
+    integral: Path
+    """The C++ of the back end's `Integral`."""
+    include: tuple[str, ...] = ()
 
     def __init__(self, mesh: Any) -> None:
         self._mesh = mesh
@@ -63,6 +68,9 @@ class Assembly(ABC):
         varies = [id(each) in fields for each in form.coefficients]
         return self._filled(LaneLoop(*self._ends(form, pattern, fields), varies), form, pattern, 0)
 
+    def _library(self) -> Any:
+        return cells.library(self.integral, self.include)
+
     def _ends(
         self, form: Form, pattern: scipy.sparse.csr_matrix | None, fields: dict[int, Array]
     ) -> tuple[list[Array], int]:
@@ -79,7 +87,8 @@ class Assembly(ABC):
     ) -> CellLoop:
         for region in self._regions(form):
             is_worth_it = region.facets is None and len(region.cells) >= wide_from
-            wide = self._wide_library(form, region) if is_worth_it else None
+            kernel = self._wide_kernel(form, region) if is_worth_it else None
+            wide = cells.wide_library(self.integral, kernel, self.include) if kernel else None
             loop.wide |= wide is not None
             loop.add(
                 region,
@@ -106,14 +115,11 @@ class Assembly(ABC):
         """Return the address and the number that make an `Integral`, and what must outlive it."""
 
     @abstractmethod
-    def _library(self) -> Any: ...
+    def _wide_kernel(self, form: Form, region: Region) -> str | None:
+        """Return the body of the region's kernel, if it may be run on several cells at once."""
 
     @abstractmethod
-    def _wide_library(self, form: Form, region: Region) -> Any:
-        """Return a loop that runs the region's kernel on several cells at once, or None."""
-
-    @abstractmethod
-    def _coordinates(self, cells: Array) -> Array: ...
+    def _coordinates(self, numbers: Array) -> Array: ...
 
     @abstractmethod
     def _cell_dofs(self, space: Any) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import re
-from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 from ....sparse import factor, native
@@ -18,14 +18,16 @@ _SIGNATURES: native.Signatures = {
 }
 
 
-def library(integral: Path, include: Sequence[str] = ()) -> ctypes.CDLL | None:
+@cache
+def library(integral: Path, include: tuple[str, ...] = ()) -> ctypes.CDLL | None:
     """Return the loop around a back end's `Integral`; None, with a warning, if that fails."""
     if factor.library() is None:  # That has warned already.
         return None
     return native.load_or_warn(_text(integral), _SIGNATURES, include)
 
 
-def wide_library(integral: Path, kernel: str, include: Sequence[str] = ()) -> ctypes.CDLL | None:
+@cache
+def wide_library(integral: Path, kernel: str, include: tuple[str, ...] = ()) -> ctypes.CDLL | None:
     """Return a loop that runs the body `kernel` on several cells at once, if it can be so run."""
     body = re.sub(r"(?<!static const )\bdouble\b", "Real", kernel)
     signature = "Real* __restrict A, const Real* const* w, const Real* coordinate_dofs"
