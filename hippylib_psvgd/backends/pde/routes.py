@@ -102,8 +102,12 @@ class _Routes:
         if not self._solves_at_reference():
             return None
         problems = instances(adapter.problem_classes)
-        with noting(adapter, problems) as calls, adapter.comparing([problem, *problems]):
-            expected = attempted(own.cost_and_gradient, point)
+        with adapter.comparing([problem, *problems]):
+            try:
+                with noting(adapter, problems) as calls:
+                    expected = attempted(own.cost_and_gradient, point)
+            except RecursionError:  # A class that calls super(type(self), self) bears no subclass.
+                calls, expected = {}, attempted(own.cost_and_gradient, point)
         own.inner_problems = [each for each, _ in calls.values()]
         self._calls_stock = {key for key, (_, names) in calls.items() if "solveFwd" in names}
         # What the user's solve leaves in the form's coefficients must not be from `point`.

@@ -287,10 +287,14 @@ def test_a_problem_in_a_closure_is_accelerated_while_hippylibs_class_stays_as_it
     assert_is_the_models_own(model, target)
 
 
-def test_an_override_that_calls_the_stock_solve_by_its_class_is_accelerated():
+@pytest.mark.parametrize("by_class", [True, False])
+def test_an_override_that_reaches_the_stock_solve_in_an_old_way_is_accelerated(by_class):
     class Explicit(hp.PDEVariationalProblem):
         def solveFwd(self, state, x):
-            hp.PDEVariationalProblem.solveFwd(self, state, x)
+            if by_class:
+                hp.PDEVariationalProblem.solveFwd(self, state, x)
+            else:
+                super(type(self), self).solveFwd(state, x)
 
     space = models.space(models.square())
     problem = models.problem_of(space, space, kind=Explicit)
