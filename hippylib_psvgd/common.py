@@ -29,6 +29,8 @@ class ModelWarning(UserWarning):
 
 def real_array(values: Any, name: str) -> Array:
     """Return a user's numbers as a new array of floats, unless that would change their meaning."""
+    if isinstance(values, float) or (type(values) is np.ndarray and values.dtype == float):
+        return np.array(values)  # Models' answers come this way, at every solve.
     try:
         array = np.ma.array(values, dtype=complex)
     except (TypeError, ValueError) as error:

@@ -64,7 +64,9 @@ class SearchOptions:
     unexplained: float = 3.0
     """The nats by which a new mode must lie further above the approximation than the draws do."""
     n_probes: int = 512
-    """Prior draws to start ascents from, where the data inform ten directions or fewer."""
+    """Prior draws, among which ascents find their starts."""
+    n_probes_if_flat: int = 2048
+    """The same if the likelihood has flat directions, where a narrow peak gives no other sign."""
     lacking: float = 2.0
     """The nats by which a tail must lie above the approximation. Chains make up for less."""
     min_tail_variance: float = 0.01
@@ -89,8 +91,8 @@ class StoppingOptions:
 class LevelOptions:
     max_weight_variance: float = 0.6
     """Of the log-weights. Beyond it they need about as many fine solves as sampling does."""
-    max_weight: float = 30.0
-    """A weight this many times the mean hints at a region that the coarse draws seldom reach."""
+    max_mode_gap: float = 1.7
+    """The nats by which two levels may disagree on the weight of a mode or a tail."""
     min_weighed: int = 128
     """Fewer weights would not show their own spread. Above a middle level, half as many do."""
     max_tail_gap: float = 0.05

@@ -11,11 +11,13 @@ draw. The draws are not moved, so a quantile keeps within any bounds of the prio
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..common import Array
+from .groups import group_means, regress
 
 _BLOCK_ENTRIES = 2**20
 """The draws are sorted this many numbers at a time."""
@@ -36,26 +38,72 @@ def pointwise_quantile(
     draws: Array, probability: float, corrections: Array | None = None, scores: Scores | None = None
 ) -> Array:
     """Return each column's quantile. `corrections` are added to the draws' equal shares."""
-    n, width = draws.shape
-    found, step = np.empty(width), max(_BLOCK_ENTRIES // n, 1)
-    for columns in (slice(first, first + step) for first in range(0, width, step)):
-        block = draws[:, columns].T.astype(float, order="C")
-        below = np.broadcast_to((np.arange(n) + 0.5) / n, block.shape)
-        if scores is not None:
-            with np.errstate(all="ignore"):
-                z = (scores.offsets[:, columns] / scores.deviation[columns]).T.copy()
-                gains = _rank_corrections(z, scores.residuals[:, columns].T.astype(float))
-                gains *= _agreement(block, z, probability)
-            below = below + np.where(np.isfinite(gains).all(axis=1, keepdims=True), gains, 0.0)
-        if corrections is not None:
-            gains = corrections.ravel()[np.argsort(block, axis=1)]
-            below = below + np.cumsum(gains, axis=1) - gains / 2
-        found[columns] = _crossing(np.sort(below), np.sort(block), probability)
+    found = np.empty(draws.shape[1])
+    for columns, block, below, _ in _ranked(draws, probability, corrections, scores):
+        found[columns] = _crossing(below, np.sort(block), probability)
     return found
 
 
-def _rank_corrections(z: Array, residuals: Array) -> Array:
-    """Return what the share below each draw gains, for each row's draws in ascending order."""
+def quantile_error(
+    draws: Array, probability: float, corrections: Array | None = None, scores: Scores | None = None
+) -> Array:
+    """Return the standard errors of those, for draws (sweeps, chains, columns).
+
+    The chains' scatter gives the error of the share below the quantile. The error of the quantile
+    is a quarter of the span of two of those on either side, which also sees a gap nearby.
+    """
+    n_sweeps, n_chains, width = draws.shape
+    n, found = n_sweeps * n_chains, np.empty(width)
+    for columns, block, below, left in _ranked(
+        draws.reshape(n, width), probability, corrections, scores
+    ):
+        ordered = np.sort(block)
+        is_below = block <= _crossing(below, ordered, probability)[:, None]
+        noise = regress(*group_means(is_below.T.reshape(n_sweeps, n_chains, -1)))[1]
+        # The few draws in a tail may show no scatter, by chance.
+        variance = left * np.maximum(np.sum(noise**2, axis=0), probability * (1 - probability) / n)
+        if corrections is not None:
+            variance += (is_below - probability) ** 2 @ corrections.ravel() ** 2
+        shares = probability + np.outer([-2, 2], np.sqrt(variance + n**-2))
+        reached = shares.clip(below[:, 0], below[:, -1])
+        low, high = (_crossing(below, ordered, each) for each in reached)
+        found[columns] = (
+            (high - low) / 4 * np.ptp(shares, axis=0) / (np.ptp(reached, axis=0) + 1e-300)
+        )
+    return found
+
+
+def _ranked(
+    draws: Array, probability: float, corrections: Array | None, scores: Scores | None
+) -> Iterator[tuple[slice, Array, Array, Array | float]]:
+    """Yield some columns, their draws as rows, and the ascending shares below those.
+
+    Also yield the part of the variance that the control leaves, of the share at the `probability`.
+    """
+    n, width = draws.shape
+    step = max(_BLOCK_ENTRIES // n, 1)
+    for columns in (slice(first, first + step) for first in range(0, width, step)):
+        block = draws[:, columns].T.astype(float, order="C")
+        below, left = np.broadcast_to((np.arange(n) + 0.5) / n, block.shape), 1.0
+        if scores is not None:
+            with np.errstate(all="ignore"):
+                z = (scores.offsets[:, columns] / scores.deviation[columns]).T.copy()
+                gains, trust = _rank_corrections(z, scores.residuals[:, columns].T.astype(float))
+                used = _agreement(block, z, probability)
+                used *= np.isfinite(gains).all(axis=1, keepdims=True)
+            below = below + np.where(used > 0, used * gains, 0.0)
+            left = 1 - np.nan_to_num(used[:, 0] ** 2 * trust[:, min(int(probability * n), n - 1)])
+        if corrections is not None:
+            gains = corrections.ravel()[np.argsort(block, axis=1)]
+            below = below + np.cumsum(gains, axis=1) - gains / 2
+        yield columns, block, np.sort(below), left
+
+
+def _rank_corrections(z: Array, residuals: Array) -> tuple[Array, Array]:
+    """Return what the share below each draw gains, and the part of its variance that this removes.
+
+    Each row's draws are in ascending order.
+    """
     (n_rows, n), lowest = z.shape, z.min(axis=1, keepdims=True)
     width = np.ptp(z, axis=1, keepdims=True) / _CELLS
     place = np.nan_to_num((z - lowest) / width).clip(0, _CELLS * (1 - 1e-12))
@@ -95,7 +143,7 @@ def _rank_corrections(z: Array, residuals: Array) -> Array:
     corrected, trust = (
         np.interp(place, np.arange(each.size), each.ravel()) for each in (corrected, trust)
     )
-    return trust * (corrected - (np.arange(n) + 0.5) / n)
+    return trust * (corrected - (np.arange(n) + 0.5) / n), trust
 
 
 def _running(terms: Array, backwards: bool = False) -> Array:
@@ -113,9 +161,9 @@ def _agreement(draws: Array, z: Array, probability: float) -> Array:
     return np.clip(together / (share * (1 - share)), 0.0, 1.0)
 
 
-def _crossing(below: Array, ordered: Array, probability: float) -> Array:
+def _crossing(below: Array, ordered: Array, probability: Array | float) -> Array:
     """Interpolate each row's values where its ascending shares pass the probability."""
-    rows, passed = np.arange(len(below)), np.sum(below < probability, axis=1)
+    rows, passed = np.arange(len(below)), np.sum(probability > below.T, axis=0)
     left, right = np.maximum(passed - 1, 0), np.minimum(passed, below.shape[1] - 1)
     gap = np.maximum(below[rows, right] - below[rows, left], 1e-300)
     part = np.clip((probability - below[rows, left]) / gap, 0.0, 1.0)

@@ -31,10 +31,6 @@ class Weighed:
     weighted: Sums
     """With this level's."""
 
-    def weights(self) -> Array:
-        weights = np.exp(self.log_weights)
-        return weights / weights.mean()
-
     def corrected(self, sums: Sums) -> Sums:
         """Return sums of the stand-in's draws as if they were the fine model's.
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..common import Array
-from ..subspace.gaussian import Gaussian
+from ..common import Array, Columns
 from ..targets.posterior import Ensemble, Posterior
 
 GRADIENT_SOUND, GRADIENT_WRONG = 0.005, 0.05
 """Relative errors. Even a stock hIPPYlib gradient has some: its form gets another quadrature."""
+NOT_REPEATABLE = "the log-likelihood differs between two calls at the same point"
 _DIFFERENCE_STEPS = 1e-4, 1e-6, 1e-2, 1e-8
 """In prior standard deviations; the likeliest to serve comes first."""
 _TOLERATED_BIAS = 0.02
@@ -28,19 +28,18 @@ def unexplained_rise(posterior: Posterior, start: Ensemble, end: Ensemble) -> Ar
 
 
 def roughness(
-    posterior: Posterior, gaussian: Gaussian, step_size: float, chains: Ensemble, tolerance: float
+    posterior: Posterior, ways: Columns, step_size: float, chains: Ensemble, tolerance: float
 ) -> str | None:
     """Return the reason, if there is one, why Stein's identity cannot hold where the chains are.
 
     Along a short segment, the mean of the slopes at its ends gives the rise in log-likelihood, to
     third order. Each segment that misses is halved, and the worse half kept. The miss soon vanishes
-    for a smooth density; it only halves for a wrong gradient; and it stays at a jump.
+    for a smooth density; it only halves for a wrong gradient; and it stays at a jump. The segments
+    point along `ways`, which are about as long as the posterior is wide.
     """
-    grid, n = posterior.grid, len(chains)
     first_length = length = min(step_size, _LONGEST_SEGMENT)
-    bias = min(_TOLERATED_BIAS, 2 * tolerance)
-    steps = length * gaussian.rescale(grid, posterior.draw(n, "roughness"))
-    left, right = chains, posterior.evaluate(chains.points + steps, precondition=False)
+    n, bias = len(chains), min(_TOLERATED_BIAS, 2 * tolerance)
+    left, right = chains, posterior.evaluate(chains.points + length * ways, precondition=False)
     misses = np.abs(unexplained_rise(posterior, left, right))
     for halving in range(_MOST_HALVINGS + 1):
         suspect = np.isfinite(misses) & (misses > bias * length)  # The paths count the walls.
@@ -56,6 +55,8 @@ def roughness(
         first = halves[0] >= halves[1]
         left, right = _either(first, left, middle), _either(first, middle, right)
         misses, length = np.maximum(*halves), length / 2
+    if (jitter := _jitter(posterior, left)) > np.median(misses) / 4:
+        return f"{NOT_REPEATABLE}, by about {jitter:.2g}"
     if len(misses) >= _FAULTY_SHARE * n and np.median(misses) < first_length:
         return (
             f"the gradient is off by {np.median(misses) / length:.2g} per posterior standard "
@@ -64,6 +65,25 @@ def roughness(
     if misses.sum() > 0.5 * bias * n * first_length:
         return "the log-likelihood has jumps that its gradient does not show"
     return None
+
+
+def _jitter(posterior: Posterior, solved: Ensemble) -> float:
+    """Return how far the log-likelihood is from its earlier values, at a few solved points."""
+    few = solved[: int(min(8, posterior.budget - posterior.n_evaluations))]
+    if len(few) == 0:
+        return 0.0
+    gaps = posterior.evaluate(few.points, precondition=False).log_likelihood - few.log_likelihood
+    return float(np.abs(gaps[np.isfinite(gaps)]).max(initial=0.0))
+
+
+def jitter_behind(posterior: Posterior, ensemble: Ensemble, error: float) -> float | None:
+    """Return the log-likelihood's jitter, if that accounts for a `gradient_error` at these."""
+    if error <= GRADIENT_SOUND:
+        return None
+    best = ensemble[np.full(4, np.argmax(ensemble.log_likelihood))]
+    slope = np.sqrt(posterior.grid.dots(best.gradients, best.preconditioned)[0])
+    jitter = _jitter(posterior, best)
+    return jitter if jitter / max(_DIFFERENCE_STEPS) > error * slope / 4 else None
 
 
 def _either(mask: np.ndarray, chosen: Ensemble, other: Ensemble) -> Ensemble:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..common import Columns
 from ..estimates.groups import FEWEST_GROUPS, MOST_GROUPS
+from ..estimates.pareto import has_heavy_tail, pareto_k
 from ..subspace.approximation import Approximation
 from ..targets.posterior import Ensemble, Posterior
 from .default.distance import Distance, distance_of, laplace_moments
@@ -99,8 +100,11 @@ class LaplaceCheck(State):
     searched: bool = False
     flaw: str = ""
     """What the search found."""
+    draws: Ensemble | None = None
+    """Some of those that were weighed."""
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        width: Report = {}
         if self.distance is None:
             affordable = max(int(posterior.budget - posterior.n_evaluations), FEWEST_GROUPS)
             state, phase = (
@@ -110,8 +114,8 @@ class LaplaceCheck(State):
         elif len(self.distance.log_weights) < (n := _draws_needed(settings)):
             state, phase = self._weighed(posterior, n), "Laplace"
         else:
-            state, phase = self._searched(posterior, settings), "mode search"
-        report = {"phase": phase, "misfit": mean_misfit(self.map_point)}
+            (state, width), phase = self._searched(posterior, settings), "mode search"
+        report = {"phase": phase, "misfit": mean_misfit(self.map_point), **width}
         if state.distance is not None:
             moments = laplace_moments(posterior, main_gaussian(self.laplace), state.distance)
             report["error"] = max(moments.relative_errors(posterior.grid))
@@ -122,13 +126,16 @@ class LaplaceCheck(State):
     def _weighed(self, posterior: Posterior, n: int) -> LaplaceCheck:
         draws = posterior.evaluate(gaussian_draws(posterior, self.laplace, n, "Laplace"))
         distance = distance_of(posterior, self.laplace, draws)
-        return replace(self, distance=distance, rise=max(self.rise, self._rise(posterior, draws)))
+        rise = max(self.rise, self._rise(posterior, draws))
+        return replace(
+            self, distance=distance, rise=rise, draws=draws[np.arange(min(n, MOST_GROUPS))]
+        )
 
     def _rise(self, posterior: Posterior, points: Ensemble) -> float:
         with np.errstate(over="ignore"):
             return float(np.sqrt(np.mean(unexplained_rise(posterior, self.map_point, points) ** 2)))
 
-    def _searched(self, posterior: Posterior, settings: Settings) -> LaplaceCheck:
+    def _searched(self, posterior: Posterior, settings: Settings) -> tuple[LaplaceCheck, Report]:
         """Look where the draws do not go: further out, along the informed directions, and afar."""
         assert self.distance is not None
         laplace, centre = self.laplace, self.map_point.points
@@ -136,14 +143,14 @@ class LaplaceCheck(State):
         far = posterior.evaluate(centre + TAIL_RADIUS * ways, precondition=False)
         rise = max(self.rise, self._rise(posterior, far) / TAIL_RADIUS**2)
         if rise > settings.tolerance:
-            return replace(self, rise=rise)
+            return replace(self, rise=rise), {}
         log_weights, flaw = self.distance.log_weights - laplace.log_mass(), ""
         search = search_modes(posterior, settings, laplace, log_weights)
         if search.n_new or not search.complete:
             flaw = "The posterior has another mode."
         elif len(with_tails(posterior, laplace, None)) > 1:
             flaw = "The posterior has a long tail."
-        return replace(self, rise=rise, searched=True, flaw=flaw)
+        return replace(self, rise=rise, searched=True, flaw=flaw), search.report
 
     def _flaws(self, settings: Settings) -> list[str]:
         """Return the reasons for distrust that the moments' errors do not show."""
@@ -157,7 +164,10 @@ class LaplaceCheck(State):
             return flaws
         limit = direction_limit(settings.tolerance)
         if np.isinf(self.rise):
-            flaws.append("Solves fail at draws from the approximation, or a little beyond them.")
+            flaws.append(
+                "Solves fail, or the likelihood is zero, at draws from the approximation or a "
+                "little beyond them."
+            )
         elif not self.distance.departure <= limit:
             flaws.append(
                 "Along one direction the posterior departs from the approximation by "
@@ -167,6 +177,10 @@ class LaplaceCheck(State):
             flaws.append(
                 "The log-likelihood is not quadratic around the MAP point, or its gradient is "
                 f"inexact: it is off by {self.rise:.2g}, above {settings.tolerance:g}."
+            )
+        elif has_heavy_tail(weights := self.distance.log_weights):
+            flaws.append(
+                f"The draws' weights have a heavy tail: Pareto k is {pareto_k(weights):.2f}."
             )
         return flaws
 
@@ -193,7 +207,7 @@ class LaplaceCheck(State):
 
     def lasting(self) -> Lasting:
         here, records = self.map_point, {"arrived": self.arrived}
-        return Lasting(here, best=here, approximation=self.laplace, records=records)
+        return Lasting(self.draws or here, best=here, approximation=self.laplace, records=records)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         outcome = laplace_outcome(posterior, settings, self.laplace, self.distance)

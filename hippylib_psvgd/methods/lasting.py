@@ -39,6 +39,7 @@ class Lasting:
 
     # With a coarse model, all of the above is that model's.
     fine_starts: Ensemble | None = None
+    fine_draws: Ensemble | None = None
     correction: Correction | None = None
     weighed: Weighed | None = None
 

@@ -52,16 +52,19 @@ def _on_levels(work: Lasting, origin: Anchoring, posterior: Posterior, settings:
         return origin
     inner = _one_level(work, chains, settings, origin.warm)
     state = CoarseSampling(replace(origin, rung=rung), work.correction, None, reduced, inner)
+    state = replace(state, fine_draws=work.fine_draws)
     return state if work.weighed is None else ImportanceWeighting.resuming(state, work.weighed)
 
 
 def _one_level(work: Lasting, posterior: Posterior, settings: Settings, warm: bool) -> State:
     positions, approximation, records = work.positions, work.approximation, work.records
     if settings.method in STEIN_METHODS:
-        return replace(Stein.start(positions), subspace=work.subspace, iteration=work.iteration)
+        state = replace(Stein.start(positions), subspace=work.subspace, iteration=work.iteration)
+        return replace(state, held_back=records["held_back"])
     findings = Findings.kept_in(work)
     if "power" in records:
         transport = Transport(positions, records["power"], work.iteration, records["smallest_step"])
+        transport = replace(transport, held_back=records["held_back"])
         return Transporting(transport, findings) if settings.method in CHAIN_METHODS else transport
     if approximation is None:
         ascent = Ascent(work.best, posterior.target.likelihood.has_curvature) if work.best else None
@@ -70,7 +73,7 @@ def _one_level(work: Lasting, posterior: Posterior, settings: Settings, warm: bo
         return Optimising(positions, warm, ascent)
     if work.best is not None:
         if settings.method == "laplace":
-            return LaplaceCheck(approximation, work.best, records["arrived"])
+            return LaplaceCheck(approximation, work.best, records["arrived"], draws=positions)
         return Approximating(positions, approximation, work.best, records["arrived"], warm)
     for gaussian, log_mass in zip(work.other_modes, records.get("log_masses", []), strict=True):
         approximation = approximation.with_mode(posterior, Approximation.of(gaussian, log_mass))
@@ -93,7 +96,7 @@ def _one_level(work: Lasting, posterior: Posterior, settings: Settings, warm: bo
         work.sums,
         work.draws,
         TrackedQuantities(records["quantity_shapes"], np.array(records["quantity_shift"])),
-        Counts(records["moves"], records["diverged"], records["blocked"]),
+        Counts(*(records[name] for name in ("moves", "diverged", "blocked", "failed"))),
         records["roughness"],
     )
     return Sampling.of(chains, findings)

@@ -106,6 +106,10 @@ class Outcome:
     map_point: Columns | None = None
     laplace: Weighing | None = None
     """Set if the outcome is the Laplace approximation itself."""
+    failed_share: float = 0.0
+    """Of the moves among the draws, the share that failed solves stopped; 0 if that is harmless."""
+    pareto_k: float | None = None
+    """Of the importance weights, if the outcome rests on any."""
 
 
 class State(ABC):
@@ -215,6 +219,14 @@ def snapshot(
     draws.add(here)
     moments = estimate_moments(posterior, gaussian, summed(posterior, here))
     return Outcome(ensemble.points, gaussian, moments, draws, False, True, [])
+
+
+def harmless_share(settings: Settings) -> float:
+    """Return the share of the moves that may be stopped short of a part of the posterior.
+
+    That part's mass is about half of the share, and it holds up to ten times as much of a variance.
+    """
+    return settings.tolerance / 10
 
 
 def mean_misfit(ensemble: Ensemble) -> float:

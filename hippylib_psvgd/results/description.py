@@ -43,6 +43,11 @@ def describe(summary: dict[str, Any]) -> str:
             + (f", {found.n_divergences:,} divergences" if found.n_divergences else "")
             + (f", {found.n_modes} modes" if found.n_modes > 1 else "")
         )
+    if search := summary.get("mode_search"):
+        rows["search for modes"] = (
+            "{probes:,} probes of the prior and {ascents:,} ascents; a mode that none of them was "
+            "near is not in the result".format(**search)
+        )
     if summary.get("weight_variance") is not None:
         sizes = " and ".join(f"{each:,}" for each in summary.get("levels", [])[:-1])
         where = f" on {sizes} parameters" * bool(sizes)
@@ -50,6 +55,8 @@ def describe(summary: dict[str, Any]) -> str:
             f"{summary['n_coarse_evaluations']:,} evaluations{where}; the log-weights have a "
             f"variance of {summary['weight_variance']:.2g}"
         )
+    if found.pareto_k is not None and not (summary["draw_bias"] is not None and found.rhat):
+        rows["weights"] = f"Pareto k {found.pareto_k:.2f}"
     if (trace := summary.get("covariance_trace")) is not None:
         rows["covariance"] = f"trace {trace:.3g}"
     if (gain := summary.get("information_gain")) is not None:

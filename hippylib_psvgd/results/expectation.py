@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import numbers
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ..common import Array, InputError, random_stream
+from ..common import Array, random_stream
 from ..estimates.functions import Estimates
-from ..estimates.quantiles import pointwise_quantile
+from ..estimates.quantiles import pointwise_quantile, quantile_error
 from ..estimates.weights import resampled
+from .resolution import Resolution
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,9 @@ class Expectation:
     error: Any
     variance_error: Any
     values: Array
-    _corrected: tuple[Array, Array] | None = field(default=None, repr=False, compare=False)
-    """With a coarse model, the values at all kept draws and the corrections of their shares."""
+    _kept: Array = field(repr=False, compare=False)
+    """(sweeps, chains, entries): the values at all kept draws, also with a coarse model."""
+    _resolution: Resolution = field(repr=False, compare=False)
 
     def quantile(self, probability: float) -> Any:
         """Return a posterior quantile, entry by entry.
@@ -49,7 +50,7 @@ class Expectation:
         Parameters
         ----------
         probability
-            Between 0 and 1.
+            Between 0 and 1, and far enough from both for three of the kept draws to lie beyond.
 
         Returns
         -------
@@ -62,26 +63,35 @@ class Expectation:
         >>> print(round(first.quantile(0.5), 1))
         0.8
         """
-        probability = checked_probability(probability)
-        values, corrections = self._corrected or (self.values, None)
-        found = pointwise_quantile(values.reshape(len(values), -1), probability, corrections)
-        found = found.reshape(self.values.shape[1:])
-        return found if np.ndim(found) else float(found)
+        probability, values = self._resolution.checked(probability), np.concatenate(self._kept)
+        found = pointwise_quantile(values, probability, self._resolution.corrections)
+        return _shaped(found, self.values)
+
+    def quantile_error(self, probability: float) -> Any:
+        """Return the standard error of `quantile(probability)`, shaped as that.
+
+        Examples
+        --------
+        >>> print(result.expectation(lambda x: x[0]).quantile_error(0.5) < 0.05)
+        True
+        """
+        resolution = self._resolution
+        found = quantile_error(self._kept, resolution.checked(probability), resolution.corrections)
+        return _shaped(
+            resolution.with_bias(found, np.ravel(self.variance), probability), self.values
+        )
 
 
-def expectation_of(estimates: Estimates, values: Array, corrections: Array | None) -> Expectation:
-    shape = values.shape[1:]
+def _shaped(entries: Array, values: Array) -> Any:
+    return entries.reshape(values.shape[1:]) if values.ndim > 1 else float(entries[0])
+
+
+def expectation_of(estimates: Estimates, values: Array, resolution: Resolution) -> Expectation:
     fields = (estimates.mean, estimates.variance, estimates.error, estimates.variance_error)
-    mean, variance, error, variance_error = (
-        each.reshape(shape) if shape else float(each[0]) for each in fields
-    )
-    if corrections is None:
-        return Expectation(mean, variance, error, variance_error, values)
-    picked = values[resampled(corrections, None, random_stream(0, "draws"))]
-    return Expectation(mean, variance, error, variance_error, picked, (values, corrections))
-
-
-def checked_probability(probability: Any) -> float:
-    if not isinstance(probability, numbers.Real) or not 0 <= float(probability) <= 1:
-        raise InputError(f"a quantile's probability is from 0 to 1, not {probability!r}.")
-    return float(probability)
+    mean, variance, error, variance_error = (_shaped(each, values) for each in fields)
+    # Noise factors that take a solve are known at only some of the sweeps.
+    resolution = replace(resolution, n_sweeps=len(values) // resolution.n_chains)
+    kept = values.reshape(resolution.n_sweeps, resolution.n_chains, -1)
+    if resolution.corrections is not None:
+        values = values[resampled(resolution.corrections, None, random_stream(0, "draws"))]
+    return Expectation(mean, variance, error, variance_error, values, kept, resolution)

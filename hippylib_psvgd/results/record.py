@@ -45,6 +45,8 @@ class Record:
     """The same for the standardised entries themselves, where the prior changes variables."""
     latent_particles: Columns | None
     """The particles, where the prior changes variables."""
+    particle_densities: Array
+    """(2, n): the stated model's log-likelihood and log-prior at the first n particles."""
     basis: Columns
     basis_variances: Array
 

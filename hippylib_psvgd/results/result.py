@@ -15,7 +15,7 @@ import numpy as np
 from ..backends import as_target
 from ..common import Array, Columns, ConvergenceWarning, InputError
 from ..estimates.functions import allowing_for_gaps, estimate_functions
-from ..estimates.quantiles import Scores, pointwise_quantile
+from ..estimates.quantiles import Scores, pointwise_quantile, quantile_error
 from ..estimates.weights import corrected_estimates
 from ..methods.evidence import Bridge
 from ..parallel import Comm, Grid, failing_together, limited_threads, world
@@ -27,9 +27,12 @@ from ..targets.space import ArraySpace
 from . import arviz_export, placement
 from .description import describe
 from .evidence import Evidence, refined
-from .expectation import Expectation, checked_probability, expectation_of
+from .expectation import Expectation, expectation_of
 from .fit import Fit
+from .ownership import check_model
 from .record import CLASSES, Record
+from .resolution import Resolution
+from .saving import save_record
 from .selection import selected_draws
 from .verdict import Diagnostics
 
@@ -108,11 +111,9 @@ class Result:
         if fit := summary.get("fit"):
             self.fit = Fit(**fit | {"worst": [tuple(each) for each in fit["worst"]]})
         self.n_coarse_evaluations: int = summary.get("n_coarse_evaluations", 0)
+        self._resolution = Resolution.of(record)
         self.quantities, self.hyperparameters = (
-            {
-                k: expectation_of(v.estimates, v.values, record.draw_corrections)
-                for k, v in each.items()
-            }
+            {k: expectation_of(v.estimates, v.values, self._resolution) for k, v in each.items()}
             for each in (record.quantities, record.hyperparameters)
         )
 
@@ -157,7 +158,7 @@ class Result:
         Parameters
         ----------
         probability
-            Between 0 and 1.
+            Between 0 and 1, and far enough from both for three of the kept draws to lie beyond.
 
         Returns
         -------
@@ -174,17 +175,36 @@ class Result:
         """
         record = self._record
         with failing_together(self._grid.comm):
-            probability = checked_probability(probability)
-        offsets, scores = _one_row_a_draw(record.draw_offsets), None
-        if record.draw_residuals is not None and record.draw_deviation is not None:
-            residuals = _one_row_a_draw(record.draw_residuals)
-            scores = Scores(offsets, record.draw_deviation, residuals)
-            if record.draw_latents is not None:
-                scores = Scores(
-                    _one_row_a_draw(record.draw_latents), np.ones(len(record.mean)), residuals
-                )
-        found = pointwise_quantile(offsets, probability, record.draw_corrections, scores)
+            probability = self._resolution.checked(probability)
+        offsets = _one_row_a_draw(record.draw_offsets)
+        found = pointwise_quantile(offsets, probability, record.draw_corrections, self._scores())
         return self._space.wrap(self._grid.to_every_group((record.draw_origin + found)[None])[0])
+
+    def quantile_error(self, probability: float) -> Any:
+        """Return the standard error of `quantile(probability)`, as a vector.
+
+        Examples
+        --------
+        >>> print(result.quantile_error(0.975)[0] < 0.05)
+        True
+        """
+        record = self._record
+        with failing_together(self._grid.comm):
+            probability = self._resolution.checked(probability)
+        found = quantile_error(
+            record.draw_offsets, probability, record.draw_corrections, self._scores()
+        )
+        found = self._resolution.with_bias(found, record.variance, probability)
+        return self._space.wrap(self._grid.to_every_group(found[None])[0])
+
+    def _scores(self) -> Scores | None:
+        record = self._record
+        if record.draw_residuals is None or record.draw_deviation is None:
+            return None
+        residuals = _one_row_a_draw(record.draw_residuals)
+        if record.draw_latents is None:
+            return Scores(_one_row_a_draw(record.draw_offsets), record.draw_deviation, residuals)
+        return Scores(_one_row_a_draw(record.draw_latents), np.ones(len(record.mean)), residuals)
 
     def expectation(self, f: Any) -> Expectation:
         """Return the posterior mean and variance of `f`, with their standard errors.
@@ -228,18 +248,14 @@ class Result:
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        biases = np.full(2, record.summary.get("draw_bias") or 0.0)
-        if self.diagnostics.rhat is None:  # Uncorrected particles: take the parameter's own bias.
-            biases = np.maximum(
-                biases, (self.diagnostics.mean_error, self.diagnostics.variance_error)
-            )
+        biases = self._resolution.biases
         with np.errstate(invalid="ignore"):  # An unknown bias is infinite.
             error = np.hypot(found.error, np.fmax(biases[0] * np.sqrt(found.variance), 0.0))
             variance_error = np.hypot(
                 found.variance_error, np.fmax(biases[1] * found.variance, 0.0)
             )
         found = dataclasses.replace(found, error=error, variance_error=variance_error)
-        return expectation_of(found, values, record.draw_corrections)
+        return expectation_of(found, values, self._resolution)
 
     def log_evidence(self, tolerance: float = 0.05) -> Evidence:
         """Return the logarithm of the marginal likelihood, by which models and priors compare.
@@ -335,6 +351,8 @@ class Result:
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the result as versioned HDF5. `load` opens it again.
 
+        If the path is refused, the result is kept under another name, which the `InputError` gives.
+
         Parameters
         ----------
         path
@@ -346,12 +364,7 @@ class Result:
         --------
         >>> result.save("posterior.h5")
         """
-        path = Path(path)
-        with failing_together(self._grid.comm):
-            if path.exists() and not overwrite:
-                raise InputError(f"{path} exists already; pass overwrite=True to replace it.")
-        hdf5.check_writable(path, self._grid.comm)
-        trees.write(path, "result", self._record, CLASSES, self._grid)
+        save_record(self._record, self._grid, Path(path), overwrite)
 
 
 def _one_row_a_draw(draws: Columns) -> Columns:
@@ -371,8 +384,9 @@ def load(path: str | os.PathLike[str], model: Any = None, *, comm: Comm = None) 
     path
         A file that `Result.save` wrote, in this release or an earlier one.
     model
-        With it, all processes call this, and vectors are the model's own kind. Without it, any one
-        may, and vectors are arrays in the dof order of the run that wrote them.
+        That of the run; another is refused. With it, all processes call this, and vectors are the
+        model's own kind. Without it, any one may, and vectors are arrays in the dof order of the
+        run that wrote them.
     comm
         The processes that take part; COMM_WORLD by default.
 
@@ -397,9 +411,11 @@ def load(path: str | os.PathLike[str], model: Any = None, *, comm: Comm = None) 
     places = placement.model_places(target.space, grid)
     with hdf5.opened(path, "result", comm) as file:
         stored = Places(file["dofs"][...], file["coordinates"][...].T, file["components"][...])
-        wanted = placement.required_entries(target.space, stored, places, str(path))[grid.columns]
-        record = trees.read(file, CLASSES, wanted)
+        order = placement.required_entries(target.space, stored, places, str(path))
+        record = trees.read(file, CLASSES, order[grid.columns])
     dofs, coordinates = places.dofs[grid.columns], places.coordinates[grid.columns].T
+    with limited_threads():
+        check_model(record, grid, target, path, np.array_equal(order, np.arange(len(order))))
     return Result(dataclasses.replace(record, dofs=dofs, coordinates=coordinates), grid, target)
 
 

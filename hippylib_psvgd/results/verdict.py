@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..estimates.convergence import chain_statistics
 from ..estimates.diagnostics import stein_discrepancy
 from ..estimates.groups import FEWEST_GROUPS
@@ -14,7 +16,6 @@ from .fit import Fit
 
 _STEIN_ALLOWANCE = 5.0
 """In tolerances. The discrepancy weighs third and fourth moments, which are noisier."""
-_TOLERATED_FAILURES = 0.02
 _TOLERATED_TRUNCATION = 1.0
 """Nats."""
 
@@ -36,6 +37,7 @@ class Diagnostics:
     n_failures: int
     n_divergences: int | None = None
     n_modes: int = 1
+    pareto_k: float | None = None
 
 
 def judge(
@@ -63,13 +65,50 @@ def judge(
         n_failures=posterior.n_failures,
         n_divergences=outcome.n_divergences,
         n_modes=outcome.n_modes,
+        pareto_k=outcome.pareto_k,
     )
+    problems = outcome.problems + _model_problems(posterior, outcome)
     if outcome.exact or outcome.laplace:  # These judge themselves, to know when to stop.
-        return diagnostics, outcome.problems
-    problems = outcome.problems + _particle_problems(posterior, settings, diagnostics)
+        return diagnostics, problems
+    problems += _particle_problems(posterior, settings, diagnostics)
     if settings.method not in ("svgd", *CHAIN_METHODS):
         problems += _subspace_problems(settings, diagnostics, subspace.rank)
     return diagnostics, problems
+
+
+def failure_notes(posterior: Posterior, problems: list[str]) -> list[str]:
+    """Quote the first failed solve, unless a problem does."""
+    cause = posterior.first_failure
+    if cause is None or any(cause in each for each in problems):
+        return []
+    where = "" if problems else ", where the posterior has next to no weight"
+    return [f"{posterior.n_failures:,} of the solves failed{where}. {_first_failure(posterior)}"]
+
+
+def _first_failure(posterior: Posterior) -> str:
+    return f"The first failure was: {posterior.first_failure}."
+
+
+def _model_problems(posterior: Posterior, outcome: Outcome) -> list[str]:
+    """Return the reasons for distrust that more draws would not remove."""
+    problems = []
+    if outcome.failed_share and posterior.first_failure:
+        problems.append(
+            f"Solves fail where the posterior has weight: they stopped {outcome.failed_share:.1%} "
+            f"of the moves, so the result lacks that part of it. {_first_failure(posterior)} Mend "
+            "the model there or, if those parameters are impossible, give them a log-likelihood "
+            "of -inf."
+        )
+    is_level = (
+        np.ptp(outcome.draws.kept_trace()[..., 0]) == 0 and outcome.gaussian.subspace.rank == 0
+    )
+    if is_level and not (outcome.exact and not outcome.controlled):  # A wall would inform.
+        problems.append(
+            "The likelihood was flat wherever the run looked, so the result is the prior. That is "
+            "right if there are no data. If there are, their peak was not found: widen the noise, "
+            "or give a `start` that is near it."
+        )
+    return problems
 
 
 def _particle_problems(posterior: Posterior, settings: Settings, found: Diagnostics) -> list[str]:
@@ -92,11 +131,6 @@ def _particle_problems(posterior: Posterior, settings: Settings, found: Diagnost
         )
     if settings.n_particles < FEWEST_GROUPS:
         problems.append(f"{settings.n_particles} particles are too few to judge the error by.")
-    if posterior.n_failures > _TOLERATED_FAILURES * posterior.n_evaluations:
-        problems.append(
-            f"{posterior.n_failures} solves failed, and particles that could not move were left "
-            f"behind. {remedy}"
-        )
     return problems
 
 

@@ -13,18 +13,21 @@ from ..common import Columns
 from ..estimates.draws import in_half_precision
 from ..methods import Finished, Outcome, Settings
 from ..methods.state import Quantity
+from ..parallel import Grid
 from ..parallel.world import release_free_memory
 from ..results.evidence import Evidence, evidence_of
 from ..results.fit import Fit, assess_fit
 from ..results.hyperparameters import infer_factors, of_the_parameter
+from ..results.ownership import N_RECORDED, particle_densities
 from ..results.record import Record
 from ..results.result import Result
 from ..results.totals import covariance_trace, information_gain
-from ..results.verdict import judge
+from ..results.verdict import failure_notes, judge
 from ..storage.checkpoint import OWN_SOLVES, Run
 from ..storage.layouts import FORMAT_VERSION
 from ..targets.acceleration import BY_DIFFERENCES
 from ..targets.posterior import OutOfEvaluations, Posterior
+from ..targets.unknowns import Unknowns
 from .audit import REPEATED
 
 _ALWAYS_TIMED = ("solves", "prior", "subspace", "kernel", "update", "moments", "monitor")
@@ -53,11 +56,23 @@ def conclude(
     }
     record = _record(posterior, run, outcome, factors)
     record, grid, target = of_the_parameter(posterior, outcome, record)
+    record = _with_its_model(posterior, record, grid)
+    summary["n_evaluations"] = posterior.n_evaluations
     summary["covariance_trace"] = covariance_trace(record, grid, target)
     summary |= {"dimension": grid.dimension, "levels": _levels(run) or [grid.dimension]}
     summary |= {"seconds": clock()}
     record = dataclasses.replace(record, summary=grid.from_first(summary))
     return Result(record, grid, target, outcome.bridge)
+
+
+def _with_its_model(posterior: Posterior, record: Record, grid: Grid) -> Record:
+    """Solve at a few particles, so that `load` can tell this model from another."""
+    target, left = posterior.target, max(posterior.budget - posterior.n_evaluations, 0)
+    stated = target.stated if isinstance(target, Unknowns) else target
+    posterior.n_evaluations += (n := int(min(N_RECORDED, len(record.particles), left)))
+    with posterior.timed("solves"):
+        found = particle_densities(record, grid, stated, n)
+    return dataclasses.replace(record, particle_densities=found)
 
 
 def _first_evidence(outcome: Outcome, settings: Settings) -> Evidence | None:
@@ -88,6 +103,9 @@ def _summary(
     if isinstance(run.state, Finished) and not run.history:
         problems = problems[:1]  # The cause; the rest only follow from it.
     notes = [row["note"] for row in run.history if "note" in row] + outcome.notes
+    notes += failure_notes(posterior, problems)
+    searches = [row for row in run.history if "probes" in row]
+    width = {name: sum(row[name] for row in searches) for name in ("probes", "ascents")}
     if OWN_SOLVES in run.identity and posterior.target.likelihood.acceleration:
         notes.append(REPEATED)
     variances = [row["weight_variance"] for row in run.history if "weight_variance" in row]
@@ -104,6 +122,7 @@ def _summary(
         "n_hessian_actions": posterior.n_hessian_actions,
         "n_coarse_evaluations": posterior.n_coarse_evaluations,
         "weight_variance": None if outcome.draw_corrections is None else variances[-1],
+        "mode_search": width if searches else None,
         "n_iterations": len(run.history),
         "n_particles": settings.n_particles,
         "rank": grid.dimension if settings.method == "svgd" else subspace.rank,
@@ -184,6 +203,7 @@ def _record(
         draw_residuals=outcome.draws.kept_residuals() if outcome.controlled else None,
         draw_latents=latents if outcome.controlled else None,
         latent_particles=outcome.particles + posterior.prior_mean if entrywise else None,
+        particle_densities=np.zeros((2, 0)),
         basis=gaussian.subspace.basis,
         basis_variances=gaussian.variances,
         dofs=located[0].astype(int),

@@ -7,14 +7,14 @@ import time
 from typing import Any
 
 from ..methods import Finished, Settings, Stop, first_state
-from ..methods.gradient_checks import GRADIENT_WRONG, gradient_error
+from ..methods.gradient_checks import GRADIENT_WRONG, gradient_error, jitter_behind
 from ..methods.lasting import Lasting
 from ..methods.resuming import resumed_state
-from ..storage.checkpoint import OWN_SOLVES, Checkpoint, Identity, Run
+from ..storage.checkpoint import OWN_SOLVES, Checkpoint, Identity, Run, stored_identity
 from ..targets.posterior import OutOfEvaluations, Posterior
-from .preflight import identify
+from .identity import check_identity, check_unedited, identify
 from .progress import Progress
-from .starts import first_ensemble, starting_points, why_gradient_is_wrong
+from .starts import first_ensemble, starting_points, why_gradient_is_wrong, why_not_repeatable
 
 
 @dataclasses.dataclass
@@ -37,23 +37,25 @@ class Runner:
         warm = None if start is None else starting_points(posterior, settings.n_starts, start)
         identity = identify(posterior, settings, warm)
         self._spent_at_start = posterior.n_evaluations
-        run = self.saver.resume(identity) if self.saver else None
-        if run is None:
+        stored = stored_identity(self.saver.path, posterior.grid.comm) if self.saver else {}
+        if self.saver is None or not stored:
             run = self._begin(identity, warm, check_gradient)
         else:
+            check_identity(posterior, self.saver.path, stored, identity)
+            run = self.saver.resume()
             posterior.n_evaluations, posterior.n_failures = run.n_evaluations, run.n_failures
             posterior.n_hessian_actions = run.n_hessian_actions
+            posterior.first_failure = run.first_failure
             posterior.n_coarse_evaluations = run.n_coarse_evaluations
             if OWN_SOLVES in run.identity and posterior.target.likelihood.acceleration:
                 posterior.target.likelihood.acceleration.differs = True
             self.began -= run.seconds
-            self.display.say(f"psvgd: resuming after {run.n_evaluations:,} evaluations")
             if isinstance(run.state, Lasting):
                 state = resumed_state(run.state, posterior, settings, start is not None)
                 run = dataclasses.replace(run, state=state, limits=None)
+            check_unedited(posterior, settings, self.saver.path, run.state)
+            self.display.say(f"psvgd: resuming after {run.n_evaluations:,} evaluations")
             run = self._under_new_limits(run)
-            if not isinstance(run.state, Finished):
-                posterior.remember_if_solved(run.state.points(posterior, 1)[0])
         del warm
         return self._to_the_end(run)
 
@@ -61,7 +63,7 @@ class Runner:
         """Begin again, with the whole budget, after accelerated solves have been given up."""
         posterior, n = self.posterior, self.settings.n_starts
         posterior.n_coarse_evaluations = posterior.n_failures = posterior.n_hessian_actions = 0
-        posterior.n_evaluations = self._spent_at_start
+        posterior.n_evaluations, posterior.first_failure = self._spent_at_start, None
         warm = None if start is None else starting_points(posterior, n, start)
         return self._to_the_end(self._begin(identity | {OWN_SOLVES: True}, warm, check_gradient))
 
@@ -97,10 +99,14 @@ class Runner:
         ensemble = first_ensemble(posterior, points)
         error = gradient_error(posterior, ensemble)
         state = first_state(ensemble, settings, warm, coarse)
+        jitter = jitter_behind(posterior, ensemble, error) if error else None
         if check_gradient and error is not None and error > GRADIENT_WRONG:
-            state = Finished(state, Stop.WRONG_GRADIENT, why_gradient_is_wrong(posterior, error))
+            why = why_not_repeatable(jitter) if jitter else why_gradient_is_wrong(posterior, error)
+            state = Finished(state, Stop.WRONG_GRADIENT, why)
+        error = None if jitter else error
         counts = posterior.n_evaluations, posterior.n_failures, 0, 0
-        return Run(identity, state, *counts, self.seconds(), error, [], self._limits())
+        limits, failure = self._limits(), posterior.first_failure
+        return Run(identity, state, *counts, self.seconds(), error, [], limits, failure)
 
     def _advance(self, run: Run) -> Run:
         posterior, settings = self.posterior, self.settings
@@ -119,6 +125,7 @@ class Runner:
             state=state,
             n_evaluations=posterior.n_evaluations,
             n_failures=posterior.n_failures,
+            first_failure=posterior.first_failure,
             n_hessian_actions=posterior.n_hessian_actions,
             n_coarse_evaluations=posterior.n_coarse_evaluations,
             seconds=self.seconds(),

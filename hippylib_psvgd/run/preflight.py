@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import dataclasses
 import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..common import Columns, InputError, random_stream
+from ..common import InputError
 from ..estimates.groups import FEWEST_GROUPS
 from ..methods import CHAIN_METHODS, STEIN_METHODS, Settings
-from ..parallel import Comm, Grid, available_memory, failing_together
+from ..parallel import Comm, available_memory, failing_together
 from ..parallel.world import size_of
-from ..storage.checkpoint import COARSE_MODEL, LIKELIHOOD, LIMITS, Identity, differences
-from ..targets.posterior import MOST_DIRECTIONS, Posterior
-from ..targets.protocol import IMPROPER
+from ..targets.posterior import MOST_DIRECTIONS
 
 METHODS = {
     # method: (particles, tolerance)
@@ -126,56 +123,3 @@ def check_memory(method: str, n: int | None, dimension: int, comm: Comm) -> int:
             )
     spare = (available - needed) * size_of(comm) / (8 * dimension * _VECTORS_A_DIRECTION)
     return int(min(_RESERVED_DIRECTIONS + spare, MOST_DIRECTIONS))
-
-
-def identify(posterior: Posterior, settings: Settings, start: Columns | None) -> Identity:
-    """Return what tells this run from any other, having checked that all groups share one model."""
-    grid, target = posterior.grid, posterior.target
-    field = random_stream(0, "fingerprint").standard_normal(grid.dimension)
-    probe = field[target.space.indices]
-
-    def dot(left: Any, right: Any) -> float:
-        local = float(left @ right)
-        return local if target.space.mesh_comm is None else target.space.mesh_comm.allreduce(local)
-
-    with failing_together(grid.comm):
-        smooth = target.prior.covariance(probe[None])[0]
-        length = dot(probe, smooth)
-        if not length > 0:
-            raise InputError(f"the prior's covariance is not positive definite. {IMPROPER}")
-        points = target.prior.mean + np.outer([0.5, -0.2], smooth / np.sqrt(length))
-        values, gradients = target.evaluate(points)
-        model = {
-            "prior": [length, dot(probe, target.prior.mean)],
-            LIKELIHOOD: [
-                *values.tolist(),
-                dot(gradients[0], smooth) / length**0.5,
-            ],
-        }
-        if posterior.levels and posterior.levels.is_given:
-            stand_in = posterior.levels.target(0)
-            coarse = stand_in.coarse.likelihood
-            model[COARSE_MODEL] = coarse.evaluate(stand_in.restrict(points))[0].tolist()
-    posterior.n_evaluations += len(points)
-    identity = {"the number of parameters": grid.dimension, **model}
-    identity |= {f.name: getattr(settings, f.name) for f in dataclasses.fields(settings)}
-    if posterior.levels and not posterior.levels.is_given:
-        identity["the choice of coarse levels"] = "automatic"
-    del identity["n_chains"]  # DILI takes it from the processes, which may change.
-    identity["quantities"] = ", ".join(map(repr, settings.quantities))
-    line = np.arange(float(min(settings.n_particles, 8)))
-    distances = (line[:, None] - line) ** 2
-    identity["kernel"] = [float(np.sum(each)) for each in settings.kernel(distances)]
-    identity["start"] = [] if start is None else _fingerprint(grid, start, field)
-    first = grid.from_first(identity)
-    with failing_together(grid.comm):
-        if unlike := differences(first, identity):
-            raise InputError(
-                f"rank {grid.rank} runs another problem than rank 0: {'; '.join(unlike)}. All "
-                "ranks must build one model; hippylib.parRandom gives each its own numbers."
-            )
-    return {name: value for name, value in first.items() if name not in LIMITS}
-
-
-def _fingerprint(grid: Grid, points: Columns, field: Any) -> list[float]:
-    return [float(np.linalg.norm(grid.sum(points @ field[grid.columns])))]

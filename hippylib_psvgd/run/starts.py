@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ..common import Array, Columns, InputError
-from ..methods.gradient_checks import GRADIENT_SOUND, gradient_error
+from ..methods.gradient_checks import GRADIENT_SOUND, NOT_REPEATABLE, gradient_error
 from ..parallel import failing_together
 from ..results import placement
 from ..results.result import Result
@@ -63,11 +63,13 @@ def first_ensemble(posterior: Posterior, points: Columns) -> Ensemble:
         fresh = anchor + 0.8**attempt * posterior.draw(int(failed.sum()), "retry", attempt)
         ensemble.overwrite(failed, posterior.evaluate(fresh))
     if ensemble.failed.any():
-        cause = _why_solves_fail(posterior)
+        advice, what = _why_solves_fail(posterior), "gives a log-likelihood of -inf"
+        if posterior.first_failure:
+            what = f"fails, or gives NaN ({posterior.first_failure}),"
         with failing_together(posterior.grid.comm):
             raise InputError(
-                f"the model fails, or gives NaN, at {ensemble.failed.sum()} of {len(points)} "
-                f"starting points, even after retries. {cause}"
+                f"the model {what} at {ensemble.failed.sum()} of {len(points)} starting points, "
+                f"even after retries. {advice}"
             )
     return ensemble
 
@@ -80,6 +82,14 @@ def _why_solves_fail(posterior: Posterior) -> str:
     return (
         "It solves at the prior mean, so the prior is too wide for it: its draws stray up to "
         f"{_prior_reach(posterior):.3g} from the mean. {_WEIGHT_IS_NO_PRIOR}"
+    )
+
+
+def why_not_repeatable(jitter: float) -> str:
+    return (
+        f"The run stopped at its starting particles, since {NOT_REPEATABLE}, by about "
+        f"{jitter:.2g}. Fix the model's random numbers, and start each solve from one state; "
+        "check_gradient=False goes on regardless."
     )
 
 

@@ -47,6 +47,7 @@ class Run:
     history: list[dict[str, Any]]
     limits: list[float] | None
     """The tolerance and the budget that it last ran under."""
+    first_failure: str | None
     coordinates: Coordinates | None = None
     """Of unknown factors, as columns. They are the target's, and are added for each write."""
 
@@ -66,7 +67,6 @@ CLASSES = {
     "Correction": Correction,
     "Weighed": weights.Weighed,
 }
-LIKELIHOOD = "likelihood (the model, its data or its noise)"
 COARSE_MODEL = "coarse model"
 LIMITS = ("tolerance", "max_evaluations")
 """The settings that may change when a run goes on."""
@@ -104,22 +104,11 @@ class Checkpoint:
         self._terminated = self._interrupted = self._asked = False
         hdf5.check_writable(path, posterior.grid.comm)
 
-    def resume(self, identity: Identity) -> Run | None:
-        """Return the stored run, if there is a file; refuse one that is another run's."""
+    def resume(self) -> Run:
         grid = self._posterior.grid
-        if not grid.from_first(self.path.exists()):
-            return None
         with hdf5.opened(self.path, "checkpoint", grid.comm) as file:
-            stored = trees.read_text(file["identity"])
-            if unlike := differences(stored, identity):
-                raise InputError(
-                    f"{self.path} is the checkpoint of another run: {'; '.join(unlike)}. "
-                    "Go back to those, or name another file."
-                )
             self.run = self._saved = run = read_run(file, grid)
-        if run.coordinates is None and coordinates.as_columns(self._posterior):
-            self.run = replace(run)  # Migrated, so worth saving even if it has ended.
-        return self.run
+        return run
 
     def keep(self, run: Run) -> None:
         """Take this as the last complete iteration."""

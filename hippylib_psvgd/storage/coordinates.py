@@ -59,14 +59,14 @@ def stored_coordinates(path: Path, factors: Factors) -> Coordinates | None:
             size -= len(names) * (group.attrs.get("type") == "ChangeOfVariables")
             if names != factors.names:
                 was, now = (" and ".join(each) or "none" for each in (names, factors.names))
-                raise _another_run(path, f"its unknown factors were {was}, and are now {now}")
+                raise another_run(path, f"its unknown factors were {was}, and are now {now}")
             if size != space.dimension:
-                raise _another_run(path, f"it had {size} parameters, and now has {space.dimension}")
+                raise another_run(path, f"it had {size} parameters, and now has {space.dimension}")
             stored = trees.read(group, CLASSES, space.indices)
     return stored or recomputed_coordinates(factors)
 
 
-def _another_run(path: Path, difference: str) -> InputError:
+def another_run(path: Path, difference: str) -> InputError:
     return InputError(
         f"{path} is the checkpoint of another run: {difference}. "
         "Go back to those, or name another file."

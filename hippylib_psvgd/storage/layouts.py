@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _RECORD = (
     "summary identity history eigenvalues *mean *variance *mean_error *variance_error *particles "
@@ -84,7 +84,13 @@ _VERSION_3 = {
     "InformedCoefficients": "*basis *duals log_lengths sensitivities data",
     "IntegratedNoise": "names *guess",
 }
-LAYOUTS = {1: _VERSION_1, 2: _VERSION_2, 3: _VERSION_3}
+_VERSION_4 = {
+    **_VERSION_3,
+    "Record": f"{_VERSION_3['Record']} particle_densities",
+    "Lasting": f"{_VERSION_3['Lasting']} fine_draws",
+    "Run": f"{_VERSION_3['Run']} first_failure",
+}
+LAYOUTS = {1: _VERSION_1, 2: _VERSION_2, 3: _VERSION_3, 4: _VERSION_4}
 
 
 class Member(NamedTuple):

@@ -225,4 +225,19 @@ def _ending_of_2(problems: list[str], run: Node) -> Node:
     return {"stop": "converged" if run["identity"]["method"] in ("auto", "dili") else "settled"}
 
 
-_STEPS: dict[int, Callable[[Node], Node]] = {1: _from_version_1, 2: _from_version_2}
+def _from_version_3(root: Node) -> Node:
+    """Earlier formats did not tell a failed solve from a wall, so their counts are of walls."""
+    if root["type"] == "Record":
+        return root | {"particle_densities": np.zeros((2, 0))}
+    if root["type"] != "Run":  # The coordinates of unknown factors are also read by themselves.
+        return root
+    records = root["state"]["records"] | {"failed": 0, "held_back": 0.0}
+    state = root["state"] | {"fine_draws": None, "records": records}
+    return root | {"state": state, "first_failure": None}
+
+
+_STEPS: dict[int, Callable[[Node], Node]] = {
+    1: _from_version_1,
+    2: _from_version_2,
+    3: _from_version_3,
+}

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.special import expit
 
-from ..common import Array, InputError
+from ..common import Array, InputError, real_array
 from .observations import MisfitMap, Observations, Slopes
 from .protocol import Rung, Target
 from .transfer import nearest_entries
@@ -239,6 +239,8 @@ def _whole(target: Target, row: Array) -> Array:
 
 def _bound(target: Target, bound: Any, name: str) -> Array:
     advice = InputError(f"{name} must be a number, or a vector of the same kind as the parameter.")
+    if isinstance(bound, (np.ndarray, np.number)):
+        bound = real_array(bound, name)
     try:
         # NumPy gives no dimension to a vector that is not a sequence, as dolfinx's is not.
         if np.ndim(bound) == 0 and (np.isscalar(bound) or hasattr(bound, "__float__")):
@@ -250,10 +252,7 @@ def _bound(target: Target, bound: Any, name: str) -> Array:
 
 
 def _finite_list(numbers: Any, name: str) -> Array:
-    try:
-        array = np.array(numbers, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        array = np.array([np.nan])
+    array = np.atleast_1d(real_array(numbers, name))
     if array.ndim != 1 or not np.isfinite(array).all():
         raise InputError(f"{name} must be given in finite numbers, not as {numbers!r}.")
     return array

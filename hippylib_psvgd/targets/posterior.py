@@ -17,7 +17,7 @@ import numpy as np
 
 from ..common import Array, Columns, InputError, random_stream
 from ..parallel import Comm, Grid, failing_together
-from ..parallel.world import size_of
+from .failures import cause_of_failure, forget_failures
 from .prior_variance import estimate_prior_variance
 from .protocol import Target
 from .space import Space
@@ -27,13 +27,19 @@ _BLOCK = 8
 _BATCH = 256
 _ATTEMPTS_AT_A_SOLVED_POINT = 8
 """So many failures in a row are no chance, even for a solver that fails at random."""
+_HUGE = 1e100
+"""Values so large that their squares may overflow are as useless as NaN."""
 MOST_DIRECTIONS = 4096
 """Every process holds a few square matrices of the subspace's size: 134 MB each at this one."""
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    """Points with what a solve tells of each. A failed one has a log-likelihood of -inf."""
+    """Points with what a solve tells of each.
+
+    One that the model rules out has a log-likelihood of -inf, and so has one whose solve failed:
+    no method may move to either. `Posterior.n_failures` counts the second kind alone.
+    """
 
     points: Columns
     log_likelihood: Array
@@ -77,6 +83,9 @@ class Posterior:
         self.grid = Grid(comm, target.space.mesh_comm, target.space.indices, target.space.dimension)
         self.prior_mean = self.grid.from_first_group(target.prior.mean[None])[0]
         self.n_evaluations = self.n_failures = self.n_hessian_actions = 0
+        self.first_failure: str | None = None
+        """The cause of the first failed solve."""
+        self._latest_failure = ""
         self.most_directions = MOST_DIRECTIONS
         """The largest subspace dimension that the memory allows."""
         self.seconds: defaultdict[str, float] = defaultdict(float)
@@ -121,12 +130,13 @@ class Posterior:
         self._costs.update(zip(names, costs, strict=True))
         self.n_evaluations += n
         grid.traffic["batches of solves"] += 1
-        self.n_failures += int(failed.sum())
-        gradients[failed[owners == grid.group]] = 0.0
-        log_likelihood[failed] = -np.inf
-        if not failed.all():
-            self._solved_point = points[[np.argmax(log_likelihood)]]
-        if failed[-1:].any():  # A model that has broken down fails at the last row too.
+        if failed.any():
+            self.n_failures += int(failed.sum())
+            self.first_failure = self.first_failure or self._latest_failure
+        unusable = np.isneginf(log_likelihood)
+        gradients[unusable[owners == grid.group]] = 0.0
+        self._remember_best(points, log_likelihood)
+        if unusable[-1:].any():  # A model that has broken down fails at the last row too.
             self._check_for_breakdown(owners[-1:])
         preconditioned = (
             self._in_blocks(self.target.prior.covariance, gradients) if precondition else None
@@ -136,10 +146,16 @@ class Posterior:
             return Ensemble(points, log_likelihood, gradients, np.empty((n, 0, grid.width)))
         return Ensemble(points, log_likelihood, gradients, grid.to_columns(preconditioned, owners))
 
-    def remember_if_solved(self, point: Columns) -> None:
-        """Give a resumed run a point by which a breakdown of the model can be told."""
-        if not self._solve_batch(point[None], np.zeros(1, int))[1][0]:
-            self._solved_point = point[None].copy()
+    def log_likelihoods(self, points: Columns) -> Array:
+        """Solve outside the run's count and its budget."""
+        found = self._solve_batch(points, np.arange(len(points)) % self.grid.n_groups)[0]
+        self._remember_best(points, found)
+        return found
+
+    def _remember_best(self, points: Columns, log_likelihood: Array) -> None:
+        """Keep a point by which a breakdown of the model can be told."""
+        if np.isfinite(log_likelihood).any():
+            self._solved_point = points[[np.argmax(log_likelihood)]]
 
     def _check_for_breakdown(self, owner: Array) -> None:
         """Blame the parameter for a failure only if the model still solves where it once did."""
@@ -149,26 +165,33 @@ class Posterior:
             if self.n_evaluations >= self.budget:
                 return
             self.n_evaluations += self._counts_checks
-            if not self._solve_batch(self._solved_point, owner)[1][0]:
+            (value,), (failed,), *_ = self._solve_batch(self._solved_point, owner)
+            if np.isfinite(value):
                 return
+        cause = self._latest_failure if failed else "the log-likelihood was -inf"
         with failing_together(self.grid.comm):
             raise ModelBreakdown(
                 f"the {self.name} has begun to fail: after {self.n_evaluations:,} evaluations it "
-                "fails, or gives NaN, even at a parameter that it solved before. Look for a full "
+                f"fails even at a parameter that it solved before ({cause}). Look for a full "
                 "disk, a lack of memory, or a solver that keeps a bad state from an earlier solve."
             )
 
     def _solve_batch(self, points: Columns, owners: Array) -> tuple[Array, Array, Array, Array]:
         """Return the log-likelihoods, which failed, their seconds, and this group's gradients."""
-        grid, report = self.grid, np.zeros((3, len(points)))
-        rows = grid.to_rows(points, owners)
+        grid, report = self.grid, np.zeros((4, len(points)))
+        rows, mine = grid.to_rows(points, owners), owners == grid.group
         with failing_together(grid.comm), self.timed("solves"):
-            report[:, owners == grid.group], gradients = self._solve(rows)
+            report[:, mine], gradients, causes = self._solve(rows)
         report[0] *= grid.leads_group
         del rows
-        log_likelihood, failed, costs = grid.sum(report)
+        log_likelihood, unusable, ruled_out, costs = grid.sum(report)
+        log_likelihood[unusable > 0] = -np.inf
+        if (failed := (unusable > 0) & (ruled_out == 0)).any():
+            row = np.argmax(failed)
+            cause = causes.get(int(mine[:row].sum())) if mine[row] else None
+            self._latest_failure = next(filter(None, grid.collect(cause)))
         self.after_batch()
-        return log_likelihood, failed > 0, costs, gradients
+        return log_likelihood, failed, costs, gradients
 
     def curvature(self, point: Columns, directions: Columns) -> Columns:
         """Apply the model's Hessian at `point`. Each action counts as one evaluation."""
@@ -178,6 +201,15 @@ class Posterior:
             actions = self.target.likelihood.curvature(where, rows) if len(rows) else rows
         self.n_hessian_actions += len(directions)
         return self.grid.to_columns(actions, owners)
+
+    def pulled_back(
+        self, pull_back: Callable[[Array, Array], Array], where: Array, weights: Array
+    ) -> Columns:
+        """Share the rows of `weights` on the residuals among the groups; each is an evaluation."""
+        owners = np.arange(len(weights)) % self.grid.n_groups
+        with self.solving(len(weights)):
+            rows = pull_back(where, weights[owners == self.grid.group])
+        return self.grid.to_columns(np.ascontiguousarray(rows), owners)
 
     @contextmanager
     def solving(self, n: int) -> Iterator[None]:
@@ -208,28 +240,31 @@ class Posterior:
         if self.n_evaluations + n > self.budget:
             raise OutOfEvaluations
 
-    def _solve(self, rows: Array) -> tuple[Array, Array]:
-        """Return each row's (log-likelihood, whether it failed, seconds), and the gradients."""
-        report, gradients = np.zeros((3, len(rows))), np.zeros(rows.shape)
-        size, mesh_comm = (
-            _BATCH if self.target.likelihood.batched else 1,
-            self.target.space.mesh_comm,
-        )
+    def _solve(self, rows: Array) -> tuple[Array, Array, dict[int, str]]:
+        """Return a report on each row, the gradients, and what was wrong at the unusable rows.
+
+        The report has the log-likelihood, whether the answer is unusable, whether that is no fault
+        of the solve's, and the seconds.
+        """
+        report, gradients, causes = np.zeros((4, len(rows))), np.zeros(rows.shape), {}
+        size = _BATCH if self.target.likelihood.batched else 1
         for first in range(0, len(rows), size):
-            stop = self.must_stop()
-            if mesh_comm.allreduce(stop) if size_of(mesh_comm) > 1 else stop:
+            if self.target.space.sum(self.must_stop()):
                 break
             block, start = slice(first, first + size), time.perf_counter()
-            report[0, block], gradients[block] = self.target.evaluate(
-                rows[block] + self.target.prior.mean
-            )
+            forget_failures()
+            values, gradients[block] = self.target.evaluate(rows[block] + self.target.prior.mean)
+            report[0, block] = values
             # A batch's time tells no row from another, and its noise would change their rounding.
-            report[2, block] = time.perf_counter() - start if size == 1 else 1.0
-        # Values so large that their squares overflow are as useless as NaN.
-        largest = np.maximum(gradients.max(axis=1, initial=0), -gradients.min(axis=1, initial=0))
-        report[1] = ~(np.abs(report[0]) + largest < 1e100)
-        report[0, report[1] > 0] = 0.0
-        return report, gradients
+            report[3, block] = time.perf_counter() - start if size == 1 else 1.0
+            sizes = np.abs(values) + np.abs(gradients[block]).max(axis=1, initial=0.0)
+            for row in first + np.flatnonzero(~(sizes < _HUGE)):
+                causes[int(row)] = cause_of_failure(report[0, row])
+        for row in causes:
+            # A step of our own may have run away.
+            ruled_out = report[0, row] < -(_HUGE**0.5) or not (np.abs(rows[row]) < _HUGE).all()
+            report[:3, row] = 0.0, True, ruled_out
+        return report, gradients, causes
 
     def draw(self, n: int | Array, purpose: str, *counters: int) -> Columns:
         """Return n prior draws, or those numbered n. They depend on the seed and the arguments."""

@@ -132,7 +132,10 @@ class Likelihood(ABC):
 
     @abstractmethod
     def evaluate(self, points: Array) -> tuple[Array, Array]:
-        """Return log-likelihoods (n,) and their gradients (n, d); NaN marks a failed solve."""
+        """Return log-likelihoods (n,) and their gradients (n, d).
+
+        NaN marks a failed solve, and -inf a point that the model rules out.
+        """
 
     def curvature(self, point: Array, directions: Array) -> Array:
         """Return Gauss-Newton actions of minus the log-likelihood at a point; NaN if they fail."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, real_array
 from ..parallel import Comm
 from ..parallel.world import size_of
 from .places import Places, by_place
@@ -36,7 +36,7 @@ class Space(ABC):
 
     def to_array(self, answer: Any) -> Array:
         """Return what a quantity of interest gave, whole on every process of the mesh."""
-        return np.array(answer, dtype=float)
+        return real_array(answer, "the function's value")
 
     def mass(self, rows: Array) -> Array:
         """Apply the mass matrix, which for entries that are no field is the identity."""
@@ -79,7 +79,7 @@ class ArraySpace(Space):
         return np.asarray(row, dtype=float)[self._order]
 
     def unwrap(self, vector: Any) -> Array:
-        values = np.asarray(vector, dtype=float)
+        values = real_array(vector, "the vector")
         if values.shape != (self.dimension,):
             raise ValueError(f"an array of shape {values.shape} is not a parameter.")
         return values[self._dofs]

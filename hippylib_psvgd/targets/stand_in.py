@@ -20,7 +20,7 @@ import numpy as np
 from ..common import Array, Columns, InputError
 from ..parallel import Grid
 from ..parallel.world import size_of
-from .observations import InDataOrder
+from .observations import InDataOrder, Observations
 from .protocol import Prior, Target
 from .space import Space
 from .transfer import Restriction
@@ -56,6 +56,18 @@ class LinearMap(Protocol):
     def transposed(self, rows: Array) -> Array: ...
 
 
+class _Corrected(Observations):
+    def __init__(self, stand_in: StandIn) -> None:
+        self._stand_in, fine = stand_in, stand_in.fine_observations
+        self.data, self.law = fine.data, fine.law
+
+    def residuals(self, points: Array) -> Array:
+        return self._stand_in.corrected_residuals(points)
+
+    def pull_back(self, point: Array, weights: Array) -> Array:
+        return self._stand_in.pull_back(point, weights)
+
+
 class StandIn(Wrapper):
     """The `fine` target's prior, with the `coarse` one's corrected likelihood."""
 
@@ -75,6 +87,7 @@ class StandIn(Wrapper):
         if theirs and ours and len(theirs.data) == len(ours.data):
             self.fine_observations, self._observations = InDataOrder(theirs), InDataOrder(ours)
             self.n_residuals = len(ours.data)
+            self.observations = _Corrected(self)
         self.batched, self.has_curvature = True, bool(self.n_residuals)
         self.correction: Correction | None = None
 
@@ -82,6 +95,7 @@ class StandIn(Wrapper):
         """Return the same coarse model, for other variables that `restrict` maps to its own."""
         other = copy.copy(self)
         other.prior, other.space, other.restrict, other.correction = prior, space, restrict, None
+        other.observations = self.observations and _Corrected(other)
         return other
 
     def use(self, correction: Correction, grid: Grid) -> None:

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ...common import Array, InputError
+from ...common import Array, InputError, real_array
 from ...targets import noise_laws
+from ...targets.failures import note_failure
 from ...targets.protocol import Likelihood, Prior, Target
 from ...targets.space import ArraySpace
 from .priors import GaussianPrior, IndependentPrior
@@ -24,7 +25,8 @@ class ArrayModel:
     Parameters
     ----------
     log_likelihood_and_gradient
-        Maps a parameter (d,) to a number and a gradient (d,). It returns NaN where it fails.
+        Maps a parameter (d,) to a number and a gradient (d,). A log-likelihood of -inf rules a
+        point out. NaN is a failed solve, which a run tolerates only far from the posterior.
     prior
         A `GaussianPrior`, `UniformPrior` or `IndependentPrior`.
     batched
@@ -124,8 +126,8 @@ class _ArrayLikelihood(Likelihood):
         actions = np.full(directions.shape, np.nan)
         for direction, action in zip(directions * slope, actions, strict=True):
             with suppress(ArithmeticError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-                answer: Array = np.array(
-                    self._hessian_action(values.copy(), direction), dtype=float
+                answer = real_array(
+                    self._hessian_action(values.copy(), direction), "hessian_action's answer"
                 )
                 if answer.shape != point.shape:
                     raise InputError(
@@ -137,14 +139,16 @@ class _ArrayLikelihood(Likelihood):
     def _call(self, values: Array) -> tuple[Array, Array]:
         try:
             answer = self._function(values.copy())
-        except (ArithmeticError, np.linalg.LinAlgError):
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
+            note_failure(error)
             if values.ndim == 2 and len(values) > 1:  # Lose only the points that are at fault.
                 each = [self._call(row[None]) for row in values]
                 return np.concatenate([a for a, _ in each]), np.concatenate([b for _, b in each])
             return np.full(values.shape[:-1], np.nan), np.zeros(values.shape)
         if not isinstance(answer, (tuple, list)) or len(answer) != 2:
             raise InputError("the model's function must return (log-likelihood, gradient).")
-        value, gradient = np.array(answer[0], dtype=float), np.array(answer[1], dtype=float)
+        value = real_array(answer[0], "the model's log-likelihood")
+        gradient = real_array(answer[1], "the model's gradient")
         if value.size != values.size // self._space.dimension or gradient.shape != values.shape:
             raise InputError(
                 f"given an array of shape {values.shape}, the model's function returned shapes "

@@ -11,9 +11,11 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 from scipy.special import ndtr
 
-from ...common import Array, InputError
+from ...common import Array, InputError, real_array
 
 RowMap = Callable[[Array], Array]
+_ASYMMETRY = 1e-6
+"""What rounding may leave in a correlation, as after an inversion or in single precision."""
 
 
 class GaussianPrior:
@@ -55,6 +57,8 @@ class IndependentPrior:
         for each in distributions if self._listed else [distributions]:
             if not all(hasattr(each, name) for name in ("ppf", "isf", "logpdf")):
                 raise InputError(f"{each!r} is not a continuous distribution of scipy.stats.")
+            for parameter in (*getattr(each, "args", ()), *getattr(each, "kwds", {}).values()):
+                real_array(parameter, "a parameter of the prior's distribution")
         medians = (
             [each.ppf(0.5) for each in distributions] if self._listed else distributions.ppf(0.5)
         )
@@ -106,11 +110,7 @@ class UniformPrior(IndependentPrior):
 
 
 def _finite(values: Any, name: str) -> Array:
-    try:
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the prior's {name} is not an array of numbers: {error}") from None
-    if not np.isfinite(array).all():
+    if not np.isfinite(array := real_array(values, f"the prior's {name}")).all():
         raise InputError(f"the prior's {name} is not finite.")
     return array
 
@@ -128,8 +128,11 @@ def _size_of(parameters: Array, size: int | None) -> int:
 
 def _factorise(matrix: Any, size: int, name: str) -> tuple[RowMap, RowMap, RowMap, Array]:
     """Return the product with a matrix, with its inverse and with a square root; its diagonal."""
-    sparse = scipy.sparse.issparse(matrix)
-    matrix = scipy.sparse.csc_matrix(matrix, dtype=float) if sparse else _finite(matrix, name)
+    if sparse := scipy.sparse.issparse(matrix):
+        matrix = scipy.sparse.csc_matrix(matrix, copy=True)
+        matrix.data = _finite(matrix.data, name)
+    else:
+        matrix = _finite(matrix, name)
     if matrix.shape not in ((), (size,), (size, size)):
         raise InputError(f"the prior's {name} has shape {matrix.shape}, but its mean has {size}.")
     indefinite = InputError(f"the prior's {name} is not positive definite.")
@@ -138,8 +141,16 @@ def _factorise(matrix: Any, size: int, name: str) -> tuple[RowMap, RowMap, RowMa
         if np.any(scale <= 0):
             raise indefinite
         return lambda x: x * scale, lambda x: x / scale, lambda x: x * np.sqrt(scale), scale
-    if abs(matrix - matrix.T).max() > 1e-8 * abs(matrix).max():
-        raise InputError(f"the prior's {name} is not symmetric.")
+    if np.any(matrix.diagonal() <= 0):
+        raise indefinite
+    # As correlations, the entries have no units, so a large one cannot hide a small one's fault.
+    units = scipy.sparse.diags(matrix.diagonal() ** -0.5)
+    if (gaps := abs(units @ (matrix - matrix.T) @ units)).max() > _ASYMMETRY:
+        i, j = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
+        raise InputError(
+            f"the prior's {name} is not symmetric: entry ({i}, {j}) is {matrix[i, j]:g}, and entry "
+            f"({j}, {i}) is {matrix[j, i]:g}."
+        )
     try:
         solve, root = _sparse_factor(matrix) if sparse else _dense_factor(matrix)
     except (np.linalg.LinAlgError, RuntimeError):

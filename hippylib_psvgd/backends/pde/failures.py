@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...common import InputError
+from ...targets.failures import in_a_line as in_a_line
 
 _SOLVER_COMPLAINTS = ("converge", "diverge", "unable to solve", "singular", "zero pivot")
 _CONVERGENCE_ERRORS = {"ModelConvergenceError", "SNESConvergenceError"}
@@ -18,7 +19,6 @@ _PETSC_BREAKDOWNS = {71, 72, 76, 77, 81, 82, 91}
 """Zero pivots, overflow, no convergence, and what MUMPS (76) and multigrid (77) make of those."""
 _THREADS_CHANGED = -58
 """An error code of MUMPS, from version 5.7."""
-_LONGEST_DETAIL = 200
 
 
 def is_failed_solve(error: Exception) -> bool:
@@ -36,12 +36,6 @@ def is_failed_solve(error: Exception) -> bool:
     if code is not None and int(code[1]) in _PETSC_BREAKDOWNS:
         return True
     return any(word in text for word in _SOLVER_COMPLAINTS)
-
-
-def in_a_line(error: Exception) -> str:
-    """Return an error's kind and the start of its message, without dolfin's banner."""
-    text = str(error).split("*** Error:")[-1].split("*** Where:")[0].replace("*", " ")
-    return f"{type(error).__name__}: {' '.join(text.split())[:_LONGEST_DETAIL].rstrip('.')}"
 
 
 def check_threads(preconditioner: Any) -> None:

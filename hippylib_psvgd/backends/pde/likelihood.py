@@ -11,6 +11,7 @@ import numpy as np
 
 from ...common import Array, random_stream
 from ...targets.acceleration import BY_DIFFERENCES, Acceleration
+from ...targets.failures import forget_failures, note_failure
 from ...targets.observations import Observations, PointNoise
 from ...targets.protocol import CannotCoarsen, Likelihood, Prior, Rung
 from .adapter import STATE, Adapter
@@ -89,6 +90,7 @@ class PdeLikelihood(Likelihood):
                 assert self._accelerated is not None
                 with self._surviving():
                     costs, gradients = self._accelerated.costs_and_gradients(parameters)
+                forget_failures()
             # The model's own solves have the last word on a failure.
             for i in np.flatnonzero(~np.isfinite(costs + gradients.sum(axis=1))):
                 costs[i], gradients[i] = np.nan, 0.0
@@ -136,6 +138,7 @@ class PdeLikelihood(Likelihood):
         except Exception as error:
             if not is_failed_solve(error):
                 raise
+            note_failure(error)
             self._forget_failure()
 
 

@@ -126,8 +126,11 @@ class Client:
 
 
 def _dictionary(content: bytes) -> dict[str, Any]:
+    def respelt(number: re.Match[bytes]) -> bytes:
+        return b"-Infinity" if number[0].lower().startswith(b"-inf") else b"NaN"
+
     try:
-        reply = json.loads(_NOT_FINITE.sub(b"NaN", content))
+        reply = json.loads(_NOT_FINITE.sub(respelt, content))
     except ValueError:
         return {}
     return reply if isinstance(reply, dict) else {}

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ...common import Array, InputError, random_stream
+from ...common import Array, InputError, random_stream, real_array
 from ...parallel.world import size_of, world
+from ...targets.failures import note_failure
 from ...targets.noise_laws import gaussian_normaliser
 from ..arrays.model import ArrayModel
 from ..arrays.priors import GaussianPrior, IndependentPrior
@@ -103,7 +104,8 @@ def umbridge_model(
     def at_one(point: Array) -> tuple[float, Array]:
         try:
             return likelihood(point)
-        except FailedSolve:
+        except FailedSolve as failure:
+            note_failure(failure)
             return np.nan, np.zeros(len(point))
 
     def at_many(points: Array) -> tuple[Array, Array]:
@@ -208,8 +210,11 @@ class _Server:
     def __str__(self) -> str:
         return f"the model {self._name!r} at {self.client.url}"
 
-    def evaluate(self, point: Array) -> Array:
-        return self._joined(self.client.solve("Evaluate", self._at(point)), self._output_sizes)
+    def evaluate(self, point: Array, may_rule_out: bool = False) -> Array:
+        output = self.client.solve("Evaluate", self._at(point))
+        if may_rule_out and output == [[-np.inf]]:
+            return np.array([-np.inf])
+        return self._joined(output, self._output_sizes)
 
     def gradient(self, point: Array, weights: Array, after: Array | None = None) -> Array:
         """Return the transposed Jacobian times `weights`; `after` is the last point evaluated."""
@@ -271,7 +276,9 @@ class _LogLikelihood:
         self._server, self.has_hessian = server, server.support.get("ApplyHessian")
 
     def __call__(self, point: Array) -> tuple[float, Array]:
-        return self._server.evaluate(point)[0], self._server.gradient(point, np.ones(1))
+        if np.isneginf(value := self._server.evaluate(point, may_rule_out=True)[0]):
+            return value, np.zeros(len(point))
+        return value, self._server.gradient(point, np.ones(1))
 
     def hessian_action(self, point: Array, direction: Array) -> Array:
         return -self._server.hessian(point, direction)
@@ -279,10 +286,10 @@ class _LogLikelihood:
 
 class _ForwardMap:
     def __init__(self, server: _Server, data: Any, noise: Any) -> None:
-        try:
-            self._data, self._noise = np.array(data, float, ndmin=1), np.array(noise, float)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"data and noise must be numbers: {error}.") from None
+        self._data, self._noise = (
+            np.atleast_1d(real_array(data, "data")),
+            real_array(noise, "noise"),
+        )
         shape = (server.n_outputs,)
         if self._data.shape != shape or not np.isfinite(self._data).all():
             raise InputError(f"data must be {shape[0]} finite numbers, as {server} returns.")

@@ -17,10 +17,10 @@ from ...estimates.sums import Sums, Tally
 from ...options import STOPPING
 from ...subspace.fitting import refit_gaussian
 from ...subspace.gaussian import Gaussian, covariance, tamed
-from ...subspace.mixture import weights_of
+from ...subspace.mixture import mixture_density, weights_of
 from ...targets.posterior import Ensemble, OutOfEvaluations, Posterior
 from ..evidence import Bridge
-from ..state import Outcome, Report, Settings, mean_misfit, snapshot
+from ..state import Outcome, Report, Settings, harmless_share, mean_misfit, snapshot
 from .dili import dili_step
 from .hamiltonian import hmc_step
 from .homes import Together, home_of
@@ -31,6 +31,8 @@ from .transition import Sweep, jump_chances, transition
 from .tuning import Tuning
 
 _DILI_DRAWS_A_STEP, _DILI_REJECTIONS = 64, 0.5
+_NO_CHANCE = 3
+"""Fewer stopped moves may be due to a region of next to no mass."""
 
 
 @dataclass(frozen=True)
@@ -38,16 +40,20 @@ class Counts:
     moves: int = 0
     diverged: int = 0
     blocked: int = 0
+    failed: int = 0
+    """Of the blocked, those that met a failed solve and not an edge of the support."""
 
     @property
     def divergent_share(self) -> float:
         return self.diverged / max(self.moves, 1)
 
-    def plus(self, sweep: Sweep) -> Counts:
+    def plus(self, sweep: Sweep, n_failures: int) -> Counts:
+        blocked = int(sweep.moves.blocked.sum())
         return Counts(
             self.moves + len(sweep.labels),
             self.diverged + int(sweep.moves.diverged.sum()),
-            self.blocked + int(sweep.moves.blocked.sum()),
+            self.blocked + blocked,
+            self.failed + min(blocked, n_failures),
         )
 
 
@@ -128,10 +134,11 @@ class Chains:
         kernel = dili_step if dili else hmc_step
         sizes, n_steps = (tuning.step_sizes, 1) if dili else tuning.trajectory(random)
         approximation, n_jumps = tuning.approximation, tuning.n_jumps(n_steps)
+        earlier_failures = posterior.n_failures
         end, sweep = transition(
             home, approximation, self.ensemble, kernel, sizes, n_steps, self.sweep, visit, n_jumps
         )
-        counts = self.counts.plus(sweep)
+        counts = self.counts.plus(sweep, posterior.n_failures - earlier_failures)
         gain = min(0.5, 6 * max(len(self.ensemble), 64) / counts.moves)
         # Else the share of divergences could settle just above the stopping rule's limit.
         may_grow = counts.divergent_share <= STOPPING.max_divergent_share
@@ -141,6 +148,18 @@ class Chains:
         moved = replace(self, ensemble=end.ensemble, tuning=tuning, sweep=self.sweep + 1)
         return replace(moved, counts=counts), end, sweep
 
+    def local_ways(self, posterior: Posterior, points: Columns) -> Columns:
+        """Return a random vector for each point, as long as the posterior is wide in its mode."""
+        grid, known = posterior.grid, self.tuning.approximation
+        noise = posterior.draw(len(points), "roughness")
+        if len(known.modes) == 1:
+            return self.frame.rescale(grid, noise)
+        labels = mixture_density(known.modes, known.subspace.project(grid, points))[1].argmax(
+            axis=0
+        )
+        modes = replace(known, components=known.modes)
+        return modes.draws(grid, noise, labels) - modes.draws(grid, 0 * noise, labels)
+
     def sweep_cost(self, settings: Settings) -> float:
         """Return the evaluations that a sweep is expected to take."""
         weights = weights_of(self.tuning.approximation.components)
@@ -149,9 +168,8 @@ class Chains:
         return float(len(self.ensemble) * (n_steps + jumps))
 
     def _why_uncontrolled(self, posterior: Posterior, settings: Settings) -> str | None:
-        # A wall that stops a share of the moves biases the controls by half of that share.
         blocked, moves = self.counts.blocked, self.counts.moves
-        if blocked >= max(3, 0.1 * settings.tolerance * moves):
+        if blocked >= max(_NO_CHANCE, harmless_share(settings) * moves):
             return f"{blocked / moves:.1%} of the paths met a failed solve or a wall"
         if self.roughness:
             return self.roughness
@@ -212,6 +230,9 @@ class Chains:
         if problems := assessment.problems():
             problems.append(assessment.advice(self.forecast(posterior, settings, assessment)))
         notes = [f"Plain averages were used, which take more draws, as {reason}."] if reason else []
+        failed, moves = self.counts.failed, self.counts.moves
+        # A quantity may be the chance of a rare event, to which any part of the posterior matters.
+        harmless = 0.0 if settings.quantities else harmless_share(settings)
         return Outcome(
             particles,
             self.frame,
@@ -226,6 +247,7 @@ class Chains:
             n_modes=approximation.count_modes(posterior.random("modes")),
             sums=self.sums,
             bridge=Bridge(posterior, approximation, self.ensemble[[0]]),
+            failed_share=failed / moves if failed >= max(_NO_CHANCE, harmless * moves) else 0.0,
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ...common import Columns
 from ...estimates.draws import Draws
 from ...estimates.groups import MOST_GROUPS
+from ...estimates.pareto import pareto_k
 from ...subspace.approximation import Approximation
 from ...targets.posterior import Posterior
 from ...targets.unknowns import Unknowns
@@ -69,6 +70,7 @@ def laplace_outcome(
         problems=[problem] if problem else [],
         draw_bias=distance.departure if distance else np.inf,
         laplace=weighing,
+        pareto_k=pareto_k(distance.log_weights) if distance else None,
     )
 
 

@@ -10,6 +10,7 @@ from ...common import Columns
 from ...estimates.draws import Draws
 from ...estimates.groups import MOST_GROUPS
 from ...estimates.moments import estimate_moments
+from ...estimates.pareto import has_heavy_tail, pareto_k
 from ...estimates.sums import Sums
 from ...subspace.approximation import Approximation
 from ...subspace.gaussian import Gaussian, Located
@@ -61,6 +62,7 @@ class GaussianCheck:
             sums=self.sums,
             bridge=Bridge(posterior, self.laplace, self.ensemble[[0]], log_weights),
             map_point=gaussian.mean(),
+            pareto_k=pareto_k(log_weights),
         )
 
 
@@ -121,7 +123,8 @@ def check_gaussian(
     departure = float(np.sqrt(max(np.linalg.eigvalsh((gram + gram.T) / 2)[-1], 0.0)))
     if departure > min(2 * tolerance, _TOLERATED_DEPARTURE):
         return None
-    log_weights = here.log_weights()
+    if has_heavy_tail(log_weights := here.log_weights()):
+        return None
     weights = np.exp(log_weights - log_weights.mean())
     laplace = Approximation.of(gaussian, float(log_weights.mean() + np.log(weights.mean())))
     sums = summed(posterior, here, weights / weights.mean())

@@ -23,6 +23,7 @@ from ..search.modes import search_modes
 from ..search.newton import Ascent, laplace_mode, log_posterior, newton_step
 from ..search.tails import added_variance, with_tails
 from ..state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit, snapshot
+from ..stein.judging import fitted_to
 from ..stein.transport import Transport
 from .chains import Chains
 from .distance import Distance, distance_of
@@ -211,14 +212,14 @@ class GaussianPosterior(State):
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         check, found, complete = self.check, self.check.laplace, True
+        report = {"phase": "mode search", "misfit": mean_misfit(check.ensemble)}
         if not self.searched:
             log_weights = found.log_weights(posterior.grid, check.ensemble)
             search = search_modes(posterior, settings, found, log_weights)
-            found, complete = search.approximation, search.complete
+            found, complete, report = search.approximation, search.complete, report | search.report
             if not search.n_new and len(components := with_tails(posterior, found, None)) > 1:
                 found = replace(found, components=components)
         error = check.error(posterior)
-        report = {"phase": "mode search", "misfit": mean_misfit(check.ensemble)}
         if found is check.laplace and error <= settings.tolerance:
             return Finished(GaussianPosterior(check, True), Stop.CONVERGED), report | {
                 "error": error
@@ -258,7 +259,7 @@ class Transporting(State):
         del report["remaining"]
         if not transport.is_near(settings):
             return replace(self, transport=transport), report
-        tuning = Tuning.of(transport.approximation(posterior, settings))
+        tuning = Tuning.of(fitted_to(posterior, settings, transport.ensemble))
         return WarmUp(Adaptation(transport.ensemble, tuning, 0), self.findings), report
 
     def particles(self) -> Columns:
@@ -296,7 +297,8 @@ class WarmUp(State):
         recent, tuning = adaptation.recent, adaptation.tuning
         chains = Chains.start(posterior, settings, recent, tuning, adaptation.sweep)
         probed, length = recent[: max(settings.n_particles // 2, 32)], tuning.step_sizes.min()
-        reason = roughness(posterior, chains.frame, length, probed, settings.tolerance)
+        ways = chains.local_ways(posterior, probed.points)
+        reason = roughness(posterior, ways, length, probed, settings.tolerance)
         return Sampling.of(replace(chains, roughness=reason), self.findings), report
 
     def particles(self) -> Columns:
@@ -353,7 +355,7 @@ class Sampling(State):
         found = search.approximation
         findings = self.findings.after_search(found, search.complete, search.n_new > 0)
         report = {"phase": "mode search", "misfit": mean_misfit(chains.ensemble)}
-        report["modes"] = len(found.modes)
+        report |= search.report | {"modes": len(found.modes)}
         if search.n_new:
             return WarmUp.at(posterior, settings, found, findings, chains.sweep), report
         return replace(self, findings=findings), report

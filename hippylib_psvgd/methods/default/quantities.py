@@ -14,6 +14,7 @@ from ...estimates.sums import Sums
 from ...options import STOPPING
 from ...subspace.gaussian import Located
 from ...targets.posterior import Posterior
+from ..lasting import Lasting
 from ..state import Quantity, Settings
 
 
@@ -79,6 +80,32 @@ def quantity_shortfall(quantity: Quantity, tolerance: float) -> float:
             / STOPPING.quantity_variance_error**2,
         )
     )
+
+
+def edited_quantities(posterior: Posterior, settings: Settings, work: Lasting) -> list[str]:
+    """Name those that no longer have their stored values at the kept draws."""
+    if not settings.quantities or work.draws is None or work.frame is None:
+        return []
+    shapes = TrackedQuantities.start(posterior, settings, work.positions.points[:1]).shapes
+    if names := [name for name in shapes if shapes[name] != work.records["quantity_shapes"][name]]:
+        return names
+    owners = np.repeat(list(shapes), [int(np.prod(shape)) for shape in shapes.values()])
+    kept, stored, origin = work.draws.kept_points(), work.draws.kept_values(), work.frame.mean()
+
+    def values_at(offsets: Columns) -> Array:
+        return _side_by_side(_answers(posterior, settings, offsets + origin), len(offsets))
+
+    for offsets, was in zip(kept[::-1], stored[::-1], strict=True):
+        now = values_at(offsets)
+        excess = np.abs(now - was) - 1e-3 * stored.std(axis=(0, 1)) - 1e-6 * np.abs(was)
+        if np.any(excess > 0):  # The draws were rounded, and a quantity may be random.
+            noise = np.abs(values_at(np.nextafter(offsets, np.float32(np.inf))) - now).max(axis=0)
+            if (edited := np.any(excess > 10 * noise, axis=0)).any():
+                return sorted(set(owners[edited].tolist()))
+        # Where values tie, as an event's do, only a few draws may show that its threshold moved.
+        if len(was) > 1 and np.diff(np.sort(was, axis=0), axis=0).all():
+            break
+    return []
 
 
 def _answers(posterior: Posterior, settings: Settings, points: Columns) -> dict[str, Array]:

@@ -55,7 +55,7 @@ class Anchor:
             moves = _shared(stand_in, lambda rows: target.push_forward(where, rows)[0], basis)
             axes = grid.from_first(np.linalg.svd(np.nan_to_num(moves), full_matrices=False)[2])
             axes = axes[:MOST_AXES]
-        jacobian = _pulled_back(posterior, observations.pull_back, where, axes)
+        jacobian = posterior.pulled_back(observations.pull_back, where, axes)
         values = np.vstack([solved.points, draws]) + posterior.prior_mean
         answers = _shared(posterior, observations.residuals, values)
         return cls(start, solved, draws, answers, axes, jacobian)
@@ -84,8 +84,8 @@ def fit_correction(levels: Levels, rung: int, anchor: Anchor) -> tuple[Correctio
     target, values = levels.target(rung), np.vstack([point, anchor.draws]) + posterior.prior_mean
     if target.n_residuals:
         offset = anchor.answers[0] - _shared(stand_in, target.corrected_residuals, values[:1])[0]
-        slopes = _pulled_back(
-            stand_in, target.pull_back, posterior.in_every_group(point), anchor.axes
+        slopes = stand_in.pulled_back(
+            target.pull_back, posterior.in_every_group(point), anchor.axes
         )
         slopes = np.subtract(anchor.jacobian, slopes, out=slopes)
         correction = replace(correction, offset=offset, axes=anchor.axes, slopes=slopes)
@@ -112,16 +112,6 @@ def fit_correction(levels: Levels, rung: int, anchor: Anchor) -> tuple[Correctio
     correction = replace(correction, offset=correction.offset + gaps.mean(axis=0))
     # A log-weight is the gaps times the weighted residuals, which are about a unit each.
     return correction, float(target.fine_observations.law(anchor.answers[:1])[1][0] @ gaps.var(0))
-
-
-def _pulled_back(
-    posterior: Posterior, pull_back: Callable[[Array, Array], Array], where: Array, axes: Array
-) -> Columns:
-    grid = posterior.grid
-    owners = np.arange(len(axes)) % grid.n_groups
-    with posterior.solving(len(axes)):
-        rows = pull_back(where, axes[owners == grid.group])
-    return grid.to_columns(np.ascontiguousarray(rows), owners)
 
 
 def _shared(posterior: Posterior, solve: Callable[[Array], Array], rows: Columns) -> Array:

@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 
 from ...common import Columns
+from ...estimates.pareto import has_heavy_tail, pareto_k
 from ...estimates.weights import (
     Weighed,
     corrected_estimates,
@@ -169,6 +170,8 @@ class CoarseSampling(State):
     """Whether the levels' modes and tails have been compared."""
     map_point: Columns | None = None
     """The model's own, which is found then."""
+    fine_draws: Ensemble | None = None
+    """A few of the chains' first draws, as the model solved them."""
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         inner = self.inner
@@ -214,7 +217,8 @@ class CoarseSampling(State):
         if variance > LEVELS.max_weight_variance:
             return self.origin.set_aside(posterior, settings, _too_unlike(variance))
         report = {"phase": "coarse check", "misfit": mean_misfit(fine)}
-        return replace(self, variance=variance), report | {"weight_variance": variance}
+        state = replace(self, variance=variance, fine_draws=None if self.middle else fine)
+        return state, report | {"weight_variance": variance}
 
     def resumed_inner(self, posterior: Posterior, settings: Settings) -> State | None:
         """Return where the stand-in's finished run goes on, if the tolerance has been lowered."""
@@ -236,6 +240,7 @@ class CoarseSampling(State):
         return replace(
             work,
             fine_starts=self.origin.starts,
+            fine_draws=self.fine_draws,
             correction=self.correction,
             records=work.records | {"rung": self.origin.rung, "reduced": self.reduced},
         )
@@ -294,17 +299,23 @@ class ImportanceWeighting(State):
             starts = None if sampled.origin.warm else sampled.origin.starts
             outcomes = sampled.inner.conclude(*sampled.there(posterior, settings)), outcome
             space = sampled.space(posterior)
-            if reason := why_shapes_differ(ladder, space, settings, outcomes, starts):
+            reason, width = why_shapes_differ(ladder, space, settings, outcomes, starts)
+            if reason:
                 return set_aside(reason)
             sampled = replace(
                 sampled, searched=True, map_point=polished_map_point(posterior, outcome)
             )
-            return replace(self, sampled=sampled), report | {"phase": "coarse comparison"}
+            return replace(self, sampled=sampled), report | width | {"phase": "coarse comparison"}
         levels = weighed_enough(ladder, sampled.origin.rung, outcome, self.weighed, self.needed)
         variance = sum(weight_variance(each.log_weights) for each in levels)
-        heaviest = max(each.weights().max() for each in levels)
-        if variance > LEVELS.max_weight_variance or heaviest > LEVELS.max_weight:
+        if variance > LEVELS.max_weight_variance:
             return set_aside(_too_unlike(variance))
+        n_kept = len(outcome.draws.kept_points())
+        for level in (each for each in levels if has_heavy_tail(each.log_weights)):
+            # From fewer weights k is too uncertain, so they only call for more.
+            if len(level.sweeps) == n_kept or level.log_weights.size >= 4 * LEVELS.min_weighed:
+                k = pareto_k(level.log_weights)
+                return set_aside(f"its importance weights have a heavy tail: Pareto k is {k:.2f}")
         with posterior.timed("moments"):
             moments, _ = corrected_moments(ladder[0], outcome, levels)
         error, growth = shortfall(posterior, settings, outcome.moments, moments, levels)
@@ -315,8 +326,7 @@ class ImportanceWeighting(State):
         state = ImportanceWeighting(sampled, levels, needed)
         if growth <= 1 or outcome.problems:
             return Finished(state, Stop.CONVERGED), report
-        n_kept = len(outcome.draws.kept_points())
-        if len(levels[0].sweeps) < n_kept:
+        if len(levels[0].sweeps) < n_kept or has_heavy_tail(levels[-1].log_weights):
             return state, report
         lower = corrected_moments(ladder[0], outcome, levels[:1])[0].relative_errors(posterior.grid)
         if len(levels[-1].sweeps) < n_kept and max(lower) ** 2 < (1 - MARGIN) * tolerance**2:
@@ -383,6 +393,9 @@ class ImportanceWeighting(State):
             bridge=outcome.bridge and replace(outcome.bridge, shift=log_evidence_ratio(levels)),
             draw_corrections=corrections,
             map_point=self.sampled.map_point,
+            pareto_k=max(
+                filter(None, (pareto_k(each.log_weights) for each in levels)), default=None
+            ),
         )
 
 

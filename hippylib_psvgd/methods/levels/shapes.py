@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...common import Columns
+from ...common import Array, Columns
 from ...estimates.draws import split_trace
 from ...options import LEVELS, SEARCH
 from ...subspace.approximation import Approximation
@@ -19,7 +19,7 @@ from ...targets.posterior import Ensemble, Posterior
 from ..search.lbfgs import climb
 from ..search.modes import search_modes
 from ..search.walks import heights_at, walks
-from ..state import Outcome, Settings
+from ..state import Outcome, Report, Settings
 from .reduction import FullSpace
 
 _DRAWS_A_COMPONENT = 4
@@ -32,9 +32,10 @@ def why_shapes_differ(
     settings: Settings,
     outcomes: tuple[Outcome, Outcome],
     starts: Ensemble | None,
-) -> str | None:
-    """Return a reason to set the coarse model aside. `starts` are prior draws, solved finely.
+) -> tuple[str | None, Report]:
+    """Return any reason to set the coarse model aside, and how wide the search for modes was.
 
+    `starts` are prior draws, solved finely.
     The `outcomes` are in the chains' space and in the model's. A middle level searches in the
     model's place, and in the chains' space, if it follows the model out to those prior draws.
     """
@@ -43,8 +44,8 @@ def why_shapes_differ(
         middle = space.finer(ladder[1])
         if _follows(middle, replace(starts, points=space.project(starts.points)), outcome):
             assert outcome.bridge is not None
-            if _level_between(ladder[2], ladder[1], outcome.bridge.approximation, 1) is None:
-                return _OTHER_WEIGHTS
+            if _level_between(ladder[2], ladder[1], outcome.bridge.approximation, 1)[0] is None:
+                return _OTHER_WEIGHTS, {}
             return _searched(middle, space.posterior, settings, own, None)
     scout = ladder[0] if starts is not None and _follows(ladder[0], starts, outcome) else None
     return _searched(ladder[-1], ladder[0], settings, outcome, scout)
@@ -56,29 +57,35 @@ def _searched(
     settings: Settings,
     outcome: Outcome,
     scout: Posterior | None,
-) -> str | None:
+) -> tuple[str | None, Report]:
     assert outcome.bridge is not None
     grid, known = posterior.grid, outcome.bridge.approximation
-    if (level := _level_between(posterior, coarse, known, _DRAWS_A_COMPONENT)) is None:
-        return _OTHER_WEIGHTS
-    known = replace(
-        known, components=[replace(c, log_mass=c.log_mass + level) for c in known.components]
+    level, tilts = _level_between(posterior, coarse, known, _DRAWS_A_COMPONENT)
+    if level is None:
+        return _OTHER_WEIGHTS, {}
+    components, modes = (
+        [replace(each, log_mass=each.log_mass + level) for each in part]
+        for part in (known.components, known.modes)
     )
+    known = replace(known, components=components, modes=modes)
     kept = np.concatenate(outcome.draws.kept_points()[-4:]) + outcome.gaussian.mean()
     log_weights = level + split_trace(outcome.draws.trace_of_points()[-4:])[0].ravel()
     log_weights -= known.log_density(known.subspace.project(grid, kept))
     search = search_modes(posterior, settings, known, log_weights, scout)
     if search.n_new or not search.complete:
-        return "it lacks one of the model's modes"
-    if _tail_gap(posterior, coarse, known, level) > LEVELS.max_tail_gap:
-        return "its tails are not the model's"
-    return None
+        return "it lacks one of the model's modes", search.report
+    if _tail_gap(posterior, coarse, known, level, tilts) > LEVELS.max_tail_gap:
+        return "its tails are not the model's", search.report
+    return None, search.report
 
 
 def _level_between(
     above: Posterior, below: Posterior, known: Approximation, n_draws: int
-) -> float | None:
-    """Return the gap between two log-likelihoods; None unless it is alike in every component."""
+) -> tuple[float | None, Array]:
+    """Return the gap between two log-likelihoods, or None unless it is alike in every component.
+
+    Also return its gradients in the subspace, at the draws where it was taken.
+    """
     labels = np.repeat(np.arange(len(known.components)), n_draws)
     points = known.draws(above.grid, above.draw(len(labels), "mode weights"), labels)
     fine, rough = (each.evaluate(points, precondition=False) for each in (above, below))
@@ -89,7 +96,9 @@ def _level_between(
     usable[:, 0] |= ~usable.any(axis=1)
     shifts = np.array([np.median(row[kept]) for row, kept in zip(gaps, usable, strict=True)])
     level = float(shifts[np.argmax(weights_of(known.components))])
-    return level if np.all(np.abs(shifts - level) < np.log(LEVELS.max_weight) / 2) else None
+    tilts = known.subspace.project_gradients(above.grid, fine.gradients - rough.gradients)
+    alike = np.all(np.abs(shifts - level) < LEVELS.max_mode_gap)
+    return level if alike else None, tilts[usable.ravel()]
 
 
 def _follows(coarse: Posterior, starts: Ensemble, outcome: Outcome) -> bool:
@@ -99,10 +108,12 @@ def _follows(coarse: Posterior, starts: Ensemble, outcome: Outcome) -> bool:
     return bool(np.all(np.abs(theirs - starts.log_likelihood) < 1 + falls / 2))
 
 
-def _tail_gap(posterior: Posterior, coarse: Posterior, known: Approximation, level: float) -> float:
+def _tail_gap(
+    posterior: Posterior, coarse: Posterior, known: Approximation, level: float, tilts: Array
+) -> float:
     """Return the largest share of a direction's variance that one model has and the other lacks."""
     largest = 0.0
-    for walk in walks(posterior, known, None):
+    for walk in walks(posterior, known, None, suspects=tilts):
         theirs = heights_at(coarse, known, walk.component, walk.straightened[1:])[0] + level
         other = replace(walk, heights=np.r_[walk.heights[0], theirs.clip(walk.level - 1e3)])
         walk, other = walk.refined(), other.refined()

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...common import Array
 from ...estimates.draws import draws_to_weigh
+from ...estimates.pareto import has_heavy_tail
 from ...estimates.weights import Weighed
 from ...options import LEVELS
 from ...targets.posterior import Posterior
@@ -66,6 +67,8 @@ def weighed_enough(
             needed = needed * min(np.sqrt(work * ours / theirs), 1.0)
             if len(under.sweeps) == len(earlier[0].sweeps):  # It has no more to weigh.
                 needed = max(needed, 1.5 * before.log_weights.size)
+            if has_heavy_tail(before.log_weights):
+                needed = max(needed, 2 * before.log_weights.size)
         elif under:
             needed = fewest
         if before is None or before.log_weights.size < max(needed, fewest):

@@ -11,6 +11,7 @@ from ...common import Array, Columns
 from ...estimates.convergence import MANY_CHAINS
 from ...estimates.draws import split_trace
 from ...estimates.moments import Moments, controls_contradicted, estimate_moments
+from ...estimates.pareto import has_heavy_tail
 from ...estimates.sums import Sums, Tally
 from ...estimates.weights import Weighed
 from ...options import LEVELS
@@ -114,4 +115,5 @@ def shortfall(
         direction_limit(settings.tolerance), before.direction_error
     )
     too_few = LEVELS.min_weighed / len(levels) / levels[-1].log_weights.size
-    return float(total.max()), float(max(growth, along_one**2, too_few))
+    doubtful = 2.0 * any(has_heavy_tail(each.log_weights) for each in levels)
+    return float(total.max()), float(max(growth, along_one**2, too_few, doubtful))

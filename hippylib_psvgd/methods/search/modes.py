@@ -1,7 +1,7 @@
 """Look for modes that the draws have missed.
 
 Nothing in one mode tells of another. So the prior is probed, and optimisers climb from some of the
-probes: from those that the known modes explain least, and from others at random.
+probes.
 """
 
 from __future__ import annotations
@@ -11,14 +11,16 @@ from functools import partial
 
 import numpy as np
 
-from ...common import Array, Columns
+from ...common import Array
 from ...options import SEARCH
 from ...parallel import Grid
 from ...subspace.approximation import Approximation
+from ...subspace.gaussian import Gaussian
 from ...targets.posterior import Ensemble, Posterior
-from ..state import Settings
+from ..state import Report, Settings
 from .lbfgs import climb
 from .newton import Ascent, laplace_mode, log_posterior, newton_step
+from .probes import ascent_starts
 
 _SAME_POINT = 0.04
 """A squared distance, in a mode's deviations, that two ascents to it may end apart."""
@@ -31,6 +33,8 @@ class Search:
     n_new: int
     complete: bool
     """Whether the search ran dry."""
+    report: Report
+    """How wide it was."""
 
 
 def search_modes(
@@ -47,6 +51,7 @@ def search_modes(
     does the first part of each ascent.
     """
     grid, found, fruitless, attempt = posterior.grid, known, 0, 0
+    width = {"probes": 0, "ascents": 0}
     map_point = known.subspace.lift(known.modes[known.main.mode].centre[None])
     top = posterior.evaluate(map_point, precondition=False)
     reached = max(np.quantile(log_weights, 0.99), known.log_weights(grid, top)[0])
@@ -57,7 +62,11 @@ def search_modes(
 
     while fruitless < 2 * len(found.modes) and len(found.modes) <= SEARCH.max_modes:
         n_known, n_ascents = len(found.modes), _n_ascents(settings, found)
-        ends = _ascend(posterior, settings, found, top, attempt, scout)
+        metric, n = found.gaussian(replace(found.main, shear=None))[0], n_ascents
+        starts, n_probes = ascent_starts(scout or posterior, settings, found, metric, attempt, n)
+        width["probes"] += n_probes
+        width["ascents"] += len(starts)
+        ends = _ascend(posterior, found, metric, top, starts, scout)
         for i in range(len(ends)):
             ascent = Ascent(ends[[i]], posterior.target.likelihood.has_curvature)
             while (new := is_new(ascent.here)) and not ascent.ended:
@@ -70,7 +79,7 @@ def search_modes(
     order = np.argsort(-masses, kind="stable")[: SEARCH.max_modes]
     kept = [int(i) for i in order if masses[i] > masses.max() - SEARCH.negligible]
     n_new, complete = sum(i >= len(known.modes) for i in kept), len(masses) <= SEARCH.max_modes
-    return Search(found.with_only(kept) if n_new else known, n_new, complete)
+    return Search(found.with_only(kept) if n_new else known, n_new, complete, width)
 
 
 def _n_ascents(settings: Settings, known: Approximation) -> int:
@@ -82,10 +91,10 @@ def _n_ascents(settings: Settings, known: Approximation) -> int:
 
 def _ascend(
     posterior: Posterior,
-    settings: Settings,
     known: Approximation,
+    metric: Gaussian,
     top: Ensemble,
-    attempt: int,
+    starts: Ensemble,
     scout: Posterior | None,
 ) -> Ensemble:
     """Return the ends of the ascents that may be new modes, the highest first."""
@@ -94,9 +103,7 @@ def _ascend(
     # A lower MAP point may be wider, and so hold as much mass; but no wider than the prior.
     wider = np.clip(information, 0.0, 5 + len(main.scales) / 2)
     worthwhile = max(height, main.log_mass + information) - SEARCH.negligible - wider
-    metric = known.gaussian(replace(main, shear=None))[0]
     is_known = partial(_is_known, posterior.grid, known)
-    starts = _starts(scout or posterior, settings, known, top.points[0], attempt)
     if scout is not None:  # Its heights may be far off, so none of its ends is too low.
         starts, heights = climb(scout, metric, starts, is_known, -np.inf)
         if len(starts := starts[np.isfinite(heights)]):
@@ -106,42 +113,19 @@ def _ascend(
     return ends[order[heights[order] > worthwhile]]
 
 
-def _starts(
-    posterior: Posterior, settings: Settings, known: Approximation, map_point: Columns, attempt: int
-) -> Ensemble:
-    n, n_probes = _n_ascents(settings, known), settings.n_particles
-    if np.sum(known.main.scales**2 < 0.5) <= 10:
-        n_probes = max(n_probes, min(SEARCH.n_probes, settings.max_evaluations // 20))
-    # So far out, a fitted shear's own errors would be the greatest surprises.
-    chosen, surprise, laplace = None, np.zeros(0), replace(known, components=known.modes)
-    for first in range(0, n_probes, size := max(settings.n_particles, 64)):
-        points = posterior.draw(min(size, n_probes - first), "probes", attempt, first)
-        points *= posterior.random("probes", attempt, first).uniform(1, 2, (len(points), 1))
-        if first == 0:  # A model that sees only squares of the parameter has its twin here.
-            points[0] = -map_point
-        probes = posterior.evaluate(points)
-        chosen = probes if chosen is None else chosen.followed_by(probes)
-        surprise = np.append(surprise, laplace.log_weights(posterior.grid, probes))
-        # Where the known modes foretell the density, an ascent would only lead back to them.
-        unexplained = np.flatnonzero(np.isfinite(surprise) & (np.abs(surprise) > 1))
-        at_random, others = unexplained[: n // 2], unexplained[n // 2 :]
-        rows = np.append(at_random, others[np.argsort(-surprise[others], kind="stable")][: n // 2])
-        chosen, surprise = chosen[rows], surprise[rows]
-    assert chosen is not None
-    return chosen
-
-
 def _is_known(grid: Grid, known: Approximation, here: Ensemble) -> Array:
     """Say which points lie within two deviations of a known MAP point, and slope towards it.
 
-    The distance alone would not do: the Gaussian of a flat-topped mode can hold other modes.
+    The distance alone would not do: a mode's Gaussian can hold other modes, if it is flat-topped or
+    they are narrow. Nor is a point known that is far higher than the MAP point.
     """
     w = known.subspace.project(grid, here.points)
     scores = known.subspace.project_gradients(grid, here.gradients) - w
-    found = np.zeros(len(here), bool)
+    found, heights = np.zeros(len(here), bool), here.log_likelihood - 0.5 * np.sum(w**2, axis=1)
     for mode in known.modes:
         xi = mode.straightened(w)
         distance = np.sum(xi**2, axis=1)
         unforeseen = np.sum((xi + mode.straightened_gradients(w, scores)) ** 2, axis=1)
-        found |= (distance < 4) & ((unforeseen < distance / 2) | (distance < _SAME_POINT))
+        near = (distance < 4) & ((unforeseen < distance / 2) | (distance < _SAME_POINT))
+        found |= near & (heights < mode.log_mass - np.log(mode.scales).sum() + SEARCH.unexplained)
     return found

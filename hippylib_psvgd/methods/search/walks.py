@@ -20,8 +20,10 @@ from ...subspace.gaussian import tamed
 from ...subspace.mixture import Component, mixture_density, weights_of
 from ...targets.posterior import Posterior
 
-_N_CURVED, _N_INFORMED = 6, 64
-"""The least Gaussian directions, where a walk follows the crest, and the narrowest ones."""
+_N_CURVED = 6
+"""The least Gaussian directions, where a walk follows the crest."""
+_MOST_AT_ONCE = 256
+"""Walks that stride together. Each has a few vectors of the parameter's size."""
 _MOST_STRIDES, _N_CORRECTIONS = 24, 6
 _STEEP_FALL = 5.0
 """Nats in one stride. The ridge may have turned away, so a shorter stride is tried."""
@@ -65,11 +67,17 @@ class Walk:
 
 
 def walks(
-    posterior: Posterior, known: Approximation, pool: Pool | None, again: bool = False
+    posterior: Posterior,
+    known: Approximation,
+    pool: Pool | None,
+    again: bool = False,
+    suspects: Array | None = None,
 ) -> list[Walk]:
     """Walk out from every component that holds a part of the mass, or of a variance.
 
-    When walking `again`, only the ways that the draws suggest can have changed.
+    Walks go along every informed direction, and along the ways that a `pool` of draws suggests.
+    When walking `again`, only those can have changed. `suspects` are gradients, in the subspace, of
+    something that may hide a tail.
     """
     found, components = [], known.components
     remoteness = np.zeros(len(components))
@@ -83,14 +91,20 @@ def walks(
         component, curved = components[label], np.zeros((0, known.subspace.rank))
         if pool and (mine := shares[weighty].argmax(axis=0) == weighty[:label].sum()).sum() > 1:
             curved = _curved_rays(component, pool[mine], (pool.log_posterior - logs)[mine])
-        order = np.argsort(component.scales, kind="stable")[: 0 if again else _N_INFORMED]
+        order = np.argsort(component.scales, kind="stable")[: 0 if again else None]
         informed = component.axes.T[order[component.scales[order] ** 2 < 0.5]]
+        if suspects is not None and len(component.centre):
+            centres = np.broadcast_to(component.centre, suspects.shape)
+            ways = component.straightened_gradients(centres, suspects)
+            informed = np.vstack([informed, np.linalg.svd(ways, False)[2][:_N_CURVED]])
         rays = posterior.grid.from_first(np.vstack([curved, informed, -informed]))
         others = [components[i] for i in np.flatnonzero(weighty) if i != label]
-        if len(rays):
-            survey = partial(heights_at, posterior, known, component)
-            is_curved = np.arange(len(rays)) < len(curved)
-            found += _walk(survey, component, remoteness[label], others, rays, is_curved)
+        survey = partial(heights_at, posterior, known, component)
+        for first in range(0, len(rays), _MOST_AT_ONCE):
+            rows = np.arange(len(rays))[first : first + _MOST_AT_ONCE]
+            found += _walk(
+                survey, component, remoteness[label], others, rays[rows], rows < len(curved)
+            )
     return found
 
 

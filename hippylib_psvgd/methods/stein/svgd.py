@@ -13,6 +13,7 @@ from ...targets.posterior import Ensemble, Posterior
 from ..kernels import stein_direction
 from ..lasting import Lasting
 from ..state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit, snapshot
+from .judging import after_mode_search, held_back_problems, still_held_back
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Stein(State):
     iteration: int = 0
     age: int = 0
     """Iterations on this basis; zero when a new one is due."""
+    held_back: float = 0.0
 
     @classmethod
     def start(cls, ensemble: Ensemble) -> Stein:
@@ -55,7 +57,7 @@ class Stein(State):
             move = sizes[:, None] * direction
             moves = space.lift(move)
         moved = posterior.evaluate(self.ensemble.points + moves, precondition=False)
-        failed = moved.failed
+        failed, held_back = moved.failed, still_held_back(self.held_back, moved)
         moved.overwrite(failed, self.ensemble[failed])
         sizes[failed] /= 8
         move[failed], moves[failed] = 0.0, 0.0
@@ -68,7 +70,15 @@ class Stein(State):
             settled = age == 0 and space.norms(cycle_moves).mean() <= settings.cycle_tolerance
         iteration = self.iteration + 1
         state = Stein(
-            moved, subspace, sizes, moves, space.lift(direction), cycle_moves, iteration, age
+            moved,
+            subspace,
+            sizes,
+            moves,
+            space.lift(direction),
+            cycle_moves,
+            iteration,
+            age,
+            held_back,
         )
         report = {
             "phase": settings.method,
@@ -80,8 +90,15 @@ class Stein(State):
             report["rank"] = subspace.rank
             if self.age == 0:
                 report["eigenvalues"] = subspace.eigenvalues[: subspace.rank + 1].tolist()
-        ended = settled or iteration >= settings.max_iterations
-        return Finished(state, Stop.SETTLED) if ended else state, report
+        if not (settled or iteration >= settings.max_iterations):
+            return state, report
+        errors = state.conclude(posterior, settings).moments.relative_errors(posterior.grid)
+        if max(errors) > settings.tolerance:  # The run is distrusted as it is.
+            return Finished(state, Stop.SETTLED), report
+        return after_mode_search(posterior, settings, state, state._whole(posterior), report)
+
+    def _whole(self, posterior: Posterior) -> Ensemble:
+        return replace(self.ensemble, preconditioned=posterior.covariance(self.ensemble.gradients))
 
     def _rebuild(self, posterior: Posterior, settings: Settings) -> Subspace:
         gradients = self.ensemble.gradients
@@ -112,7 +129,12 @@ class Stein(State):
         return self.ensemble.points
 
     def lasting(self) -> Lasting:
-        return Lasting(self.ensemble, self.iteration, subspace=self.subspace)
+        return Lasting(
+            self.ensemble,
+            self.iteration,
+            subspace=self.subspace,
+            records={"held_back": self.held_back},
+        )
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         """Return the particles' own moments, as the paper does.
@@ -120,10 +142,8 @@ class Stein(State):
         Their error is taken as their distance from the estimates with control variates, plus the
         error of those.
         """
-        ensemble = replace(
-            self.ensemble, preconditioned=posterior.covariance(self.ensemble.gradients)
-        )
-        outcome = snapshot(posterior, settings, ensemble)
+        outcome = snapshot(posterior, settings, ensemble := self._whole(posterior))
+        outcome.problems.extend(held_back_problems(settings, self.held_back))
         better, values = outcome.moments, posterior.in_user_variables(ensemble.points)
         mean, variance = values.mean(axis=0), values.var(axis=0, ddof=1)
         moments = Moments(

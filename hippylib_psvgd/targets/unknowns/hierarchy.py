@@ -25,7 +25,7 @@ from .extended import ExtendedPrior, ExtendedSpace
 from .noise import check_sum_of_squares
 
 LONGEST = np.log(1000.0)
-"""A ρ further from 1 is a failed solve: a Laplacian prior's map costs in proportion to it."""
+"""A ρ further from 1 is ruled out: a Laplacian prior's map costs in proportion to it."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Hierarchy(Wrapper):
             self.controls = ScaleControls(self.coordinates["prior_scale"], float(rate))
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
-        values, gradients = np.full(len(points), np.nan), np.zeros(points.shape)
+        values, gradients = np.full(len(points), -np.inf), np.zeros(points.shape)
         mapped = {i: each for i, each in enumerate(map(self._map, points)) if each is not None}
         if mapped:
             fields = np.array([each.field for each in mapped.values()])
@@ -79,6 +79,7 @@ class Hierarchy(Wrapper):
             if self._n_noisy:
                 check_sum_of_squares(stated)
             for (i, each), value, slope in zip(mapped.items(), stated, slopes, strict=True):
+                values[i] = value
                 if np.isfinite(value):
                     with np.errstate(all="ignore"):
                         weight = np.exp(-2 * each.logs[2])

@@ -50,7 +50,7 @@ class NoiseFactor:
     def given(self, misfit: float) -> tuple[float, float]:
         """Return the log-likelihood, and E[s⁻² | Φ], which is minus its derivative in Φ."""
         if not np.isfinite(misfit):
-            return np.nan, np.nan
+            return (-np.inf if misfit == np.inf else np.nan), np.nan
         log_likelihood, nodes, weights = self._law(misfit)
         return log_likelihood, float(weights @ self._precisions[nodes])
 

@@ -37,13 +37,14 @@ def with_unknowns(
     given = zip(NAMES, (prior_scale, correlation_length, None if several else noise), strict=True)
     priors = {name: factor_prior(name, each) for name, each in given if each is not None}
     # A list replaces the stated likelihood, whose start-up check would be solves for nothing.
-    target, noises = adapt(accelerate and not several), None
+    stated, noises = adapt(accelerate and not several), None
+    target = stated
     if several:
         each = [None if entry is None else factor_prior("noise", entry) for entry in noise]
         target = noises = UnknownNoises(target, each, accelerate)
     if not priors:
         assert noises is not None
-        return Unknowns(noises, noises, None, None)
+        return Unknowns(stated, noises, noises, None, None)
     if "prior_scale" in priors and not target.prior.has_scale:
         raise InputError("prior_scale needs a Gaussian prior, and this one is not.")
     stretch = None if correlation_length is None else target.prior.stretch()
@@ -57,9 +58,9 @@ def with_unknowns(
     if isinstance(chosen, IntegratedNoise):
         marginal = UnknownNoise(target, priors["noise"])
         marginal.guess = target.prior.mean + chosen.guess
-        return Unknowns(marginal, marginal, None, chosen)
+        return Unknowns(stated, marginal, marginal, None, chosen)
     hierarchy = Hierarchy(factors, chosen)
-    return Unknowns(hierarchy, noises, hierarchy, chosen)
+    return Unknowns(stated, hierarchy, noises, hierarchy, chosen)
 
 
 class Unknowns(Wrapper):
@@ -71,6 +72,7 @@ class Unknowns(Wrapper):
 
     def __init__(
         self,
+        stated: Target,
         target: Wrapper,
         noisy: UnknownNoise | UnknownNoises | None,
         hierarchy: Hierarchy | None,
@@ -81,6 +83,8 @@ class Unknowns(Wrapper):
         self.rows_to_user, self.parameter_target = target.rows_to_user, target.parameter_target
         self.guess, self.controls = target.guess, target.controls
         self.observations = target.observations
+        self.stated = stated
+        """The user's model as it is, with no factor."""
         self.chosen = chosen
         """The coordinates, where there was a choice: a list of noise factors alone has none."""
         self.coordinates = hierarchy.coordinates if hierarchy else {}
@@ -99,7 +103,7 @@ class Unknowns(Wrapper):
         hierarchy.inner = hierarchy.parameter_target = parameter_target
         hierarchy.batched = parameter_target.likelihood.batched
         hierarchy.has_curvature = parameter_target.likelihood.has_curvature
-        return Unknowns(hierarchy, None, hierarchy, self.chosen)
+        return Unknowns(self.stated, hierarchy, None, hierarchy, self.chosen)
 
     @property
     def solves_for_noise(self) -> bool:
