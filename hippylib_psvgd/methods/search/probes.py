@@ -1,8 +1,8 @@
 """Where ascents to other modes start: at probes of the prior, and at the ends of some leads.
 
-A precise reading that may be an outlier makes a narrow peak on a flat likelihood. No ascent feels
-it from afar, so two kinds of lead are followed: a faint slope where the likelihood is otherwise
-flat, and the residual of a reading that Student-t noise has discounted.
+No ascent feels a narrow peak from afar, such as that of a precise reading which may be an outlier.
+So three kinds of lead are followed: a probe on a steep slope, a faint slope where the likelihood is
+otherwise flat, and the residual of a reading that Student-t noise has discounted.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numpy as np
 
 from ...common import Array, Columns
 from ...options import SEARCH
+from ...parallel import Grid
 from ...subspace.approximation import Approximation
 from ...subspace.gaussian import Gaussian
 from ...targets.noise_laws import STUDENT
@@ -20,8 +21,8 @@ from ...targets.posterior import Ensemble, Posterior
 from ..state import Settings
 
 _MOST_LEADS = 4
-_ROUNDING = 1e-7
-"""Of a gradient, the share that may seem to lie outside a subspace that holds all of it."""
+_IMPRECISION = 1e-4
+"""Of a gradient, the share that a Hessian from differences may leave unexplained."""
 _STRIDES = 0.5 ** np.arange(1, 17)
 """In prior deviations. The best of them ends within a third of the way to a peak."""
 _DISCOUNTED = 4.0
@@ -38,8 +39,7 @@ def ascent_starts(
 ) -> tuple[Ensemble, int]:
     """Return n starts or fewer and those of any leads, and the number of probes.
 
-    `metric` is the main component's Gaussian. Half of the n are the probes that the known modes
-    explain least.
+    `metric` is the main component's Gaussian.
     """
     grid, size = posterior.grid, max(settings.n_particles, 64)
     centre = known.subspace.lift(known.modes[known.main.mode].centre[None])
@@ -52,29 +52,33 @@ def ascent_starts(
             points[0] = -centre[0]
         probes = posterior.evaluate(points, precondition=False)
         if done == 0:
-            flat, chosen, faint = _FlatDirections(posterior, known, probes), probes[:0], probes[:0]
+            flat = _FlatDirections(grid, metric, probes)
+            chosen = stiff = faint = probes[:0]
             # No known law of noise levels off, so without one there is more to fear.
             if flat.exist and posterior.target.likelihood.noise_law is None:
                 wanted = SEARCH.n_probes_if_flat
-        chosen, faint, done = (
-            chosen.followed_by(probes),
-            faint.followed_by(probes),
-            done + len(probes),
-        )
-        surprise = laplace.log_weights(grid, chosen)
-        # Where the known modes foretell the density, an ascent would only lead back to them.
-        unexplained = np.flatnonzero(np.isfinite(surprise) & (np.abs(surprise) > 1))
-        at_random, others = unexplained[: n // 2], unexplained[n // 2 :]
-        strangest = others[np.argsort(-surprise[others], kind="stable")][: n // 2]
-        chosen, faint = chosen[np.append(at_random, strangest)], flat.steepest(faint)
+        chosen = _least_explained(grid, laplace, chosen.followed_by(probes), n)
+        stiff = _stiffest(grid, metric, stiff.followed_by(probes))
+        faint = flat.steepest(faint.followed_by(probes))
+        done += len(probes)
 
     leads = [
-        *_without_the_explained(posterior, laplace, metric, centre, chosen),
+        *_along_their_valleys(posterior, metric, centre, stiff),
         *_up_faint_slopes(posterior, flat, metric, centre, faint),
         *_fitting_discounted_readings(posterior, metric, centre),
     ]
     starts = replace(chosen, preconditioned=posterior.covariance(chosen.gradients))
     return starts.followed_by(posterior.evaluate(np.vstack(leads))) if leads else starts, done
+
+
+def _least_explained(grid: Grid, known: Approximation, probes: Ensemble, n: int) -> Ensemble:
+    """Return n or fewer: half that lie furthest above the approximation, and half at random."""
+    surprise = known.log_weights(grid, probes)
+    # Where the known modes foretell the density, an ascent would only lead back to them.
+    unexplained = np.flatnonzero(np.isfinite(surprise) & (np.abs(surprise) > 1))
+    at_random, others = unexplained[: n // 2], unexplained[n // 2 :]
+    strangest = others[np.argsort(-surprise[others], kind="stable")][: n // 2]
+    return probes[np.append(at_random, strangest)]
 
 
 def _moved(
@@ -87,44 +91,58 @@ def _moved(
     return base + ways * (changes / np.maximum(grid.dots(duals, ways), 1e-300))[:, None]
 
 
-def _without_the_explained(
-    posterior: Posterior,
-    laplace: Approximation,
-    metric: Gaussian,
-    centre: Columns,
-    probes: Ensemble,
+def _stiffest(grid: Grid, metric: Gaussian, probes: Ensemble) -> Ensemble:
+    """Return those whose slope is steepest, for their distance from the mode: in narrow basins."""
+    subspace = metric.subspace
+    gradients = subspace.project_gradients(grid, probes.gradients)
+    x, scores = metric.standardise(subspace.project(grid, probes.points), gradients)
+    excess, distance = (np.linalg.norm(each, axis=1) for each in (x + scores, x))
+    rows = np.argsort(-excess / (1 + distance), kind="stable")[:_MOST_LEADS]
+    return probes[rows[(excess[rows] > 1 + distance[rows]) & ~probes.failed[rows]]]
+
+
+def _along_their_valleys(
+    posterior: Posterior, metric: Gaussian, centre: Columns, probes: Ensemble
 ) -> list[Columns]:
-    """Bring the strangest probes to the mode, in all but the direction of their surprise.
+    """Bring probes to the mode, in all but their stiffest direction.
 
     In many dimensions, what an ascent gains in the others would carry it out of a narrow basin.
     """
-    grid, subspace = posterior.grid, metric.subspace
-    surprise = laplace.log_weights(grid, probes)
-    rows = np.argsort(-surprise, kind="stable")[:_MOST_LEADS]
-    if not len(rows := rows[surprise[rows] > 1]):
+    if len(probes) == 0:
         return []
-    w, points = subspace.project(grid, probes.points[rows]), probes.points[rows]
-    duals = probes.gradients[rows] - (w - (w - metric.centre) / metric.variances) @ subspace.dual
-    return list(_moved(posterior, metric, centre, duals, grid.dots(duals, points - centre)))
+    grid, duals = posterior.grid, _unexplained(posterior.grid, metric, probes)
+    # One step of the power method, by a move that changes the log-likelihood by a hundredth.
+    nearby = _moved(posterior, metric, probes.points, duals, np.full(len(probes), 0.01))
+    duals = posterior.evaluate(nearby, precondition=False).gradients - probes.gradients
+    return [_moved(posterior, metric, centre, duals, grid.dots(duals, probes.points - centre))]
+
+
+def _unexplained(grid: Grid, gaussian: Gaussian, points: Ensemble) -> Columns:
+    """Return the gradients of log(posterior / Gaussian)."""
+    w = gaussian.subspace.project(grid, points.points)
+    foretold = w - (w - gaussian.centre) / gaussian.variances
+    return points.gradients - foretold @ gaussian.subspace.dual
 
 
 class _FlatDirections:
-    """Those along which most of the first probes have no slope at all."""
+    """Those along which most of the first probes have no slope, or none but a Gaussian's."""
 
-    def __init__(self, posterior: Posterior, known: Approximation, first: Ensemble) -> None:
-        self._grid, self._subspace = grid, subspace = posterior.grid, known.subspace
-        gradients = first.gradients[~first.failed]
+    def __init__(self, grid: Grid, gaussian: Gaussian, first: Ensemble) -> None:
+        self._grid, self._gaussian, first = grid, gaussian, first[~first.failed]
         # An entry of its own shows a slope far below the others' rounding.
-        self._entries = 2 * np.count_nonzero(gradients, axis=0) < len(gradients)
-        shares = self._sizes(self._outside(gradients)) / (self._sizes(gradients) + 1e-300)
-        self._floor = max(1e3 * float(np.median(shares)) if len(shares) else 1.0, 1e-14)
-        self.exist = subspace.rank < grid.dimension and self._floor < 1e3 * _ROUNDING
+        self._entries = 2 * np.count_nonzero(first.gradients, axis=0) < len(first)
+        self._is_gaussian = True
+        self._is_gaussian = self._usual_share(first) < _IMPRECISION
+        usual = self._usual_share(first)
+        self._floor = max(100 * usual, 1e-14)
+        has_room = self._is_gaussian or gaussian.subspace.rank < grid.dimension
+        self.exist = has_room and usual < _IMPRECISION
 
     def slopes(self, points: Ensemble) -> tuple[Columns, Array]:
         """Return the gradients along those directions, and their sizes."""
-        own, outside = points.gradients * self._entries, self._outside(points.gradients)
-        stands_out = self._sizes(outside) > self._floor * self._sizes(points.gradients)
-        found = np.where(stands_out[:, None], outside, own)
+        own, rest = points.gradients * self._entries, self._rest(points)
+        stands_out = self._sizes(rest) > self._floor * self._sizes(points.gradients)
+        found = np.where((stands_out & ~points.failed)[:, None], rest, own)
         return found, self._sizes(found)
 
     def steepest(self, points: Ensemble) -> Ensemble:
@@ -132,9 +150,15 @@ class _FlatDirections:
         rows = np.argsort(-sizes, kind="stable")[:_MOST_LEADS]
         return points[rows[sizes[rows] > 1e-290]]
 
-    def _outside(self, gradients: Columns) -> Columns:
-        subspace = self._subspace
+    def _rest(self, points: Ensemble) -> Columns:
+        if self._is_gaussian:
+            return _unexplained(self._grid, self._gaussian, points)
+        subspace, gradients = self._gaussian.subspace, points.gradients
         return gradients - subspace.project_gradients(self._grid, gradients) @ subspace.dual
+
+    def _usual_share(self, points: Ensemble) -> float:
+        shares = self._sizes(self._rest(points)) / (self._sizes(points.gradients) + 1e-100)
+        return float(np.median(shares)) if len(shares) else 1.0
 
     def _sizes(self, rows: Columns) -> Array:
         """Squares would underflow."""
