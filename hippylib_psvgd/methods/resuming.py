@@ -59,12 +59,10 @@ def _on_levels(work: Lasting, origin: Anchoring, posterior: Posterior, settings:
 def _one_level(work: Lasting, posterior: Posterior, settings: Settings, warm: bool) -> State:
     positions, approximation, records = work.positions, work.approximation, work.records
     if settings.method in STEIN_METHODS:
-        state = replace(Stein.start(positions), subspace=work.subspace, iteration=work.iteration)
-        return replace(state, held_back=records["held_back"])
+        return replace(Stein.start(positions), subspace=work.subspace, iteration=work.iteration)
     findings = Findings.kept_in(work)
     if "power" in records:
         transport = Transport(positions, records["power"], work.iteration, records["smallest_step"])
-        transport = replace(transport, held_back=records["held_back"])
         return Transporting(transport, findings) if settings.method in CHAIN_METHODS else transport
     if approximation is None:
         ascent = Ascent(work.best, posterior.target.likelihood.has_curvature) if work.best else None

@@ -231,7 +231,7 @@ def _from_version_3(root: Node) -> Node:
         return root | {"particle_densities": np.zeros((2, 0))}
     if root["type"] != "Run":  # The coordinates of unknown factors are also read by themselves.
         return root
-    records = root["state"]["records"] | {"failed": 0, "held_back": 0.0}
+    records = root["state"]["records"] | {"failed": 0}
     state = root["state"] | {"fine_draws": None, "records": records}
     return root | {"state": state, "first_failure": None}
 

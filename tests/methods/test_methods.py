@@ -156,15 +156,6 @@ def test_a_model_that_fits_gets_no_warning():
     assert result.warnings == []
 
 
-def test_solves_that_fail_past_a_wall_give_the_truncated_posterior():
-    problem = Separable(lambda x: (np.where(x > 1, np.nan, -2 * (x - 1) ** 2), -4 * (x - 1)))
-    result = sample(problem.model, tolerance=0.02)
-    assert result.converged
-    assert result.diagnostics.n_failures > 100
-    assert result.mean[0] == pytest.approx(problem.mean[0], abs=0.015)
-    assert result.variance[0] == pytest.approx(problem.variance[0], rel=0.06)
-
-
 @pytest.mark.parametrize("method", ["auto", "transport", "dili", "psvgd", "svgd"])
 def test_scattered_failures_do_not_poison_any_method(method):
     def flaky(x):

@@ -1,5 +1,8 @@
 """Each end of a 95% band cuts off 1.5% to 3.5% of the posterior, whatever the prior."""
 
+import json
+import re
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -77,11 +80,44 @@ def test_a_map_that_falls_or_turns_back_gets_no_false_correction():
         assert shares == pytest.approx(probability, abs=0.015)
 
 
-def test_the_extreme_quantiles_are_the_extreme_draws():
-    result = sample(Separable(skewed, size=2).model, tolerance=0.05)
-    first = result.expectation(lambda x: x[0])
-    assert [first.quantile(0), first.quantile(1)] == [first.values.min(), first.values.max()]
-    assert first.values.min() <= result.quantile(0)[0] < result.quantile(0.01)[0]
+@pytest.mark.parametrize("probability", [0, 1e-5, 0.99999, 1])
+def test_a_quantile_beyond_the_draws_is_refused(probability):
+    result = sample(LinearGaussian(size=2).model, quantities={"sum": np.sum}, tolerance=0.1)
+    for source in (result, result.quantities["sum"], result.expectation(np.sum)):
+        for ask in (source.quantile, source.quantile_error):
+            with pytest.raises(psvgd.InputError, match="cannot resolve.*No tolerance"):
+                ask(probability)
+
+
+@pytest.mark.parametrize("method", ["auto", "transport"])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_setting_that_a_refusal_names_resolves_the_quantile(method, seed):
+    problem, options = Separable(skewed, size=2), {"method": method, "seed": seed}
+    with pytest.raises(psvgd.InputError, match="cannot resolve") as refusal:
+        sample(problem.model, tolerance=0.1, **options).quantile(0.998)
+    name, value = re.search(r"(\w+)=([\d.]+)", str(refusal.value)).groups()
+    result = sample(problem.model, **options, **{name: json.loads(value)})
+    assert abs(result.quantile(0.998)[1] - stats.norm.ppf(0.998)) < 0.5
+
+
+@pytest.mark.parametrize("coarse", [False, True])
+def test_two_errors_cover_a_quantile_and_are_not_far_too_wide(coarse):
+    problem, scores = Separable(skewed, informed=4, size=6), {"entries": [], "function": []}
+    wider = Separable(lambda x: [part / 1.15 for part in skewed(x)], informed=4, size=6).model
+    for seed in range(8):
+        result = sample(problem.model, tolerance=0.05, seed=seed, coarse=coarse and wider)
+        for probability in (0.025, 0.5, 0.9):
+            informed = np.interp(probability, np.cumsum(problem.weights), problem.grid)
+            exact = np.r_[[informed] * 4, [stats.norm.ppf(probability)] * 2]
+            for found, source in zip(
+                scores.values(), (result, result.expectation(np.copy)), strict=True
+            ):
+                found += [
+                    (source.quantile(probability) - exact) / source.quantile_error(probability)
+                ]
+    for found in scores.values():
+        assert np.mean(np.abs(found) < 2) > 0.88
+        assert np.std(found, axis=0)[:4].mean() > 1 / 3
 
 
 def test_a_quantile_in_per_cent_is_refused():

@@ -16,6 +16,7 @@ from ...options import SEARCH
 from ...parallel import Grid
 from ...subspace.approximation import Approximation
 from ...subspace.gaussian import Gaussian
+from ...subspace.mixture import mixture_with_score
 from ...targets.noise_laws import STUDENT
 from ...targets.posterior import Ensemble, Posterior
 from ..state import Settings
@@ -52,7 +53,7 @@ def ascent_starts(
             points[0] = -centre[0]
         probes = posterior.evaluate(points, precondition=False)
         if done == 0:
-            flat = _FlatDirections(grid, metric, probes)
+            flat = _FlatDirections(grid, laplace, probes)
             chosen = stiff = faint = probes[:0]
             # No known law of noise levels off, so without one there is more to fear.
             if flat.exist and posterior.target.likelihood.noise_law is None:
@@ -63,7 +64,7 @@ def ascent_starts(
         done += len(probes)
 
     leads = [
-        *_along_their_valleys(posterior, metric, centre, stiff),
+        *_along_their_valleys(posterior, laplace, metric, centre, stiff),
         *_up_faint_slopes(posterior, flat, metric, centre, faint),
         *_fitting_discounted_readings(posterior, metric, centre),
     ]
@@ -102,7 +103,11 @@ def _stiffest(grid: Grid, metric: Gaussian, probes: Ensemble) -> Ensemble:
 
 
 def _along_their_valleys(
-    posterior: Posterior, metric: Gaussian, centre: Columns, probes: Ensemble
+    posterior: Posterior,
+    laplace: Approximation,
+    metric: Gaussian,
+    centre: Columns,
+    probes: Ensemble,
 ) -> list[Columns]:
     """Bring probes to the mode, in all but their stiffest direction.
 
@@ -110,32 +115,32 @@ def _along_their_valleys(
     """
     if len(probes) == 0:
         return []
-    grid, duals = posterior.grid, _unexplained(posterior.grid, metric, probes)
+    grid, duals = posterior.grid, _unexplained(posterior.grid, laplace, probes)
     # One step of the power method, by a move that changes the log-likelihood by a hundredth.
     nearby = _moved(posterior, metric, probes.points, duals, np.full(len(probes), 0.01))
     duals = posterior.evaluate(nearby, precondition=False).gradients - probes.gradients
     return [_moved(posterior, metric, centre, duals, grid.dots(duals, probes.points - centre))]
 
 
-def _unexplained(grid: Grid, gaussian: Gaussian, points: Ensemble) -> Columns:
-    """Return the gradients of log(posterior / Gaussian)."""
-    w = gaussian.subspace.project(grid, points.points)
-    foretold = w - (w - gaussian.centre) / gaussian.variances
-    return points.gradients - foretold @ gaussian.subspace.dual
+def _unexplained(grid: Grid, laplace: Approximation, points: Ensemble) -> Columns:
+    """Return the gradients of log(posterior / approximation)."""
+    w = laplace.subspace.project(grid, points.points)
+    foretold = w + mixture_with_score(laplace.components, w)[2]
+    return points.gradients - foretold @ laplace.subspace.dual
 
 
 class _FlatDirections:
-    """Those along which most of the first probes have no slope, or none but a Gaussian's."""
+    """Those along which most of the first probes have no slope, or none but the known modes'."""
 
-    def __init__(self, grid: Grid, gaussian: Gaussian, first: Ensemble) -> None:
-        self._grid, self._gaussian, first = grid, gaussian, first[~first.failed]
+    def __init__(self, grid: Grid, laplace: Approximation, first: Ensemble) -> None:
+        self._grid, self.laplace, first = grid, laplace, first[~first.failed]
         # An entry of its own shows a slope far below the others' rounding.
         self._entries = 2 * np.count_nonzero(first.gradients, axis=0) < len(first)
         self._is_gaussian = True
         self._is_gaussian = self._usual_share(first) < _IMPRECISION
         usual = self._usual_share(first)
         self._floor = max(100 * usual, 1e-14)
-        has_room = self._is_gaussian or gaussian.subspace.rank < grid.dimension
+        has_room = self._is_gaussian or laplace.subspace.rank < grid.dimension
         self.exist = has_room and usual < _IMPRECISION
 
     def slopes(self, points: Ensemble) -> tuple[Columns, Array]:
@@ -152,8 +157,8 @@ class _FlatDirections:
 
     def _rest(self, points: Ensemble) -> Columns:
         if self._is_gaussian:
-            return _unexplained(self._grid, self._gaussian, points)
-        subspace, gradients = self._gaussian.subspace, points.gradients
+            return _unexplained(self._grid, self.laplace, points)
+        subspace, gradients = self.laplace.subspace, points.gradients
         return gradients - subspace.project_gradients(self._grid, gradients) @ subspace.dual
 
     def _usual_share(self, points: Ensemble) -> float:
@@ -168,24 +173,27 @@ class _FlatDirections:
 def _up_faint_slopes(
     posterior: Posterior, flat: _FlatDirections, metric: Gaussian, base: Columns, probes: Ensemble
 ) -> list[Columns]:
-    """Follow each slope for as long as it steepens. Return the ends, and the mode moved to each.
+    """Follow each slope while it steepens, then to its top. Return those, and the mode moved there.
 
     The moves add up, since the highest peak fits all of several such readings.
     """
     grid, found = posterior.grid, []
     for here in (probes[[row]] for row in range(len(probes))):
         slope, size = flat.slopes(here)
-        while size[0] * _STRIDES[-1] < 1:
-            way = posterior.covariance(slope / size)
-            way /= np.sqrt(grid.dots(slope / size, way))
+        while True:
+            dual = slope / size
+            way = posterior.covariance(dual)
+            way /= np.sqrt(grid.dots(dual, way))
             trials = posterior.evaluate(here.points + _STRIDES[:, None] * way, precondition=False)
             slopes, sizes = flat.slopes(trials)
             if sizes[best := np.argmax(sizes)] < 2 * size[0]:
                 break
             here, slope, size = trials[[best]], slopes[[best]], sizes[[best]]
-        change = grid.dots(slope / size, here.points - base)
-        base = _moved(posterior, metric, base, slope / size, change)
-        found += [here.points, base]
+        surprise = flat.laplace.log_weights(grid, trials)
+        if surprise.max() > surprise[0] + 1:  # The longest stride is back on the flat.
+            top = trials.points[[np.argmax(surprise)]]
+            base = _moved(posterior, metric, base, dual, grid.dots(dual, top - base))
+            found += [top, base]
     return found
 
 

@@ -13,7 +13,7 @@ from ...targets.posterior import Ensemble, Posterior
 from ..kernels import stein_direction
 from ..lasting import Lasting
 from ..state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit, snapshot
-from .judging import after_mode_search, held_back_problems, still_held_back
+from .judging import searched_around
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,6 @@ class Stein(State):
     iteration: int = 0
     age: int = 0
     """Iterations on this basis; zero when a new one is due."""
-    held_back: float = 0.0
 
     @classmethod
     def start(cls, ensemble: Ensemble) -> Stein:
@@ -57,7 +56,7 @@ class Stein(State):
             move = sizes[:, None] * direction
             moves = space.lift(move)
         moved = posterior.evaluate(self.ensemble.points + moves, precondition=False)
-        failed, held_back = moved.failed, still_held_back(self.held_back, moved)
+        failed = moved.failed
         moved.overwrite(failed, self.ensemble[failed])
         sizes[failed] /= 8
         move[failed], moves[failed] = 0.0, 0.0
@@ -70,15 +69,7 @@ class Stein(State):
             settled = age == 0 and space.norms(cycle_moves).mean() <= settings.cycle_tolerance
         iteration = self.iteration + 1
         state = Stein(
-            moved,
-            subspace,
-            sizes,
-            moves,
-            space.lift(direction),
-            cycle_moves,
-            iteration,
-            age,
-            held_back,
+            moved, subspace, sizes, moves, space.lift(direction), cycle_moves, iteration, age
         )
         report = {
             "phase": settings.method,
@@ -95,7 +86,7 @@ class Stein(State):
         errors = state.conclude(posterior, settings).moments.relative_errors(posterior.grid)
         if max(errors) > settings.tolerance:  # The run is distrusted as it is.
             return Finished(state, Stop.SETTLED), report
-        return after_mode_search(posterior, settings, state, state._whole(posterior), report)
+        return searched_around(posterior, settings, state, state._whole(posterior), report)
 
     def _whole(self, posterior: Posterior) -> Ensemble:
         return replace(self.ensemble, preconditioned=posterior.covariance(self.ensemble.gradients))
@@ -129,12 +120,7 @@ class Stein(State):
         return self.ensemble.points
 
     def lasting(self) -> Lasting:
-        return Lasting(
-            self.ensemble,
-            self.iteration,
-            subspace=self.subspace,
-            records={"held_back": self.held_back},
-        )
+        return Lasting(self.ensemble, self.iteration, subspace=self.subspace)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         """Return the particles' own moments, as the paper does.
@@ -143,7 +129,6 @@ class Stein(State):
         error of those.
         """
         outcome = snapshot(posterior, settings, ensemble := self._whole(posterior))
-        outcome.problems.extend(held_back_problems(settings, self.held_back))
         better, values = outcome.moments, posterior.in_user_variables(ensemble.points)
         mean, variance = values.mean(axis=0), values.var(axis=0, ddof=1)
         moments = Moments(

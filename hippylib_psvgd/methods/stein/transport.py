@@ -17,7 +17,7 @@ from ...subspace.informed import informed_subspace
 from ...targets.posterior import Ensemble, Posterior
 from ..lasting import Lasting
 from ..state import MOST_GRADIENTS, Outcome, Report, Settings, State, mean_misfit, snapshot
-from .judging import after_mode_search, held_back_problems, still_held_back
+from .judging import searched_around
 
 _STIFFEST = 30.0
 """Tempering holds the scores' largest variance to this, where the ensemble's own is 1."""
@@ -39,14 +39,13 @@ class Transport(State):
     rate: float = 1.0
     last_move: Columns | None = None
     """Before the rate was applied."""
-    held_back: float = 0.0
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         """Take a step of the method "transport"."""
         state, report = self.advanced(posterior, settings)
         if not state._has_settled(settings, _ARRIVED, patience=4):
             return state, report
-        return after_mode_search(posterior, settings, state, state.ensemble, report)
+        return searched_around(posterior, settings, state, state.ensemble, report)
 
     def is_near(self, settings: Settings) -> bool:
         """Say whether chains could take over."""
@@ -74,7 +73,6 @@ class Transport(State):
             full_move = subspace.lift(move @ colour)
             points = ensemble.points + rate * full_move
         moved = posterior.evaluate(points)
-        held_back = still_held_back(self.held_back, moved)
         moved.overwrite(moved.failed, ensemble[moved.failed])
 
         # In the ensemble's own standard deviations, over the directions that move most.
@@ -85,9 +83,7 @@ class Transport(State):
             gain = mean_misfit(ensemble) - mean_misfit(moved)
             improving = step < 0.9 * self.smallest_step or gain > 0.1 * moved.log_likelihood.std()
             n_stalled = 0 if improving else self.n_stalled + 1
-        state = Transport(
-            moved, power, self.iteration + 1, smallest, n_stalled, rate, full_move, held_back
-        )
+        state = Transport(moved, power, self.iteration + 1, smallest, n_stalled, rate, full_move)
         report = {
             "phase": "transport",
             "misfit": mean_misfit(moved),
@@ -118,16 +114,11 @@ class Transport(State):
         return self.ensemble.points
 
     def lasting(self) -> Lasting:
-        records = {
-            "power": self.power,
-            "smallest_step": self.smallest_step,
-            "held_back": self.held_back,
-        }
+        records = {"power": self.power, "smallest_step": self.smallest_step}
         return Lasting(self.ensemble, self.iteration, records=records)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         outcome = snapshot(posterior, settings, self.ensemble)
-        outcome.problems.extend(held_back_problems(settings, self.held_back))
         if self.power < 1:
             outcome.problems.append(
                 f"The transport ended with the likelihood tempered to the power {self.power:.2g}, "

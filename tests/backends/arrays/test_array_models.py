@@ -186,3 +186,53 @@ def test_arcenes_prior_scale_does_not_depend_on_the_test_set():
     train, test = logistic.load_sets(SHARED / "data" / "arcene")
     assert train.features.shape == test.features.shape == (100, 10_000)
     assert logistic.Logistic(train, test).scale == logistic.Logistic(train, train).scale
+
+
+MASKED = np.ma.masked_array([1.0, 2.0], [False, True])
+STANDARD = psvgd.GaussianPrior(np.zeros(2), 1.0)
+
+
+def run_with(function, **options):
+    return sample(psvgd.ArrayModel(function, STANDARD, **options), tolerance=0.2)
+
+
+def plain(x):
+    return -0.5 * x @ x, -x
+
+
+@pytest.mark.parametrize(("bad", "cause"), [(MASKED, "masked"), (np.array([1, 2 + 1j]), "complex")])
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda bad: psvgd.GaussianPrior(bad, 1.0),
+        lambda bad: psvgd.GaussianPrior([0, 0], [bad, bad]),
+        lambda bad: psvgd.UniformPrior(0, bad),
+        lambda bad: psvgd.IndependentPrior(stats.norm(bad)),
+        lambda bad: run_with(lambda x: (bad[1], x)),
+        lambda bad: run_with(lambda x: (0.0, bad * x)),
+        lambda bad: run_with(plain, hessian_action=lambda x, v: bad * v),
+        lambda bad: run_with(plain).expectation(lambda x: bad * x),
+        lambda bad: sample(psvgd.ArrayModel(plain, STANDARD), quantities={"q": lambda x: bad * x}),
+        lambda bad: sample(psvgd.bounded(psvgd.ArrayModel(plain, STANDARD), high=bad)),
+        lambda bad: psvgd.facies(psvgd.ArrayModel(plain, STANDARD), bad, 0, 1),
+    ],
+)
+def test_no_array_loses_its_mask_or_its_imaginary_part(use, bad, cause):
+    with pytest.raises(psvgd.InputError, match=cause):
+        use(bad)
+
+
+def test_an_empty_mask_and_an_imaginary_part_of_zero_change_nothing():
+    result = run_with(lambda x: (-0.5 * np.vdot(1j * x, 1j * x), np.ma.masked_array(-x, False)))
+    assert result.variance == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_matrix])
+def test_symmetry_is_judged_whatever_the_entries_units(kind):
+    deviations = np.array([2, 2e-5, 5e-5])
+    correlations = np.array([[1, 0.3, 0], [0.3, 1, 0.8], [0, 0.8, 1]])
+    meant = np.outer(deviations, deviations) * correlations
+    psvgd.GaussianPrior(np.zeros(3), precision=kind(np.linalg.inv(meant)))
+    meant[1, 2] /= 2
+    with pytest.raises(psvgd.InputError, match=r"not symmetric: entry \(\d, \d\)"):
+        psvgd.GaussianPrior(np.zeros(3), kind(meant))
