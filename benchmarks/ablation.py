@@ -31,6 +31,7 @@ TRIALS = {
     "negligible": (1.0, "narrow_mode"),
     "unexplained": (-1e9, "thin parabolas"),
     "n_probes": (0, "narrow_mode"),
+    "flat_factor": (1, "possible_outlier"),
     "lacking": (-1e9, "banana"),
     "min_tail_variance": (0.99, "plateau"),
     "far_tails": (1e9, "waves"),

@@ -103,11 +103,29 @@ def two_modes():
     return _mixture((0.8, 0.2), (1.0, -1.0), (0.05, 0.05))
 
 
-def nan_wall():
-    """A Gaussian cut in half by failed solves."""
+def possible_outlier():
+    """x0 + x1 reads 2 ± 0.001, or with a chance of 5% is junk. The likelihood is flat elsewhere."""
 
     def f(x):
-        return np.where(x[:, 0] > 0, np.nan, -0.5 * x[:, 0] ** 2 / 0.09), _first(x, -x[:, 0] / 0.09)
+        miss = 2 - x[:, 0] - x[:, 1]
+        good = np.log(0.95) + stats.norm.logpdf(miss, 0, 0.001)
+        either = np.logaddexp(good, np.log(0.005))
+        slope = np.exp(good - either) * miss / 0.001**2
+        return either - 2 * (x[:, 1] - x[:, 0]) ** 2, _first(
+            x, *(slope + 4 * (x[:, ::-1] - x).T)[:2]
+        )
+
+    mass = 0.95 * stats.norm.pdf(2, 0, np.sqrt(2))
+    return f, 2, {("mean", 0): mass / (mass + 0.005)}
+
+
+def wall():
+    """A Gaussian cut in half by a constraint."""
+
+    def f(x):
+        return np.where(x[:, 0] > 0, -np.inf, -0.5 * x[:, 0] ** 2 / 0.09), _first(
+            x, -x[:, 0] / 0.09
+        )
 
     return f, 10, {("mean", 0): -np.sqrt(0.09 / 1.09 * 2 / np.pi)}
 
@@ -244,7 +262,8 @@ CASES = {
         banana,
         narrow_mode,
         two_modes,
-        nan_wall,
+        possible_outlier,
+        wall,
         ridge,
         high_rank,
         unknown_noise,

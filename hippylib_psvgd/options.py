@@ -65,8 +65,8 @@ class SearchOptions:
     """The nats by which a new mode must lie further above the approximation than the draws do."""
     n_probes: int = 512
     """Prior draws, among which ascents find their starts."""
-    n_probes_if_flat: int = 2048
-    """The same if the likelihood has flat directions, where a narrow peak gives no other sign."""
+    flat_factor: int = 4
+    """There are so many times more where the likelihood is flat, and a peak gives no sign."""
     lacking: float = 2.0
     """The nats by which a tail must lie above the approximation. Chains make up for less."""
     min_tail_variance: float = 0.01

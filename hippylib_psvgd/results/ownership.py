@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..common import Array, Columns, InputError
+from ..common import Array, InputError
 from ..parallel import Grid, failing_together
 from ..targets.fingerprint import LIKELIHOOD, differ, fingerprint, log_densities
 from ..targets.protocol import Target
@@ -17,25 +17,20 @@ N_RECORDED = 8
 
 
 def particle_densities(record: Record, grid: Grid, target: Target, n: int) -> Array:
-    return log_densities(target, grid, _points(record, target)[:n])
-
-
-def _points(record: Record, target: Target) -> Columns:
-    is_mapped = target.to_user is not None and record.latent_particles is not None
-    return record.latent_particles if is_mapped else record.particles  # type: ignore[return-value]
+    points = record.particles if record.latent_particles is None else record.latent_particles
+    return log_densities(target, grid, points[:n])
 
 
 def check_model(record: Record, grid: Grid, target: Target, path: Path, in_order: bool) -> None:
-    """Refuse another model than the run's. The one inside `bounded` or `facies` will do too.
+    """Refuse another model than the run's.
 
     `in_order` says that the file numbers the entries as the model does.
     """
-    is_unmapped = target.to_user is None and record.latent_particles is not None
     was, now = {}, {}
     if n := record.particle_densities.shape[1]:
         was[LIKELIHOOD], was["prior"] = record.particle_densities
         now[LIKELIHOOD], now["prior"] = particle_densities(record, grid, target, n)
-    elif in_order and not (record.hyperparameters or is_unmapped):
+    elif in_order and not record.hyperparameters:
         # An earlier format, or a run that had no evaluation left.
         with failing_together(grid.comm):
             was, now = record.identity, {k: np.array(v) for k, v in fingerprint(target)[0].items()}
@@ -43,7 +38,6 @@ def check_model(record: Record, grid: Grid, target: Target, path: Path, in_order
         name
         for name in now
         if np.any(differ(np.array(was[name]), now[name]) & ~np.isnan(was[name] + now[name]))
-        and not (name == "prior" and is_unmapped)
     ]
     with failing_together(grid.comm):
         if names:

@@ -30,7 +30,7 @@ def by_quadrature(function):
     [
         (skewed, 6),
         (lambda x: (-50 * (x * x - 1.5) ** 2, -200 * (x * x - 1.5) * x), 1),
-        (lambda x: (np.where(x > 1, np.nan, -2 * (x - 1) ** 2), -4 * (x - 1)), 1),
+        (lambda x: (np.where(x > 1, -np.inf, -2 * (x - 1) ** 2), -4 * (x - 1)), 1),
     ],
     ids=["skewed", "two modes", "wall"],
 )

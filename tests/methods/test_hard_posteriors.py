@@ -11,7 +11,7 @@ import hippylib_psvgd as psvgd
 NOT_SMOOTH = {
     "steep_level_set": "jumps",
     "penalty_wall": "wall",
-    "nan_wall": "failed solve",
+    "wall": "a wall",
     "dropped_term": "gradient is off",
     "loose_gradient": "gradient is off",
 }
@@ -53,7 +53,7 @@ def test_a_small_jump_in_an_otherwise_gaussian_posterior_is_noticed():
 
 
 def test_a_wall_far_out_in_a_gaussians_tail_is_noticed():
-    problem = Separable(lambda x: (np.where(x > 2.3, np.nan, 0.0), 0 * x), size=3)
+    problem = Separable(lambda x: (np.where(x > 2.3, -np.inf, 0.0), 0 * x), size=3)
     result = sample(problem.model)
     assert abs(result.variance[0] - problem.variance[0]) < 4 * result.variance_error[0] < 0.07
 

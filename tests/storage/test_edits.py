@@ -86,13 +86,13 @@ def test_a_result_is_loaded_with_its_own_model_alone_and_may_start_any(tmp_path,
     assert sample(other.model, start=psvgd.load(path)).converged
 
 
-def test_a_bounded_result_is_loaded_with_or_without_its_bounds_but_not_with_others(tmp_path):
+def test_a_bounded_result_is_loaded_with_its_own_bounds_alone(tmp_path):
     model, path = PROBLEM.model, tmp_path / "result.h5"
     sample(psvgd.bounded(model, -2, 2), tolerance=0.2).save(path)
     assert psvgd.load(path, psvgd.bounded(model, -2, 2)).converged
-    assert psvgd.load(path, model).converged
-    with pytest.raises(psvgd.InputError, match="another model"):
-        psvgd.load(path, psvgd.bounded(model, -1, 2))
+    for other in (model, psvgd.bounded(model, -1, 2)):
+        with pytest.raises(psvgd.InputError, match="another model"):
+            psvgd.load(path, other)
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])

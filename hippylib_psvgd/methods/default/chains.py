@@ -170,7 +170,7 @@ class Chains:
     def _why_uncontrolled(self, posterior: Posterior, settings: Settings) -> str | None:
         blocked, moves = self.counts.blocked, self.counts.moves
         if blocked >= max(_NO_CHANCE, harmless_share(settings) * moves):
-            return f"{blocked / moves:.1%} of the paths met a failed solve or a wall"
+            return f"{blocked / moves:.1%} of the paths met a wall or a failed solve"
         if self.roughness:
             return self.roughness
         # Chains that have not quite arrived fail this too, so it is decided anew each time.

@@ -57,7 +57,7 @@ def ascent_starts(
             chosen = stiff = faint = probes[:0]
             # No known law of noise levels off, so without one there is more to fear.
             if flat.exist and posterior.target.likelihood.noise_law is None:
-                wanted = SEARCH.n_probes_if_flat
+                wanted *= SEARCH.flat_factor
         chosen = _least_explained(grid, laplace, chosen.followed_by(probes), n)
         stiff = _stiffest(grid, metric, stiff.followed_by(probes))
         faint = flat.steepest(faint.followed_by(probes))
