@@ -102,6 +102,11 @@ def errors(result, mean, variance):
     )
 
 
+def n_probes(result):
+    """Return the evaluations that no tolerance and no dimension changes."""
+    return (result.summary()["mode_search"] or {"probes": 0})["probes"]
+
+
 class LinearGaussian:
     def __init__(self, size=30, n_observations=6, noise=0.1, stated_noise=None, seed=0):
         random = np.random.default_rng(seed)

@@ -82,7 +82,7 @@ def jitter_behind(posterior: Posterior, ensemble: Ensemble, error: float) -> flo
         return None
     best = ensemble[np.full(4, np.argmax(ensemble.log_likelihood))]
     slope = np.sqrt(posterior.grid.dots(best.gradients, best.preconditioned)[0])
-    jitter = _jitter(posterior, best)
+    jitter = _jitter(posterior, best[:1]) and _jitter(posterior, best)
     return jitter if jitter / max(_DIFFERENCE_STEPS) > error * slope / 4 else None
 
 

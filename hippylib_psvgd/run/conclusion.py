@@ -56,7 +56,7 @@ def conclude(
     }
     record = _record(posterior, run, outcome, factors)
     record, grid, target = of_the_parameter(posterior, outcome, record)
-    record = _with_its_model(posterior, record, grid)
+    record = _with_its_model(posterior, record, grid) if run.history else record
     summary["n_evaluations"] = posterior.n_evaluations
     summary["covariance_trace"] = covariance_trace(record, grid, target)
     summary |= {"dimension": grid.dimension, "levels": _levels(run) or [grid.dimension]}

@@ -29,6 +29,8 @@ _ATTEMPTS_AT_A_SOLVED_POINT = 8
 """So many failures in a row are no chance, even for a solver that fails at random."""
 _HUGE = 1e100
 """Values so large that their squares may overflow are as useless as NaN."""
+_RUNAWAY = 10.0
+"""In prior deviations, as a root mean square over the entries."""
 MOST_DIRECTIONS = 4096
 """Every process holds a few square matrices of the subspace's size: 134 MB each at this one."""
 
@@ -147,8 +149,10 @@ class Posterior:
         return Ensemble(points, log_likelihood, gradients, grid.to_columns(preconditioned, owners))
 
     def log_likelihoods(self, points: Columns) -> Array:
-        """Solve outside the run's count and its budget."""
-        found = self._solve_batch(points, np.arange(len(points)) % self.grid.n_groups)[0]
+        """Solve again where the model has solved before, outside the run's count and its budget."""
+        found, failed, *_ = self._solve_batch(points, np.arange(len(points)) % self.grid.n_groups)
+        if len(points) >= _ATTEMPTS_AT_A_SOLVED_POINT and failed.all():
+            self._break_down(self._latest_failure)
         self._remember_best(points, found)
         return found
 
@@ -168,7 +172,9 @@ class Posterior:
             (value,), (failed,), *_ = self._solve_batch(self._solved_point, owner)
             if np.isfinite(value):
                 return
-        cause = self._latest_failure if failed else "the log-likelihood was -inf"
+        self._break_down(self._latest_failure if failed else "the log-likelihood was -inf")
+
+    def _break_down(self, cause: str) -> None:
         with failing_together(self.grid.comm):
             raise ModelBreakdown(
                 f"the {self.name} has begun to fail: after {self.n_evaluations:,} evaluations it "
@@ -187,11 +193,21 @@ class Posterior:
         log_likelihood, unusable, ruled_out, costs = grid.sum(report)
         log_likelihood[unusable > 0] = -np.inf
         if (failed := (unusable > 0) & (ruled_out == 0)).any():
+            failed[failed] = ~self._have_run_away(points[failed])
+        if failed.any():
             row = np.argmax(failed)
             cause = causes.get(int(mine[:row].sum())) if mine[row] else None
             self._latest_failure = next(filter(None, grid.collect(cause)))
         self.after_batch()
         return log_likelihood, failed, costs, gradients
+
+    def _have_run_away(self, points: Columns) -> Array:
+        """Say which are so far out that a failure is the fault of our step, not of the model."""
+        usual = self.prior_variance[0].sum()
+        if self._solved_point is not None:
+            usual += np.sum(self._solved_point**2)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return ~(self.grid.dots(points, points) < _RUNAWAY**2 * self.grid.sum(usual))
 
     def curvature(self, point: Columns, directions: Columns) -> Columns:
         """Apply the model's Hessian at `point`. Each action counts as one evaluation."""
@@ -243,8 +259,8 @@ class Posterior:
     def _solve(self, rows: Array) -> tuple[Array, Array, dict[int, str]]:
         """Return a report on each row, the gradients, and what was wrong at the unusable rows.
 
-        The report has the log-likelihood, whether the answer is unusable, whether that is no fault
-        of the solve's, and the seconds.
+        The report has the log-likelihood, whether the answer is unusable, whether that is as the
+        likelihood is zero, and the seconds.
         """
         report, gradients, causes = np.zeros((4, len(rows))), np.zeros(rows.shape), {}
         size = _BATCH if self.target.likelihood.batched else 1
@@ -261,9 +277,7 @@ class Posterior:
             for row in first + np.flatnonzero(~(sizes < _HUGE)):
                 causes[int(row)] = cause_of_failure(report[0, row])
         for row in causes:
-            # A step of our own may have run away.
-            ruled_out = report[0, row] < -(_HUGE**0.5) or not (np.abs(rows[row]) < _HUGE).all()
-            report[:3, row] = 0.0, True, ruled_out
+            report[:3, row] = 0.0, True, report[0, row] < -(_HUGE**0.5)
         return report, gradients, causes
 
     def draw(self, n: int | Array, purpose: str, *counters: int) -> Columns:

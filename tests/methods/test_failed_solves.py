@@ -5,6 +5,8 @@ import pytest
 from support import Separable, errors, sample
 
 import hippylib_psvgd as psvgd
+from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.targets.posterior import Posterior
 
 PRIOR = psvgd.GaussianPrior(np.zeros(2), 1.0)
 MEAN, VARIANCE = [0.8, 0.0], [0.2, 1.0]
@@ -116,3 +118,10 @@ def test_a_trace_of_jitter_does_not_excuse_a_wrong_gradient():
     inner = jittery(1e-8).log_likelihood_and_gradient
     model = psvgd.ArrayModel(lambda x: (inner(x)[0], 2 * measured(x)[1]), PRIOR)
     assert "The gradient is wrong" in sample(model).warnings[0]
+
+
+def test_a_step_that_runs_away_is_not_the_models_failure():
+    posterior = Posterior(as_target(failing(lambda x: not abs(x[0]) < 3)), None)
+    solved = posterior.evaluate(np.array([[0.5, 0], [1e3, 0], [np.nan, 0], [4, 0]]))
+    assert solved.failed.tolist() == [False, True, True, True]
+    assert posterior.n_failures == 1

@@ -4,7 +4,7 @@ import hard_posteriors as hard
 import numpy as np
 import pytest
 from scipy import stats
-from support import LinearGaussian, Separable, errors, sample, skewed
+from support import LinearGaussian, Separable, errors, n_probes, sample, skewed
 
 import hippylib_psvgd as psvgd
 
@@ -63,7 +63,7 @@ def test_a_thousand_informed_directions_take_few_gradients():
     result = sample(hard.array_model(f, dimension))
     assert result.converged
     assert result.rank == 1000
-    assert result.n_evaluations < 2000
+    assert result.n_evaluations - n_probes(result) < 1900
     assert [result.variance[i] for _, i in exact] == pytest.approx(list(exact.values()), rel=1e-4)
 
 
@@ -106,7 +106,8 @@ def test_repeated_eigenvalues_are_all_found():
 
 def test_cost_follows_the_tolerance():
     model = Separable(skewed, informed=4).model
-    loose, tight = (sample(model, tolerance=each).n_evaluations for each in (0.05, 0.005))
+    results = (sample(model, tolerance=each) for each in (0.05, 0.005))
+    loose, tight = (result.n_evaluations - n_probes(result) for result in results)
     assert 4 * loose < tight
 
 

@@ -113,9 +113,10 @@ def test_the_arms_of_a_small_mode_that_holds_much_variance_get_components(monkey
             sample(case.model, seed=seed)
         approximation = found[-1].tuning.approximation
         own = approximation.subspace.basis @ case.coordinates[0]
-        tails = [each for each in approximation.components if each.is_tail]
-        u, v = (np.vstack([each.coefficients(np.zeros((1, len(own)))) for each in tails]) @ own).T
-        n_arms += len({*np.sign(u - v - 0.3)[u < -0.9]})
+        # An ascent may end on an arm, whose component is then a mode's and not a tail's.
+        centres = [each.coefficients(np.zeros((1, len(own)))) for each in approximation.components]
+        u, v = (np.vstack(centres) @ own).T
+        n_arms += len({*np.sign(u - v - 0.3)[(u < -0.9) & (np.abs(u - v - 0.3) > 0.3)]})
     assert n_arms >= 8  # Of 10.
 
 

@@ -16,6 +16,7 @@ from support import (
     Separable,
     command,
     errors,
+    n_probes,
     finish,
     kill,
     launch,
@@ -170,7 +171,8 @@ def test_another_release_takes_up_every_phase_from_what_lasts(options, tmp_path,
             assert max(errors(resumed, problem.mean, problem.variance)) < 0.1
             assert resumed.map_point == pytest.approx(whole.map_point)
         if kind.__name__ == "Finished":  # Only the searches are made again.
-            assert spent <= resumed.n_evaluations < spent + 1500
+            probes = n_probes(resumed) - n_probes(whole)
+            assert spent <= resumed.n_evaluations - probes < spent + 1000
 
 
 @pytest.mark.parametrize("budget", [100, 400, 900, 1500])

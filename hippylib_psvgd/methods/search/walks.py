@@ -22,8 +22,8 @@ from ...targets.posterior import Posterior
 
 _N_CURVED = 6
 """The least Gaussian directions, where a walk follows the crest."""
-_MOST_AT_ONCE = 256
-"""Walks that stride together. Each has a few vectors of the parameter's size."""
+_N_ONE_BY_ONE, _N_TOGETHER = 64, 16
+"""The narrowest directions get a walk each. The other informed ones are first tried in groups."""
 _MOST_STRIDES, _N_CORRECTIONS = 24, 6
 _STEEP_FALL = 5.0
 """Nats in one stride. The ridge may have turned away, so a shorter stride is tried."""
@@ -93,19 +93,49 @@ def walks(
             curved = _curved_rays(component, pool[mine], (pool.log_posterior - logs)[mine])
         order = np.argsort(component.scales, kind="stable")[: 0 if again else None]
         informed = component.axes.T[order[component.scales[order] ** 2 < 0.5]]
+        survey = partial(heights_at, posterior, known, component)
+        informed, wider = np.split(posterior.grid.from_first(informed), [_N_ONE_BY_ONE])
+        informed = np.vstack([informed, _not_falling(survey, component, wider)])
         if suspects is not None and len(component.centre):
             centres = np.broadcast_to(component.centre, suspects.shape)
             ways = component.straightened_gradients(centres, suspects)
             informed = np.vstack([informed, np.linalg.svd(ways, False)[2][:_N_CURVED]])
         rays = posterior.grid.from_first(np.vstack([curved, informed, -informed]))
         others = [components[i] for i in np.flatnonzero(weighty) if i != label]
-        survey = partial(heights_at, posterior, known, component)
-        for first in range(0, len(rays), _MOST_AT_ONCE):
-            rows = np.arange(len(rays))[first : first + _MOST_AT_ONCE]
-            found += _walk(
-                survey, component, remoteness[label], others, rays[rows], rows < len(curved)
-            )
+        if len(rays):
+            is_curved = np.arange(len(rays)) < len(curved)
+            found += _walk(survey, component, remoteness[label], others, rays, is_curved)
     return found
+
+
+def _not_falling(survey: Survey, component: Component, rays: Array) -> Array:
+    """Return the rays along which the density falls less steeply than the component's.
+
+    One solve tries several of them, since its gradient tells them apart.
+    """
+    if len(rays) == 0:
+        return rays
+    groups, strides = np.arange(len(rays)) // _N_TOGETHER, _first_stride(_reach(component, rays))
+    points = np.zeros((groups[-1] + 1, rays.shape[1]))
+    np.add.at(points, groups, strides[:, None] * rays)
+    ahead, behind = np.split(survey(np.vstack([points, -points]))[1], 2)
+    slopes = np.maximum(_dots(ahead[groups], rays), -_dots(behind[groups], rays))
+    return rays[slopes > 0.5 - strides]
+
+
+def _reach(component: Component, rays: Array) -> Array:
+    """Return how many of the component's deviations make one of the prior's."""
+    return np.maximum(1 / np.linalg.norm(component.scaled(rays), axis=1), 1.0)
+
+
+def _negligible(reach: Array) -> Array:
+    """A plateau that reaches L deviations adds its density times L³ to the variance."""
+    return np.log(SEARCH.min_tail_variance) - 3 * np.log(reach)
+
+
+def _first_stride(reach: Array) -> Array:
+    """It takes a straight walk to where a Gaussian would be too low to matter."""
+    return np.sqrt(-2 * _negligible(reach)) + 0.5
 
 
 def squared_offsets(components: list[Component], pool: Pool) -> Array:
@@ -150,21 +180,14 @@ def _walk(
     """Return the walks that did not fall away at once. The `others` have walks of their own."""
     centre = np.zeros((1, rays.shape[1]))
     level = max(component.log_density(component.coefficients(centre))[0], survey(centre)[0][0])
-    reach = np.maximum(1 / np.linalg.norm(component.scaled(rays), axis=1), 1.0)
-
-    def negligible(reach: Array) -> Array:
-        """A plateau that reaches L deviations adds its density times L³ to the variance."""
-        return level + np.log(SEARCH.min_tail_variance) - 3 * np.log(reach)
-
-    # One stride takes a straight walk to where a Gaussian would be too low to matter.
-    lengths = np.where(is_curved, 1.0, 2.5)
-    strides = np.where(is_curved, 1.2, np.sqrt(2 * (level - negligible(reach))) + 0.5 - lengths)
+    reach, lengths = _reach(component, rays), np.where(is_curved, 1.0, 2.5)
+    strides = np.where(is_curved, 1.2, _first_stride(reach) - lengths)
     here, heights, narrowings = lengths[:, None] * rays, level - lengths**2 / 2, 0 * rays
     visits = [[each] for each in zip(lengths + 0, here + 0, heights + 0, 0 * rays, strict=True)]
     ways, follows, rows = rays.copy(), is_curved.copy(), np.arange(len(rays))
     for _ in range(_MOST_STRIDES):
         aims = here[rows] + strides[rows, None] * ways[rows]
-        lowest = negligible(np.maximum(reach[rows], np.linalg.norm(aims, axis=1) / 2))
+        lowest = level + _negligible(np.maximum(reach[rows], np.linalg.norm(aims, axis=1) / 2))
         there, theirs, rises, narrower = _onto_crest(
             survey, aims, ways[rows], narrowings[rows], strides[rows], lowest, follows[rows]
         )
