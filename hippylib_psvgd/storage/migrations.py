@@ -228,6 +228,8 @@ def _ending_of_2(problems: list[str], run: Node) -> Node:
 def _from_version_3(root: Node) -> Node:
     """Earlier formats did not tell a failed solve from a wall, so their counts are of walls."""
     if root["type"] == "Record":
+        if fit := root["summary"].get("fit"):  # Its residuals were fitted less observed.
+            fit["worst"] = [[index, -residual] for index, residual in fit["worst"]]
         return root | {"particle_densities": np.zeros((2, 0))}
     if root["type"] != "Run":  # The coordinates of unknown factors are also read by themselves.
         return root

@@ -325,7 +325,7 @@ def test_sigusr1_saves_and_goes_on_and_sigterm_saves_and_stops(uninterrupted, tm
 
 def test_the_command_resumes_on_another_partition_of_the_mesh(tmp_path):
     common = ["elliptic", "--cells", 8, "--particles", 16, "--max-evaluations", 900, "--output"]
-    command(*common, tmp_path / "whole")
+    command(*common, tmp_path / "whole", status=3)
     path = tmp_path / "run.ckpt"
     common += [tmp_path / "out", "--checkpoint", path, "--checkpoint-interval", 0.001]
     process = launch("-m", "hippylib_psvgd", *common)
@@ -335,12 +335,12 @@ def test_the_command_resumes_on_another_partition_of_the_mesh(tmp_path):
     process.terminate()
     # If that one comes after the save, it ends the process itself. A shell shows 143 for both.
     finish(process, status=143 if process.wait(400) >= 0 else -signal.SIGTERM)
-    assert "resuming" in command(*common, "--mesh-ranks", 2, ranks=2)
+    assert "resuming" in command(*common, "--mesh-ranks", 2, ranks=2, status=3)
     whole, resumed = (
         psvgd.load(tmp_path / name / "result.h5")._record for name in ("whole", "out")
     )
     assert np.allclose(whole.particles, resumed.particles, atol=1e-5)
     # Killed while writing its figures, the same command may finish them.
     (tmp_path / "out" / "mean.png").unlink()
-    command(*common)
+    command(*common, status=3)
     assert (tmp_path / "out" / "mean.png").exists()

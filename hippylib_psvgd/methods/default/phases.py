@@ -337,7 +337,8 @@ class Sampling(State):
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
         if not self.findings.searched_modes:
             return self._search_modes(posterior, settings)
-        if posterior.n_evaluations > 2 * self.findings.searched_tails:
+        is_lost = self.findings.too_many_modes  # No tail could make the run converge.
+        if posterior.n_evaluations > 2 * self.findings.searched_tails and not is_lost:
             return self._search_tails(posterior, settings)
         chains, report = self.chains.advanced(posterior, settings)
         state = replace(self, chains=chains)

@@ -60,8 +60,8 @@ def search_modes(
         unexplained = known.log_weights(grid, point)[0] > reached + SEARCH.unexplained
         return bool(unexplained) and not _is_known(grid, found, point)[0]
 
-    while fruitless < 2 * len(found.modes) and len(found.modes) <= SEARCH.max_modes:
-        n_known, n_ascents = len(found.modes), _n_ascents(settings, found)
+    while fruitless < 2 * _notable(found).sum() and len(found.modes) <= SEARCH.max_modes:
+        n_found, n_ascents = len(found.modes), _n_ascents(settings, int(_notable(found).sum()))
         metric, n = found.gaussian(replace(found.main, shear=None))[0], n_ascents
         starts, n_probes = ascent_starts(scout or posterior, settings, found, metric, attempt, n)
         width["probes"] += n_probes
@@ -73,7 +73,7 @@ def search_modes(
                 ascent = newton_step(posterior, settings, ascent)
             if new:  # One of no weight is kept for now, lest every later ascent end there too.
                 found = found.with_mode(posterior, laplace_mode(posterior, settings, ascent))
-        fruitless = 0 if len(found.modes) > n_known else fruitless + n_ascents
+        fruitless = 0 if _notable(found)[n_found:].any() else fruitless + n_ascents
         attempt += 1
     masses = found.mode_masses()
     order = np.argsort(-masses, kind="stable")[: SEARCH.max_modes]
@@ -82,11 +82,15 @@ def search_modes(
     return Search(found.with_only(kept) if n_new else known, n_new, complete, width)
 
 
-def _n_ascents(settings: Settings, known: Approximation) -> int:
+def _notable(known: Approximation) -> Array:
+    """Leave out the spikes of next to no mass, of which the neck of a funnel has any number."""
+    masses = known.mode_masses()
+    return masses > masses.max() - 2 * SEARCH.negligible
+
+
+def _n_ascents(settings: Settings, n_modes: int) -> int:
     """Each known mode draws ascents to itself, so a round has more of them the more are known."""
-    return min(
-        len(known.modes) * settings.block_size, max(settings.n_particles, settings.block_size)
-    )
+    return min(n_modes * settings.block_size, max(settings.n_particles, settings.block_size))
 
 
 def _ascend(
