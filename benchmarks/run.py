@@ -17,6 +17,7 @@ import laplace_speed
 import levels
 import random_shapes
 import scaling
+import short_runs
 import throughput
 import unknown_factors
 import users
@@ -33,6 +34,7 @@ PARTS = {
         accuracy.accuracy,
         accuracy.accuracy_on_levels,
         accuracy.time_to_accuracy,
+        short_runs.short_runs,
         users.users,
         random_shapes.random_shapes,
         calibration.calibration,

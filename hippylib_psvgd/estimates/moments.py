@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..common import Array, Columns
 from ..parallel import Grid
@@ -54,10 +55,12 @@ def estimate_moments(
     sums: Sums,
     controlled: bool = True,
     trace: Array | None = None,
+    long_tailed: bool = False,
 ) -> Moments:
     """Return the estimates; without `controlled`, the plain averages.
 
     Given the `trace` of independent chains, one or more to a group, the controls are fitted to it.
+    `long_tailed` says that the posterior is known to have tails that a Gaussian lacks.
     """
     counts, firsts, seconds, fields, _, straightened = sums.means()
     x, xx, axes = firsts[:, 0], seconds[:, 0], sums.leading_axes(gaussian)
@@ -91,7 +94,9 @@ def estimate_moments(
     variance = np.maximum(second - first**2, 0.0)
     # However well the draws agree, a region with this much of the mass may have gone unseen.
     unseen = 1 / counts.sum()
-    floor = np.hypot(unseen * variance, posterior.prior_variance[1] * controlled)
+    # Long tails fill slowly, and alike in all chains. That region then lies beyond the last draw.
+    remoteness = max(ndtri(unseen) ** 2, 1.0) if long_tailed else 1.0
+    floor = np.hypot(unseen * remoteness * variance, posterior.prior_variance[1] * controlled)
     return Moments(
         mean=posterior.in_user_variables(gaussian.mean()[None])[0] + first,
         variance=variance,

@@ -36,6 +36,10 @@ class Approximation:
     def main(self) -> Component:
         return max(self.components, key=lambda component: component.log_mass)
 
+    @property
+    def has_tails(self) -> bool:
+        return any(component.is_tail for component in self.components)
+
     def gaussian(self, component: Component) -> tuple[Gaussian, Array]:
         """Return a component less its shear, and the change to that Gaussian's coefficients."""
         k = component.axes.shape[1]

@@ -185,11 +185,14 @@ class Chains:
         grid, reason = posterior.grid, self._why_uncontrolled(posterior, settings)
         trace = self.draws.kept_trace() if len(self.ensemble) >= MANY_CHAINS else None
         rhat, effective = chain_statistics(self.draws)
-        moments = estimate_moments(posterior, self.frame, self.sums, reason is None, trace)
+        long_tailed = self.tuning.approximation.has_tails
+        moments = estimate_moments(
+            posterior, self.frame, self.sums, reason is None, trace, long_tailed
+        )
         error = max(moments.relative_errors(grid))
         # Far from the Gaussian, controls that are fitted entry by entry can add noise.
         if reason is None and error**2 * effective > 0.25:
-            plain = estimate_moments(posterior, self.frame, self.sums, False, trace)
+            plain = estimate_moments(posterior, self.frame, self.sums, False, trace, long_tailed)
             moments = plain if max(plain.relative_errors(grid)) < error else moments
         assessment = Assessment(
             settings.tolerance,

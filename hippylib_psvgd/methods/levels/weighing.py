@@ -101,7 +101,10 @@ def corrected_moments(
 def moments_from(stand_in: Posterior, outcome: Outcome, sums: Sums, controlled: bool) -> Moments:
     trace = outcome.draws.kept_trace()
     fitted = outcome.draw_bias is None and trace.shape[1] >= MANY_CHAINS
-    return estimate_moments(stand_in, outcome.gaussian, sums, controlled, trace if fitted else None)
+    long_tailed = outcome.bridge is not None and outcome.bridge.approximation.has_tails
+    return estimate_moments(
+        stand_in, outcome.gaussian, sums, controlled, trace if fitted else None, long_tailed
+    )
 
 
 def shortfall(
