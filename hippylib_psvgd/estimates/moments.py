@@ -94,9 +94,12 @@ def estimate_moments(
     variance = np.maximum(second - first**2, 0.0)
     # However well the draws agree, a region with this much of the mass may have gone unseen.
     unseen = 1 / counts.sum()
-    # Long tails fill slowly, and alike in all chains. That region then lies beyond the last draw.
-    remoteness = max(ndtri(unseen) ** 2, 1.0) if long_tailed else 1.0
-    floor = np.hypot(unseen * remoteness * variance, posterior.prior_variance[1] * controlled)
+    floor = np.hypot(unseen * variance, posterior.prior_variance[1] * controlled)
+    if long_tailed:
+        # Such tails fill slowly, and alike in all chains. So that region lies beyond the last draw.
+        floor = np.hypot(
+            floor, unseen * ndtri(unseen) ** 2 * variance * _informed(posterior, gaussian)
+        )
     return Moments(
         mean=posterior.in_user_variables(gaussian.mean()[None])[0] + first,
         variance=variance,
@@ -117,6 +120,13 @@ def controls_contradicted(posterior: Posterior, gaussian: Gaussian, sums: Sums) 
     leading = np.hstack([firsts[:, 1], np.diagonal(seconds[:, 1], axis1=1, axis2=2) + 1])
     pointwise = np.hstack([fields[:, 1] / np.sqrt(variance), (fields[:, 3] + rest) / variance])
     return stein_identity_fails(posterior.grid, leading, pointwise)
+
+
+def _informed(posterior: Posterior, gaussian: Gaussian) -> Columns:
+    """Return the share of each entry's variance that lies in the subspace."""
+    basis = gaussian.subspace.basis
+    inside = np.einsum("i,ij,ij->j", gaussian.variances, basis, basis)
+    return inside / np.maximum(gaussian.pointwise_variance(posterior), inside + 1e-300)
 
 
 def _rest_variance(posterior: Posterior, gaussian: Gaussian, axes: Columns) -> Columns:
