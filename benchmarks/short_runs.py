@@ -2,6 +2,7 @@
 
 import dolfin as dl
 import numpy as np
+from scipy import stats
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.problems import subsurface
@@ -31,7 +32,7 @@ def short_runs(ledger, names):
         rows.append(
             {
                 "data set": number,
-                "summed variance, %": f"{sums.mean():+.2f} ± {sums.std(ddof=1) / len(sums) ** 0.5:.2f}",
+                "summed variance, %": f"{sums.mean():+.2f} ± {stats.sem(sums):.2f}",
                 "true error": np.linalg.norm(misses) / scale,
                 "stated error": np.linalg.norm(errors) / scale,
                 "covered, %": 100 * np.mean(np.abs(misses) < 2 * errors),

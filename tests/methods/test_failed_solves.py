@@ -1,4 +1,4 @@
-"""A failed solve says nothing of the likelihood. Only a log-likelihood of -inf rules a point out."""
+"""A failed solve says nothing of the likelihood. Only -inf rules a point out."""
 
 import numpy as np
 import pytest

@@ -16,10 +16,10 @@ from support import (
     Separable,
     command,
     errors,
-    n_probes,
     finish,
     kill,
     launch,
+    n_probes,
     run,
     sample,
     skewed,
@@ -171,7 +171,7 @@ def test_another_release_takes_up_every_phase_from_what_lasts(options, tmp_path,
             assert max(errors(resumed, problem.mean, problem.variance)) < 0.1
             assert resumed.map_point == pytest.approx(whole.map_point)
         if kind.__name__ == "Finished":  # Only the searches are made again.
-            probes = n_probes(resumed) - n_probes(whole)
+            probes = 0 if "coarse" in options else n_probes(resumed) - n_probes(whole)
             assert spent <= resumed.n_evaluations - probes < spent + 1000
 
 

@@ -17,10 +17,10 @@ from scipy.special import gammaln
 from support import ROOT, errors, sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.storage.layouts import FORMAT_VERSION
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.backends.dolfin.factors import scipy_matrix
 from hippylib_psvgd.run.starts import starting_points
+from hippylib_psvgd.storage.layouts import FORMAT_VERSION
 from hippylib_psvgd.targets.posterior import Posterior
 from hippylib_psvgd.targets.unknowns.noise import NoiseFactor, UnknownNoise
 
