@@ -1,5 +1,6 @@
 """Projected Stein variational gradient descent for hIPPYlib: `sample(model)` is the way in."""
 
+from .backends.arrays.forward import forward_model
 from .backends.arrays.model import ArrayModel
 from .backends.arrays.priors import GaussianPrior, IndependentPrior, UniformPrior
 from .backends.umbridge.model import umbridge_model
@@ -25,6 +26,7 @@ __all__ = [
     "UniformPrior",
     "bounded",
     "facies",
+    "forward_model",
     "gaussian_kernel",
     "load",
     "mesh_communicator",

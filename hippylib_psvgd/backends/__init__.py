@@ -7,6 +7,7 @@ from typing import Any
 from ..common import InputError
 from ..targets.mapped import MappedModel, MappedTarget
 from ..targets.protocol import Target
+from .arrays.forward import ForwardModel
 from .arrays.model import ArrayModel, ArrayTarget
 from .dolfin import hippylib_target
 from .dolfinx import hippylibx_target, is_on_dolfinx
@@ -23,7 +24,7 @@ def as_target(model: Any, accelerate: bool = True) -> Target:
         return model
     if isinstance(model, MappedModel):
         return MappedTarget(as_target(model.model, accelerate), model)
-    if isinstance(model, ArrayModel):
+    if isinstance(model, (ArrayModel, ForwardModel)):
         return ArrayTarget(model)
     if missing := [name for name in _NEEDED if not hasattr(model, name)]:
         raise InputError(

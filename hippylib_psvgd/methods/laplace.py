@@ -24,9 +24,9 @@ from .default.stopping import direction_limit
 from .evidence import Bridge
 from .gradient_checks import unexplained_rise
 from .lasting import Lasting
+from .search.lbfgs import MOST_STEPS, climb
 from .search.modes import search_modes
 from .search.newton import Ascent, complete_sketch, laplace_mode, newton_step
-from .search.refinement import refined_map
 from .search.tails import with_tails
 from .state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit, snapshot
 
@@ -60,7 +60,9 @@ class LaplaceSearch(State):
         if posterior.n_evaluations < until:
             metric = main_gaussian(laplace_mode(posterior, settings, ascent))
             goal = min(_MAP_PRECISION, settings.tolerance / 10)
-            here = refined_map(posterior, metric, ascent.here, goal, until)
+            # Each of these last steps takes one evaluation, where Newton's takes a Hessian.
+            n_steps = min(until - posterior.n_evaluations, MOST_STEPS)
+            here = climb(posterior, metric, ascent.here, precision=goal, most_steps=n_steps)[0]
             ascent = _with_hessian(posterior, limits, replace(ascent, here=here))
         laplace = laplace_mode(posterior, settings, ascent)
         report = {"phase": "MAP", "misfit": mean_misfit(ascent.here)}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -56,18 +55,17 @@ class Writer:
         self._do(lambda: self._file.__setitem__(name, self._file[existing]))
 
     def text(self, name: str, text: str) -> None:
-        """Write a string, with a checksum: HDF5 keeps those only for arrays."""
-        checksum = zlib.crc32(text.encode())
-        self._do(lambda: self._file.create_dataset(name, data=text).attrs.update(crc32=checksum))
+        self._do(lambda: self._file.create_dataset(name, data=text))
 
     def array(self, name: str, values: Array) -> None:
-        self._do(lambda: self._file.create_dataset(name, data=values, fletcher32=values.size > 0))
+        self._do(lambda: self._file.create_dataset(name, data=values))
 
     def columns(self, name: str, columns: Columns) -> None:
         """Write an array that is spread over the processes; none of them ever holds it whole."""
         shape = (*columns.shape[:-1], int(self._grid.sum(columns.shape[-1])))
-        options = {"chunks": _chunks(shape), "fletcher32": 0 not in shape}
-        self._do(lambda: self._file.create_dataset(name, shape, columns.dtype, **options))
+        self._do(
+            lambda: self._file.create_dataset(name, shape, columns.dtype, chunks=_chunks(shape))
+        )
         for block in blocks(shape):
             self._fill(name, block, self._grid.gather(np.ascontiguousarray(columns[block])))
 

@@ -89,7 +89,7 @@ def read(file: Any, classes: Classes, columns: Picks = slice(None), scratch_for:
 
 
 def read_text(dataset: Any) -> Any:
-    text = dataset[()]
+    text = dataset[()]  # Files from before the seal have a checksum here.
     if dataset.attrs.get("crc32", zlib.crc32(text)) != zlib.crc32(text):
         raise ValueError(f"{dataset.name} does not match its checksum")
     return json.loads(text)

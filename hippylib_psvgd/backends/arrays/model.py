@@ -15,7 +15,8 @@ from ...targets import noise_laws
 from ...targets.failures import note_failure
 from ...targets.protocol import Likelihood, Prior, Target
 from ...targets.space import ArraySpace
-from .priors import GaussianPrior, IndependentPrior
+from .forward import ForwardLikelihood, ForwardModel
+from .priors import GaussianPrior, IndependentPrior, check_prior
 
 
 @dataclass(frozen=True)
@@ -71,24 +72,24 @@ class ArrayModel:
         constant = self.log_normaliser
         if not (constant is None or (isinstance(constant, numbers.Real) and np.isfinite(constant))):
             raise InputError(f"log_normaliser must be a finite number, not {constant!r}.")
-        if not isinstance(self.prior, (GaussianPrior, IndependentPrior)):
-            raise InputError(
-                "an ArrayModel's prior must be a GaussianPrior, UniformPrior or IndependentPrior."
-            )
+        check_prior(self.prior)
 
 
 class ArrayTarget(Target):
-    """An `ArrayModel` as a `Target`."""
+    """An `ArrayModel` or a `forward_model` as a `Target`."""
 
-    def __init__(self, model: ArrayModel) -> None:
+    def __init__(self, model: ArrayModel | ForwardModel) -> None:
         gaussian = model.prior
         if isinstance(gaussian, IndependentPrior):
             self.to_user = gaussian._to_user
             gaussian = GaussianPrior(np.zeros(gaussian.size), 1.0)
         space = ArraySpace(np.arange(gaussian.mean.size))
-        super().__init__(
-            _ArrayLikelihood(model, space), _ArrayPrior(gaussian), space, "array model"
+        likelihood = (
+            ForwardLikelihood(model)
+            if isinstance(model, ForwardModel)
+            else _ArrayLikelihood(model, space)
         )
+        super().__init__(likelihood, _ArrayPrior(gaussian), space, "array model")
         self.prior.has_scale = gaussian is model.prior
 
 

@@ -109,6 +109,11 @@ class UniformPrior(IndependentPrior):
         return self._width / np.sqrt(2 * np.pi) * np.exp(-0.5 * normal**2)
 
 
+def check_prior(prior: Any) -> None:
+    if not isinstance(prior, (GaussianPrior, IndependentPrior)):
+        raise InputError("the prior must be a GaussianPrior, UniformPrior or IndependentPrior.")
+
+
 def _finite(values: Any, name: str) -> Array:
     if not np.isfinite(array := real_array(values, f"the prior's {name}")).all():
         raise InputError(f"the prior's {name} is not finite.")

@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from ...common import Array, InputError, random_stream, real_array
+from ...common import Array, InputError, random_stream
 from ...parallel.world import size_of, world
 from ...targets.failures import note_failure
 from ...targets.noise_laws import gaussian_normaliser
+from ..arrays.forward import checked_observations
 from ..arrays.model import ArrayModel
-from ..arrays.priors import GaussianPrior, IndependentPrior
+from ..arrays.priors import GaussianPrior, IndependentPrior, check_prior
 from .client import Client, FailedSolve
 
 _USUAL_REQUESTS = 8
@@ -79,8 +80,7 @@ def umbridge_model(
     ...     model = psvgd.umbridge_model(url, "forward", prior, data=[1.2, 0.4], noise=0.1)
     ...     return psvgd.sample(model)
     """
-    if not isinstance(prior, (GaussianPrior, IndependentPrior)):
-        raise InputError("the prior must be a GaussianPrior, UniformPrior or IndependentPrior.")
+    check_prior(prior)
     if parallel_requests is not None and not (
         isinstance(parallel_requests, numbers.Integral) and parallel_requests >= 1
     ):
@@ -286,16 +286,11 @@ class _LogLikelihood:
 
 class _ForwardMap:
     def __init__(self, server: _Server, data: Any, noise: Any) -> None:
-        self._data, self._noise = (
-            np.atleast_1d(real_array(data, "data")),
-            real_array(noise, "noise"),
-        )
-        shape = (server.n_outputs,)
-        if self._data.shape != shape or not np.isfinite(self._data).all():
-            raise InputError(f"data must be {shape[0]} finite numbers, as {server} returns.")
-        usable = np.isfinite(self._noise) & (self._noise > 0)
-        if self._noise.shape not in ((), shape) or not usable.all():
-            raise InputError("noise must be a positive number, or one for each observation.")
+        self._data, self._noise = checked_observations(data, noise)
+        if self._data.size != server.n_outputs or self._data.ndim > 1:
+            raise InputError(
+                f"data must be {server.n_outputs} finite numbers, as {server} returns."
+            )
         self._server, self.has_hessian = server, server.support.get("ApplyJacobian")
 
     def __call__(self, point: Array) -> tuple[float, Array]:

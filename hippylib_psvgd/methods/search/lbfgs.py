@@ -18,8 +18,6 @@ from .newton import log_posterior
 
 MOST_STEPS = 40
 _N_SECANTS = 6
-_LEVEL = 0.01
-"""A squared slope, in the Gaussian's standard deviations, at which an ascent has ended."""
 _PATIENCE = 4
 """Steps over which progress is judged, as some of them only shorten the next."""
 
@@ -28,19 +26,22 @@ def climb(
     posterior: Posterior,
     gaussian: Gaussian,
     starts: Ensemble,
-    is_known: Callable[[Ensemble], Array],
-    worthwhile: float,
+    is_known: Callable[[Ensemble], Array] | None = None,
+    worthwhile: float = -np.inf,
+    precision: float = 0.1,
+    most_steps: int = MOST_STEPS,
 ) -> tuple[Ensemble, Array]:
     """Return the ends and their log-posteriors: -inf for those that came to a known mode.
 
-    An ascent too slow ever to reach the height `worthwhile` is left where it is.
+    An ascent ends once its slope is below `precision`, in the Gaussian's standard deviations.
+    One too slow ever to reach the height `worthwhile` is left where it is.
     """
     grid, here = posterior.grid, starts[np.arange(len(starts))]
     heights, slopes, ascents = _survey(posterior, gaussian, here)
     sizes = np.minimum(1.0, 1 / np.sqrt(np.maximum(grid.dots(slopes, ascents), 1e-300)))
     climbing, known = np.isfinite(heights), np.zeros(len(here), bool)
     shares, secants, earlier = np.ones(len(here)), _Secants(grid, here.points.shape), []
-    for step in range(MOST_STEPS):
+    for step in range(most_steps):
         rows = np.flatnonzero(climbing)
         if len(rows) == 0:
             break
@@ -61,11 +62,11 @@ def climb(
         heights[moved] = new_heights[better]
         slopes[moved], ascents[moved] = new_slopes[better], new_ascents[better]
 
-        known |= is_known(here)
-        climbing &= ~known & (grid.dots(slopes, ascents) > _LEVEL)
+        known |= is_known(here) if is_known else False
+        climbing &= ~known & (grid.dots(slopes, ascents) > precision**2)
         if step >= 2 * _PATIENCE:
             pace = (heights[rows] - earlier[-_PATIENCE][rows]) / _PATIENCE
-            climbing[rows] &= heights[rows] + pace * (MOST_STEPS - step) > worthwhile
+            climbing[rows] &= heights[rows] + pace * (most_steps - step) > worthwhile
     return here, np.where(known, -np.inf, heights)
 
 

@@ -109,7 +109,7 @@ def _ascend(
     worthwhile = max(height, main.log_mass + information) - SEARCH.negligible - wider
     is_known = partial(_is_known, posterior.grid, known)
     if scout is not None:  # Its heights may be far off, so none of its ends is too low.
-        starts, heights = climb(scout, metric, starts, is_known, -np.inf)
+        starts, heights = climb(scout, metric, starts, is_known)
         if len(starts := starts[np.isfinite(heights)]):
             starts = posterior.evaluate(starts.points)
     ends, heights = climb(posterior, metric, starts, is_known, worthwhile)
