@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +14,17 @@ from .hessian import OwnHessian
 
 StateSlopes = Callable[[int], Any]
 """Gives the derivative by the state of each of some functions, in the model's kind of vector."""
+
+
+def ruled_out(
+    adapter: Adapter, cost: float, states: Iterable[Array], parameter: Array
+) -> tuple[float, Array]:
+    """A cost of +inf at a finite state is the user's constraint. Any other is a failure."""
+    if not all(adapter.comm.allgather(all(np.isfinite(each).all() for each in states))):
+        raise FloatingPointError("the state is not finite")
+    if cost != np.inf:
+        raise FloatingPointError(f"the misfit's cost is {cost}")
+    return cost, np.zeros(parameter.shape)
 
 
 class OwnSolves:
@@ -50,7 +61,9 @@ class OwnSolves:
     def cost_and_gradient(self, parameter: Array) -> tuple[float, Array]:
         adapter, model, x = self._adapter, self._model, self.solve(parameter)
         if not np.isfinite(cost := self.cost(x)):
-            raise FloatingPointError
+            return ruled_out(
+                adapter, cost, map(adapter.values, adapter.parts(x[STATE]) or []), parameter
+            )
         with self._solving(), adapter.adjoint_repaired():
             if not self._is_stock:
                 model.solveAdj(x[ADJOINT], x)

@@ -11,7 +11,7 @@ from .accelerated.batches import Batches
 from .accelerated.solver import Solver
 from .adapter import PARAMETER, STATE, Adapter
 from .hessian import OwnMisfit
-from .own import OwnSolves, StateSlopes
+from .own import OwnSolves, StateSlopes, ruled_out
 
 
 class Solves(Protocol):
@@ -54,7 +54,7 @@ class SolverSolves:
         states = self._forward(parameter)[..., None]
         (cost,), slopes, direct = self.misfit.costs_and_slopes(states, parameter[None])
         if not np.isfinite(cost):
-            raise FloatingPointError
+            return ruled_out(self._adapter, cost, states, parameter)
         return cost, self.solver.gradient(slopes[..., 0]) + np.ravel(direct)
 
     @property

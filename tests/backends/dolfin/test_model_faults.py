@@ -294,3 +294,17 @@ def test_observations_at_no_time_of_the_problem_are_named(times, message):
     model.misfit.sim_times = times
     with pytest.raises(psvgd.InputError, match=message):
         as_target(model)
+
+
+@either_way
+def test_an_infinite_cost_rules_a_parameter_out_unless_the_solve_has_failed(accelerate):
+    class Capped(hp.DiscreteStateObservation):
+        def cost(self, x):
+            return super().cost(x) if x[hp.PARAMETER].max() < 1 else np.inf
+
+    model = models.plain()
+    model.misfit = Capped(model.misfit.B, model.misfit.d, model.misfit.noise_variance)
+    values = as_target(model, accelerate).evaluate(np.outer([0.5, 2, 2000], np.ones(25)))[0]
+    assert np.isfinite(values[0])
+    assert values[1] == -np.inf
+    assert np.isnan(values[2])
