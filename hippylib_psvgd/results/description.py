@@ -55,7 +55,7 @@ def describe(summary: dict[str, Any]) -> str:
             f"{summary['n_coarse_evaluations']:,} evaluations{where}; the log-weights have a "
             f"variance of {summary['weight_variance']:.2g}"
         )
-    if found.pareto_k is not None and not (summary["draw_bias"] is not None and found.rhat):
+    if found.pareto_k is not None:
         rows["weights"] = f"Pareto k {found.pareto_k:.2f}"
     if (trace := summary.get("covariance_trace")) is not None:
         rows["covariance"] = f"trace {trace:.3g}"

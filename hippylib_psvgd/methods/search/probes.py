@@ -136,9 +136,8 @@ class _FlatDirections:
         self._grid, self.laplace, first = grid, laplace, first[~first.failed]
         # An entry of its own shows a slope far below the others' rounding.
         self._entries = 2 * np.count_nonzero(first.gradients, axis=0) < len(first)
-        self._is_gaussian = True
-        self._is_gaussian = self._usual_share(first) < _IMPRECISION
-        usual = self._usual_share(first)
+        self._is_gaussian = self._share(_unexplained(grid, laplace, first), first) < _IMPRECISION
+        usual = self._share(self._rest(first), first)
         self._floor = max(100 * usual, 1e-14)
         has_room = self._is_gaussian or laplace.subspace.rank < grid.dimension
         self.exist = has_room and usual < _IMPRECISION
@@ -161,8 +160,9 @@ class _FlatDirections:
         subspace, gradients = self.laplace.subspace, points.gradients
         return gradients - subspace.project_gradients(self._grid, gradients) @ subspace.dual
 
-    def _usual_share(self, points: Ensemble) -> float:
-        shares = self._sizes(self._rest(points)) / (self._sizes(points.gradients) + 1e-100)
+    def _share(self, parts: Columns, points: Ensemble) -> float:
+        """Return how much of the points' gradients these parts usually are."""
+        shares = self._sizes(parts) / (self._sizes(points.gradients) + 1e-100)
         return float(np.median(shares)) if len(shares) else 1.0
 
     def _sizes(self, rows: Columns) -> Array:
@@ -212,8 +212,8 @@ def _fitting_discounted_readings(
     rows = np.flatnonzero(np.abs(residuals) > _DISCOUNTED)[: SEARCH.max_modes]
     if len(rows) == 0:
         return []
-    duals = posterior.pulled_back(observations.pull_back, where, np.eye(len(residuals))[rows])
-    duals = np.nan_to_num(duals)
+    units = (rows[:, None] == np.arange(len(residuals))).astype(float)
+    duals = np.nan_to_num(posterior.pulled_back(observations.pull_back, where, units))
     steps = _moved(posterior, metric, 0 * centre, duals, np.ones(len(rows)))
     together = np.linalg.lstsq(grid.inner(duals, steps), -residuals[rows], rcond=1e-6)[0]
     return [centre - residuals[rows, None] * steps, centre + grid.from_first(together) @ steps]
