@@ -26,7 +26,7 @@ from . import stock
 from .accelerated.equations import Equations
 from .accelerated.misfit import FormMisfit
 from .dofs import n_global
-from .guard import Repairs, forget_failure, stock_forward_solves
+from .guard import forget_failure, repaired, stock_forward_solves
 from .vectors import fill, owned
 
 _MATRICES = ("A", "At", "C", "Wuu", "Wum", "Wmu", "Wmm")
@@ -40,7 +40,6 @@ class DolfinxAdapter(Adapter):
         super().__init__(model, comm)
         self.model_class = stock.stock_class(stock.MODEL)
         self.problem_classes = (stock.stock_class(stock.PROBLEM),)
-        self.repairs = Repairs()
 
     def values(self, vector: Any) -> Array:
         return owned(vector).copy()
@@ -72,7 +71,7 @@ class DolfinxAdapter(Adapter):
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
-        with uncounted(self.model), self.repairs.applied(), np.errstate(all="ignore"):
+        with uncounted(self.model), repaired(), np.errstate(all="ignore"):
             yield
         if self.comm.size > 1:  # petsc4py frees a shared object only here, with all processes.
             PETSc.garbage_cleanup(self.comm)

@@ -6,7 +6,6 @@ import ctypes
 import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from petsc4py import PETSc
 
 from ..pde.adapter import ADJOINT, PARAMETER, STATE
 from ..pde.failures import check_threads
-from ..pde.overrides import instances, intercepted, replaced
+from ..pde.overrides import replaced, wrapped
 from . import stock
 from .accelerated.forms import is_zero
 from .nonlinear import solve_by_newton
@@ -24,22 +23,18 @@ from .vectors import fill, fixed_entries, owned
 _sources: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 
-class Repairs:
-    """Of every stock problem and form misfit that exists now, wherever its owner keeps it."""
+@contextmanager
+def repaired() -> Iterator[None]:
+    """Repair the classes themselves.
 
-    def __init__(self) -> None:
-        self._kinds = [*map(stock.stock_class, (stock.PROBLEM, stock.FORM_MISFIT))]
-        self._found = [*map(weakref.ref, instances(self._kinds))]
-
-    @contextmanager
-    def applied(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            for owner in [each() for each in self._found]:
-                for kind, repairs in zip(self._kinds, (_OF_PROBLEM, _OF_MISFIT), strict=True):
-                    if isinstance(owner, kind):
-                        around = {name: partial(each, owner) for name, each in repairs.items()}
-                        stack.enter_context(intercepted(owner, kind, **around))
-            yield
+    A repair of the objects would miss a method that is called by its class, and a problem that is
+    made anew at each evaluation. Their faults would then pass in silence.
+    """
+    with (
+        wrapped(stock.stock_class(stock.PROBLEM), **_OF_PROBLEM),
+        wrapped(stock.stock_class(stock.FORM_MISFIT), **_OF_MISFIT),
+    ):
+        yield
 
 
 def _solve_forward(problem: Any, usual: Any, state: Any, x: list[Any]) -> None:

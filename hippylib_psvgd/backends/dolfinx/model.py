@@ -20,7 +20,7 @@ from ..pde.routes import PROBE_SIZE, overridden
 from ..pde.solves import SolverSolves, Solves
 from .adapter import DolfinxAdapter
 from .coarse.model import coarse_levels
-from .guard import Repairs
+from .guard import repaired
 from .points import check_observers, point_noise
 from .prior import HippylibxPrior
 from .space import DolfinxSpace
@@ -53,10 +53,8 @@ class HippylibxLikelihood(PdeLikelihood):
         super().__init__(adapter, space, prior, accelerate)
 
     def as_function(self, quantity: Any) -> Callable[[Any], Any]:
-        repairs = Repairs()
-
         def with_repaired_solves(parameter: Any) -> Any:
-            with repairs.applied():
+            with repaired():
                 return quantity(parameter)
 
         return with_repaired_solves if callable(quantity) else quantity
@@ -64,7 +62,6 @@ class HippylibxLikelihood(PdeLikelihood):
     def _choose_solves(self, for_quantity: bool = False) -> tuple[Solves, str]:
         if overridden(self._adapter):
             self._solve_once()
-            self._adapter.repairs = Repairs()  # The model may have made problems meanwhile.
         return super()._choose_solves(for_quantity)
 
     def _solve_once(self) -> None:
@@ -81,9 +78,8 @@ class HippylibxLikelihood(PdeLikelihood):
         if is_idle and found and not any(self._comm.allgather(found[1])):
             raise InputError(
                 "the problem's solveFwd leaves the state at zero. With is_fwd_linear=False, "
-                "hIPPYlibX's own does nothing, and one that is kept in a variable or called by "
-                "its class cannot be repaired: call it by super() in a subclass, or solve the "
-                "equations there."
+                "hIPPYlibX's own does nothing, and one that is kept in a variable "
+                "cannot be repaired: call it by super() in a subclass, or solve the equations there."
             )
 
     def _predictions(self, state: Any) -> Array:

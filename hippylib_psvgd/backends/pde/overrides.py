@@ -21,12 +21,15 @@ def overrides(instance: Any, stock: type, methods: Sequence[str]) -> bool:
     """Say whether any of the methods is not `stock`'s own, be it replaced on a class or object."""
 
     def function(name: str) -> Any:
-        found = getattr(getattr(instance, name), "__func__", None)
-        return _BENEATH.get(found, found)
+        return _beneath(getattr(getattr(instance, name), "__func__", None))
 
     return not isinstance(instance, stock) or any(
-        function(name) is not getattr(stock, name) for name in methods
+        function(name) is not _beneath(getattr(stock, name)) for name in methods
     )
+
+
+def _beneath(function: Any) -> Any:
+    return _BENEATH.get(function, function)
 
 
 def instances(kinds: Sequence[type]) -> list[Any]:
@@ -65,12 +68,34 @@ def _layered(kind: type, stock: type) -> type:
                 method = partial(around[name], method) if name in around else method
             return method(*arguments, **named)
 
-        _BENEATH[call] = getattr(stock, name)
+        _BENEATH[call] = _beneath(getattr(stock, name))
         return call
 
     methods = {name: offered(name) for name in _INTERCEPTED if hasattr(stock, name)}
     layer = type(stock.__name__, (stock,), methods)
     return layer if kind is stock else type(kind.__name__, (kind, layer), {})
+
+
+@contextmanager
+def wrapped(stock: type, **around: Callable[..., Any]) -> Iterator[None]:
+    """Send all calls of a class's methods to functions of (object, usual method, *arguments)."""
+    before = {name: vars(stock)[name] for name in around if name in vars(stock)}
+    try:
+        for name, usual in before.items():
+            setattr(stock, name, _wrapper(_beneath(usual), around[name]))
+        yield
+    finally:
+        for name, usual in before.items():
+            setattr(stock, name, usual)
+
+
+@cache
+def _wrapper(usual: Any, around: Callable[..., Any]) -> Callable[..., Any]:
+    def call(instance: Any, *arguments: Any, **named: Any) -> Any:
+        return around(instance, MethodType(usual, instance), *arguments, **named)
+
+    _BENEATH[call] = usual
+    return call
 
 
 @contextmanager

@@ -150,8 +150,24 @@ def test_a_solver_that_raises_goes_on_after_many_failures(is_stock):
     assert model.problem.solver.getErrorIfNotConverged()
 
 
-def test_a_krylov_solve_that_gives_up_is_a_failed_solve():
-    model = models.darcy()
+class ByItsClass(hpx.PDEVariationalProblem):
+    def solveFwd(self, state, x):
+        hpx.PDEVariationalProblem.solveFwd(self, state, x)
+
+
+def test_a_nonlinear_solve_that_is_called_by_its_class_is_repaired_and_the_class_restored():
+    stock = hpx.PDEVariationalProblem.solveFwd
+    usual, model = as_target(models.nonlinear()), models.nonlinear()
+    model.problem.__class__ = ByItsClass
+    points = draws(usual, 2)
+    found = as_target(model, accelerate=False).evaluate(points)[0]
+    assert found == pytest.approx(usual.evaluate(points)[0], rel=1e-6)
+    assert hpx.PDEVariationalProblem.solveFwd is stock
+
+
+@pytest.mark.parametrize("kind", [hpx.PDEVariationalProblem, ByItsClass])
+def test_a_krylov_solve_that_gives_up_is_a_failed_solve(kind):
+    model = models.darcy(kind=kind)
     model.problem.petsc_options = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 3}
     assert np.isfinite(stock_state(model).array).all()
     target = as_target(model)
