@@ -78,8 +78,8 @@ class HippylibxLikelihood(PdeLikelihood):
         if is_idle and found and not any(self._comm.allgather(found[1])):
             raise InputError(
                 "the problem's solveFwd leaves the state at zero. With is_fwd_linear=False, "
-                "hIPPYlibX's own does nothing, and one that is kept in a variable "
-                "cannot be repaired: call it by super() in a subclass, or solve the equations there."
+                "hIPPYlibX's own does nothing, and one that is kept in a variable cannot be "
+                "repaired: call it by super() in a subclass, or solve the equations there."
             )
 
     def _predictions(self, state: Any) -> Array:
