@@ -30,7 +30,7 @@ TRIALS = {
     "max_modes": (8, "sixteen modes"),
     "negligible": (1.0, "narrow_mode"),
     "unexplained": (-1e9, "thin parabolas"),
-    "n_probes": (0, "narrow_mode"),
+    "n_probes": (0, "possible_outlier"),
     "flat_factor": (1, "possible_outlier"),
     "lacking": (-1e9, "banana"),
     "min_tail_variance": (0.99, "plateau"),
