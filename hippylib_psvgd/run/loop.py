@@ -10,7 +10,7 @@ from ..methods import Finished, Settings, Stop, first_state
 from ..methods.gradient_checks import GRADIENT_WRONG, gradient_error, jitter_behind
 from ..methods.lasting import Lasting
 from ..methods.resuming import resumed_state
-from ..storage.checkpoint import OWN_SOLVES, Checkpoint, Identity, Run, stored_identity
+from ..storage.checkpoint import OWN_SOLVES, Checkpoint, Identity, Run
 from ..targets.posterior import OutOfEvaluations, Posterior
 from .identity import check_identity, check_unedited, identify
 from .progress import Progress
@@ -32,12 +32,12 @@ class Runner:
     def seconds(self) -> float:
         return time.perf_counter() - self.began - self.posterior.seconds["monitor"]
 
-    def run(self, start: Any, check_gradient: bool) -> Run:
+    def run(self, start: Any, check_gradient: bool, stored: Identity) -> Run:
+        """`stored` is the identity in the checkpoint, and is empty if there is none."""
         posterior, settings = self.posterior, self.settings
         warm = None if start is None else starting_points(posterior, settings.n_starts, start)
         identity = identify(posterior, settings, warm)
         self._spent_at_start = posterior.n_evaluations
-        stored = stored_identity(self.saver.path, posterior.grid.comm) if self.saver else {}
         if self.saver is None or not stored:
             run = self._begin(identity, warm, check_gradient)
         else:

@@ -160,8 +160,8 @@ def sample(
             )
         posterior = Posterior(target, comm, settings.seed, settings.max_evaluations)
         grid = posterior.grid
-        stored = None if path is None else stored_identity(path, comm).get("n_particles")
-        settings = checked_settings(grid.n_groups, stored, **options)
+        stored = {} if path is None else stored_identity(path, comm)
+        settings = checked_settings(grid.n_groups, stored.get("n_particles"), **options)
         if method == "dili":
             settings = dataclasses.replace(settings, n_chains=grid.n_groups)
         posterior.most_directions = check_memory(method, settings.n_particles, grid.dimension, comm)
@@ -182,7 +182,7 @@ def sample(
         runner = Runner(posterior, settings, saver, display, monitor, began)
         try:
             with saver.watching() if saver else nullcontext():
-                run = runner.run(start, check_gradient)
+                run = runner.run(start, check_gradient, stored)
             outcome = outcome_of(posterior, settings, run)
             if accelerated_solves_differ(posterior, run, outcome):
                 display.say(f"psvgd: {REPEATED}")

@@ -10,7 +10,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...common import InputError
-from ...targets.failures import in_a_line as in_a_line
 
 _SOLVER_COMPLAINTS = ("converge", "diverge", "unable to solve", "singular", "zero pivot")
 _CONVERGENCE_ERRORS = {"ModelConvergenceError", "SNESConvergenceError"}

@@ -9,10 +9,10 @@ from typing import Any
 
 from ...common import Array, InputError
 from ...targets.acceleration import Acceleration
+from ...targets.failures import in_a_line
 from .accelerated.solver import Solver
 from .adapter import MODEL_METHODS, STATE, Adapter
 from .comparison import Comparison, Route, attempted
-from .failures import in_a_line
 from .in_place import SOLVES, InPlaceSolves, last_solution, noting
 from .overrides import instances, overrides
 from .own import OwnSolves

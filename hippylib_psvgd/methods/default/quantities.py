@@ -91,13 +91,14 @@ def edited_quantities(posterior: Posterior, settings: Settings, work: Lasting) -
         return names
     owners = np.repeat(list(shapes), [int(np.prod(shape)) for shape in shapes.values()])
     kept, stored, origin = work.draws.kept_points(), work.draws.kept_values(), work.frame.mean()
+    deviations = stored.std(axis=(0, 1))
 
     def values_at(offsets: Columns) -> Array:
         return _side_by_side(_answers(posterior, settings, offsets + origin), len(offsets))
 
     for offsets, was in zip(kept[::-1], stored[::-1], strict=True):
         now = values_at(offsets)
-        excess = np.abs(now - was) - 1e-3 * stored.std(axis=(0, 1)) - 1e-6 * np.abs(was)
+        excess = np.abs(now - was) - 1e-3 * deviations - 1e-6 * np.abs(was)
         if np.any(excess > 0):  # The draws were rounded, and a quantity may be random.
             noise = np.abs(values_at(np.nextafter(offsets, np.float32(np.inf))) - now).max(axis=0)
             if (edited := np.any(excess > 10 * noise, axis=0)).any():

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
+from ....targets.failures import in_a_line
 from ....targets.protocol import CannotCoarsen, Rung, Target
 from ...thinning import WholeMesh
 from ..accelerated.equations import Equations
-from ..failures import in_a_line
 
 _FEWEST_VERTICES = 200
 """On fewer, a solve costs less than the sampler's own work, and fits the model badly."""
