@@ -10,7 +10,7 @@ from ledger import Ledger, cell
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd import plots
-from hippylib_psvgd.estimates.diagnostics import true_errors
+from hippylib_psvgd.inference.estimate.diagnostics import true_errors
 from hippylib_psvgd.parallel import limited_threads, world
 
 LABELS = {"svgd": "SVGD", "psvgd": "pSVGD", "auto": "default", "dili": "DILI MCMC"}

@@ -10,7 +10,7 @@ import numpy as np
 from references import FOLDER
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.estimates.diagnostics import true_errors
+from hippylib_psvgd.inference.estimate.diagnostics import true_errors
 from hippylib_psvgd.problems.diffusion import Diffusion
 from hippylib_psvgd.problems.logistic import Logistic, load_sets
 

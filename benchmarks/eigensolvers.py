@@ -4,9 +4,9 @@ import numpy as np
 import scipy.linalg
 
 from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.inference.posterior import Posterior
+from hippylib_psvgd.inference.subspace.hessian import Sketch
 from hippylib_psvgd.problems import elliptic, linear, subsurface
-from hippylib_psvgd.subspace.hessian import Sketch
-from hippylib_psvgd.targets.posterior import Posterior
 
 LEAST, BLOCK = 0.01, 16
 PROBLEMS = {

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hippylib_psvgd.estimates.diagnostics import true_errors
+from hippylib_psvgd.inference.estimate.diagnostics import true_errors
 
 ROOT = Path(__file__).parents[1]
 FOLDER = Path(os.environ.get("PSVGD_REFERENCES", ROOT.parent / "shared/references"))

@@ -6,7 +6,7 @@ import numpy as np
 import user_models
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.estimates.diagnostics import true_errors
+from hippylib_psvgd.inference.estimate.diagnostics import true_errors
 
 KINDS = ["advection_diffusion", "high_rank", "dense_darcy", "experiments", "two_fields"]
 CELLS, SEEDS, LONGER = 16, range(1, 6), 10

@@ -5,12 +5,12 @@ from .backends.arrays.model import ArrayModel
 from .backends.arrays.priors import GaussianPrior, IndependentPrior, UniformPrior
 from .backends.umbridge.model import umbridge_model
 from .common import ConvergenceWarning, InputError, ModelWarning
-from .methods.kernels import gaussian_kernel
+from .inference.kernels import gaussian_kernel
+from .model.mapped import bounded, facies
 from .parallel import mesh_communicator
 from .results.expectation import Expectation
 from .results.result import Result, load
 from .run.sample import sample
-from .targets.mapped import bounded, facies
 
 __version__ = "0.1.0"
 

@@ -8,7 +8,7 @@ STRAY_IMPORTS = {
     "common.py": ("import dolfin", "hippylib_psvgd.common -> dolfin"),
     "sparse/native.py": ("import ffc.backends", "hippylib_psvgd.sparse.native -> ffc"),
     "readers/text.py": ("import ufl_legacy", "hippylib_psvgd.readers.text -> ufl_legacy"),
-    "targets/space.py": ("from hippylib import STATE", "hippylib_psvgd.targets.space -> hippylib "),
+    "model/space.py": ("from hippylib import STATE", "hippylib_psvgd.model.space -> hippylib "),
     "run/starts.py": (
         "from ..backends.dolfin import fenics",
         "hippylib_psvgd.run.starts -> hippylib_psvgd.backends.dolfin.fenics",
@@ -24,9 +24,9 @@ STRAY_IMPORTS = {
     ),
     "plots/runs.py": ("from .. import fem", "hippylib_psvgd.plots.runs -> hippylib_psvgd.fem"),
     "results/fit.py": ("import importlib", "hippylib_psvgd.results.fit -> importlib"),
-    "targets/places.py": (
+    "model/places.py": (
         "from .. import backends",
-        "hippylib_psvgd.targets.places -> hippylib_psvgd.backends",
+        "hippylib_psvgd.model.places -> hippylib_psvgd.backends",
     ),
 }
 
@@ -49,5 +49,5 @@ def test_all_other_modules_load_without_fenics():
         for path in paths
         if not {"dolfin", "dolfinx", "problems", "cli", "__main__"} & set(path.parts)
     ]
-    assert "hippylib_psvgd.subspace.slepc" in names
+    assert "hippylib_psvgd.inference.subspace.slepc" in names
     run("-c", without() + "for name in sys.argv[1:]: __import__(name)", *sorted(names))

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from ..common import InputError
-from ..targets.mapped import MappedModel, MappedTarget
-from ..targets.protocol import Target
+from ..model.mapped import MappedModel, MappedTarget
+from ..model.protocol import Target
 from .arrays.forward import ForwardModel
 from .arrays.model import ArrayModel, ArrayTarget
 from .dolfin import hippylib_target

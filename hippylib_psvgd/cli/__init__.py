@@ -12,6 +12,7 @@ from pathlib import Path
 
 from .. import ConvergenceWarning, InputError, ModelWarning, Result, plots, sample
 from ..backends.dolfin.fenics import MissingFenicsError
+from ..inference.posterior import ModelBreakdown
 from ..parallel import Comm, failing_together, keeping_checkpoint_signal, limited_threads, world
 from ..parallel.failure import origin_of
 from ..parallel.world import rank_of, size_of
@@ -21,7 +22,6 @@ from ..run.preflight import check_particles
 from ..storage import hdf5
 from ..storage.checkpoint import stored_identity
 from ..storage.files import write_file
-from ..targets.posterior import ModelBreakdown
 from .arguments import parse
 from .folder import Folder
 from .job import Job

@@ -6,7 +6,7 @@ import argparse
 from typing import Any
 
 from .. import InputError
-from ..methods import CHAIN_METHODS
+from ..inference import CHAIN_METHODS
 from ..storage.checkpoint import COARSE_MODEL, Identity
 from .job import Job
 

@@ -16,9 +16,9 @@ from scipy.special import expit
 
 from .. import ArrayModel, GaussianPrior, InputError, Result, plots
 from ..common import Array, random_stream, real_array
+from ..model.noise_laws import gaussian_normaliser
 from ..readers.hospitalisations import Hospitalisations, check_days, read_hospitalisations
 from ..readers.text import quoted
-from ..targets.noise_laws import gaussian_normaliser
 from ._epidemic import H, Rates, first_day, reduction, reduction_gradient, simulate
 from ._epidemic_fit import INFECTED_PER_PATIENT, fit
 from ._noise import checked_noise

@@ -13,9 +13,9 @@ import numpy as np
 
 from .. import ArrayModel, GaussianPrior, Result, plots
 from ..common import Array, random_stream
+from ..model.noise_laws import gaussian_normaliser
 from ..readers import codes
 from ..readers.observations import Observations, read_observations
-from ..targets.noise_laws import gaussian_normaliser
 from ._noise import checked_noise
 
 N_STEPS = 100

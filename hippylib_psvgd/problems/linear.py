@@ -13,8 +13,8 @@ from scipy.sparse.linalg import splu
 from .. import InputError, Result
 from ..backends.dolfin.factors import scipy_matrix
 from ..common import Array
-from ..estimates.diagnostics import true_errors
 from ..fem import TunedPrior
+from ..inference.estimate.diagnostics import true_errors
 from ..parallel import Comm, mesh_communicator
 from ._pde import grid_points, observed_model, unit_mesh, variational_model_parts
 

@@ -14,9 +14,9 @@ from scipy.linalg import lapack
 
 from .. import ArrayModel, GaussianPrior, InputError
 from ..common import Array, random_stream, real_array
+from ..model.noise_laws import gaussian_normaliser
 from ..readers import codes
 from ..readers.matrices import read_numbers
-from ..targets.noise_laws import gaussian_normaliser
 from ._noise import checked_noise
 
 # The benchmark's setting: cells, blocks and observations a side, the noise and the load.

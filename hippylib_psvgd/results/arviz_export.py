@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..common import Array, InputError, random_stream
-from ..estimates.weights import resampled
+from ..inference.estimate.weights import resampled
 from ..parallel import Grid, import_in_turn
 from .record import Record
 

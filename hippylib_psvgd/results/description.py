@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..methods.gradient_checks import GRADIENT_SOUND
-from ..targets.noise_laws import CONTINUOUS, GAUSSIAN
+from ..inference.gradient_checks import GRADIENT_SOUND
+from ..model.noise_laws import CONTINUOUS, GAUSSIAN
 from .verdict import Diagnostics
 
 

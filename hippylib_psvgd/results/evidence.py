@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..methods.evidence import Bridge
+from ..inference.evidence import Bridge
 
 _MOST_SOLVES, _BATCH = 4096, 256
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..common import Array, random_stream
-from ..estimates.functions import Estimates
-from ..estimates.quantiles import pointwise_quantile, quantile_error
-from ..estimates.weights import resampled
+from ..inference.estimate.functions import Estimates
+from ..inference.estimate.quantiles import pointwise_quantile, quantile_error
+from ..inference.estimate.weights import resampled
 from .resolution import Resolution
 
 

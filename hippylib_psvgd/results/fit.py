@@ -10,11 +10,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..common import Array
-from ..estimates.draws import split_trace
-from ..methods import Outcome
+from ..inference import Outcome
+from ..inference.estimate.draws import split_trace
+from ..inference.posterior import Posterior
+from ..model.noise_laws import CONTINUOUS, GAUSSIAN, STUDENT
 from ..parallel import failing_together
-from ..targets.noise_laws import CONTINUOUS, GAUSSIAN, STUDENT
-from ..targets.posterior import Posterior
 
 _PREDICTIVE_LIMIT = 1e-3
 _N_WORST = 5

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from ..common import Array, Columns
-from ..estimates.draws import split_trace
-from ..estimates.functions import Estimates, allowing_for_gaps, estimate_functions
-from ..estimates.groups import error_of_variance, group_means, regress
-from ..estimates.weights import corrected_estimates, weights_in
-from ..methods import Outcome
-from ..methods.state import Quantity
+from ..inference import Outcome
+from ..inference.estimate.draws import split_trace
+from ..inference.estimate.functions import Estimates, allowing_for_gaps, estimate_functions
+from ..inference.estimate.groups import error_of_variance, group_means, regress
+from ..inference.estimate.weights import corrected_estimates, weights_in
+from ..inference.posterior import Posterior
+from ..inference.state import Quantity
+from ..model.hyperparameters import Unknowns
+from ..model.protocol import Target
 from ..parallel import Grid, failing_together
 from ..storage.layouts import members
-from ..targets.posterior import Posterior
-from ..targets.protocol import Target
-from ..targets.unknowns import Unknowns
 from .record import Record
 
 _MOST_SOLVES = 1024

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ..common import Array, InputError
+from ..model.fingerprint import LIKELIHOOD, differ, fingerprint, log_densities
+from ..model.protocol import Target
 from ..parallel import Grid, failing_together
-from ..targets.fingerprint import LIKELIHOOD, differ, fingerprint, log_densities
-from ..targets.protocol import Target
 from .record import Record
 
 N_RECORDED = 8

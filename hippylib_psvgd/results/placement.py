@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..common import Array, Columns, InputError
+from ..model.places import Places, place_tolerance
+from ..model.space import Space
 from ..parallel import Grid
-from ..targets.places import Places, place_tolerance
-from ..targets.space import Space
 
 
 def whole_places(grid: Grid, dofs: Columns, coordinates: Columns, components: Columns) -> Places:

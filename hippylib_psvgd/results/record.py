@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..common import Array, Columns
-from ..estimates.functions import Estimates
-from ..methods.state import Quantity
+from ..inference.estimate.functions import Estimates
+from ..inference.state import Quantity
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..common import Array, InputError
-from ..estimates.draws import affordable_draws, draws_to_weigh
-from ..methods import CHAIN_METHODS
+from ..inference import CHAIN_METHODS
+from ..inference.estimate.draws import affordable_draws, draws_to_weigh
 from .record import Record
 
 _FEWEST_BEYOND = 3

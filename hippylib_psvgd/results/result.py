@@ -14,16 +14,16 @@ import numpy as np
 
 from ..backends import as_target
 from ..common import Array, Columns, ConvergenceWarning, InputError
-from ..estimates.functions import allowing_for_gaps, estimate_functions
-from ..estimates.quantiles import Scores, pointwise_quantile, quantile_error
-from ..estimates.weights import corrected_estimates
-from ..methods.evidence import Bridge
+from ..inference.estimate.functions import allowing_for_gaps, estimate_functions
+from ..inference.estimate.quantiles import Scores, pointwise_quantile, quantile_error
+from ..inference.estimate.weights import corrected_estimates
+from ..inference.evidence import Bridge
+from ..inference.posterior import map_over
+from ..model.places import Places
+from ..model.protocol import Target
+from ..model.space import ArraySpace
 from ..parallel import Comm, Grid, failing_together, limited_threads, world
 from ..storage import hdf5, trees
-from ..targets.places import Places
-from ..targets.posterior import map_over
-from ..targets.protocol import Target
-from ..targets.space import ArraySpace
 from . import arviz_export, placement
 from .description import describe
 from .evidence import Evidence, refined

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..common import Columns, InputError, random_stream
-from ..estimates.weights import resampled
+from ..inference.estimate.weights import resampled
 from .record import Record
 
 

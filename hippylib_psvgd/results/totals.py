@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import xlogy
 
-from ..estimates.draws import split_trace
-from ..estimates.weights import weights_in
-from ..methods import Outcome
+from ..inference import Outcome
+from ..inference.estimate.draws import split_trace
+from ..inference.estimate.weights import weights_in
+from ..inference.posterior import Posterior
+from ..model.protocol import Target
 from ..parallel import Grid, failing_together
-from ..targets.posterior import Posterior
-from ..targets.protocol import Target
 from .record import Record
 
 _DRAWS_FOR_TRACE = 64

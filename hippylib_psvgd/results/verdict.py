@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimates.convergence import chain_statistics
-from ..estimates.diagnostics import stein_discrepancy
-from ..estimates.groups import FEWEST_GROUPS
-from ..methods import CHAIN_METHODS, Outcome, Settings
-from ..methods.gradient_checks import GRADIENT_SOUND
-from ..targets.posterior import Posterior
+from ..inference import CHAIN_METHODS, Outcome, Settings
+from ..inference.estimate.convergence import chain_statistics
+from ..inference.estimate.diagnostics import stein_discrepancy
+from ..inference.estimate.groups import FEWEST_GROUPS
+from ..inference.gradient_checks import GRADIENT_SOUND
+from ..inference.posterior import Posterior
 from .fit import Fit
 
 _STEIN_ALLOWANCE = 5.0

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..common import Columns
-from ..methods import Outcome
+from ..inference import Outcome
+from ..inference.posterior import Posterior
 from ..parallel import failing_together
 from ..storage.checkpoint import OWN_SOLVES, Run
-from ..targets.posterior import Posterior
 
 REPEATED = (
     "Accelerated solves differed from the model's own at posterior draws, so the run began again "

@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..common import Columns
-from ..estimates.draws import in_half_precision
-from ..methods import Finished, Outcome, Settings
-from ..methods.state import Quantity
+from ..inference import Finished, Outcome, Settings
+from ..inference.estimate.draws import in_half_precision
+from ..inference.posterior import OutOfEvaluations, Posterior
+from ..inference.state import Quantity
+from ..model.acceleration import BY_DIFFERENCES
+from ..model.hyperparameters import Unknowns
 from ..parallel import Grid
 from ..parallel.world import release_free_memory
 from ..results.evidence import Evidence, evidence_of
@@ -25,9 +28,6 @@ from ..results.totals import covariance_trace, information_gain
 from ..results.verdict import failure_notes, judge
 from ..storage.checkpoint import OWN_SOLVES, Run
 from ..storage.layouts import FORMAT_VERSION
-from ..targets.acceleration import BY_DIFFERENCES
-from ..targets.posterior import OutOfEvaluations, Posterior
-from ..targets.unknowns import Unknowns
 from .audit import REPEATED
 
 _ALWAYS_TIMED = ("solves", "prior", "subspace", "kernel", "update", "moments", "monitor")

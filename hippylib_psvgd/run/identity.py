@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from ..common import Columns, InputError
-from ..methods import Settings, State
-from ..methods.default.quantities import edited_quantities
-from ..methods.gradient_checks import NOT_REPEATABLE
+from ..inference import Settings, State
+from ..inference.gradient_checks import NOT_REPEATABLE
+from ..inference.posterior import Ensemble, Posterior
+from ..inference.sample.quantities import edited_quantities
+from ..model.fingerprint import LIKELIHOOD, differ, fingerprint, probe_field
 from ..parallel import failing_together
 from ..storage.checkpoint import COARSE_MODEL, LIMITS, Identity, differences
 from ..storage.coordinates import another_run
-from ..targets.fingerprint import LIKELIHOOD, differ, fingerprint, probe_field
-from ..targets.posterior import Ensemble, Posterior
 
 _MOST_COMPARED = 64
 """Draws. They show an edit to a twentieth of the posterior, but for a chance of 4%."""

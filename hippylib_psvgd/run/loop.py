@@ -6,12 +6,12 @@ import dataclasses
 import time
 from typing import Any
 
-from ..methods import Finished, Settings, Stop, first_state
-from ..methods.gradient_checks import GRADIENT_WRONG, gradient_error, jitter_behind
-from ..methods.lasting import Lasting
-from ..methods.resuming import resumed_state
+from ..inference import Finished, Settings, Stop, first_state
+from ..inference.gradient_checks import GRADIENT_WRONG, gradient_error, jitter_behind
+from ..inference.lasting import Lasting
+from ..inference.posterior import OutOfEvaluations, Posterior
+from ..inference.resuming import resumed_state
 from ..storage.checkpoint import OWN_SOLVES, Checkpoint, Identity, Run
-from ..targets.posterior import OutOfEvaluations, Posterior
 from .identity import check_identity, check_unedited, identify
 from .progress import Progress
 from .starts import first_ensemble, starting_points, why_gradient_is_wrong, why_not_repeatable

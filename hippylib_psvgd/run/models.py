@@ -8,15 +8,21 @@ from typing import Any
 
 from ..backends import as_target
 from ..common import InputError
-from ..methods import CHAIN_METHODS, Settings
-from ..methods.levels.ladder import Levels
-from ..methods.search.linearisation import Lineariser
+from ..inference import CHAIN_METHODS, Settings
+from ..inference.approximate.linearisation import Lineariser
+from ..inference.posterior import OutOfEvaluations, Posterior
+from ..inference.reduce.levels import Levels
+from ..model.hyperparameters import (
+    Coordinates,
+    Factors,
+    Unknowns,
+    fitted_coordinates,
+    with_unknowns,
+)
+from ..model.protocol import CannotCoarsen, Target
+from ..model.surrogate import StandIn
 from ..parallel import failing_together
 from ..storage.coordinates import stored_coordinates
-from ..targets.posterior import OutOfEvaluations, Posterior
-from ..targets.protocol import CannotCoarsen, Target
-from ..targets.stand_in import StandIn
-from ..targets.unknowns import Coordinates, Factors, Unknowns, fitted_coordinates, with_unknowns
 from .preflight import USUAL_BUDGET
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..common import InputError
-from ..estimates.groups import FEWEST_GROUPS
-from ..methods import CHAIN_METHODS, STEIN_METHODS, Settings
+from ..inference import CHAIN_METHODS, STEIN_METHODS, Settings
+from ..inference.estimate.groups import FEWEST_GROUPS
+from ..inference.posterior import MOST_DIRECTIONS
 from ..parallel import Comm, available_memory, failing_together
 from ..parallel.world import size_of
-from ..targets.posterior import MOST_DIRECTIONS
 
 METHODS = {
     # method: (particles, tolerance)

@@ -11,7 +11,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..methods import Settings
+from ..inference import Settings
 
 _SECONDS_BETWEEN_LINES = 10.0
 

@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from ..common import ConvergenceWarning, InputError, ModelWarning
-from ..methods import STEIN_METHODS
-from ..methods.kernels import Kernel, gaussian_kernel
+from ..inference import STEIN_METHODS
+from ..inference.kernels import Kernel, gaussian_kernel
+from ..inference.posterior import Posterior
 from ..parallel import Comm, failing_together, keeping_checkpoint_signal, limited_threads, world
 from ..results.result import Result
 from ..storage.checkpoint import Checkpoint, stored_identity
-from ..targets.posterior import Posterior
 from .audit import REPEATED, accelerated_solves_differ
 from .conclusion import conclude, outcome_of
 from .loop import Runner

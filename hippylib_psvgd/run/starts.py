@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse
 
 from ..common import Array, Columns, InputError
-from ..methods.gradient_checks import GRADIENT_SOUND, NOT_REPEATABLE, gradient_error
+from ..inference.gradient_checks import GRADIENT_SOUND, NOT_REPEATABLE, gradient_error
+from ..inference.posterior import Ensemble, Posterior
+from ..model.transfer import interpolation
 from ..parallel import failing_together
 from ..results import placement
 from ..results.result import Result
-from ..targets.posterior import Ensemble, Posterior
-from ..targets.transfer import interpolation
 
 _RETRIES = 10
 _BLOCK = 16

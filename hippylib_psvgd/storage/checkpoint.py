@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 
 from ..common import InputError
-from ..estimates import draws, sums, weights
-from ..methods.lasting import Lasting
+from ..inference.estimate import draws, sums, weights
+from ..inference.lasting import Lasting
+from ..inference.posterior import Ensemble, Posterior
+from ..inference.subspace import approximation, gaussian, informed, mixture, shear
+from ..model.hyperparameters import Coordinates
+from ..model.surrogate import Correction
 from ..parallel import Comm, Grid, failing_together
 from ..parallel.failure import is_unanimous, origin_of, raised_everywhere, set_extra_patience
 from ..parallel.signals import checkpoint_was_requested, handling, masked
 from ..parallel.world import rank_of, size_of
-from ..subspace import approximation, gaussian, informed, mixture, shear
-from ..targets.posterior import Ensemble, Posterior
-from ..targets.stand_in import Correction
-from ..targets.unknowns import Coordinates
 from . import coordinates, hdf5, trees
 
 Identity = dict[str, Any]

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from ..common import Array, Columns, InputError
+from ..inference.posterior import Posterior
+from ..model.hyperparameters import Coordinates, Factors, Unknowns
+from ..model.hyperparameters.centring import InformedCoefficients
+from ..model.hyperparameters.coordinates import ChangeOfVariables, IntegratedNoise
 from ..parallel.world import rank_of
-from ..targets.posterior import Posterior
-from ..targets.unknowns import Coordinates, Factors, Unknowns
-from ..targets.unknowns.centring import InformedCoefficients
-from ..targets.unknowns.coordinates import ChangeOfVariables, IntegratedNoise
 from . import hdf5, trees
 from .coordinates_of_format_2 import recomputed_coordinates
 

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ..common import Array, InputError, random_stream
-from ..targets.protocol import Stretch, Target
-from ..targets.unknowns import Coordinates, Factors, Linearised
-from ..targets.unknowns.centring import InformedCoefficients, extend_basis, inner
-from ..targets.unknowns.coordinates import ChangeOfVariables, IntegratedNoise
+from ..model.hyperparameters import Coordinates, Factors, Linearised
+from ..model.hyperparameters.centring import InformedCoefficients, extend_basis, inner
+from ..model.hyperparameters.coordinates import ChangeOfVariables, IntegratedNoise
+from ..model.protocol import Stretch, Target
 
 MOST_ROUNDS, SETTLED, LONGEST_MOVE, LONGEST = 6, 0.5, 2.0, np.log(1000.0)
 REFERENCE_GRID, BEND_STEP, WIDTH, MOST_DETERMINED = 2.0**-7, 0.05, 3.0, 1 / 3

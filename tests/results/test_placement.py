@@ -11,7 +11,7 @@ from support import SCRIPTS, run, sample
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.backends.dolfin.vectors import canonical_indices
-from hippylib_psvgd.targets.places import Places
+from hippylib_psvgd.model.places import Places
 
 
 def save(space, path):

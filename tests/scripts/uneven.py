@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
-from hippylib_psvgd.targets.posterior import Posterior
+from hippylib_psvgd.inference.posterior import Posterior
 
 work = []
 

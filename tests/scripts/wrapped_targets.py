@@ -11,8 +11,8 @@ from support import sample
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.fem import StudentMisfit
-from hippylib_psvgd.methods.search.linearisation import Lineariser
-from hippylib_psvgd.targets.unknowns import fitted_coordinates, with_unknowns
+from hippylib_psvgd.inference.approximate.linearisation import Lineariser
+from hippylib_psvgd.model.hyperparameters import fitted_coordinates, with_unknowns
 
 WELLS = np.random.default_rng(0).uniform(0.1, 0.9, (12, 2))
 

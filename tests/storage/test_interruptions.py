@@ -8,7 +8,7 @@ import pytest
 from support import SCRIPTS, Separable, run, sample, skewed
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.estimates.draws import Draws
+from hippylib_psvgd.inference.estimate.draws import Draws
 from hippylib_psvgd.storage.h5 import h5py
 
 PROBLEM = Separable(skewed, informed=2, size=4)

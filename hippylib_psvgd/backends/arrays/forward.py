@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ...common import Array, InputError, real_array
-from ...targets import noise_laws
-from ...targets.failures import note_failure
-from ...targets.observations import Observations, PointNoise, Slopes
-from ...targets.protocol import Likelihood
+from ...model import noise_laws
+from ...model.failures import note_failure
+from ...model.observations import Observations, PointNoise, Slopes
+from ...model.protocol import Likelihood
 from .priors import GaussianPrior, IndependentPrior, check_prior
 
 Pullback = Callable[[Array], Array]

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from ...common import Array, InputError, real_array
-from ...targets import noise_laws
-from ...targets.failures import note_failure
-from ...targets.protocol import Likelihood, Prior, Target
-from ...targets.space import ArraySpace
+from ...model import noise_laws
+from ...model.failures import note_failure
+from ...model.protocol import Likelihood, Prior, Target
+from ...model.space import ArraySpace
 from .forward import ForwardLikelihood, ForwardModel
 from .priors import GaussianPrior, IndependentPrior, check_prior
 

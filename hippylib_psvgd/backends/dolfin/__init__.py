@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...targets.protocol import Target
+from ...model.protocol import Target
 from . import fenics
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from hippylib import STATE
 
 from ...common import Array
-from ...targets.observations import MisfitMap
+from ...model.observations import MisfitMap
 from ..pde.adapter import MISFIT_METHODS
 from ..pde.misfits import QuadraticMisfit, Term
 from ..pde.overrides import overrides

@@ -9,9 +9,9 @@ from typing import Any
 from hippylib import STATE
 
 from ...common import Array
+from ...model.observations import MisfitMap, with_mapped_parts
+from ...model.protocol import Prior, Rung, Target
 from ...parallel.lifetimes import hold_while_used
-from ...targets.observations import MisfitMap, with_mapped_parts
-from ...targets.protocol import Prior, Rung, Target
 from ..pde.adapter import MODEL_METHODS
 from ..pde.comparison import Comparison
 from ..pde.in_place import InPlaceSolves

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse
 
 from ...common import Array, InputError
-from ...targets import noise_laws
-from ...targets.noise_laws import NoiseLaw
-from ...targets.observations import PointNoise
+from ...model import noise_laws
+from ...model.noise_laws import NoiseLaw
+from ...model.observations import PointNoise
 from ..pde.overrides import overrides
 from .factors import petsc_matrix
 from .misfit import MappedMisfit

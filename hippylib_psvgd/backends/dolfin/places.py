@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 
 from ...common import Array
-from ...targets.places import Places, by_place, has_shared_points, place_tolerance
+from ...model.places import Places, by_place, has_shared_points, place_tolerance
 
 _MOST_PER_CELL = 60
 """Entries in one cell: as many as a cubic vector has on a tetrahedron."""

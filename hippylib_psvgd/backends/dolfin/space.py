@@ -10,7 +10,7 @@ import scipy.sparse
 from hippylib import PARAMETER
 
 from ...common import Array
-from ...targets.space import Space
+from ...model.space import Space
 from ..pde import space as shared
 from ..pde.factors import multiply_rows
 from .factors import petsc_matrix

@@ -6,8 +6,8 @@ import sys
 from typing import Any
 
 from ...common import InputError
+from ...model.protocol import Target
 from ...parallel.form_cache import separate_form_caches
-from ...targets.protocol import Target
 
 _OLDEST = (0, 10)
 

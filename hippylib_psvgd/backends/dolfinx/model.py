@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from ...common import Array, InputError
+from ...model import noise_laws
+from ...model.protocol import Prior, Rung, Target
 from ...parallel.lifetimes import hold_while_used
-from ...targets import noise_laws
-from ...targets.protocol import Prior, Rung, Target
 from ..pde.adapter import MODEL_METHODS, STATE
 from ..pde.comparison import attempted
 from ..pde.factors import multiply_rows

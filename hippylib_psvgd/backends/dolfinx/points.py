@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...common import InputError
-from ...targets.observations import PointNoise
+from ...model.observations import PointNoise
 from ..pde.inspection import finite_data, held_by, named_rows, refuse_outside
 from ..pde.numbering import whole
 from . import stock

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ...common import Array
-from ...targets.acceleration import Acceleration
+from ...model.acceleration import Acceleration
 from .accelerated.solver import Solver
 from .adapter import STATE, Adapter
 from .failures import is_failed_solve

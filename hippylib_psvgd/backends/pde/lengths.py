@@ -15,7 +15,7 @@ from numpy.polynomial import chebyshev
 from petsc4py import PETSc
 
 from ...common import Array, InputError
-from ...targets.protocol import Stretch
+from ...model.protocol import Stretch
 from .factors import Cholesky, PetscFactor, multiply_rows, scipy_matrix
 from .space import MeshSpace
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ...common import Array, random_stream
-from ...targets.acceleration import BY_DIFFERENCES, Acceleration
-from ...targets.failures import forget_failures, note_failure
-from ...targets.observations import Observations, PointNoise
-from ...targets.protocol import CannotCoarsen, Likelihood, Prior, Rung
+from ...model.acceleration import BY_DIFFERENCES, Acceleration
+from ...model.failures import forget_failures, note_failure
+from ...model.observations import Observations, PointNoise
+from ...model.protocol import CannotCoarsen, Likelihood, Prior, Rung
 from .adapter import STATE, Adapter
 from .comparison import Comparison
 from .failures import is_failed_solve

@@ -8,8 +8,8 @@ from functools import partial
 from typing import Any
 
 from ...common import Array, InputError
-from ...targets.acceleration import Acceleration
-from ...targets.failures import in_a_line
+from ...model.acceleration import Acceleration
+from ...model.failures import in_a_line
 from .accelerated.solver import Solver
 from .adapter import MODEL_METHODS, STATE, Adapter
 from .comparison import Comparison, Route, attempted

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...common import Array
-from ...targets.places import Places
-from ...targets.space import ArraySpace, Space
+from ...model.places import Places
+from ...model.space import ArraySpace, Space
 
 
 class MeshSpace(Space):

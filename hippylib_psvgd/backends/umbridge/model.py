@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from ...common import Array, InputError, random_stream
+from ...model.failures import note_failure
+from ...model.noise_laws import gaussian_normaliser
 from ...parallel.world import size_of, world
-from ...targets.failures import note_failure
-from ...targets.noise_laws import gaussian_normaliser
 from ..arrays.forward import checked_observations
 from ..arrays.model import ArrayModel
 from ..arrays.priors import GaussianPrior, IndependentPrior, check_prior

@@ -15,9 +15,9 @@ from hippylib_psvgd.backends.dolfin.accelerated.forms import FrozenForm
 from hippylib_psvgd.backends.dolfin.factors import scipy_matrix
 from hippylib_psvgd.backends.pde.accelerated.cells import wide_library
 from hippylib_psvgd.fem import TunedPrior
+from hippylib_psvgd.inference import prior_variance
+from hippylib_psvgd.inference.posterior import Posterior
 from hippylib_psvgd.problems import elliptic
-from hippylib_psvgd.targets import prior_variance
-from hippylib_psvgd.targets.posterior import Posterior
 
 matplotlib.use("Agg")
 

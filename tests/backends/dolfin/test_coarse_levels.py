@@ -16,9 +16,9 @@ import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.backends.pde.accelerated import lanes
 from hippylib_psvgd.fem import StudentMisfit
+from hippylib_psvgd.model.hyperparameters import with_unknowns
+from hippylib_psvgd.model.transfer import nearest_entries
 from hippylib_psvgd.problems import elliptic
-from hippylib_psvgd.targets.transfer import nearest_entries
-from hippylib_psvgd.targets.unknowns import with_unknowns
 
 
 @pytest.fixture(autouse=True)

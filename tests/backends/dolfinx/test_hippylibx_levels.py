@@ -13,8 +13,8 @@ from hippylib_psvgd.backends import as_target
 from hippylib_psvgd.backends.dolfinx.coarse.meshes import whole_mesh
 from hippylib_psvgd.backends.dolfinx.coarse.move import Move
 from hippylib_psvgd.backends.pde.coarse import levels
-from hippylib_psvgd.targets.protocol import CannotCoarsen
-from hippylib_psvgd.targets.transfer import Restriction
+from hippylib_psvgd.model.protocol import CannotCoarsen
+from hippylib_psvgd.model.transfer import Restriction
 
 
 @pytest.fixture(autouse=True)

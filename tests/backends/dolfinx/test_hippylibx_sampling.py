@@ -14,7 +14,7 @@ from fenicsx_models import hpx
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_target
-from hippylib_psvgd.subspace import slepc
+from hippylib_psvgd.inference.subspace import slepc
 
 
 @pytest.fixture(scope="module")

@@ -12,8 +12,8 @@ import scipy.sparse
 from hippylib import PARAMETER, STATE
 from scipy.sparse.linalg import spsolve
 
-from ....targets.observations import PointNoise
-from ....targets.protocol import CannotCoarsen, Likelihood, Prior, Rung, Target
+from ....model.observations import PointNoise
+from ....model.protocol import CannotCoarsen, Likelihood, Prior, Rung, Target
 from ...pde.accelerated.batches import Batches
 from ...pde.accelerated.solver import Solver
 from ...pde.coarse.levels import levels_pay, optional, rungs

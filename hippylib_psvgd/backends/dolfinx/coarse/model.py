@@ -7,8 +7,8 @@ from typing import Any
 
 from dolfinx.mesh import MeshTags
 
-from ....targets.observations import PointNoise
-from ....targets.protocol import CannotCoarsen, Likelihood, Prior, Rung, Target
+from ....model.observations import PointNoise
+from ....model.protocol import CannotCoarsen, Likelihood, Prior, Rung, Target
 from ...pde.accelerated.batches import Batches
 from ...pde.adapter import PARAMETER, STATE
 from ...pde.coarse.levels import levels_pay, optional, rungs

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
-from ....targets.failures import in_a_line
-from ....targets.protocol import CannotCoarsen, Rung, Target
+from ....model.failures import in_a_line
+from ....model.protocol import CannotCoarsen, Rung, Target
 from ...thinning import WholeMesh
 from ..accelerated.equations import Equations
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ....common import Array
-from ....targets.observations import Observations, PointNoise, Slopes
-from ....targets.protocol import Likelihood
+from ....model.observations import Observations, PointNoise, Slopes
+from ....model.protocol import Likelihood
 from ..accelerated.batches import Batches
 from ..misfits import ArrayMisfit
 

@@ -1,1 +1,0 @@
-"""Moments, control variates, standard errors and convergence statistics."""

@@ -1,0 +1,1 @@
+"""Stage 5: moments, control variates, standard errors and convergence statistics."""

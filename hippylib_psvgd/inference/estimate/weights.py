@@ -1,0 +1,114 @@
+"""Importance weights on some of the draws, as a correction to the estimates from all of them.
+
+The correction is the weighted mean of those draws less their plain mean. Where the weights are
+nearly equal it is small, and so is its noise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from ...common import Array
+from .functions import Estimates
+from .sums import Sums
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """Draws of a stand-in at which a finer level has been solved."""
+
+    sweeps: list[int]
+    """Which of the kept sweeps they are."""
+    log_weights: Array
+    """(sweeps, chains), less `level`."""
+    level: float
+    plain: Sums
+    """With the scores and the weights of the level below."""
+    weighted: Sums
+    """With this level's."""
+
+    def corrected(self, sums: Sums) -> Sums:
+        """Return sums of the stand-in's draws as if they were the fine model's.
+
+        Each group gets its share of the correction, so their scatter includes its noise.
+        """
+        n, plain, weighted = len(self.plain.counts), self.plain, self.weighted
+        total, mean_weight = sums.counts.sum(), weighted.counts.sum() / plain.counts.sum()
+        surplus = weighted.counts / mean_weight - plain.counts
+        changed = {}
+        for name in ("firsts", "seconds", "fields"):
+            changed[name] = getattr(sums, name).copy()
+            mean = changed[name].sum(axis=0) / total
+            for group in range(n):
+                change = getattr(weighted, name)[group] / mean_weight - getattr(plain, name)[group]
+                changed[name][group] += (
+                    total / plain.counts.sum() * (change - surplus[group] * mean)
+                )
+        return replace(sums, **changed)
+
+
+def _shares(levels: Sequence[Weighed]) -> Iterator[tuple[Weighed, Array, Array]]:
+    """Yield each level, with its draws' shares before its own weights and after them.
+
+    A level weighs the first of the sweeps that the one below it has.
+    """
+    logs = np.zeros(levels[0].log_weights.shape)
+    for level in levels:
+        below = logs[: len(level.sweeps)]
+        logs = below + level.log_weights
+        yield level, softmax(below), softmax(logs)
+
+
+def draw_corrections(levels: Sequence[Weighed], n_sweeps: int) -> Array:
+    """Return what each kept draw's share of an average gains; they add up to zero."""
+    corrections = np.zeros((n_sweeps, levels[0].log_weights.shape[1]))
+    for level, before, after in _shares(levels):
+        corrections[level.sweeps] += after - before
+    return corrections
+
+
+def log_evidence_ratio(levels: Sequence[Weighed]) -> tuple[float, float]:
+    """Return the logarithm of the top level's evidence over the stand-in's, and its error."""
+    means, errors = [], []
+    for level, before, after in _shares(levels):
+        means.append(level.level + logsumexp(level.log_weights, b=before))
+        errors.append(np.linalg.norm(after - before))
+    return float(np.sum(means)), float(np.linalg.norm(errors))
+
+
+def resampled(corrections: Array, count: int | None, random: np.random.Generator) -> Array:
+    """Return flat indices of kept draws that follow the fine posterior, chain after chain.
+
+    The resampling is systematic. By default it gives as many draws as were weighed.
+    """
+    rows, weights = weights_in(corrections)
+    order, count = np.argsort(rows % corrections.shape[1], kind="stable"), count or len(rows)
+    ends = np.cumsum(weights[order]) / weights.sum()
+    picks = np.searchsorted(ends[:-1], (np.arange(count) + random.random()) / count, "right")
+    return rows[order[picks]]
+
+
+def weights_in(corrections: Array) -> tuple[Array, Array]:
+    """Undo `draw_corrections`: return the weighed draws' flat indices, and their weights."""
+    weighed = corrections.any(axis=1) | ~corrections.any()
+    rows = np.flatnonzero(np.repeat(weighed, corrections.shape[1]))
+    return rows, np.maximum(1 + len(rows) * corrections.ravel()[rows], 0.0)
+
+
+def corrected_estimates(found: Estimates, values: Array, corrections: Array) -> Estimates:
+    """Correct the estimates of functions, given their `values` at the kept draws."""
+    rows = np.flatnonzero(corrections)
+    shares = corrections.ravel()[rows, None]
+    deviations = values.reshape(corrections.size, -1)[rows] - found.mean
+    for_mean, for_variance = shares * deviations, shares * (deviations**2 - found.variance)
+    return replace(
+        found,
+        mean=found.mean + for_mean.sum(axis=0),
+        variance=np.maximum(found.variance + for_variance.sum(0) - for_mean.sum(0) ** 2, 0.0),
+        error=np.hypot(found.error, np.linalg.norm(for_mean, axis=0)),
+        variance_error=np.hypot(found.variance_error, np.linalg.norm(for_variance, axis=0)),
+    )

@@ -1,0 +1,415 @@
+"""Sampling on a coarse level's stand-in, and weighing a few of its draws with the finer levels.
+
+Anchoring -> CoarseSampling <-> ImportanceWeighting
+
+Wherever a level turns out not to serve, the run starts again on the next, and at last on the model.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..common import Columns
+from ..model.protocol import CannotCoarsen
+from ..model.surrogate import Correction
+from ..options import LEVELS
+from .approximate.newton import Ascent, find_mode
+from .estimate.pareto import has_heavy_tail, pareto_k
+from .estimate.weights import (
+    Weighed,
+    corrected_estimates,
+    draw_corrections,
+    log_evidence_ratio,
+    resampled,
+)
+from .lasting import Lasting
+from .one_level import GaussianPosterior, Optimising, Sampling
+from .posterior import Ensemble, OutOfEvaluations, Posterior
+from .reduce.anchoring import Anchor, fit_correction, matched_at
+from .reduce.reduction import FullSpace, Reduction
+from .state import (
+    Finished,
+    Outcome,
+    Quantity,
+    Report,
+    Settings,
+    State,
+    Stop,
+    mean_misfit,
+    snapshot,
+)
+from .weigh.importance import corrected_moments, shortfall
+from .weigh.lifting import lifted
+from .weigh.shapes import polished_map_point, why_shapes_differ
+from .weigh.shares import (
+    MARGIN,
+    affordable_variance,
+    chains_tolerance,
+    weighed_enough,
+    weight_variance,
+)
+
+_PILOT_DRAWS = 32
+_SPENT = 0.8
+"""Of the stand-in's budget. A sweep may take much of the rest."""
+_NOT_WEIGHED = (
+    "The run ended before the fine model had weighed enough draws, so the result is partly the "
+    "coarse model's. Raise max_evaluations."
+)
+
+
+@dataclass(frozen=True)
+class Anchoring(State):
+    starts: Ensemble
+    """Solved with the fine model. If they are prior draws, they may be only the first few."""
+    warm: bool
+    rung: int = 0
+    """The coarsest that may still serve."""
+
+    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        try:
+            return self._begun(posterior, settings)
+        except CannotCoarsen as reason:
+            return self.set_aside(posterior, settings, str(reason))
+
+    def _begun(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        levels, rung = posterior.levels, self.rung
+        anchor = self._anchor(posterior, settings)
+        correction, variance = fit_correction(levels, rung, anchor)
+        limit = min(LEVELS.max_weight_variance, affordable_variance(posterior, settings.tolerance))
+        while variance > limit and rung + 1 < len(levels):
+            correction, variance = fit_correction(levels, rung := rung + 1, anchor)
+        origin, middle = replace(self, rung=rung), None
+        if np.isinf(variance):
+            return origin.set_aside(posterior, settings, "a solve fails at its MAP point")
+        if rung + 1 < len(levels):
+            with suppress(CannotCoarsen):  # The model itself can weigh them all.
+                middle, theirs = fit_correction(levels, rung + 1, anchor)
+                middle = middle if theirs < variance else None
+        points = self.starts.points, anchor.start
+        del anchor
+        # A quantity needs a whole field at every draw.
+        reduced = not settings.quantities and levels.should_reduce(rung)
+        space = levels.chains(rung, correction, reduced)
+        chains = space.posterior
+        starts, map_point = (chains.evaluate(space.project(each)) for each in points)
+        if starts.failed.any():
+            return origin.set_aside(posterior, settings, "its solves fail where the model's do not")
+        ascent = Ascent(map_point, chains.target.likelihood.has_curvature)
+        inner = Optimising(_completed(chains, starts, settings.n_particles), self.warm, ascent)
+        used = range(rung, rung + 1 + bool(middle))
+        sizes = [levels.target(each).coarse.space.dimension for each in used]
+        return CoarseSampling(origin, correction, middle, reduced, inner), {
+            "phase": "coarse correction",
+            "misfit": mean_misfit(map_point),
+            "levels": [*sizes, levels.model.grid.dimension],
+            "expected_weight_variance": variance,
+        }
+
+    def _anchor(self, posterior: Posterior, settings: Settings) -> Anchor:
+        """Solve the model around the MAP point of a roughly matched level."""
+        start = self.warm * self.starts.points.mean(axis=0)
+        start = start if self.warm else posterior.first_guess()
+        matched = matched_at(posterior.levels, self.rung, start)
+        reduced = posterior.levels.should_reduce(self.rung)
+        space = posterior.levels.chains(self.rung, matched, reduced)
+        first = space.posterior.evaluate(space.project(start[None]))
+        if first.failed[0]:
+            raise CannotCoarsen("its solves fail")
+        limits = replace(settings, max_evaluations=int(posterior.levels.budget))
+        mode = space.approximation(find_mode(space.posterior, limits, first))
+        return Anchor.at(posterior.levels, self.rung, space, mode)
+
+    def set_aside(
+        self, posterior: Posterior, settings: Settings, reason: str
+    ) -> tuple[State, Report]:
+        what = "The coarse model" if posterior.levels.is_given else "A coarse level"
+        note = f"{what} was set aside, which cost time, because {reason}."
+        report = {"phase": "MAP", "misfit": mean_misfit(self.starts), "note": note}
+        if self.rung + 1 < len(posterior.levels):
+            return replace(self, rung=self.rung + 1), report
+        return Optimising(
+            _completed(posterior, self.starts, settings.n_particles), self.warm
+        ), report
+
+    def particles(self) -> Columns:
+        return self.starts.points
+
+    def lasting(self) -> Lasting:
+        return Lasting(self.starts, fine_starts=self.starts)
+
+    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
+        outcome = snapshot(posterior, settings, self.starts)
+        rows = np.arange(settings.n_particles) % len(self.starts)
+        return replace(outcome, particles=outcome.particles[rows])
+
+
+def _completed(posterior: Posterior, starts: Ensemble, n: int) -> Ensemble:
+    """Add prior draws until there are n; one whose solve fails gives way to one of the others."""
+    if len(starts) >= n:
+        return starts
+    more = posterior.evaluate(posterior.draw(n, "start")[len(starts) :])
+    more.overwrite(more.failed, starts[np.arange(more.failed.sum()) % len(starts)])
+    return starts.followed_by(more)
+
+
+@dataclass(frozen=True)
+class CoarseSampling(State):
+    origin: Anchoring
+    """With the rung that samples."""
+    correction: Correction
+    middle: Correction | None
+    """That of the next rung, if it weighs the draws before the model does."""
+    reduced: bool
+    """Whether the chains move in the stand-in's functionals alone."""
+    inner: State
+    """The stand-in's own run."""
+    variance: float | None = None
+    """Of the log-weights, at the chains' first draws."""
+    squeeze: float = 1.0
+    """A further factor on that run's tolerance, if its errors were larger on the model's mesh."""
+    searched: bool = False
+    """Whether the levels' modes and tails have been compared."""
+    map_point: Columns | None = None
+    """The model's own, which is found then."""
+    fine_draws: Ensemble | None = None
+    """A few of the chains' first draws, as the model solved them."""
+
+    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        inner = self.inner
+        if self.variance is None and isinstance(inner, (Sampling, GaussianPosterior, Finished)):
+            return self._pilot(posterior, settings)
+        if isinstance(inner, Finished):
+            if (going_on := self.resumed_inner(posterior, settings)) is None:
+                return ImportanceWeighting(self, []).step(posterior, settings)
+            inner = going_on
+        try:
+            inner, report = inner.step(*self.there(posterior, settings))
+        except OutOfEvaluations:
+            inner, report = (
+                Finished(inner, Stop.OUT_OF_EVALUATIONS),
+                {"phase": "sampling", "misfit": np.nan},
+            )
+        report.pop("reachable_tolerance", None)
+        report = report | {"phase": f"coarse {report['phase']}"}
+        return replace(self, inner=inner), report
+
+    def space(self, posterior: Posterior) -> FullSpace:
+        return posterior.levels.chains(self.origin.rung, self.correction, self.reduced)
+
+    def ladder(self, posterior: Posterior) -> list[Posterior]:
+        """Return the posteriors on the model's own space, from the stand-in's to the model's."""
+        rung, stand_in = self.origin.rung, posterior.levels.stand_in
+        between = [stand_in(rung + 1, self.middle)] if self.middle else []
+        return [stand_in(rung, self.correction), *between, posterior]
+
+    def there(self, posterior: Posterior, settings: Settings) -> tuple[Posterior, Settings]:
+        """Return the posterior that the chains sample, and the settings of their run."""
+        chains, rung = self.space(posterior).posterior, self.origin.rung
+        left = chains_tolerance(posterior, chains, rung, self.variance or 0.0, settings.tolerance)
+        budget = int(posterior.levels.budget)
+        return chains, replace(settings, tolerance=self.squeeze * left, max_evaluations=budget)
+
+    def _pilot(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        points = self.points(posterior, _PILOT_DRAWS)
+        fine, coarse = (
+            each.evaluate(points, precondition=False) for each in self.ladder(posterior)[1::-1]
+        )
+        variance = weight_variance(fine.log_likelihood - coarse.log_likelihood)
+        if variance > LEVELS.max_weight_variance:
+            return self.origin.set_aside(posterior, settings, _too_unlike(variance))
+        report = {"phase": "coarse check", "misfit": mean_misfit(fine)}
+        state = replace(self, variance=variance, fine_draws=None if self.middle else fine)
+        return state, report | {"weight_variance": variance}
+
+    def resumed_inner(self, posterior: Posterior, settings: Settings) -> State | None:
+        """Return where the stand-in's finished run goes on, if the tolerance has been lowered."""
+        chains, settings_there = self.there(posterior, settings)
+        assert isinstance(self.inner, Finished)
+        last, spent = self.inner.last, chains.n_evaluations > _SPENT * chains.budget
+        if spent or self.inner.reason is Stop.HOPELESS:
+            return None
+        return last.resumed(chains, settings_there)
+
+    def resumed(self, posterior: Posterior, settings: Settings) -> State:
+        if isinstance(self.inner, Finished):
+            return self
+        going_on = self.inner.resumed(*self.there(posterior, settings))
+        return replace(self, inner=going_on or Finished(self.inner, Stop.CONVERGED))
+
+    def lasting(self) -> Lasting:
+        work = (self.inner.last if isinstance(self.inner, Finished) else self.inner).lasting()
+        return replace(
+            work,
+            fine_starts=self.origin.starts,
+            fine_draws=self.fine_draws,
+            correction=self.correction,
+            records=work.records | {"rung": self.origin.rung, "reduced": self.reduced},
+        )
+
+    def particles(self) -> Columns:
+        return self.inner.particles()
+
+    def points(self, posterior: Posterior, n: int) -> Columns:
+        return self.space(posterior).fields(self.particles()[:n], "particles' fields")
+
+    def outcome(self, posterior: Posterior, settings: Settings) -> Outcome:
+        """Return the stand-in's, on the model's mesh. Its fields are drawn only once."""
+        space = self.space(posterior)
+        outcome = self.inner.conclude(*self.there(posterior, settings))
+        if not isinstance(space, Reduction):
+            return outcome
+        if space.lifted is None or space.lifted[0] is not self.inner:
+            space.lifted = None
+            space.lifted = self.inner, lifted(space, outcome)
+        return replace(space.lifted[1], problems=outcome.problems)
+
+    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
+        outcome = self.outcome(posterior, settings)
+        outcome.problems.append(_NOT_WEIGHED)
+        return replace(outcome, bridge=None, map_point=None)
+
+
+@dataclass(frozen=True)
+class ImportanceWeighting(State):
+    sampled: CoarseSampling
+    weighed: list[Weighed]
+    """By each level above the stand-in's."""
+    needed: float = 0.0
+    """Draws for the first of those levels to weigh."""
+
+    @classmethod
+    def resuming(cls, sampled: CoarseSampling, weighed: Weighed) -> ImportanceWeighting:
+        finished = Finished(sampled.inner, Stop.CONVERGED)
+        return cls(
+            replace(sampled, inner=finished, variance=weight_variance(weighed.log_weights)),
+            [weighed],
+        )
+
+    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+        sampled = self.sampled
+        set_aside = partial(sampled.origin.set_aside, posterior, settings)
+        outcome, ladder = sampled.outcome(posterior, settings), sampled.ladder(posterior)
+        if not (outcome.exact and outcome.controlled):  # Weights cannot mend a wall of its own.
+            return set_aside("its posterior is not smooth, or could not be sampled")
+        report = {"phase": "weighing", "misfit": _misfit(outcome)}
+        own, tolerance = max(outcome.moments.relative_errors(posterior.grid)), settings.tolerance
+        no_room = not (self.weighed or outcome.problems) and own**2 > (1 - MARGIN) * tolerance**2
+        if no_room and (longer := self._sampling_on(posterior, settings, own, 2 * MARGIN)):
+            return longer, report | {"phase": "coarse sampling"}
+        if not sampled.searched:
+            starts = None if sampled.origin.warm else sampled.origin.starts
+            outcomes = sampled.inner.conclude(*sampled.there(posterior, settings)), outcome
+            space = sampled.space(posterior)
+            reason, width = why_shapes_differ(ladder, space, settings, outcomes, starts)
+            if reason:
+                return set_aside(reason)
+            sampled = replace(
+                sampled, searched=True, map_point=polished_map_point(posterior, outcome)
+            )
+            return replace(self, sampled=sampled), report | width | {"phase": "coarse comparison"}
+        levels = weighed_enough(ladder, sampled.origin.rung, outcome, self.weighed, self.needed)
+        variance = sum(weight_variance(each.log_weights) for each in levels)
+        if variance > LEVELS.max_weight_variance:
+            return set_aside(_too_unlike(variance))
+        n_kept = len(outcome.draws.kept_points())
+        for level in (each for each in levels if has_heavy_tail(each.log_weights)):
+            # From fewer weights k is too uncertain, so they only call for more.
+            if len(level.sweeps) == n_kept or level.log_weights.size >= 4 * LEVELS.min_weighed:
+                k = pareto_k(level.log_weights)
+                return set_aside(f"its importance weights have a heavy tail: Pareto k is {k:.2f}")
+        with posterior.timed("moments"):
+            moments, _ = corrected_moments(ladder[0], outcome, levels)
+        error, growth = shortfall(posterior, settings, outcome.moments, moments, levels)
+        first, last = (each.log_weights.size for each in (levels[0], levels[-1]))
+        report |= {"weight_variance": variance, "error": error}
+        report["remaining"] = int(max(growth - 1, 0) * last)
+        needed = first * float(np.clip(1.1 * growth, 1.2, 4.0 if sampled.middle else 2.0))
+        state = ImportanceWeighting(sampled, levels, needed)
+        if growth <= 1 or outcome.problems:
+            return Finished(state, Stop.CONVERGED), report
+        if len(levels[0].sweeps) < n_kept or has_heavy_tail(levels[-1].log_weights):
+            return state, report
+        lower = corrected_moments(ladder[0], outcome, levels[:1])[0].relative_errors(posterior.grid)
+        if len(levels[-1].sweeps) < n_kept and max(lower) ** 2 < (1 - MARGIN) * tolerance**2:
+            return state, report
+        share = (error**2 - own**2) / tolerance**2 + 2 * MARGIN
+        if error > tolerance and (longer := self._sampling_on(posterior, settings, own, share)):
+            return longer, report | {"phase": "coarse sampling"}
+        return set_aside(f"all {first:,} kept draws were too few for the correction")
+
+    def _sampling_on(
+        self, posterior: Posterior, settings: Settings, error: float, share: float
+    ) -> CoarseSampling | None:
+        """Go back to the chains, until their `error` leaves this share for the correction's."""
+        if share > 1 - 4 * MARGIN:
+            return None
+        chains, there = self.sampled.there(posterior, settings)
+        theirs = max(
+            self.sampled.inner.conclude(chains, there).moments.relative_errors(chains.grid)
+        )
+        wanted = theirs / error * settings.tolerance * (1 - share) ** 0.5
+        longer = replace(self.sampled, squeeze=self.sampled.squeeze * wanted / there.tolerance)
+        return longer if longer.resumed_inner(posterior, settings) else None
+
+    def resumed(self, posterior: Posterior, settings: Settings) -> State | None:
+        if not self.conclude(posterior, settings).problems:
+            return None
+        inner = self.sampled.resumed_inner(posterior, settings)
+        return self if inner is None else replace(self.sampled, inner=inner)
+
+    def particles(self) -> Columns:
+        return self.sampled.particles()
+
+    def points(self, posterior: Posterior, n: int) -> Columns:
+        return self.sampled.points(posterior, n)
+
+    def lasting(self) -> Lasting:
+        # Weights hold only for the very fields that were weighed, which a reduced run draws anew.
+        lasts = len(self.weighed) == 1 and not self.sampled.reduced
+        return replace(self.sampled.lasting(), weighed=self.weighed[0] if lasts else None)
+
+    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
+        if not (levels := self.weighed):
+            return self.sampled.conclude(posterior, settings)
+        outcome = self.sampled.outcome(posterior, settings)
+        moments, controlled = corrected_moments(self.sampled.ladder(posterior)[0], outcome, levels)
+        growth = shortfall(posterior, settings, outcome.moments, moments, levels)[1]
+        if (growth > 1 or not self.sampled.searched) and not outcome.problems:
+            outcome.problems.append(_NOT_WEIGHED)
+        kept = outcome.draws.kept_points()
+        corrections = draw_corrections(levels, len(kept))
+        quantities = {
+            name: Quantity(
+                corrected_estimates(each.estimates, each.values, corrections), each.values
+            )
+            for name, each in outcome.quantities.items()
+        }
+        rows = resampled(corrections, settings.n_particles, posterior.random("resampling"))
+        return replace(
+            outcome,
+            particles=kept[np.unravel_index(rows, corrections.shape)] + outcome.gaussian.mean(),
+            moments=moments,
+            controlled=controlled,
+            quantities=quantities,
+            bridge=outcome.bridge and replace(outcome.bridge, shift=log_evidence_ratio(levels)),
+            draw_corrections=corrections,
+            map_point=self.sampled.map_point,
+            pareto_k=max(
+                filter(None, (pareto_k(each.log_weights) for each in levels)), default=None
+            ),
+        )
+
+
+def _misfit(outcome: Outcome) -> float:
+    return -float(outcome.draws.kept_trace()[..., 0].mean())
+
+
+def _too_unlike(variance: float) -> str:
+    if np.isinf(variance):
+        return "one of the two models fails where the other does not"
+    return f"it is too unlike the model: the log-weights have a variance of {variance:.2g}"

@@ -1,0 +1,1 @@
+"""Stage 2: a cheaper problem, with a corrected coarse forward map and short vectors."""

@@ -1,0 +1,100 @@
+"""Take up the work that another release stored, in the phase that it belongs to today."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .approximate.gaussian_check import GaussianCheck
+from .approximate.laplace import LaplaceCheck, LaplaceSearch
+from .approximate.newton import Ascent
+from .lasting import Lasting
+from .multilevel import Anchoring, CoarseSampling, ImportanceWeighting
+from .one_level import (
+    Approximating,
+    Findings,
+    GaussianPosterior,
+    Optimising,
+    Sampling,
+    Transporting,
+    WarmUp,
+)
+from .posterior import Posterior
+from .sample.chains import Chains, Counts
+from .sample.quantities import TrackedQuantities
+from .sample.tuning import Tuning
+from .sample.warm_up import Adaptation
+from .state import CHAIN_METHODS, STEIN_METHODS, Finished, Settings, State, Stop
+from .stein.svgd import Stein
+from .stein.transport import Transport
+from .subspace.approximation import Approximation
+from .subspace.fitting import Pool
+
+
+def resumed_state(work: Lasting, posterior: Posterior, settings: Settings, warm: bool) -> State:
+    if work.fine_starts is None:
+        state = _one_level(work, posterior, settings, warm)
+    else:
+        state = _on_levels(work, Anchoring(work.fine_starts, warm), posterior, settings)
+    if (stop := work.records.get("stop")) is None:
+        return state
+    return Finished(state, Stop(stop), work.records.get("message", ""))
+
+
+def _on_levels(work: Lasting, origin: Anchoring, posterior: Posterior, settings: Settings) -> State:
+    rung, reduced = work.records.get("rung", 0), work.records.get("reduced", False)
+    levels, size = posterior.levels, posterior.grid.sum(work.positions.points.shape[1])
+    if work.correction is None or rung >= len(levels):
+        return origin
+    chains = levels.chains(rung, work.correction, reduced).posterior
+    if chains.grid.dimension != size:  # It was made by a release that thins meshes otherwise.
+        return origin
+    inner = _one_level(work, chains, settings, origin.warm)
+    state = CoarseSampling(replace(origin, rung=rung), work.correction, None, reduced, inner)
+    state = replace(state, fine_draws=work.fine_draws)
+    return state if work.weighed is None else ImportanceWeighting.resuming(state, work.weighed)
+
+
+def _one_level(work: Lasting, posterior: Posterior, settings: Settings, warm: bool) -> State:
+    positions, approximation, records = work.positions, work.approximation, work.records
+    if settings.method in STEIN_METHODS:
+        return replace(Stein.start(positions), subspace=work.subspace, iteration=work.iteration)
+    findings = Findings.kept_in(work)
+    if "power" in records:
+        transport = Transport(positions, records["power"], work.iteration, records["smallest_step"])
+        return Transporting(transport, findings) if settings.method in CHAIN_METHODS else transport
+    if approximation is None:
+        ascent = Ascent(work.best, posterior.target.likelihood.has_curvature) if work.best else None
+        if settings.method == "laplace":
+            return LaplaceSearch(positions, ascent)
+        return Optimising(positions, warm, ascent)
+    if work.best is not None:
+        if settings.method == "laplace":
+            return LaplaceCheck(approximation, work.best, records["arrived"], draws=positions)
+        return Approximating(positions, approximation, work.best, records["arrived"], warm)
+    for gaussian, log_mass in zip(work.other_modes, records.get("log_masses", []), strict=True):
+        approximation = approximation.with_mode(posterior, Approximation.of(gaussian, log_mass))
+    tuning, subspace = Tuning.of(approximation), approximation.subspace
+    if work.sums is not None and work.departure is not None:
+        return GaussianPosterior(GaussianCheck(approximation, positions, work.sums, work.departure))
+    if work.sums is None or work.draws is None or work.frame is None or not work.sums.n_sweeps:
+        positions = positions[np.arange(settings.n_particles) % len(positions)]
+        return WarmUp(Adaptation(positions, tuning, work.iteration), findings)
+    frame = work.frame.within(subspace)
+    here, sizes = frame.locate(posterior.grid, positions), tuning.step_sizes
+    pool = Pool.of(
+        here.coefficients, here.gradients, positions.log_likelihood, np.arange(len(here))
+    )
+    chains = Chains(
+        positions,
+        replace(tuning, step_sizes=np.full_like(sizes, records["step_size"]), pool=pool),
+        work.iteration,
+        frame,
+        work.sums,
+        work.draws,
+        TrackedQuantities(records["quantity_shapes"], np.array(records["quantity_shift"])),
+        Counts(*(records[name] for name in ("moves", "diverged", "blocked", "failed"))),
+        records["roughness"],
+    )
+    return Sampling.of(chains, findings)

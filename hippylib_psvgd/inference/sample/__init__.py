@@ -1,0 +1,1 @@
+"""Stage 3: Metropolis-corrected chains around an approximation, for "auto" and "dili"."""

@@ -1,0 +1,77 @@
+"""Share the error between the chains and the weights, and the weighed draws among the levels."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from ...common import Array
+from ...options import LEVELS
+from ..estimate.draws import draws_to_weigh
+from ..estimate.pareto import has_heavy_tail
+from ..estimate.weights import Weighed
+from ..posterior import Posterior
+from ..state import Outcome
+from .importance import weigh
+
+MARGIN = 0.05
+"""Of the squared tolerance."""
+_USUALLY_WEIGHED, _MOST_WEIGHED = 400, 1500
+_NEXT_RUNG = 5.0
+"""About how many times more a solve costs on the level that weighs first."""
+_ERROR_OF_WEIGHTS = 0.35
+"""A weighed draw's squared error over the weights' variance, as a share of an evaluation's."""
+_WORK_OF_A_FIELD = 0.1
+"""Of a fine evaluation: what the prior and the sums take for a draw on any level."""
+_WEIGHTS_SHARES = 0.1, 0.6
+"""The least and the most of the squared tolerance that is left for the weights' error."""
+
+
+def weight_variance(log_weights: Array) -> float:
+    return float(np.var(log_weights)) if np.isfinite(log_weights).all() else np.inf
+
+
+def affordable_variance(fine: Posterior, tolerance: float) -> float:
+    """Return the variance of the log-weights whose error the kept draws can just make small."""
+    return min(_MOST_WEIGHED, draws_to_weigh(fine.grid.dimension)) * tolerance**2
+
+
+def chains_tolerance(
+    fine: Posterior, chains: Posterior, rung: int, variance: float, tolerance: float
+) -> float:
+    """Return what is left for the chains, if the log-weights have this variance."""
+    share = variance / (_USUALLY_WEIGHED * tolerance**2)
+    if work := fine.levels.rungs[rung].work:
+        # The cheapest split of the squared error goes by the roots of the two parts' costs.
+        cost = fine.grid.dimension / chains.grid.dimension + min(1 / work, _NEXT_RUNG)
+        odds = np.sqrt(_ERROR_OF_WEIGHTS * variance * cost)
+        share = max(odds / (1 + odds), variance / affordable_variance(fine, tolerance))
+    return tolerance * float(np.sqrt(1 - np.clip(share, *_WEIGHTS_SHARES)))
+
+
+def weighed_enough(
+    ladder: list[Posterior], rung: int, outcome: Outcome, earlier: list[Weighed], needed: float
+) -> list[Weighed]:
+    """Give each level draws in proportion to the root of its variance over its cost (Giles).
+
+    The level above the `rung` that has sampled gets `needed`.
+    """
+    levels: list[Weighed] = []
+    fewest, needed = LEVELS.min_weighed / (len(ladder) - 1), max(needed, LEVELS.min_weighed)
+    for i, (below, above) in enumerate(pairwise(ladder)):
+        before, under = earlier[i] if earlier else None, levels[-1] if i else None
+        if under and before:
+            work = ladder[-1].levels.rungs[rung + 1].work + _WORK_OF_A_FIELD
+            ours, theirs = (weight_variance(each.log_weights) + 1e-12 for each in (before, under))
+            needed = needed * min(np.sqrt(work * ours / theirs), 1.0)
+            if len(under.sweeps) == len(earlier[0].sweeps):  # It has no more to weigh.
+                needed = max(needed, 1.5 * before.log_weights.size)
+            if has_heavy_tail(before.log_weights):
+                needed = max(needed, 2 * before.log_weights.size)
+        elif under:
+            needed = fewest
+        if before is None or before.log_weights.size < max(needed, fewest):
+            before = weigh(below, above, outcome, before, max(needed, fewest), under)
+        levels.append(before)
+    return levels

@@ -1,1 +1,0 @@
-"""The phases of "auto" and "dili": Metropolis-corrected chains around an approximation."""

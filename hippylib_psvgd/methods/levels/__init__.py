@@ -1,1 +1,0 @@
-"""A corrected coarse model samples, and the fine model weighs its draws."""

@@ -1,1 +1,0 @@
-"""The Stein methods, which move particles with no Metropolis step."""
