@@ -15,7 +15,7 @@ import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
 from ..common import Array, InputError
-from .mesh_contents import SHAPES, MeshFile
+from .mesh_contents import SHAPES, Block, MeshFile
 from .text import decoded
 
 _READ_SECTIONS = ("MeshFormat", "PhysicalNames", "Entities", "Nodes", "Elements", "Comments")
@@ -59,22 +59,19 @@ def read_gmsh(path: Path) -> MeshFile:
     read = _version_2 if version < 3 else _version_4
     nodes, elements = read(sections, bool(binary), version)
 
-    names = {}
+    found = MeshFile(nodes[:, 1:4])
     if "PhysicalNames" in sections:
         for line in decoded(path, sections["PhysicalNames"])[0].strip().split("\n")[1:]:
             dimension, tag, name = line.strip().split(None, 2)
-            names[int(dimension), abs(int(tag))] = name.strip('"')
-    found = MeshFile(nodes[:, 1:4], groups={name: [] for _, name in sorted(names.items()) if name})
+            found.names[int(dimension), abs(int(tag))] = name.strip('"')
     found.unused = ["$" + section for section in sections if section not in _READ_SECTIONS]
     order = np.argsort(nodes[:, 0])
     tags = nodes[order, 0]
     for number, groups, corners in elements:
         places = np.searchsorted(tags, corners).clip(max=len(tags) - 1)
-        kind = _kind(number)[0]
-        found.blocks.append((kind, np.where(tags[places] == corners, order[places], -1)))
-        for group in map(abs, groups):  # A minus sign marks a reversed entity.
-            name = names.get((SHAPES[kind][0], group)) or str(group)
-            found.groups.setdefault(name, []).append(found.blocks[-1])
+        cells = np.where(tags[places] == corners, order[places], -1)
+        for group in groups or [0]:  # A minus sign marks a reversed entity.
+            found.blocks.append(Block(_kind(number)[0], cells, np.full(len(cells), abs(group))))
     return found
 
 

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from ..common import Array
 from .text import plural, quoted
-
-Block = tuple[str, Array]
-"""meshio's name for a kind of cell, and each such cell's points."""
 
 SHAPES = {
     "vertex": (0, 1), "line": (1, 2), "triangle": (2, 3), "quad": (2, 4),
@@ -23,14 +21,22 @@ SHAPES = {
 _BOOKKEEPING = ("gmsh:", "vtk", "GlobalCellIds", "GlobalIds")
 
 
+class Block(NamedTuple):
+    """Cells of one kind, each with its points and its group's number, which is 0 for none."""
+
+    kind: str
+    cells: Array
+    tags: Array
+
+
 @dataclass
 class MeshFile:
     """A file's points and cells, of every dimension and order."""
 
     points: Array
     blocks: list[Block] = field(default_factory=list)
-    groups: dict[str, list[Block]] = field(default_factory=dict)
-    """The cells that bear each name, or each number if they have no name."""
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    """Of the groups, by their dimension and number."""
     unused: list[str] = field(default_factory=list)
     """The names of the data that the file has beside the mesh."""
     remarks: list[str] = field(default_factory=list)
@@ -38,32 +44,20 @@ class MeshFile:
     warnings: list[str] = field(default_factory=list)
     """Why a part of the mesh may be missing."""
 
-    def add_groups(self, block: Block, tags: Array) -> None:
-        """Group a block's cells by their whole-number `tags`."""
-        kind, cells = block
-        order = np.argsort(tags.ravel(), kind="stable")
-        distinct, starts = np.unique(tags.ravel()[order], return_index=True)
-        for tag, members in zip(distinct.tolist(), np.split(cells[order], starts)[1:], strict=True):
-            self.groups.setdefault(str(tag), []).append((kind, members))
-
-    def choose_tags(self, cell_data: Mapping[str, Array], n_cells: int) -> Array | None:
-        """Return the data that mark cells: gmsh's groups, or else the first whole numbers."""
-        marks = [name for name in cell_data if name == "gmsh:physical"]
-        marks += [name for name in cell_data if not name.startswith(_BOOKKEEPING)]
-        whole = (
-            n for n in marks if cell_data[n].dtype.kind in "iu" and cell_data[n].size == n_cells
-        )
-        chosen = next(whole, None)
-        self.unused += [name for name in cell_data if name != chosen]
-        if chosen is None:
-            return None
-        self.remarks.append(f"groups are from {quoted(chosen)}")
-        return cell_data[chosen].ravel()
-
-
-def segments(polylines: Array) -> Array:
-    """Return the lines between each polyline's successive points."""
-    return np.stack([polylines[:, :-1], polylines[:, 1:]], axis=2).reshape(-1, 2)
+    def add_cells(self, runs: Sequence[tuple[str, Array]], data: Mapping[str, Array]) -> None:
+        """Add runs of cells. Their groups are gmsh's, or else the first whole numbers of `data`."""
+        sizes = [len(cells) for _, cells in runs]
+        marks = [name for name in data if name == "gmsh:physical"]
+        marks += [name for name in data if not name.startswith(_BOOKKEEPING)]
+        whole = [n for n in marks if data[n].dtype.kind in "iu" and data[n].size == sum(sizes)]
+        self.unused += [name for name in data if name not in whole[:1]]
+        tags = np.zeros(sum(sizes), dtype=int)
+        if whole:
+            self.remarks.append(f"groups are from {quoted(whole[0])}")
+            tags = data[whole[0]].ravel()
+        for (kind, cells), own in zip(runs, np.split(tags, np.cumsum(sizes)), strict=False):
+            if kind != "empty":
+                self.blocks.append(Block(kind, cells, own))
 
 
 def joined(pieces: Sequence[MeshFile]) -> MeshFile:
@@ -78,16 +72,11 @@ def joined(pieces: Sequence[MeshFile]) -> MeshFile:
     kept, numbers = np.unique(twin, return_inverse=True)
     whole = MeshFile(points[kept], remarks=[f"joined the file's {plural(len(pieces), 'piece')}"])
     for piece, own in zip(pieces, np.split(numbers, np.cumsum(sizes)), strict=False):
-        whole.blocks += _renumbered(piece.blocks, own)
-        for name, blocks in piece.groups.items():
-            whole.groups.setdefault(name, []).extend(_renumbered(blocks, own))
+        # A vertex that its piece does not have becomes -1, and is refused later.
+        renumbered = np.append(own, -1)
+        for kind, cells, tags in piece.blocks:
+            whole.blocks.append(Block(kind, renumbered[cells.astype(int).clip(-1, len(own))], tags))
         whole.unused += piece.unused
         whole.remarks += piece.remarks
         whole.warnings += piece.warnings
     return whole
-
-
-def _renumbered(blocks: Iterable[Block], numbers: Array) -> list[Block]:
-    """A vertex that its piece does not have becomes -1, and is refused later."""
-    table = np.append(numbers, -1)
-    return [(kind, table[cells.astype(int).clip(-1, len(numbers))]) for kind, cells in blocks]

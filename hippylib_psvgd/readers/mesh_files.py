@@ -10,6 +10,7 @@ from __future__ import annotations
 import gzip
 import zlib
 from collections.abc import Callable, Iterator
+from itertools import groupby, islice
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -18,11 +19,11 @@ import numpy as np
 from ..common import Array, InputError
 from ..storage.h5 import h5py
 from .gmsh_files import read_gmsh
-from .mesh_contents import Block, MeshFile, joined, segments
+from .mesh_contents import MeshFile, joined
 from .text import quoted
 from .vtk_files import read_legacy_vtk, read_vtu
 
-# XDMF's number for each kind of cell in a mixed topology, and its number of points.
+# XDMF's number for each kind of cell in a mixed topology, and its points if they are fixed.
 _XDMF_KINDS = {
     1: ("vertex", None), 2: ("polyline", None), 3: ("polygon", None), 4: ("triangle", 3),
     5: ("quad", 4), 6: ("tetra", 4), 7: ("pyramid", 5), 8: ("wedge", 6), 9: ("hexahedron", 8),
@@ -33,6 +34,11 @@ _XDMF_KINDS = {
 _XDMF_NAMES = {
     "polyvertex": "vertex", "edge": "line", "tri": "triangle", "quad": "quad",
     "tet": "tetra", "pyramid": "pyramid", "wedge": "wedge", "hex": "hexahedron",
+}  # fmt: skip
+# dolfin numbers the corners of its boxes by rows, as VTK does those of pixels and voxels.
+_DOLFIN_KINDS = {
+    "interval": ("line", 2), "triangle": ("triangle", 3), "tetrahedron": ("tetra", 4),
+    "quadrilateral": ("pixel", 4), "hexahedron": ("voxel", 8),
 }  # fmt: skip
 
 
@@ -57,10 +63,9 @@ def read_mesh_file(path: Path) -> MeshFile:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: cannot read the mesh: {reason}.") from None
     except Exception as error:  # A damaged file raises errors of every kind.
-        advice = " Save it as gmsh's 4.1 or 2.2, unpartitioned and not parametric."
         raise InputError(
             f"{path} is cut short, damaged, or in a form that is not read "
-            f"({type(error).__name__}: {str(error)[:120]!r}).{advice * name.endswith('.msh')}"
+            f"({type(error).__name__}: {str(error)[:120]!r})."
         ) from None
 
 
@@ -78,20 +83,11 @@ def _read_xml(path: Path) -> MeshFile:
         rows = [[float(each.attrib[name]) for name in attributes] for each in group]
         return np.array(rows)[np.argsort(indices)]
 
-    # dolfin numbers the corners of its boxes by rows, and meshio around each face.
-    kind, corners = {
-        "interval": ("line", "01"),
-        "triangle": ("triangle", "012"),
-        "quadrilateral": ("quad", "0132"),
-        "tetrahedron": ("tetra", "0123"),
-        "hexahedron": ("hexahedron", "01324576"),
-    }[cells[0].tag]
-    axes = [axis for axis in "xyz" if axis in vertices[0].attrib]
-    blocks = [(kind, in_order(cells, ["v" + corner for corner in corners]))]
-    others = [
-        each.tag for each in root.findall("*/*") if each not in (vertices, cells) and len(each)
-    ]
-    return MeshFile(in_order(vertices, axes), blocks, unused=others)
+    kind, n_corners = _DOLFIN_KINDS[cells[0].tag]
+    found = MeshFile(in_order(vertices, [axis for axis in "xyz" if axis in vertices[0].attrib]))
+    found.add_cells([(kind, in_order(cells, [f"v{n}" for n in range(n_corners)]))], {})
+    found.unused = [e.tag for e in root.findall("*/*") if e not in (vertices, cells) and len(e)]
+    return found
 
 
 def _read_xdmf(path: Path) -> MeshFile:
@@ -134,46 +130,36 @@ def _geometry(path: Path, grid: ElementTree.Element) -> Array:
 
 
 def _add_grid(path: Path, grid: ElementTree.Element, found: MeshFile) -> None:
-    """Add a grid's groups, and its cells unless they are there: dolfin repeats them for markers."""
     cell_data = {}
     for each in [*grid.findall("Attribute"), *grid.findall("Set")]:
         if each.tag == "Attribute" and each.get("Center") == "Cell":
             cell_data[each.get("Name", "")] = _data(path, each[0], "Attribute")
         else:
             found.unused.append(each.get("Name", ""))
-    blocks, earlier = list(_topology(path, grid.findall("Topology")[0])), found.blocks[:]
-    tags, start = found.choose_tags(cell_data, sum(len(cells) for _, cells in blocks)), 0
-    for kind, cells in blocks:
-        block = ("line", segments(cells)) if kind == "polyline" else (kind, cells)
-        if not any(k == block[0] and np.array_equal(c, block[1]) for k, c in earlier):
-            found.blocks.append(block)
-        if tags is not None and len(cells):
-            own = tags[start : start + len(cells)]
-            found.add_groups(block, np.repeat(own, len(block[1]) // len(cells)))
-        start += len(cells)
+    found.add_cells(_topology(path, grid.findall("Topology")[0]), cell_data)
 
 
-def _topology(path: Path, topology: ElementTree.Element) -> Iterator[Block]:
+def _topology(path: Path, topology: ElementTree.Element) -> list[tuple[str, Array]]:
+    """Return the runs of cells of one kind."""
     name = (topology.get("TopologyType") or topology.get("Type") or "").lower()
     data = _data(path, topology.findall("DataItem")[0], "Topology")
-    if name != "mixed":
-        kind = next((kind for start, kind in _XDMF_NAMES.items() if name.startswith(start)), name)
-        count = topology.get("NumberOfElements")
-        yield kind, data.reshape(int(count), -1) if data.ndim == 1 and count else data
-        return
-    numbers, at = [*map(int, data.ravel().tolist())], 0
-    runs: list[tuple[str, list[list[int]]]] = []
-    while at < len(numbers):
-        kind, size = _XDMF_KINDS[numbers[at]]
-        if size is None:  # Then it comes next.
-            at, size = at + 1, numbers[at + 1]
-        if size < 1 or at + size >= len(numbers):
-            raise InputError(f"{path}: the mixed Topology ends in the middle of a cell.")
-        if not runs or (runs[-1][0], len(runs[-1][1][0])) != (kind, size):
-            runs.append((kind, []))
-        runs[-1][1].append(numbers[at + 1 : at + 1 + size])
-        at += 1 + size
-    yield from ((kind, np.array(cells)) for kind, cells in runs)
+    if name == "mixed":
+        runs = groupby(_mixed_cells(data), lambda cell: (cell[0], len(cell[1])))
+        return [(kind, np.array([points for _, points in run])) for (kind, _), run in runs]
+    kind = next((kind for start, kind in _XDMF_NAMES.items() if name.startswith(start)), name)
+    count = topology.get("NumberOfElements")
+    return [(kind, data.reshape(int(count), -1) if data.ndim == 1 and count else data)]
+
+
+def _mixed_cells(data: Array) -> Iterator[tuple[str, list[int]]]:
+    numbers = map(int, data.ravel().tolist())
+    for number in numbers:
+        kind, size = _XDMF_KINDS[number]
+        size = size or next(numbers, 0)
+        points = list(islice(numbers, size))
+        if len(points) < max(size, 1):
+            raise EOFError("the mixed Topology ends in the middle of a cell")
+        yield kind, points
 
 
 def _data(path: Path, item: ElementTree.Element, name: str) -> Array:

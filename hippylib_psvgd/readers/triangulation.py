@@ -25,7 +25,8 @@ _FACES = {
     "wedge": ("012", "345", "0143", "1254", "2035"),
     "hexahedron": ("0123", "4567", "0154", "1265", "2376", "3047"),
 }
-_NO_GROUP = "0"  # gmsh and dolfin give 0 to what is in no group.
+_BY_ROWS = {"pixel": ("quad", [0, 1, 3, 2]), "voxel": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}
+_CHAINS = {"polyline": ("line", 2), "strip": ("triangle", 3)}
 _FLAT = 1e-9  # Of the mesh's size: a coordinate that varies less is rounding.
 _TOUCHING = 1e-3  # Of the mesh's size: a narrower gap between two pieces is not meant.
 _BEYOND = 1e-3  # Of a cell's height: a narrower gap beside it is a seam.
@@ -60,18 +61,18 @@ def _triangulation(path: Path, file: MeshFile) -> Triangulation:
     points = np.asarray(file.points, dtype=float)
     if points.ndim != 2 or points.shape[1] not in (2, 3):
         raise InputError(f"{path}: its points must have two or three coordinates.")
-    blocks = [_corners(path, block, len(points)) for block in file.blocks if len(block[1])]
-    dimension = max((SHAPES[kind][0] for kind, _ in blocks), default=0)
+    blocks = [_corners(path, block, len(points)) for block in file.blocks if len(block.cells)]
+    dimension = max((SHAPES[kind][0] for kind, cells, _ in blocks if len(cells)), default=0)
     if dimension < 2:
         raise InputError(
             f"{path} has no triangles, quadrilaterals or solid cells. With physical groups, gmsh "
             "saves only their cells: add a Physical Surface or Volume."
         )
-    lower = [block for block in blocks if SHAPES[block[0]][0] < dimension]
-    blocks = [block for block in blocks if SHAPES[block[0]][0] == dimension]
-    if (n_cells := sum(len(cells) for _, cells in blocks)) > MOST_MESH_CELLS:
+    # A file lists a block again for each further group, set of markers or time step.
+    domain = {(b.kind, b.cells.tobytes()): b for b in blocks if SHAPES[b.kind][0] == dimension}
+    if (n_cells := sum(len(block.cells) for block in domain.values())) > MOST_MESH_CELLS:
         raise InputError(f"{path} has {n_cells:,} cells; it must have 1 to {MOST_MESH_CELLS:,}.")
-    used = np.unique(np.concatenate([cells.ravel() for _, cells in blocks]))
+    used = np.unique(np.concatenate([block.cells.ravel() for block in domain.values()]))
     if not np.all(np.abs(points[used]) < 1e100):  # Volumes of these would overflow.
         raise InputError(f"{path}: a coordinate is not a finite number.")
     axes = _axes(path, points[used], dimension)
@@ -79,68 +80,71 @@ def _triangulation(path: Path, file: MeshFile) -> Triangulation:
     renumbered[used] = np.arange(len(used))
     vertices = points[used][:, axes]
 
-    pieces = [_simplices(kind, renumbered[cells], vertices) for kind, cells in blocks]
-    cells = _distinct(np.vstack(pieces))  # gmsh 2 repeats a cell for each of its groups.
+    pieces = [_simplices(kind, renumbered[cells], vertices) for kind, cells, _ in domain.values()]
+    cells = _distinct(np.vstack(pieces))
     _check_volumes(path, vertices, cells)
     n_pieces = _check_joined(path, vertices, cells)
-    boundaries = _boundaries(path, file, renumbered, dimension)
+    boundaries, others = _groups(file, blocks, renumbered, dimension)
 
-    n_repeated = sum(map(len, pieces)) - len(cells)
-    n_unnamed = _count_unnamed(lower, renumbered, boundaries, dimension)
     shape = "triangles" if dimension == 2 else "tetrahedra"
     box = box_text(vertices.min(axis=0), vertices.max(axis=0))
-    changes = {
-        f"{len(cells):,} {shape} on {len(vertices):,} vertices, in {box}": True,
-        f"its {' and '.join('xyz'[i] for i in axes)} serve as x and y": axes[:2] != [0, 1],
-        f"its cells were split into {shape}": any(
-            k not in ("triangle", "tetra") for k, _ in blocks
-        ),
-        f"left out {plural(len(points) - len(used), 'point')} at no cell's corner": (
-            len(used) < len(points)
-        ),
-        f"left out {plural(n_repeated, 'repeated cell')}": n_repeated > 0,
-        f"left out {plural(n_unnamed, 'cell')} of lower dimension, on no named boundary": (
-            n_unnamed > 0
-        ),
-        **dict.fromkeys(file.remarks, True),
-        f"it has {n_pieces} separate pieces": n_pieces > 1,
-        f"named boundaries: {listed([quoted(name) for name in boundaries])}": bool(boundaries),
-    }
-    note = f"{path}: {'; '.join(text for text, holds in changes.items() if holds)}."
-    others = {n: bool(b) for n, b in file.groups.items() if n not in (*boundaries, _NO_GROUP)}
-    return Triangulation(
-        vertices, cells, boundaries, others, (note, *_left_out(path, file, others))
-    )
-
-
-def _left_out(path: Path, file: MeshFile, groups: dict[str, bool]) -> list[str]:
-    """Name what the file has beside the mesh and its boundaries, and warn of lost cells."""
-    notes = [
-        f"{path}: {what} not used: {listed([quoted(name) for name in dict.fromkeys(names)])}."
-        for what, names in (("groups that are no boundary, and are", groups), ("data", file.unused))
-        if names
-    ]
+    facts = [f"{len(cells):,} {shape} on {len(vertices):,} vertices, in {box}"]
+    if axes[:2] != [0, 1]:
+        facts.append(f"its {' and '.join('xyz'[i] for i in axes)} serve as x and y")
+    if any(kind not in ("triangle", "tetra") for kind, _ in domain):
+        facts.append(f"its cells were split into {shape}")
+    if len(used) < len(points):
+        facts.append(f"left out {plural(len(points) - len(used), 'point')} at no cell's corner")
+    if n_repeated := sum(map(len, pieces)) - len(cells):
+        facts.append(f"left out {plural(n_repeated, 'repeated cell')}")
+    lower = [(SHAPES[b.kind][0], b.tags) for b in blocks if SHAPES[b.kind][0] < dimension]
+    if n_lower := sum(np.sum((tags == 0) | (own < dimension - 1)) for own, tags in lower):
+        facts.append(f"left out {plural(n_lower, 'cell')} of lower dimension, on no named boundary")
+    facts += dict.fromkeys(file.remarks)
+    if n_pieces > 1:
+        facts.append(f"it has {n_pieces} separate pieces")
+    if boundaries:
+        facts.append(f"named boundaries: {listed([*map(quoted, boundaries)])}")
+    notes = [f"{path}: {'; '.join(facts)}."]
+    for what, names in (("groups that are no boundary, and are", others), ("data", file.unused)):
+        if names:
+            notes.append(
+                f"{path}: {what} not used: {listed([*map(quoted, dict.fromkeys(names))])}."
+            )
     for warning in dict.fromkeys(file.warnings):
         notes.append(f"warning: {path}: {warning}.")
-        warnings.warn(f"{path}: {warning}.", LeftOutWarning, stacklevel=4)
-    return notes
+        warnings.warn(f"{path}: {warning}.", LeftOutWarning, stacklevel=3)
+    return Triangulation(vertices, cells, boundaries, others, tuple(notes))
 
 
-def _count_unnamed(
-    lower: list[Block], renumbered: Array, boundaries: dict[str, Array], dimension: int
-) -> int:
-    named = {tuple(facet) for facets in boundaries.values() for facet in facets.tolist()}
-    return sum(
-        SHAPES[kind][0] < dimension - 1 or tuple(facet) not in named
-        for kind, cells in lower
-        for facet in np.sort(_split_faces(renumbered[cells])[0], axis=1).tolist()
-    )
+def _groups(
+    file: MeshFile, blocks: list[Block], renumbered: Array, dimension: int
+) -> tuple[dict[str, Array], dict[str, bool]]:
+    """Return the facets of each named boundary; and the other names, with whether any has cells."""
+    filled = {(SHAPES[b.kind][0], tag) for b in blocks for tag in np.unique(b.tags).tolist() if tag}
+    names = {group: file.names.get(group) or str(group[1]) for group in {*file.names, *filled}}
+    facets: dict[str, list[list[int]]] = {names[group]: [] for group in sorted(names)}
+    for kind, cells, tags in blocks:
+        for part in _split_faces(renumbered[cells]) if SHAPES[kind][0] == dimension - 1 else ():
+            for facet, tag in zip(part[tags != 0].tolist(), tags[tags != 0].tolist(), strict=True):
+                facets[names[dimension - 1, tag]].append(facet)
+    with_cells = {names[group] for group in filled}
+    boundaries = {name: _distinct(np.array(own)) for name, own in facets.items() if own}
+    return boundaries, {name: name in with_cells for name in facets if name not in boundaries}
 
 
 def _corners(path: Path, block: Block, n_points: int) -> Block:
-    kind, cells = block
-    if kind == "strip":  # Its triangles, of which those with a corner twice only turn it.
-        kind, cells = "triangle", _with_three_corners(cells)
+    """Return a block as cells of one of the `SHAPES`, with their corners alone."""
+    kind, cells, tags = block
+    if kind in _BY_ROWS:
+        kind, order = _BY_ROWS[kind]
+        cells = cells[:, order] if cells.shape[1:] == (len(order),) else cells[:, :0]
+    if kind in _CHAINS and cells.ndim == 2:
+        kind, size = _CHAINS[kind]
+        links = np.arange(cells.shape[1] - size + 1)[:, None] + np.arange(size)
+        cells, tags = cells[:, links].reshape(-1, size), np.repeat(tags, len(links))
+        kept = _has_distinct_corners(cells)  # A strip turns by giving a corner twice.
+        cells, tags = cells[kept], tags[kept]
     if kind == "polygon" and cells.shape[-1] in (3, 4):
         kind = "triangle" if cells.shape[-1] == 3 else "quad"
     if kind not in SHAPES:
@@ -153,7 +157,7 @@ def _corners(path: Path, block: Block, n_points: int) -> Block:
     cells = cells[:, : SHAPES[kind][1]]
     if not np.all((cells >= 0) & (cells < n_points) & (cells == np.round(cells))):
         raise InputError(f"{path}: a cell names a vertex that is not among the {n_points}.")
-    return kind, cells.astype(np.int64)
+    return Block(kind, cells.astype(np.int64), tags)
 
 
 def _axes(path: Path, points: Array, dimension: int) -> list[int]:
@@ -204,11 +208,11 @@ def _split_plane_quads(quads: Array, vertices: Array) -> Array:
     second = balance[:, 1] > balance[:, 0] * (1 + 1e-6)  # Rounding must not decide a tie.
     triangles = halves[np.arange(len(quads)), second.astype(int)].reshape(-1, 3)
     # Grid programs write a triangle as a quadrilateral with one corner twice.
-    return _with_three_corners(triangles)
+    return triangles[_has_distinct_corners(triangles)]
 
 
-def _with_three_corners(triangles: Array) -> Array:
-    return triangles[np.all(triangles != np.roll(triangles, 1, axis=1), axis=1)]
+def _has_distinct_corners(cells: Array) -> Array:
+    return np.all(cells != np.roll(cells, 1, axis=1), axis=1)
 
 
 def _volumes(vertices: Array, cells: Array) -> Array:
@@ -305,18 +309,3 @@ def _check_apart(path: Path, vertices: Array, cells: Array, piece: Array) -> Non
                 f"them: one in {box_text(low[m], high[m])} and one in {box_text(low[n], high[n])}. "
                 + _JOIN_THEM
             )
-
-
-def _boundaries(path: Path, file: MeshFile, renumbered: Array, dimension: int) -> dict[str, Array]:
-    boundaries = {}
-    for name, blocks in file.groups.items():
-        corners = [_corners(path, block, len(renumbered)) for block in blocks]
-        parts = [
-            part
-            for kind, cells in corners
-            if SHAPES[kind][0] == dimension - 1
-            for part in _split_faces(renumbered[cells])
-        ]
-        if parts and name != _NO_GROUP:
-            boundaries[name] = _distinct(np.vstack(parts))
-    return boundaries

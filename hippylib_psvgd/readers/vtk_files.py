@@ -15,18 +15,23 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ..common import Array, InputError
-from .mesh_contents import Block, MeshFile, joined, segments
+from .mesh_contents import MeshFile, joined
 from .text import plural, quoted
 from .vtk_arrays import legacy_arrays, xml_arrays
 
-# VTK's numbers for each kind of cell, of any order; these list their corners first.
+# VTK's numbers for each kind of cell, of any order.
 _KINDS = {
     number: kind
     for kind, numbers in {
+        "empty": (0,),
         "vertex": (1, 2),
         "line": (3, 21, 35, 68, 75),
         "triangle": (5, 22, 34, 69, 76),
+        "polyline": (4,),
+        "strip": (6,),
         "polygon": (7,),
+        "pixel": (8,),
+        "voxel": (11,),
         "quad": (9, 23, 28, 30, 70, 77),
         "tetra": (10, 24, 71, 78),
         "hexahedron": (12, 25, 29, 33, 72, 79),
@@ -38,11 +43,6 @@ _KINDS = {
     }.items()
     for number in numbers
 }
-_REORDERED = {
-    8: ("quad", [0, 1, 3, 2]),  # A pixel.
-    11: ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),  # A voxel.
-}
-_EMPTY, _POLYLINE, _STRIP = 0, 4, 6
 _BLANKED = 32  # The bit of vtkGhostType for a cell that is no part of the mesh.
 
 
@@ -52,13 +52,13 @@ def read_vtu(path: Path) -> MeshFile:
     _check_dataset(path, root.get("type", root.tag), ("UnstructuredGrid",))
     (grid,) = root.findall("UnstructuredGrid")
     filled = [piece for piece in grid.findall("Piece") if int(piece.attrib["NumberOfCells"])]
-    pieces = [_piece(path, piece, decode) for piece in filled]
+    pieces = [_piece(piece, decode) for piece in filled]
     found = joined(pieces) if pieces else MeshFile(np.empty((0, 3)))
     found.unused += [each.get("Name", "") for each in grid.findall("FieldData/*")]
     return found
 
 
-def _piece(path: Path, piece: Element, decode: Callable[[Element], Array]) -> MeshFile:
+def _piece(piece: Element, decode: Callable[[Element], Array]) -> MeshFile:
     (coordinates,) = piece.findall("Points/DataArray")
     found = MeshFile(decode(coordinates).reshape(int(piece.attrib["NumberOfPoints"]), -1))
     found.unused += [each.get("Name", "") for each in piece.findall("PointData/*")]
@@ -71,8 +71,8 @@ def _piece(path: Path, piece: Element, decode: Callable[[Element], Array]) -> Me
     arrays = {each.get("Name"): each for each in piece.findall("Cells/DataArray")}
     corners, ends, types = (decode(arrays[name]) for name in ("connectivity", "offsets", "types"))
     if len(types) != int(piece.attrib["NumberOfCells"]):
-        raise InputError(f"{path}: a piece does not have the number of cells that it states.")
-    _add_cells(path, found, corners, ends, types, cell_data)
+        raise EOFError("a piece does not have the number of cells that it states")
+    _add_cells(found, corners, ends, types, cell_data)
     return found
 
 
@@ -95,7 +95,7 @@ def read_legacy_vtk(path: Path) -> MeshFile:
     found = MeshFile(
         mesh["POINTS"].reshape(-1, 3), unused=[*arrays["POINT_DATA"], *arrays["FIELD"]]
     )
-    _add_cells(path, found, corners, ends, mesh["CELL_TYPES"], arrays["CELL_DATA"])
+    _add_cells(found, corners, ends, mesh["CELL_TYPES"], arrays["CELL_DATA"])
     return found
 
 
@@ -103,10 +103,8 @@ def _as_unstructured(grid: dict[str, Array]) -> dict[str, Array]:
     """Return a structured grid's points, and its pixels or voxels. x runs fastest."""
     sizes, points = grid["DIMENSIONS"].astype(int), grid.get("POINTS")
     if points is None:
-        origin, steps = (
-            grid.get("ORIGIN", np.zeros(3)),
-            grid.get("SPACING", grid.get("ASPECT_RATIO", np.ones(3))),
-        )
+        origin = grid.get("ORIGIN", np.zeros(3))
+        steps = grid.get("SPACING", grid.get("ASPECT_RATIO", np.ones(3)))
         even = [origin[n] + steps[n] * np.arange(sizes[n]) for n in range(3)]
         ticks = [grid.get(f"{'XYZ'[n]}_COORDINATES", even[n]) for n in (2, 1, 0)]
         points = np.stack(np.meshgrid(*ticks, indexing="ij")[::-1], axis=-1)
@@ -138,39 +136,19 @@ def _without_counts(counted: Array) -> tuple[Array, Array]:
 
 
 def _add_cells(
-    path: Path,
-    found: MeshFile,
-    corners: Array,
-    ends: Array,
-    types: Array,
-    cell_data: Mapping[str, Array],
+    found: MeshFile, corners: Array, ends: Array, types: Array, cell_data: Mapping[str, Array]
 ) -> None:
     bounds = np.append(0, ends.astype(int))
     sizes = np.diff(bounds)
     if len(ends) != len(types) or bounds[-1] != len(corners) or np.any(sizes < 0):
-        raise InputError(f"{path} is cut short or damaged: its cells' sizes and points disagree.")
+        raise EOFError("its cells' sizes and points disagree")
     if "vtkGhostType" in cell_data:
-        types = np.where(cell_data["vtkGhostType"].ravel() & _BLANKED, _EMPTY, types)
-    if n_empty := int(np.sum(types == _EMPTY)):
+        types = np.where(cell_data["vtkGhostType"].ravel() & _BLANKED, 0, types)
+    if n_empty := int(np.sum(types == 0)):
         found.warnings.append(f"left out {plural(n_empty, 'cell')} marked as empty or hidden")
-    tags = found.choose_tags(cell_data, len(types))
-    changes = np.flatnonzero((types[1:] != types[:-1]) | (sizes[1:] != sizes[:-1])) + 1
-    for start, end in pairwise([0, *changes, len(types)]):
-        if start == end or types[start] == _EMPTY:
-            continue
-        cells = corners[bounds[start] : bounds[end]].reshape(end - start, sizes[start])
-        block = _block(int(types[start]), cells)
-        found.blocks.append(block)
-        if tags is not None:
-            found.add_groups(block, np.repeat(tags[start:end], len(block[1]) // len(cells)))
-
-
-def _block(number: int, cells: Array) -> Block:
-    if number in _REORDERED:
-        kind, order = _REORDERED[number]
-        return kind, cells[:, order]
-    if number == _POLYLINE:
-        return "line", segments(cells)
-    if number == _STRIP:
-        return "strip", np.stack([cells[:, :-2], cells[:, 1:-1], cells[:, 2:]], 2).reshape(-1, 3)
-    return _KINDS.get(number, f"VTK's type {number}"), cells
+    starts = np.flatnonzero(np.diff(types.astype(int), prepend=-1) | np.diff(sizes, prepend=-1))
+    runs = []
+    for start, end in pairwise([*starts, len(types)]):
+        kind = _KINDS.get(types[start], f"VTK's type {types[start]}")
+        runs.append((kind, corners[bounds[start] : bounds[end]].reshape(end - start, sizes[start])))
+    found.add_cells(runs, cell_data)
