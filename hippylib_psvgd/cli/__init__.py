@@ -24,18 +24,10 @@ from ..storage.checkpoint import stored_identity
 from ..storage.files import write_file
 from .arguments import parse
 from .folder import Folder
-from .job import Job
+from .job import Job, say
 from .variants import coarse_model, make_robust
 
 NOT_CONVERGED = 3
-_SETTINGS = (
-    "method",
-    "seed",
-    "tolerance",
-    "max_evaluations",
-    "max_iterations",
-    "checkpoint_interval",
-)
 
 
 @keeping_checkpoint_signal()
@@ -65,22 +57,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: argparse.Namespace, comm: Comm) -> bool:
     """Return whether the run converged."""
-
-    def say(text: str) -> None:
-        if rank_of(comm) == 0:
-            print(f"psvgd: {text}", file=sys.stderr, flush=True)
-
-    with failing_together(comm):
-        if arguments.particles is not None:
-            check_particles(arguments.method, arguments.particles)
+    if arguments.particles is not None:
+        check_particles(arguments.method, arguments.particles)
     folder = Folder(arguments, comm)
     with folder.advising():
         identity = stored_identity(folder.checkpoint, comm)
     folder.refuse_others_files()
     hdf5.check_writable(folder.path / "result.h5", comm)
     with failing_together(comm):
-        job: Job = arguments.prepare(arguments)
-    if job.simulated:
+        job = _prepared(arguments)
+    simulated = not (getattr(arguments, "data", None) or getattr(arguments, "observations", None))
+    if simulated:
         say("no data were given, so they are simulated from the model.")
     for note in job.notes:
         say(note)
@@ -92,13 +79,18 @@ def _run(arguments: argparse.Namespace, comm: Comm) -> bool:
     with folder.advising(), naming_observations(job.names):
         result = sample(
             job.model,
+            method=arguments.method,
             n_particles=arguments.particles,
+            seed=arguments.seed,
+            tolerance=arguments.tolerance,
+            max_evaluations=arguments.max_evaluations,
+            max_iterations=arguments.max_iterations,
+            checkpoint_interval=arguments.checkpoint_interval,
             checkpoint=folder.checkpoint,
             accelerate=not getattr(arguments, "stock", False),
             monitor=job.monitor,
             coarse=coarse,
             **arguments.unknowns,
-            **{name: getattr(arguments, name) for name in _SETTINGS},
         )
     with folder.writing():
         result.save(folder.path / "result.h5", overwrite=True)
@@ -106,7 +98,7 @@ def _run(arguments: argparse.Namespace, comm: Comm) -> bool:
             figures, extras = job.report(result, folder.path)
         with failing_together(comm):
             if rank_of(comm) == 0:
-                setting = {"simulated_data": job.simulated, "notes": [*job.notes, *notes]}
+                setting = {"simulated_data": simulated, "notes": [*job.notes, *notes]}
                 _write_report(result, folder.path, figures, {**setting, **job.facts, **extras})
     say(f"wrote {folder.path}")
     if result.converged:
@@ -119,6 +111,16 @@ def _run(arguments: argparse.Namespace, comm: Comm) -> bool:
         if "noise" in arguments.unknowns:
             say("few observations say little of their noise, and a stated level converges sooner.")
     return result.converged
+
+
+def _prepared(arguments: argparse.Namespace) -> Job:
+    try:
+        return arguments.prepare(arguments)
+    except MemoryError:
+        raise InputError(
+            "there is not enough memory to read the input and build the model. The mesh or a table "
+            "is too large, or its file is damaged and states a wrong size."
+        ) from None
 
 
 def _write_report(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,16 +14,19 @@ from ..parallel import world
 from ..readers.observations import Observations, read_observations, read_pumping
 from ..readers.text import plural, quoted
 from ..run.preflight import check_memory
-from .job import Job, check_one_noise, noise_in_use
-from .pde_jobs import data_of, load_fenics
-from .pde_report import report
+from .job import Job, check_needs, check_one_noise, noise_in_use
+from .pde_jobs import job_on_mesh, load_fenics
 from .well_checks import check_range, check_tables, on_mesh
 
 _FEWEST_CELLS_A_LENGTH = 1.5  # With fewer, the prior's deviation is 10% to 30% too small.
 
 
 def elliptic(arguments: argparse.Namespace) -> Job:
-    _check_flags(arguments)
+    """Log-permeability from hydraulic heads."""
+    check_needs(arguments, "observations", "columns")
+    check_needs(arguments, "pumping", "pumping-columns", "extraction-sign")
+    if arguments.head and len(dict(arguments.head)) < len(arguments.head):
+        raise InputError("--head gives one boundary two heads.")
     if arguments.mesh is None:  # Mistakes in the tables come before FEniCS takes its time to load.
         wells, pumps = _read_tables(arguments, arguments.dimension)
     comm = load_fenics(arguments)
@@ -53,6 +57,7 @@ def elliptic(arguments: argparse.Namespace) -> Job:
         recharge=arguments.recharge,
         robin=None if arguments.mesh or is_stated else False,
         dimension=arguments.dimension,
+        seed=arguments.data_seed,
         tuned=not arguments.stock,
         iterative=arguments.iterative,
         comm=comm,
@@ -66,11 +71,11 @@ def elliptic(arguments: argparse.Namespace) -> Job:
         is_known = noise is not None and not wells.weighted
         if noise is None:  # Only where the inference starts.
             noise = problem.NOISE_SHARE * np.abs(wells.values - min(heads.values())).max() or 1.0
-    model = build(mesh=mesh, seed=arguments.data_seed, noise=noise, **data)
+    model = build(mesh=mesh, noise=noise, **data)
     is_thin = len(model.matern.robin_axes) not in (0, mesh.geometry().dim())
     if is_thin and "correlation_length" in arguments.unknowns:
         # An unknown length needs one condition on the whole boundary.
-        model = build(mesh=mesh, seed=arguments.data_seed, noise=noise, robin=False, **data)
+        model = build(mesh=mesh, noise=noise, robin=False, **data)
     if arguments.correlation_length or arguments.gamma or arguments.delta:
         _check_resolved(mesh, model.matern.correlation_length)
     if wells:
@@ -79,34 +84,12 @@ def elliptic(arguments: argparse.Namespace) -> Job:
     notes = [note for each in (mesh, wells, pumps) for note in getattr(each, "notes", ())]
     notes += [_flow_note(heads, rates, arguments.recharge), _prior_note(model.matern, arguments)]
     notes.append(noise_in_use(arguments, model.noise, is_known))
+    rows = zip(wells.names, wells.table.lines, strict=True) if wells else ()
+    names = [name or f"line {line}" for name, line in rows]
+    job = job_on_mesh(model, notes, None if arguments.mesh else build, names)
     facts = ("correlation_length", "deviation", "gamma", "delta", "beta")
-    names = _names(wells) if wells else [str(n + 1) for n in range(len(model.points))]
-    return Job(
-        model,
-        not wells,
-        partial(report, model, names),
-        on_cells=None if arguments.mesh else partial(build, **data_of(model)),
-        notes=notes,
-        facts={"prior": {name: getattr(model.matern, name) for name in facts}, "heads": heads},
-        names=[names[point] for point in model.rows],
-    )
-
-
-def _names(wells: Observations) -> list[str]:
-    lines = wells.table.lines
-    return [name or f"line {line}" for name, line in zip(wells.names, lines, strict=True)]
-
-
-def _check_flags(arguments: argparse.Namespace) -> None:
-    if arguments.columns and not arguments.observations:
-        raise InputError("--columns names the columns of --observations, which is not given.")
-    if arguments.pumping_columns and not arguments.pumping:
-        raise InputError("--pumping-columns names the columns of --pumping, which is not given.")
-    if arguments.extraction_sign and not arguments.pumping:
-        raise InputError("--extraction-sign is for the rates of --pumping, which is not given.")
-    names = [name for name, _ in arguments.head or ()]
-    if len(set(names)) < len(names):
-        raise InputError("--head gives one boundary two heads.")
+    in_use = {name: getattr(model.matern, name) for name in facts}
+    return replace(job, facts={"prior": in_use, "heads": heads})
 
 
 def _read_tables(

@@ -7,7 +7,8 @@ import io
 import math
 import re
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, redirect_stderr, redirect_stdout, suppress
+from contextlib import redirect_stderr, redirect_stdout, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,8 @@ from ..run.preflight import METHODS
 from . import aquifer, array_jobs, pde_jobs, pde_report
 from .job import Job
 
-_FILES = {
-    "membrane": ("mean.png", "standard_deviation.png"),
-    "diffusion": ("bands.png",),
-    "logistic": ("scores.png",),
-    "covid": ("bands.png",),
-}
-"""What each subcommand without a mesh writes, beside the files of all."""
+_SHARP_TOLERANCE = 0.03  # On a sharp, curved posterior the usual one outruns the budget.
+_TABLES_NOISE = "standard deviation (default: the table's, else inferred)"
 
 
 class _PositiveOrUnknown(argparse.Action):
@@ -39,136 +35,122 @@ class _PositiveOrUnknown(argparse.Action):
 
 
 def parse(argv: Sequence[str] | None, quiet: bool) -> argparse.Namespace:
-    with ExitStack() as stack:
-        if quiet:
-            stack.enter_context(redirect_stdout(io.StringIO()))
-            stack.enter_context(redirect_stderr(io.StringIO()))
+    if not quiet:
+        return _parser().parse_args(argv)
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         return _parser().parse_args(argv)
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="psvgd",
-        description="Sample the posterior of a ready-made problem; under mpirun, on more cores.",
-        allow_abbrev=False,
-    )
+    text = "Sample the posterior of a ready-made problem; under mpirun, on more cores."
+    parser = argparse.ArgumentParser("psvgd", description=text, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="problem", required=True)
 
-    def command(name: str, prepare: Callable[[argparse.Namespace], Job], text: str) -> Any:
-        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        sub.set_defaults(prepare=prepare, files=_FILES.get(name, pde_report.FILES))
-        sub.set_defaults(unknowns={}, robust=False, coarse_cells=None)
-        _add_shared(sub.add_argument_group("sampling and output").add_argument)
-        return sub.add_argument
+    def command(prepare: Callable[[argparse.Namespace], Job], *files: str) -> Any:
+        """Add the subcommand that a function names and describes, and that writes `files`."""
+        text = prepare.__doc__
+        sub = commands.add_parser(prepare.__name__, help=text, description=text, allow_abbrev=False)
+        sub.set_defaults(prepare=prepare, files=files, unknowns={}, robust=False, coarse_cells=None)
+        _add_shared(sub.add_argument_group("sampling and output"))
+        return sub
 
-    def add_mesh(add: Any, cells: int, dimensions: tuple[int, ...] = ()) -> None:
-        add("--cells", type=int, default=cells, help=f"cells a side (default {cells})")
-        if dimensions:
-            add(
-                "--dimension",
-                type=int,
-                choices=dimensions,
-                default=dimensions[0],
-                help="of the unit cube",
-            )
-        add(
-            "--mesh-ranks",
-            type=int,
-            default=1,
-            metavar="N",
-            help="MPI processes that share each mesh (default 1)",
-        )
-        add("--stock", action="store_true", help="stock hIPPYlib, without accelerated solves")
+    sub = command(pde_jobs.subsurface, *pde_report.FILES)
+    _add_mesh(sub, 32)
+    _add_variants(sub)
+    _add_noise(sub)
 
-    def add_wells(add: Any) -> None:
-        add("--robust", action="store_true", help="Student-t noise, which outliers cannot pull far")
-        add(
-            "--coarse-cells",
-            type=_natural,
-            default=None,
-            metavar="N",
-            help="of the mesh that does the sampling; 0 for none (default: levels are made from "
-            "the mesh, where they pay)",
-        )
+    sub = command(aquifer.elliptic, *pde_report.FILES)
+    _add_mesh(sub, 32, (2, 3))
+    _add_variants(sub)
+    _add_aquifer(sub)
 
-    add = command("subsurface", pde_jobs.subsurface, "The subsurface flow of hIPPYlib's tutorial.")
-    add_mesh(add, 32)
-    add_wells(add)
-    _add_noise(add)
+    _add_mesh(command(pde_jobs.linear, *pde_report.FILES), 64, (1, 2))
 
-    add = command("elliptic", aquifer.elliptic, "Log-permeability from hydraulic heads.")
-    add_mesh(add, 32, (2, 3))
-    add_wells(add)
-    add("--iterative", action="store_true", help="Krylov solvers, for large 3-D meshes")
-    _add_aquifer(commands.choices["elliptic"])
+    sub = command(array_jobs.membrane, "mean.png", "standard_deviation.png")
+    _add(sub, "--data", Path, "PATH", "measurements.txt, or its folder")
+    _add_noise(sub)
+    sub.set_defaults(tolerance=_SHARP_TOLERANCE)
 
-    add = command(
-        "linear", pde_jobs.linear, "A diffusion-reaction source, with a closed-form posterior."
-    )
-    add_mesh(add, 64, (1, 2))
+    sub = command(array_jobs.diffusion, "bands.png")
+    _add(sub, "--data", Path, "FILE", "a table of t, value and perhaps noise")
+    _add(sub, "--columns", _columns, "t=NAME,...", "its names for t, value or noise")
+    _add_noise(sub, _TABLES_NOISE)
 
-    add = command("membrane", array_jobs.membrane, "The Aristoff-Bangerth benchmark.")
-    add("--data", type=Path, metavar="PATH", help="measurements.txt, or its folder")
-    _add_noise(add)
+    sub = command(array_jobs.logistic, "scores.png")
+    _add(sub, "--data", Path, "PATH", "Arcene's folder, or a CSV of features and a label")
+    _add(sub, "--test", Path, "FILE", "a CSV to test on (default: a fifth of --data)")
+    _add(sub, "--label", str, "NAME", "the label's column", "label")
+    _add(sub, "--features", _names, "NAME,...", "default: all but identifiers and text")
+    sub.add_argument("--prior", choices=("gaussian", "uniform"), default="gaussian")
+    _add(sub, "--prior-scale", _positive, "VALUE", "standard deviation (default: the likeliest)")
 
-    add = command("diffusion", array_jobs.diffusion, "The forcing of a conditional diffusion.")
-    add("--data", type=Path, metavar="FILE", help="a table of t, value and perhaps noise")
-    add("--columns", type=_columns, metavar="t=NAME,...", help="its names for t, value or noise")
-    _add_noise(add, "standard deviation (default: the table's, else inferred)")
-
-    add = command("logistic", array_jobs.logistic, "Bayesian logistic regression.")
-    add(
-        "--data",
-        type=Path,
-        metavar="PATH",
-        help="Arcene's folder, or a CSV of features and a label",
-    )
-    add("--test", type=Path, metavar="FILE", help="a CSV to test on (default: a fifth of --data)")
-    add("--label", default="label", metavar="NAME", help="the label's column (default label)")
-    add("--features", type=_names, metavar="NAME,...", help="default: all but identifiers and text")
-    add("--prior", choices=("gaussian", "uniform"), default="gaussian")
-    add(
-        "--prior-scale",
-        type=_positive,
-        help="standard deviation (default: the likeliest in training)",
-    )
-
-    add = command("covid", array_jobs.covid, "Daily contact reduction from hospitalisations.")
-    add("--data", type=Path, metavar="FILE", help="a COVID Tracking Project history CSV")
-    add("--state", help="its two-letter code, if the file has several")
-    add("--days", type=int, default=96, help="days to fit (default 96)")
-    add("--population", type=_positive, help="default: the state's")
-    _add_noise(add, "of the counts' logarithms (default: inferred; the paper's is 1)")
-    for name in ("membrane", "covid"):  # Sharp and curved: the usual tolerance outruns the budget.
-        commands.choices[name].set_defaults(tolerance=0.03)
+    sub = command(array_jobs.covid, "bands.png")
+    _add(sub, "--data", Path, "FILE", "a COVID Tracking Project history CSV")
+    _add(sub, "--state", str, "CODE", "its two letters, if the file has several")
+    _add(sub, "--days", int, "N", "days to fit", 96)
+    _add(sub, "--population", _positive, "N", "default: the state's")
+    _add_noise(sub, "of the counts' logarithms (default: inferred; the paper's is 1)")
+    sub.set_defaults(tolerance=_SHARP_TOLERANCE)
     return parser
 
 
-def _add_noise(add: Any, number: str | None = None, **options: Any) -> None:
+def _add(group: Any, names: str, kind: Any, metavar: str, text: str, default: Any = None) -> None:
+    """Add a flag that takes one value. Its help ends with its default."""
+    text += "" if default is None else " (default %(default)s)"
+    group.add_argument(*names.split(), type=kind, metavar=metavar, help=text, default=default)
+
+
+def _add_shared(group: Any) -> None:
+    add = partial(_add, group)
+    group.add_argument("--method", choices=list(METHODS), default="auto")
+    add("--particles", int, "N", "default 64 for auto and dili, else 256")
+    add("--seed", _natural, "SEED", "of the sampler", 0)
+    add("--data-seed", _natural, "SEED", "of simulated data", 0)
+    text = "error to stop at (default 0.012 for auto, else 0.05; for membrane and covid 0.03)"
+    add("--tolerance", _positive, "ERROR", text)
+    add("--max-evaluations", _natural, "N", "default 200000")
+    add("--max-iterations", _natural, "N", "of transport, psvgd or svgd", 200)
+    add("--output", Path, "FOLDER", "for the result and its figures", Path("out"))
+    group.add_argument("--overwrite", action="store_true", help="replace files in that folder")
+    add("--checkpoint", Path, "FILE", "save here, and resume from here (default: in that folder)")
+    add("--checkpoint-interval", _positive, "SECONDS", "between saves", 300.0)
+
+
+def _add_mesh(sub: Any, cells: int, dimensions: tuple[int, ...] = ()) -> None:
+    _add(sub, "--cells", int, "N", "cells a side", cells)
+    if dimensions:
+        sub.add_argument("--dimension", type=int, choices=dimensions, default=dimensions[0])
+    _add(sub, "--mesh-ranks", int, "N", "MPI processes that share each mesh", 1)
+    sub.add_argument("--stock", action="store_true", help="hIPPYlib's solves, not accelerated")
+
+
+def _add_variants(sub: Any) -> None:
+    sub.add_argument("--robust", action="store_true", help="Student-t noise, against outliers")
+    text = "of the mesh that does the sampling; 0 for none (default: levels, where they pay)"
+    _add(sub, "--coarse-cells", _natural, "N", text)
+
+
+def _add_noise(group: Any, number: str | None = None) -> None:
     """`number` says what a number means, if the subcommand takes one."""
+    add = partial(group.add_argument, "--noise", action=_PositiveOrUnknown, const="noise")
     if number is None:
-        options = {"choices": ["unknown"], "help": "infer a factor on the stated noise"}
+        add(choices=["unknown"], help="infer a factor on the stated noise")
     else:
-        options["help"] = f'{number}; "unknown" infers a factor on the table\'s'
-    add("--noise", action=_PositiveOrUnknown, const="noise", **options)
+        add(help=f'{number}; "unknown" infers a factor on the table\'s')
 
 
-def _add_aquifer(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("mesh and observations").add_argument
-    add("--mesh", type=Path, metavar="FILE", help=".msh, .vtu, .vtk, .xdmf or dolfin .xml")
-    add(
-        "--observations",
-        "--data",
-        type=Path,
-        metavar="FILE",
-        help="CSV or .xlsx of x, y, value and perhaps noise and name",
-    )
-    add("--columns", type=_columns, metavar="x=NAME,...", help="the table's own names for those")
-    _add_noise(add, "standard deviation (default: the table's, else inferred)")
+def _add_aquifer(sub: Any) -> None:
+    sub.add_argument("--iterative", action="store_true", help="Krylov solvers, for large meshes")
 
-    add = parser.add_argument_group("what drives the flow").add_argument
-    add(
+    group = sub.add_argument_group("mesh and observations")
+    _add(group, "--mesh", Path, "FILE", ".msh, .vtu, .vtk, .xdmf or dolfin .xml")
+    _add(group, "--observations --data", Path, "FILE", "x, y, value and perhaps noise and name")
+    _add(group, "--columns", _columns, "x=NAME,...", "the table's own names for those")
+    _add_noise(group, _TABLES_NOISE)
+
+    group = sub.add_argument_group("what drives the flow")
+    group.add_argument(
         "--head",
         type=_head,
         action="append",
@@ -176,89 +158,28 @@ def _add_aquifer(parser: argparse.ArgumentParser) -> None:
         help="fix the head on a side (left, right, bottom, top; west, east, south, north) or on a "
         "named boundary of the mesh; repeat it (default bottom=0 and top=1)",
     )
-    add("--pumping", type=Path, metavar="FILE", help="a table of x, y and the rate extracted")
-    add("--pumping-columns", type=_columns, metavar="x=NAME,...", help="its own names for those")
-    add(
-        "--extraction-sign",
-        choices=("positive", "negative"),
-        help="of a rate that takes water out (MODFLOW's is negative); needed if any is negative",
-    )
-    add("--recharge", type=_finite, default=0.0, metavar="RATE", help="inflow per area of the map")
+    _add(group, "--pumping", Path, "FILE", "a table of x, y and the rate extracted")
+    _add(group, "--pumping-columns", _columns, "x=NAME,...", "its own names for those")
+    text = "of a rate that takes water out (MODFLOW's is negative); needed if any is negative"
+    group.add_argument("--extraction-sign", choices=("positive", "negative"), help=text)
+    _add(group, "--recharge", _finite, "RATE", "inflow per area of the map", 0.0)
 
-    add = parser.add_argument_group("prior of m, the log-transmissivity").add_argument
-    add(
-        "--transmissivity",
-        "--conductivity",
-        type=_positive,
-        metavar="VALUE",
-        help="the median of exp(m); needed with --pumping or --recharge",
-    )
-    add(
-        "--correlation-length",
-        action=_PositiveOrUnknown,
-        const="correlation_length",
-        metavar="LENGTH",
-        help="where the correlation falls to 0.14 (default 0.89 of the longest side, in 3-D 0.63); "
-        'or "unknown"',
-    )
-    add(
-        "--prior-deviation",
-        action=_PositiveOrUnknown,
-        const="prior_scale",
-        metavar="VALUE",
-        help='standard deviation (default 1.1 to 1.5, by the domain\'s shape); or "unknown"',
-    )
-    add("--gamma", type=_positive, help="or give the covariance (delta - gamma Laplacian)^-2")
-    add("--delta", type=_positive, help="given one alone, gamma is 0.1 and delta is 1")
-
-
-def _add_shared(add: Any) -> None:
-    add("--method", choices=list(METHODS), default="auto")
-    add("--particles", type=int, metavar="N", help="default 64 for auto and dili, else 256")
-    add("--seed", type=_natural, default=0, help="of the sampler (default 0)")
-    add(
-        "--data-seed",
-        type=_natural,
-        default=0,
-        metavar="SEED",
-        help="of simulated data (default 0)",
-    )
-    add(
-        "--tolerance",
-        type=_positive,
-        help="error to stop at (default 0.012 for auto, else 0.05; for membrane and covid 0.03)",
-    )
-    add("--max-evaluations", type=_natural, metavar="N", help="default 200000")
-    add(
-        "--max-iterations",
-        type=_natural,
-        default=200,
-        metavar="N",
-        help="of transport, psvgd or svgd",
-    )
-    add("--output", type=Path, default=Path("out"), metavar="FOLDER", help="default out")
-    add("--overwrite", action="store_true", help="replace files in the output folder")
-    add(
-        "--checkpoint",
-        type=Path,
-        metavar="FILE",
-        help="save here, and resume from here (default: in the output folder)",
-    )
-    add(
-        "--checkpoint-interval",
-        type=_positive,
-        default=300.0,
-        metavar="SECONDS",
-        help="default 300",
-    )
+    group = sub.add_argument_group("prior of m, the log-transmissivity")
+    text = "the median of exp(m); needed with --pumping or --recharge"
+    _add(group, "--transmissivity --conductivity", _positive, "VALUE", text)
+    add = partial(group.add_argument, action=_PositiveOrUnknown, metavar="VALUE|unknown")
+    text = "where the correlation falls to 0.14 (default 0.89 of the longest side, in 3-D 0.63)"
+    add("--correlation-length", const="correlation_length", help=text)
+    text = "standard deviation (default 1.1 to 1.5, by the domain's shape)"
+    add("--prior-deviation", const="prior_scale", help=text)
+    _add(group, "--gamma", _positive, "VALUE", "or the covariance (delta - gamma Laplacian)^-2")
+    _add(group, "--delta", _positive, "VALUE", "given one alone, gamma is 0.1 and delta is 1")
 
 
 def _positive(text: str) -> float:
-    try:
+    with suppress(ValueError):
         if 0 < float(text) < math.inf:
             return float(text)
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
 
 

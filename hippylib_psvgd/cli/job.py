@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .. import InputError, Result
+from ..parallel.world import rank_of, world
 from ..plots.figures import Figure
 from ..readers.observations import Observations
 
@@ -20,10 +22,9 @@ Report = tuple[dict[str, Figure], dict[str, Any]]
 
 @dataclass(frozen=True)
 class Job:
-    """A model, whether its data are simulated, and how to report on its posterior."""
+    """A model, and how to report on its posterior."""
 
     model: Any
-    simulated: bool
     report: Callable[[Result, Path], Report]
     """Called on every MPI process, with the output folder."""
     monitor: Any = None
@@ -35,6 +36,19 @@ class Job:
     """Further entries for summary.json."""
     names: Sequence[str] = ()
     """Of the observations, in the order of the misfit's rows."""
+
+
+def say(text: str) -> None:
+    """Tell the user something once, however many MPI processes there are."""
+    if rank_of(world()) == 0:
+        print(f"psvgd: {text}", file=sys.stderr, flush=True)
+
+
+def check_needs(arguments: argparse.Namespace, table: str, *flags: str) -> None:
+    """Refuse flags that describe a table which is not given."""
+    for flag in flags:
+        if getattr(arguments, flag.replace("-", "_")) and not getattr(arguments, table):
+            raise InputError(f"--{flag} is for the table of --{table}, which is not given.")
 
 
 def check_one_noise(read: Observations | None, arguments: argparse.Namespace) -> None:

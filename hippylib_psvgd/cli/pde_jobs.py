@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .. import Result, mesh_communicator
 from ..backends.dolfin import fenics
-from ..parallel import world
-from ..parallel.world import rank_of
+from ..parallel.world import rank_of, world
 from ..run.preflight import check_memory
 from .job import Job, Report, noise_in_use
 from .pde_report import report
 
 
 def subsurface(arguments: argparse.Namespace) -> Job:
+    """The subsurface flow of hIPPYlib's tutorial."""
     comm = load_fenics(arguments)
     from ..problems import subsurface as problem
 
@@ -25,36 +27,30 @@ def subsurface(arguments: argparse.Namespace) -> Job:
     build = partial(problem.build, tuned=not arguments.stock, comm=comm)
     model = build(arguments.cells, seed=arguments.data_seed)
     prior = f"prior of m: anisotropic bi-Laplacian (gamma {problem.GAMMA}, delta {problem.DELTA})."
-    return Job(
-        model,
-        True,
-        partial(report, model, None),
-        on_cells=partial(build, **data_of(model)),
-        notes=[prior, noise_in_use(arguments, model.noise)],
-        names=[str(point + 1) for point in model.rows],
-    )
+    return job_on_mesh(model, [prior, noise_in_use(arguments, model.noise)], build)
 
 
 def linear(arguments: argparse.Namespace) -> Job:
+    """A diffusion-reaction source, with a closed-form posterior."""
     comm = load_fenics(arguments)
     from ..problems import linear as problem
 
     dimension = arguments.dimension
     options = {"dimension": dimension, "seed": arguments.data_seed, "tuned": not arguments.stock}
     model = problem.build(arguments.cells, comm=comm, **options)
+    kind = "Laplacian" if dimension == 1 else "bi-Laplacian"
+    prior = f"prior of m: {kind} (gamma {problem.GAMMA:g}, delta {problem.DELTA:g})."
+    job = job_on_mesh(model, [prior, noise_in_use(arguments, model.noise)])
 
     def with_errors(result: Result, folder: Path) -> Report:
-        figures, extras = report(model, None, result, folder)
+        figures, extras = job.report(result, folder)
         if comm.size == 1 and rank_of(world()) == 0:
             errors = problem.errors(model, result)
             print("true errors: mean {mean:.2g}, variance {variance:.2%}".format(**errors))
             extras["closed_form_errors"] = errors
         return figures, extras
 
-    kind = "Laplacian" if dimension == 1 else "bi-Laplacian"
-    prior = f"prior of m: {kind} (gamma {problem.GAMMA:g}, delta {problem.DELTA:g})."
-    notes, names = [prior, noise_in_use(arguments, model.noise)], [str(n + 1) for n in model.rows]
-    return Job(model, True, with_errors, notes=notes, names=names)
+    return replace(job, report=with_errors)
 
 
 def load_fenics(arguments: argparse.Namespace) -> Any:
@@ -63,6 +59,9 @@ def load_fenics(arguments: argparse.Namespace) -> Any:
     return mesh_communicator(arguments.mesh_ranks)
 
 
-def data_of(model: Any) -> dict[str, Any]:
-    """Return the arguments that give another build of a problem this model's data."""
-    return {"points": model.points, "values": model.values, "noise": model.noise}
+def job_on_mesh(model: Any, notes: list[str], build: Any = None, names: Sequence[str] = ()) -> Job:
+    """`build(cells, points=, values=, noise=)` makes the model on another mesh, if it can."""
+    names = names or [str(n + 1) for n in range(len(model.points))]
+    on_cells = build and partial(build, points=model.points, values=model.values, noise=model.noise)
+    by_row = [names[point] for point in model.rows]
+    return Job(model, partial(report, model, names), on_cells=on_cells, notes=notes, names=by_row)

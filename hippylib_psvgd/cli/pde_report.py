@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import io
-import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -14,12 +13,11 @@ import numpy as np
 
 from .. import InputError, Result, plots
 from ..common import Array
-from ..parallel import world
-from ..parallel.world import rank_of
+from ..parallel.world import rank_of, world
 from ..plots.fits import Fit, fit_figure
 from ..storage.files import write_file
 from ..storage.xdmf import write_fields
-from .job import Report
+from .job import Report, say
 
 FILES = (
     "fields.xdmf", "fields.h5", "fit.csv", "fit.png", "mean.png", "standard_deviation.png",
@@ -34,7 +32,7 @@ _HEADINGS = {
 }
 
 
-def report(model: Any, names: Sequence[str] | None, result: Result, folder: Path) -> Report:
+def report(model: Any, names: Sequence[str], result: Result, folder: Path) -> Report:
     """Write fields.xdmf and fit.csv, and return their figures. Collective."""
     from ..backends.dolfin.fields import vertex_values
 
@@ -45,9 +43,8 @@ def report(model: Any, names: Sequence[str] | None, result: Result, folder: Path
     fields = {"mean": result.mean, "variance": result.variance, "standard_deviation": deviation}
     if model.truth is not None:
         fields["truth"] = model.truth
-    if rank_of(world()) == 0:
-        print("psvgd: solving at the kept draws, for each well's fit.", file=sys.stderr, flush=True)
-    fit = _fit(model, names or [str(n + 1) for n in range(len(model.points))], result)
+    say("solving at the kept draws, for each well's fit.")
+    fit = _fit(model, names, result)
     figures = {}
     if space.mesh().mpi_comm().bcast(rank_of(world())) == 0:
         vertices, cells, values = vertex_values(space, fields)

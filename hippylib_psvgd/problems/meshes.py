@@ -47,10 +47,10 @@ def read_mesh(path: str | os.PathLike[str], comm: Comm = None) -> Any:
     if comm.rank == 0:
         try:
             read = read_triangulation(Path(path))
-        except InputError as error:
-            failure = str(error)
+        except (InputError, MemoryError) as error:
+            failure = error
     if failure := comm.bcast(failure):
-        raise InputError(failure)
+        raise failure
     mesh = dl.Mesh(comm)
     if read:
         _fill(mesh, read)

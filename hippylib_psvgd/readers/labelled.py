@@ -16,7 +16,7 @@ from . import codes
 from .matrices import read_numbers
 from .table_files import read_table
 from .tables import LeftOutWarning, Table, key
-from .text import is_number, listed, parse_number, plural, quoted, within_memory
+from .text import is_number, listed, parse_number, plural, quoted
 
 _ROW_NAMES = re.compile(r"|id|index|name|no|nr|row|rownames?|rowid|unnamed\d*|level0")
 _ID_WORD = re.compile(r"(?i:(^|[\W_])(id|identifier|uuid)($|[\W_]))|[a-z](Id|ID)$")
@@ -90,14 +90,8 @@ def read_labelled(
     >>> read.names, read.features.tolist(), read.classes
     (('smoker', 'age'), [[1.0, 30.0], [0.0, 40.0]], ('ill', 'well'))
     """
-    with within_memory(Path(path)):
-        return _labelled(read_table(Path(path), [[label]]), label, like, features)
-
-
-def _labelled(
-    table: Table, label: str, like: Labelled | None, features: Sequence[str] | None
-) -> Labelled:
-    path, label_column = table.path, table.index(label)
+    table = read_table(Path(path), [[label]])
+    label_column = table.index(label)
     table = _with_features_as_numbers(table, label_column)
     others = [i for i in range(len(table.names)) if i != label_column]
     table = table.without_units(others)

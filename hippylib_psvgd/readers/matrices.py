@@ -8,18 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from ..common import Array, InputError
-from .text import parse_number, quoted, read_text, within_memory
+from .text import decoded, parse_number, quoted, read_bytes
 
 
 def read_numbers(path: Path) -> Array:
     """Return (rows, columns) from lines of numbers between spaces, tabs or semicolons."""
-    with within_memory(path):
-        return _numbers(path, read_text(path).split("\n"))
-
-
-def _numbers(path: Path, lines: list[str]) -> Array:
     rows: list[Array] = []
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(decoded(path, read_bytes(path))[0].split("\n"), 1):
         words = re.sub(r'[;"]', " ", line.partition("#")[0]).split()
         if not words:
             continue

@@ -5,14 +5,14 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ..common import Array, InputError
 from . import codes
-from .table_files import TooManyRowsError, read_table
+from .table_files import read_table
 from .tables import MISSING, Table, key
 from .text import listed, parse_number, point_text, quoted
 from .units import Stated, stated_lengths
@@ -151,10 +151,7 @@ def _read_points(
     if unknown := sorted(given.keys() - roles.keys()):
         raise InputError(f"{path}: {quoted(unknown[0])} is none of the columns {listed([*roles])}.")
     needed = [*axes, quantity]
-    try:
-        table = _read(path, needed, roles, given)
-    except TooManyRowsError as error:
-        raise InputError(f"{error} A run takes up to {MOST_OBSERVATIONS:,} points.") from None
+    table = _read(path, needed, roles, given)
     if table.names == [str(n + 1) for n in range(len(table.names))] and not given:
         if len(table.names) != len(needed):
             raise InputError(
@@ -195,7 +192,7 @@ def _read_points(
         remark = "the weights only switch rows off, where they are 0; they do not set the noise."
         if weighted := noise is None and find_noise and bool(np.any(weights != 1)):
             noise, remark = 1 / weights, "the noise goes as 1 / weight, as in PEST."
-        table = replace(table, remarks=(*table.remarks, remark))
+        table = table.remark(remark)
 
     names = table.texts(found["name"]) if "name" in found else [""] * len(table.rows)
     last_places = [[_last_place(text) for text in table.texts(found[axis])] for axis in axes]
@@ -213,14 +210,14 @@ def _read_points(
 def _read(
     path: Path, needed: list[str], roles: dict[str, list[str]], given: dict[str, str]
 ) -> Table:
+    numbered = all(given.get(role, "").isdecimal() for role in needed)
+    if not numbered and any(name.isdecimal() for name in given.values()):
+        raise InputError(f"{path}: give numbers for all of {', '.join(needed)}, or for none.")
+    required = [[given[role]] if role in given else roles[role] for role in needed]
     advice = f" Or say which columns they are: {_advice(needed)}."
-    if not all(given.get(role, "").isdecimal() for role in needed):
-        if any(name.isdecimal() for name in given.values()):
-            raise InputError(f"{path}: give numbers for all of {', '.join(needed)}, or for none.")
-        required = [[given[role]] if role in given else roles[role] for role in needed]
-        return read_table(path, required, not given, advice, _MOST_ROWS)
-    advice = " Columns go by their numbers only in a file of numbers alone."
-    return read_table(path, [[given[role]] for role in needed], True, advice, _MOST_ROWS)
+    if numbered:
+        advice = " Columns go by their numbers only in a file of numbers alone."
+    return read_table(path, required, numbered or not given, advice, _MOST_ROWS)
 
 
 def _advice(needed: list[str], numbered: bool = False) -> str:

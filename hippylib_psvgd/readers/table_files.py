@@ -16,7 +16,7 @@ from pathlib import Path
 
 from ..common import InputError
 from .tables import Table, key
-from .text import decoded, is_number, listed, quoted, read_bytes, within_memory
+from .text import decoded, is_number, listed, quoted, read_bytes
 from .workbooks import Sheet, read_sheets
 
 Required = Sequence[Sequence[str]]
@@ -32,14 +32,6 @@ MOST_ROWS = 2_000_000
 MOST_CELLS = 20_000_000  # As text, each takes about 70 bytes.
 
 
-class TooManyRowsError(InputError):
-    """A table is longer than its reader allows."""
-
-    @classmethod
-    def of(cls, path: Path, most_rows: int) -> TooManyRowsError:
-        return cls(f"{path} has more than {most_rows:,} rows, the most that are read.")
-
-
 def read_table(
     path: Path,
     required: Required,
@@ -52,26 +44,26 @@ def read_table(
     With `headless`, a file of numbers alone is a table too, whose columns are named "1", "2", ...
     `advice` ends the message if no header is found.
     """
-    search = _HeaderSearch(required)
-    with within_memory(path):
-        data = read_bytes(path)
-        if data.startswith(b"PK\x03\x04"):
-            table = _from_workbook(path, read_sheets(path, data), search, most_rows)
-        else:
-            # Count the lines with a digit first: split into cells, text takes 20 times the memory.
-            if next(islice(re.finditer(rb"\d[^\r\n]*", data), most_rows + 1, None), None):
-                raise TooManyRowsError.of(path, most_rows)
-            text, encoding = decoded(path, data)
-            table = _from_text(path, text.split("\n"), search, headless)
-            if table and not (text.isascii() or encoding.lower().startswith("utf")):
-                remark = f"read as {encoding}. If names come out wrong, save it as UTF-8."
-                table = replace(table, remarks=(*table.remarks, remark))
+    search, data = _HeaderSearch(required), read_bytes(path)
+    too_long = InputError(f"{path} has more than {most_rows:,} rows, the most that are read.")
+    if data.startswith(b"PK\x03\x04"):
+        table = _from_workbook(path, read_sheets(path, data), search)
+    else:
+        # Count the lines with a digit first: split into cells, text takes 20 times the memory.
+        if next(islice(re.finditer(rb"\d[^\r\n]*", data), most_rows + 1, None), None):
+            raise too_long
+        text, encoding = decoded(path, data)
+        table = _from_text(path, text.split("\n"), search, headless)
+        if table and not (text.isascii() or encoding.lower().startswith("utf")):
+            table = table.remark(f"read as {encoding}. If names come out wrong, save it as UTF-8.")
     if table is None:
         raise InputError(
             f"{path}, line {search.nearest_line}: no column is named "
             f"{' or '.join(map(quoted, search.missing))}. The header must name "
             f"{', '.join(names[0] for names in required)}.{advice}"
         )
+    if len(table.rows) > most_rows:
+        raise too_long
     return table
 
 
@@ -131,7 +123,7 @@ def _numbers_alone(path: Path, lines: list[str], search: _HeaderSearch) -> Table
     names = [str(n + 1) for n in range(len(cells))]
     records = _filled(path, _records(path, lines, start, delimiter))
     table = _table(path, (start, names), records, delimiter, ())
-    return replace(table, remarks=("there is no header, so the columns go by their numbers.",))
+    return table.remark("there is no header, so the columns go by their numbers.")
 
 
 def _below_header(
@@ -154,15 +146,13 @@ def _below_header(
     return table
 
 
-def _filled(path: Path, records: Iterable[_Record], most_rows: int = MOST_ROWS) -> list[_Record]:
+def _filled(path: Path, records: Iterable[_Record]) -> list[_Record]:
     """Collect the records that are not empty, and stop as soon as they are too many."""
     filled, n_cells = [], 0
     for record in records:
         if any(record[1]):
             filled.append(record)
             n_cells += len(record[1])
-        if len(filled) > most_rows:
-            raise TooManyRowsError.of(path, most_rows)
         if n_cells > MOST_CELLS:
             raise InputError(f"{path} has more than {MOST_CELLS:,} cells, the most that are read.")
     return filled
@@ -182,11 +172,7 @@ def _has_row_names(records: list[_Record], lines: list[str], width: int, delimit
 
 
 def _table(
-    path: Path,
-    header: _Record,
-    records: Iterable[_Record],
-    delimiter: str | None,
-    required: Required,
+    path: Path, header: _Record, records: list[_Record], delimiter: str | None, required: Required
 ) -> Table:
     start, names = header
     keys, width = list(map(key, names)), len(names)
@@ -204,7 +190,7 @@ def _table(
                 "units or spelling. Convert the rows below it to the first one's units, and "
                 "delete it."
             )
-        if not any(cells) or repeats_header:
+        if repeats_header:
             continue
         if cells[0].startswith("#"):
             holds_data = any(is_number(cells[i]) for i in range(1, len(cells)))
@@ -225,8 +211,9 @@ def _table(
         lines.append(line)
     if not rows:
         raise InputError(f"{path} has a header, on line {start}, but no rows.")
-    remarks = (f"read as names, not as comments: {listed(hashed)}.",) if hashed else ()
-    table = Table(path, names, rows, lines, delimiter, start, (), tuple(commented), remarks)
+    table = Table(path, names, rows, lines, delimiter, start, left_out=tuple(commented))
+    if hashed:
+        table = table.remark(f"read as names, not as comments: {listed(hashed)}.")
     return _without_totals(table)
 
 
@@ -272,9 +259,7 @@ def _records(path: Path, lines: list[str], start: int, delimiter: str) -> Iterat
         raise InputError(f"{path}, line {first}: {error}.") from None
 
 
-def _from_workbook(
-    path: Path, sheets: list[Sheet], search: _HeaderSearch, most_rows: int
-) -> Table | None:
+def _from_workbook(path: Path, sheets: list[Sheet], search: _HeaderSearch) -> Table | None:
     """Return the table on the one visible sheet that has one. Its lines are the sheet's rows."""
     found = []
     for sheet in sheets:
@@ -297,14 +282,10 @@ def _from_workbook(
     ((sheet, (line, names)),) = visible
     # Cells to the right of the header are notes, in columns with no name; alone, no row.
     below = (r for r in sheet.records if r[0] > line and any(r[1][: len(names)]))
-    body = _filled(path, below, most_rows)
+    body = _filled(path, below)
     names = names + [""] * (max((len(cells) for _, cells in body), default=0) - len(names))
     table = _table(path, (line, names), body, None, search.required)
     others = [quoted(s.title) + " (hidden)" * (not s.visible) for s in sheets if s is not sheet]
-    remarks = [f"read the sheet {quoted(sheet.title)}, and not {listed(others)}."] * bool(others)
-    return replace(
-        table,
-        remarks=(*table.remarks, *remarks),
-        hidden_lines=frozenset(sheet.hidden_rows),
-        hidden_columns=frozenset(sheet.hidden_columns),
-    )
+    if others:
+        table = table.remark(f"read the sheet {quoted(sheet.title)}, and not {listed(others)}.")
+    return replace(table, hidden_lines=sheet.hidden_rows, hidden_columns=sheet.hidden_columns)

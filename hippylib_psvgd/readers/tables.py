@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from pathlib import Path
@@ -66,8 +66,8 @@ class Table:
     """The line of each row that is not used, and why."""
     remarks: tuple[str, ...] = ()
     """What else the user should know of how the file was read."""
-    hidden_lines: frozenset[int] = frozenset()
-    hidden_columns: frozenset[int] = frozenset()
+    hidden_lines: Container[int] = ()
+    hidden_columns: Container[int] = ()
 
     def has(self, name: str) -> bool:
         return key(name) in map(key, self.names)
@@ -101,6 +101,9 @@ class Table:
         """Return the units that a column's number formats show, each with its first line."""
         cells = zip((row[column] for row in self.rows[::-1]), self.lines[::-1], strict=True)
         return {cell.unit: n for cell, n in cells if isinstance(cell, StoredNumber) and cell.unit}
+
+    def remark(self, text: str) -> Table:
+        return replace(self, remarks=(*self.remarks, text))
 
     def only(self, rows: Sequence[int]) -> Table:
         return replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
@@ -203,10 +206,8 @@ class Table:
             point[:, n], comma[:, n] = both.reshape(-1, 2).T
 
         # Cells that read only one way tell the decimal mark of those that read both ways.
-        only_point, only_comma = (
-            np.isnan(comma) & ~np.isnan(point),
-            np.isnan(point) & ~np.isnan(comma),
-        )
+        only_point = np.isnan(comma) & ~np.isnan(point)
+        only_comma = np.isnan(point) & ~np.isnan(comma)
         needs_point, needs_comma = only_point.any(), only_comma.any()
         point_in_column = only_point.any(axis=0)
         for row, n in np.argwhere(np.isnan(point) & np.isnan(comma))[:1]:

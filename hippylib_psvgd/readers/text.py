@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import chardet
@@ -24,18 +23,6 @@ _GROUPED = {
 }
 
 
-@contextmanager
-def within_memory(path: Path) -> Iterator[None]:
-    """Name the file if reading it takes more memory than there is."""
-    try:
-        yield
-    except MemoryError:
-        raise InputError(
-            f"{path}: there is not enough memory to read it. It is too large, or it is damaged and "
-            "states a wrong size."
-        ) from None
-
-
 def read_bytes(path: Path) -> bytes:
     """Return a file's contents, or say why they cannot be had."""
     try:
@@ -44,11 +31,6 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}.") from None
-
-
-def read_text(path: Path) -> str:
-    """Return a file's text, whatever its encoding, with plain newlines."""
-    return decoded(path, read_bytes(path))[0]
 
 
 def decoded(path: Path, data: bytes) -> tuple[str, str]:

@@ -16,7 +16,7 @@ from ..common import Array, InputError
 from .mesh_contents import SHAPES, Block, MeshFile
 from .mesh_files import read_mesh_file
 from .tables import LeftOutWarning
-from .text import box_text, listed, plural, point_text, quoted, within_memory
+from .text import box_text, listed, plural, point_text, quoted
 
 MOST_MESH_CELLS = 20_000_000
 
@@ -53,11 +53,7 @@ class Triangulation:
 
 def read_triangulation(path: Path) -> Triangulation:
     """Read a mesh file's cells of the highest dimension, and its named boundaries."""
-    with within_memory(path):
-        return _triangulation(path, read_mesh_file(path))
-
-
-def _triangulation(path: Path, file: MeshFile) -> Triangulation:
+    file = read_mesh_file(path)
     points = np.asarray(file.points, dtype=float)
     if points.ndim != 2 or points.shape[1] not in (2, 3):
         raise InputError(f"{path}: its points must have two or three coordinates.")
@@ -113,7 +109,7 @@ def _triangulation(path: Path, file: MeshFile) -> Triangulation:
             )
     for warning in dict.fromkeys(file.warnings):
         notes.append(f"warning: {path}: {warning}.")
-        warnings.warn(f"{path}: {warning}.", LeftOutWarning, stacklevel=3)
+        warnings.warn(f"{path}: {warning}.", LeftOutWarning, stacklevel=2)
     return Triangulation(vertices, cells, boundaries, others, tuple(notes))
 
 

@@ -29,8 +29,8 @@ _OTHER_VOLUME = (
     "|bbl|thousands?|millions?"
 )
 _DEPTH = (
-    ""
-    "(m|ft?|cm)?(b(gl|gs|g|ls|mp|toc|tc|tor|d|rp|m?sl)|a(gl|gs)|toc|ppt|u?[gpr]ok)|depths?|dtw|d2w|dip|below|beneath|under|unter|drawdown|abstich|flurabstand|tiefe|diepte|prof[ou]nd[a-z]*"
+    "(m|ft?|cm)?(b(gl|gs|g|ls|mp|toc|tc|tor|d|rp|m?sl)|a(gl|gs)|toc|ppt|u?[gpr]ok)|depths?|dtw|d2w"
+    "|dip|below|beneath|under|unter|drawdown|abstich|flurabstand|tiefe|diepte|prof[ou]nd[a-z]*"
 )
 _COLUMN_OF_UNITS = re.compile("(value|head|level|waterlevel|result|rate|flow)?(units?|uom)")
 _COLUMN_OF_DATUMS = re.compile("datum|reference|parameter|variable|type")
