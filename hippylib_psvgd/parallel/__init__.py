@@ -3,7 +3,7 @@
 from .failure import failing_together
 from .grid import Grid
 from .memory import available_memory
-from .signals import keeping_checkpoint_signal, survive_checkpoint_signal
+from .signals import keeping_checkpoint_signal
 from .turns import import_in_turn
 from .world import Comm, limited_threads, mesh_communicator, world
 
@@ -16,6 +16,5 @@ __all__ = [
     "keeping_checkpoint_signal",
     "limited_threads",
     "mesh_communicator",
-    "survive_checkpoint_signal",
     "world",
 ]

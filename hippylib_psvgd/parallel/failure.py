@@ -46,10 +46,6 @@ def is_unanimous(comm: Comm, vote: bool) -> bool:
     return vote if size_of(comm) == 1 else all(_channel(comm).allgather(vote))
 
 
-def exit_status(error: BaseException) -> int:
-    return 2 if isinstance(error, InputError) else 1
-
-
 @contextmanager
 def failing_together(comm: Comm) -> Iterator[None]:
     """Raise on every process what any process raises in the block. Collective.
@@ -119,8 +115,9 @@ def abort(error: BaseException) -> None:
         traceback.print_exception(type(error), error, error.__traceback__)
     sys.stdout.flush()
     sys.stderr.flush()
-    world().Abort(exit_status(error))
-    os._exit(exit_status(error))
+    status = 2 if isinstance(error, InputError) else 1
+    world().Abort(status)
+    os._exit(status)
 
 
 def _channel(comm: Comm) -> Comm:

@@ -34,7 +34,7 @@ def field(
     wells: Array | None = None,
     **style: Any,
 ) -> None:
-    """Draw a piecewise linear field: a curve in 1-D, a map in 2-D, a vertical cut in 3-D.
+    """Draw a piecewise linear field: a curve in 1-D, or a map in 2-D.
 
     Parameters
     ----------
@@ -62,12 +62,9 @@ def field(
         axes.set_xlabel("x")
         title(axes, name)
         return
-    if vertices.shape[1] == 2:
-        image = axes.tripcolor(*vertices.T, cells, values, shading="gouraud", **style)
-        _mark(axes, wells)
-        title(axes, name + as_map(axes, vertices))
-    else:
-        image = _draw_cut(axes, vertices, cells, values, 1, f"{name}\n", style)
+    image = axes.tripcolor(*vertices.T, cells, values, shading="gouraud", **style)
+    _mark(axes, wells)
+    title(axes, name + as_map(axes, vertices))
     axes.figure.colorbar(image, ax=axes)
 
 
@@ -109,7 +106,7 @@ def field_figure(
         return figure
     figure, row = panels(3)
     for axes, across in zip(row, _PLANES, strict=True):
-        image = _draw_cut(axes, vertices, cells, values, across, "", style)
+        image = _draw_cut(axes, vertices, cells, values, across, style)
     _mark(row[0], wells)
     figure.colorbar(image, ax=row)
     figure.suptitle(name, parse_math=False)
@@ -147,13 +144,7 @@ def as_map(axes: Any, places: Array, labels: str = "xy") -> str:
 
 
 def _draw_cut(
-    axes: Any,
-    vertices: Array,
-    cells: Array,
-    values: Array,
-    across: int,
-    heading: str,
-    style: dict[str, Any],
+    axes: Any, vertices: Array, cells: Array, values: Array, across: int, style: dict[str, Any]
 ) -> Any:
     heights = vertices[:, across]
     level = (heights.min() + heights.max()) / 2
@@ -164,7 +155,7 @@ def _draw_cut(
     places, triangles = corners.reshape(-1, 3)[:, shown], np.arange(on_cut.size).reshape(-1, 3)
     image = axes.tripcolor(*places.T, triangles, on_cut.ravel(), shading="gouraud", **style)
     stretched = as_map(axes, vertices[:, shown], "".join("xyz"[axis] for axis in shown))
-    title(axes, f"{heading}cut at {'xyz'[across]} = {level:.8g}{stretched}")
+    title(axes, f"cut at {'xyz'[across]} = {level:.8g}{stretched}")
     return image
 
 

@@ -14,23 +14,16 @@ from .figures import panels, title
 
 def spectrum(result: Result, axes: Any) -> None:
     """Draw the final eigenvalues over those of some earlier bases."""
-    earlier = [
-        (i, row["eigenvalues"]) for i, row in enumerate(result.history) if "eigenvalues" in row
-    ]
-    for i, values in earlier[:: max(len(earlier) // 4, 1)]:
-        axes.semilogy(
-            np.arange(len(values)) + 1, np.maximum(values, 1e-16), lw=1, label=f"iteration {i}"
-        )
+    earlier = [i for i, row in enumerate(result.history) if "eigenvalues" in row]
+    for i in earlier[:: max(len(earlier) // 4, 1)]:
+        values = np.maximum(result.history[i]["eigenvalues"], 1e-16)
+        axes.semilogy(np.arange(len(values)) + 1, values, lw=1, label=f"iteration {i}")
     final = np.maximum(result.eigenvalues[: 2 * result.rank + 10], 1e-16)
     axes.semilogy(np.arange(len(final)) + 1, final, "k.", label="final")
     if result.method != "svgd":
         capped = ", capped" if result.diagnostics.rank_capped else ""
-        axes.axvline(
-            result.rank + 0.5,
-            color="grey",
-            ls=":",
-            label=f"subspace dimension {result.rank}{capped}",
-        )
+        label = f"subspace dimension {result.rank}{capped}"
+        axes.axvline(result.rank + 0.5, color="grey", ls=":", label=label)
     axes.set(xlabel="index", ylabel="eigenvalue")
     title(axes, "How far the data inform each direction,\nagainst the prior")
     axes.legend(fontsize="small")

@@ -10,13 +10,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-
-# First: where FEniCS is missing, this says how to install it.
-from ._fenics import dl  # isort: skip
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
 from ..common import Array
+from ._fenics import dl
 
 _LEAST_REACH = 1e-6  # Of the mesh's size: what single precision does to a mesh near the origin.
 _MOST_ROUNDING = 0.05  # Of a facet: "2, 1" on a small mesh is exact, not rounded to a whole unit.
@@ -117,11 +115,8 @@ def _boundary(mesh: Any) -> tuple[Array, Array]:
 
 
 def _normals(corners: Array, outwards: Array) -> Array:
-    edges = corners[:, 1:] - corners[:, :1]
-    planar = corners.shape[1] == 2
-    normals = edges[:, 0, ::-1] * (1, -1) if planar else np.cross(edges[:, 0], edges[:, 1])
-    normals *= np.sign(np.sum(normals * outwards, axis=1, keepdims=True))
-    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    normals = np.linalg.svd(corners[:, 1:] - corners[:, :1])[2][:, -1]
+    return normals * np.sign(np.sum(normals * outwards, axis=1, keepdims=True))
 
 
 def _nearest(corners: Array, point: Array) -> Array:

@@ -16,11 +16,10 @@ from ..backends import as_target
 from ..backends.dolfin.factors import petsc_matrix
 from ..backends.dolfin.vectors import fill
 from ..common import Array, InputError, random_stream, real_array
-from ..readers import codes
 from ..readers.observations import MOST_OBSERVATIONS
 from ..readers.text import point_text
+from ._data import checked_noise, checked_values
 from ._domain import inside
-from ._noise import checked_noise
 
 
 def grid_points(n: int, dimension: int) -> Array:
@@ -35,6 +34,16 @@ def unit_mesh(comm: Any, cells: int, dimension: int, most_cells: dict[int, int])
         raise InputError(f"cells must be 2 to {limits}; not {cells} in {dimension}-D.")
     meshes = {1: dl.UnitIntervalMesh, 2: dl.UnitSquareMesh, 3: dl.UnitCubeMesh}
     return meshes[dimension](comm, *[cells] * dimension)
+
+
+def rising_head(mesh: Any) -> tuple[Any, Any]:
+    """Return the value and the place of the condition u = 0 at the bottom and u = 1 on top."""
+    up = mesh.geometry().dim() - 1
+
+    def ends(x: Array, on_boundary: bool) -> bool:
+        return on_boundary and (dl.near(x[up], 0) or dl.near(x[up], 1))
+
+    return dl.Expression(f"x[{up}]", degree=1, mpi_comm=mesh.mpi_comm()), ends
 
 
 def observed_model(
@@ -57,9 +66,13 @@ def observed_model(
     space = problem.Vh[hp.STATE]
     comm, points = space.mesh().mpi_comm(), real_array(points, "points")
     check_points(space.mesh(), points)
-    values = None if values is None else real_array(values, "values")
-    noise = None if noise is None else checked_noise(noise)
-    _check_data(len(points), values, noise)
+    values = None if values is None else checked_values(values, len(points))
+    noise = None if noise is None else checked_noise(noise, len(points))
+    if values is not None and noise is None:
+        raise InputError(
+            "give the values' noise, as a standard deviation. If it is not known, give a rough "
+            'one, and pass noise="unknown" to sample, which infers a factor on it.'
+        )
     observe = hp.assemblePointwiseObservation(space, points)
     rows = point_rows(space, observe, points)
     mine = rows[slice(*observe.local_range(0))]
@@ -71,9 +84,8 @@ def observed_model(
     def predict(parameter: Any) -> Array:
         problem.solveFwd(state, [state, parameter, None])
         unscaled.mult(state, observed)
-        local = observed.get_local()
         predictions = np.empty(len(points))
-        predictions[rows] = np.concatenate(comm.allgather(local))
+        predictions[rows] = np.concatenate(comm.allgather(observed.get_local()))
         return predictions
 
     truth = None
@@ -112,20 +124,6 @@ def check_points(mesh: Any, points: Array) -> None:
         )
     for row in np.flatnonzero(~inside(mesh, points)):
         raise InputError(f"the point {point_text(points[row])} lies outside the mesh.")
-
-
-def _check_data(n_points: int, values: Array | None, noise: Array | float | None) -> None:
-    if values is not None and (np.shape(values) != (n_points,) or not np.isfinite(values).all()):
-        raise InputError(f"values must be {n_points} finite numbers, one for each point.")
-    for n in () if values is None else np.flatnonzero(np.abs(values) >= codes.HUGE):
-        raise InputError(f"the value at index {n} looks like a no-data code. Leave its point out.")
-    if values is not None and noise is None:
-        raise InputError(
-            "give the values' noise, as a standard deviation. If it is not known, give a rough "
-            'one, and pass noise="unknown" to sample, which infers a factor on it.'
-        )
-    if noise is not None and np.shape(noise) not in ((), (n_points,)):
-        raise InputError("noise must be a positive number, or one for each point.")
 
 
 def point_rows(space: Any, observe: Any, points: Array) -> Array:

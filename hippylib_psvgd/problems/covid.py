@@ -19,9 +19,9 @@ from ..common import Array, random_stream, real_array
 from ..model.noise_laws import gaussian_normaliser
 from ..readers.hospitalisations import Hospitalisations, check_days, read_hospitalisations
 from ..readers.text import quoted
+from ._data import checked_noise
 from ._epidemic import H, Rates, first_day, reduction, reduction_gradient, simulate
 from ._epidemic_fit import INFECTED_PER_PATIENT, fit
-from ._noise import checked_noise
 from ._populations import MILLIONS
 
 __all__ = ["Covid", "draw_bands", "read_hospitalisations", "reduction", "simulated"]
@@ -66,13 +66,12 @@ class Covid:
         *,
         daily: bool = False,
     ) -> None:
-        counts = {
-            n: real_array(v, n) for n in ("counts", "daily") if (v := getattr(data, n)) is not None
-        }
-        self.data = data = replace(data, counts=counts["counts"], daily=counts.get("daily"))
-        self.noise = checked_noise(noise)
+        counts = real_array(data.counts, "counts")
+        daily_counts = None if data.daily is None else real_array(data.daily, "daily")
+        self.data = data = replace(data, counts=counts, daily=daily_counts)
+        days = len(counts)
+        self.noise = checked_noise(noise, days)
         self.population = _checked_population(data, population)
-        days = len(data.counts)
         self.dates = [data.first_day + timedelta(n) for n in range(days)]
         observed = data.daily if daily and data.daily is not None else data.counts
         self._log_shares = np.log(observed / self.population)

@@ -16,7 +16,7 @@ from ..common import Array, random_stream
 from ..model.noise_laws import gaussian_normaliser
 from ..readers import codes
 from ..readers.observations import Observations, read_observations
-from ._noise import checked_noise
+from ._data import checked_noise
 
 N_STEPS = 100
 _STEP = 1 / N_STEPS
@@ -62,11 +62,12 @@ class Diffusion:
         columns: Mapping[str, str] | None = None,
     ) -> None:
         self.truth: Array | None = None
-        self.noise: Array | float = NOISE if noise is None else checked_noise(noise)
         self.read: Observations | None = None
+        level = NOISE if noise is None else noise
         if data is None:
             self.truth = np.cumsum(random_stream(seed, "truth").normal(0, _STEP**0.5, N_STEPS))
             self.steps = np.arange(_SIMULATED_EVERY - 1, N_STEPS, _SIMULATED_EVERY)
+            self.noise = checked_noise(level, len(self.steps))
             errors = random_stream(seed, "noise").normal(0, self.noise, len(self.steps))
             self.values = path(self.truth)[self.steps] + errors
         else:
@@ -79,7 +80,7 @@ class Diffusion:
             # No path gets so far from the two minima, whatever the other values are.
             read.table.refuse_codes(read.value_column, codes.like_codes(read.values))
             self.values, self.read = read.values, read
-            self.noise = self.noise if read.noise is None else read.noise
+            self.noise = checked_noise(level, len(self.steps)) if read.noise is None else read.noise
         prior = GaussianPrior(np.zeros(N_STEPS), np.minimum.outer(TIMES, TIMES))
         self.model = ArrayModel(
             self.log_likelihood_and_gradient,

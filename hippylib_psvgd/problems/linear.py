@@ -16,7 +16,7 @@ from ..common import Array
 from ..fem import TunedPrior
 from ..inference.estimate.diagnostics import true_errors
 from ..parallel import Comm, mesh_communicator
-from ._pde import grid_points, observed_model, unit_mesh, variational_model_parts
+from ._pde import grid_points, observed_model, rising_head, unit_mesh, variational_model_parts
 
 MOST_CELLS = {1: 65_536, 2: 256}
 
@@ -70,13 +70,9 @@ def build(
     def form(u: Any, m: Any, p: Any) -> Any:
         return (dl.inner(dl.grad(u), dl.grad(p)) + u * p - m * p) * dl.dx
 
-    def ends(x: Array, on_boundary: bool) -> bool:
-        return on_boundary and (dl.near(x[dimension - 1], 0) or dl.near(x[dimension - 1], 1))
-
-    height = dl.Expression(f"x[{dimension - 1}]", degree=1, mpi_comm=comm)
     # The paper's covariance (I - 0.1 Δ)⁻¹ has no pointwise variance in 2-D; its square has.
     prior = (hp.LaplacianPrior if dimension == 1 else hp.BiLaplacianPrior)(space, GAMMA, DELTA)
-    parts = variational_model_parts(space, form, [(height, ends)], prior, tuned)
+    parts = variational_model_parts(space, form, [rising_head(space.mesh())], prior, tuned)
     if points is None:
         points = grid_points(POINTS_A_SIDE[dimension], dimension)
     return observed_model(*parts, points, values, noise, NOISE_SHARE, seed)

@@ -13,11 +13,11 @@ import scipy.sparse
 from scipy.linalg import lapack
 
 from .. import ArrayModel, GaussianPrior, InputError
-from ..common import Array, random_stream, real_array
+from ..common import Array, random_stream
 from ..model.noise_laws import gaussian_normaliser
 from ..readers import codes
 from ..readers.matrices import read_numbers
-from ._noise import checked_noise
+from ._data import checked_noise, checked_values
 
 # The benchmark's setting: cells, blocks and observations a side, the noise and the load.
 CELLS, BLOCKS, SIDE, NOISE, LOAD = 32, 8, 13, 0.05, 10
@@ -84,16 +84,14 @@ class Membrane:
         self._observe = scipy.sparse.csr_matrix(observe)
         self._observe_t = self._observe.T.tocsr()
 
-        self.noise, self.truth = checked_noise(noise), None
+        self.noise, self.truth = checked_noise(noise, SIDE**2), None
         if values is None:
             self.truth = np.zeros((BLOCKS, BLOCKS))
             self.truth[1:3, 1:3], self.truth[5:7, 5:7] = np.log(0.1), np.log(10)
             self.truth = self.truth.ravel()
             values = self.predict(self.truth)
             values = values + noise * random_stream(seed, "noise").standard_normal(SIDE**2)
-        self.values = real_array(values, "values")
-        if self.values.shape != (SIDE**2,) or not np.isfinite(self.values).all():
-            raise InputError(f"values must be {SIDE**2} finite numbers.")
+        self.values = checked_values(values, SIDE**2)
         prior = GaussianPrior(np.full(BLOCKS**2, PRIOR_MEAN), PRIOR_VARIANCE)
         self.model = ArrayModel(
             self.log_likelihood_and_gradient,

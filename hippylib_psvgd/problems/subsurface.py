@@ -13,7 +13,7 @@ import numpy as np
 from ..common import Array
 from ..parallel import Comm, mesh_communicator
 from ._fenics import dl, hp
-from ._pde import observed_model, unit_mesh, variational_model_parts
+from ._pde import observed_model, rising_head, unit_mesh, variational_model_parts
 
 MOST_CELLS = {2: 512}  # A million heads, as for `elliptic`.
 
@@ -78,10 +78,6 @@ def build(
     def form(u: Any, m: Any, p: Any) -> Any:
         return dl.exp(m) * dl.dot(dl.grad(u), dl.grad(p)) * dl.dx - dl.Constant(0.0) * p * dl.dx
 
-    def ends(x: Array, on_boundary: bool) -> bool:
-        return on_boundary and (dl.near(x[1], 0) or dl.near(x[1], 1))
-
-    height = dl.Expression("x[1]", degree=1, mpi_comm=mesh.mpi_comm())
     prior = hp.BiLaplacianPrior(parameters, GAMMA, DELTA, dl.Constant(ANISOTROPY), robin_bc=True)
-    parts = variational_model_parts(heads, form, [(height, ends)], prior, tuned)
+    parts = variational_model_parts(heads, form, [rising_head(mesh)], prior, tuned)
     return observed_model(*parts, points, values, noise, NOISE_SHARE, seed)

@@ -9,8 +9,9 @@ import pytest
 from support import command, run
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.parallel import available_memory, survive_checkpoint_signal, world
+from hippylib_psvgd.parallel import available_memory, world
 from hippylib_psvgd.parallel.memory import node_memory
+from hippylib_psvgd.parallel.signals import survive_checkpoint_signal
 
 
 def set_environment(monkeypatch, settings):
@@ -109,7 +110,7 @@ def test_a_control_group_leaves_its_limit_less_what_it_cannot_drop(tmp_path, ver
 def test_sigusr1_is_survived():
     script = """
 import signal
-from hippylib_psvgd.parallel import survive_checkpoint_signal
+from hippylib_psvgd.parallel.signals import survive_checkpoint_signal
 signal.signal(signal.SIGUSR1, signal.SIG_DFL)
 survive_checkpoint_signal()
 signal.raise_signal(signal.SIGUSR1)

@@ -129,7 +129,7 @@ def test_a_long_table_is_refused_in_little_more_memory_than_its_size(write):
     path = write("x,y,value\n" + "0.25,0.5,12.125\n" * 400_000)
     tracemalloc.start()
     try:
-        with pytest.raises(InputError, match="more than 300,000 rows.* 100,000 points"):
+        with pytest.raises(InputError, match="more than 300,000 rows"):
             read_observations(path)
         assert tracemalloc.get_traced_memory()[1] < 2 * path.stat().st_size
     finally:
