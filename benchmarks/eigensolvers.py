@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.inference.posterior import Posterior
 from hippylib_psvgd.inference.subspace.hessian import Sketch
 from hippylib_psvgd.problems import elliptic, linear, subsurface
@@ -57,7 +57,7 @@ def slepc(kind, hessian, rank, spare, tolerance):
 
 def measure(name):
     """SLEPc gets every advantage: the prior whitened, the rank told, and its best settings."""
-    posterior = Posterior(as_target(PROBLEMS[name]()), None)
+    posterior = Posterior(as_problem(PROBLEMS[name]()), None)
     identity = np.eye(posterior.grid.dimension)
     hessian = posterior.curvature(0 * identity[0], identity)
     root = scipy.linalg.cholesky(posterior.covariance(identity))

@@ -13,14 +13,14 @@ import fenicsx_darcy
 import numpy as np
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 
 FIELDS = ("mean", "variance", "mean_error", "variance_error")
 
 
 def figures(model, **options):
     """Return the model's values at a fixed field, and its posterior, with entries by place."""
-    target, result = as_target(model), psvgd.sample(model, progress=False, **options)
+    target, result = as_problem(model), psvgd.sample(model, progress=False, **options)
     field = np.cos(target.space.places().coordinates @ [5, 3])[None]
     (value,), (gradient,) = target.evaluate(field)
     evidence = result.log_evidence()

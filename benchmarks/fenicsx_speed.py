@@ -11,7 +11,7 @@ import fenicsx_darcy
 import numpy as np
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.parallel import limited_threads
 
 ROUNDS, PARTICLES = 7, 8
@@ -20,7 +20,7 @@ ROUNDS, PARTICLES = 7, 8
 def evaluations(cells):
     """Return the seconds an evaluation of each way, (rounds, ways); the ways take turns."""
     model = fenicsx_darcy.on_dolfinx(cells)
-    target, x, gradient = as_target(model), model.generate_vector(), model.generate_vector(1)
+    target, x, gradient = as_problem(model), model.generate_vector(), model.generate_vector(1)
     assert target.description.startswith("tuned solves"), target.description
     points = target.prior.draw([np.random.default_rng(i) for i in range(PARTICLES)])
     vectors = [*map(target.space.wrap, points)]

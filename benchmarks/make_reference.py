@@ -12,7 +12,7 @@ import numpy as np
 from references import pde_problem
 from scipy.optimize import minimize
 
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.parallel import limited_threads
 
 N_BATCHES, N_WARM_UP = 40, 400
@@ -23,7 +23,7 @@ class DenseChain:
     """A chain in coordinates z whose prior is standard normal; `power` tempers the likelihood."""
 
     def __init__(self, model, seed=0):
-        self.target, self.random = as_target(model), np.random.default_rng(seed)
+        self.target, self.random = as_problem(model), np.random.default_rng(seed)
         covariance = self.target.prior.covariance(np.eye(self.target.space.dimension))
         self.root = np.linalg.cholesky((covariance + covariance.T) / 2)
         self.n_evaluations = 0
@@ -34,7 +34,7 @@ class DenseChain:
     def solve(self, z):
         """Return z, the log-likelihood and its gradient."""
         self.n_evaluations += 1
-        values, gradients = self.target.likelihood.evaluate(self.field(z)[None])
+        values, gradients = self.target.evaluate(self.field(z)[None])
         return z, np.nan_to_num(values[0], nan=-np.inf), gradients[0] @ self.root
 
     def summit(self):
@@ -45,7 +45,7 @@ class DenseChain:
         return minimize(cost, np.zeros(len(self.root)), jac=True, method="L-BFGS-B").x
 
     def hessian(self, z):
-        return self.target.likelihood.curvature(self.field(z), self.root.T.copy()) @ self.root
+        return self.target.curvature(self.field(z), self.root.T.copy()) @ self.root
 
     def move(self, state, scale, step, power=1.0):
         """Return the next state and the acceptance rate; `scale` is a root of the inverse mass."""
@@ -81,7 +81,7 @@ def reference(model, n_evaluations):
     while chain.n_evaluations < n_evaluations or len(draws) % N_BATCHES:
         state, _ = chain.move(state, scale, step)
         field = chain.field(state[0])
-        draws.append(np.append(field, model.predict(chain.target.space.wrap(field))))
+        draws.append(np.append(field, model.predict(chain.problem.space.wrap(field))))
     found, size = {}, len(chain.root)
     for prefix, part in (
         ("", np.array(draws)[:, :size]),

@@ -20,7 +20,7 @@ from hippylib_psvgd.backends.dolfin import fenics
 
 fenics.require(MPI.COMM_WORLD)
 
-from hippylib_psvgd.backends import as_target  # noqa: E402
+from hippylib_psvgd.backends import as_problem  # noqa: E402
 from hippylib_psvgd.problems import elliptic, subsurface  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
@@ -58,8 +58,8 @@ else:
 model = build(arguments.cells, points=points)
 data = {"points": model.points, "values": model.values, "noise": model.noise}
 before, peaks = megabytes(), []
-target = as_target(model)
-evaluate = target.likelihood.evaluate
+target = as_problem(model)
+evaluate = target.evaluate
 
 
 def counted(points):
@@ -67,7 +67,7 @@ def counted(points):
     return evaluate(points)
 
 
-target.likelihood.evaluate = counted
+target.evaluate = counted
 result = psvgd.sample(
     target,
     coarse=build(arguments.coarse_cells, **data) if arguments.coarse_cells else arguments.levels,

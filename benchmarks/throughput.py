@@ -16,7 +16,7 @@ import user_models
 from hippylib import ADJOINT, PARAMETER, STATE
 from ledger import Ledger
 
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.problems import elliptic
 from hippylib_psvgd.sparse.factor import Multifrontal
 
@@ -48,7 +48,7 @@ def measure(kind, cells):
     """Return median milliseconds over a few prior draws, at which all four are timed in turn."""
     dl.set_log_active(False)
     model = BUILDERS[kind](cells)
-    target = as_target(model)
+    target = as_problem(model)
     draws = target.prior.draw([np.random.default_rng(i) for i in range(N_DIRECTIONS)])
     x, out = model.generate_vector(), model.generate_vector(PARAMETER)
 
@@ -63,7 +63,7 @@ def measure(kind, cells):
     times = []
     for point in target.prior.mean + draws[:N_POINTS]:
         stock = cpu_seconds(stock_gradient, point)
-        accelerated = cpu_seconds(target.likelihood.evaluate, np.tile(point, (2, 1))) / 2
+        accelerated = cpu_seconds(target.evaluate, np.tile(point, (2, 1))) / 2
         model.setPointForHessianEvaluations(x, gauss_newton_approx=True)
         hessian, direction = (
             hp.ReducedHessian(model, misfit_only=True),
@@ -72,8 +72,8 @@ def measure(kind, cells):
         # Neither side is charged for its linearisation and first factor.
         hessian.mult(direction, out)
         stock_action = cpu_seconds(hessian.mult, direction, out)
-        target.likelihood.curvature(point, draws)
-        action = cpu_seconds(target.likelihood.curvature, point, draws) / N_DIRECTIONS
+        target.curvature(point, draws)
+        action = cpu_seconds(target.curvature, point, draws) / N_DIRECTIONS
         times.append([stock, accelerated, stock_action, action])
     return {"ms": 1000 * np.median(times, axis=0), "path": target.description}
 
@@ -101,7 +101,7 @@ def throughput(ledger, _, cases=CASES):
 def in_lanes(kind, cells):
     """Return the least milliseconds an evaluation takes: alone, in a batch, and for its factor."""
     dl.set_log_active(False)
-    target = as_target(BUILDERS[kind](cells))
+    target = as_problem(BUILDERS[kind](cells))
     points = target.prior.mean + target.prior.draw([np.random.default_rng(i) for i in range(64)])
     factorise, spent = Multifrontal.cholesky_of_several, []
 

@@ -11,7 +11,7 @@ from throughput import cpu_seconds
 from wrapped_kinds import KINDS
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 
 CELLS, N_POINTS, N_DIRECTIONS = 32, 5, 4
 TOLERANCE, BUDGET = 0.05, 3000
@@ -24,7 +24,7 @@ def measure(build, budget=BUDGET):
     """
     dl.set_log_active(False)
     model = build(CELLS)
-    own, accelerated = as_target(model, accelerate=False), as_target(model)  # It also compiles.
+    own, accelerated = as_problem(model, accelerate=False), as_problem(model)  # It also compiles.
     began = time.process_time()
     result = psvgd.sample(
         model, tolerance=TOLERANCE, max_evaluations=budget, coarse=False, progress=False
@@ -37,8 +37,8 @@ def measure(build, budget=BUDGET):
     ]
     evaluation, action = np.median(times, axis=0), 0.0
     if result.n_hessian_actions:
-        own.likelihood.curvature(points[0], points[:1])
-        action = cpu_seconds(own.likelihood.curvature, points[0], points[:N_DIRECTIONS])
+        own.curvature(points[0], points[:1])
+        action = cpu_seconds(own.curvature, points[0], points[:N_DIRECTIONS])
     actions = result.n_hessian_actions
     stock = (result.n_evaluations - actions) * evaluation[0] + actions * action / N_DIRECTIONS
     return {

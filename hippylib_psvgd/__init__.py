@@ -6,7 +6,7 @@ from .backends.arrays.priors import GaussianPrior, IndependentPrior, UniformPrio
 from .backends.umbridge.model import umbridge_model
 from .common import ConvergenceWarning, InputError, ModelWarning
 from .inference.kernels import gaussian_kernel
-from .model.mapped import bounded, facies
+from .model.variants import bounded, facies, grouped, robust
 from .parallel import mesh_communicator
 from .results.expectation import Expectation
 from .results.result import Result, load
@@ -28,8 +28,10 @@ __all__ = [
     "facies",
     "forward_model",
     "gaussian_kernel",
+    "grouped",
     "load",
     "mesh_communicator",
+    "robust",
     "sample",
     "umbridge_model",
 ]

@@ -1,5 +1,6 @@
 """Real processes, shared data, and array models whose posterior is known."""
 
+import dataclasses
 import os
 import signal
 import subprocess
@@ -12,6 +13,8 @@ import numpy as np
 import pytest
 
 import hippylib_psvgd as psvgd
+from hippylib_psvgd.model.surrogate import Coarse
+from hippylib_psvgd.model.transform import Transform
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = ROOT / "tests" / "scripts"
@@ -150,6 +153,17 @@ class Separable:
         gradient = np.zeros_like(x)
         gradient[:, : self.informed] = slopes
         return values.sum(axis=1), gradient
+
+
+def finest_level(problem):
+    """Return the finest coarse level as a problem of its own."""
+    forward, space = problem.forward.coarse_levels()[-1].build()
+    coarse = dataclasses.replace(problem, forward=forward, space=space, transform=Transform())
+    return Coarse.of(problem, coarse).problem
+
+
+def residuals_at(problem, point):
+    return problem.residuals(point[None])[0]
 
 
 def skewed(x):

@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import ConvexHull, cKDTree
 
 from ..common import Array, random_stream
-from ..model.protocol import CannotCoarsen
+from ..model.forward import CannotCoarsen
 
 _CREASE = 0.13
 """tan² of 20°: the boundary has an edge or a corner where its normals turn by twice that."""

@@ -6,7 +6,6 @@ import argparse
 from typing import Any
 
 from .. import InputError
-from ..inference import CHAIN_METHODS
 from ..storage.checkpoint import COARSE_MODEL, Identity
 from .job import Job
 
@@ -18,10 +17,6 @@ def make_robust(model: Any, arguments: argparse.Namespace) -> list[str]:
     """Give the model a Student-t misfit if that is asked for; return what to tell the user."""
     if not arguments.robust:
         return []
-    if "noise" in arguments.unknowns:
-        raise InputError(
-            "--robust cannot be combined with an inferred noise. Give --noise a number."
-        )
     from ..fem import StudentMisfit
 
     model.misfit = StudentMisfit(model.misfit.B, model.misfit.d, model.misfit.noise_variance)
@@ -37,12 +32,8 @@ def coarse_model(
         cells = arguments.cells // _RELEASED_COARSENING[getattr(arguments, "dimension", 2)]
     if not cells:
         return None if cells is None else False, []
-    plain = arguments.method in CHAIN_METHODS and not (arguments.unknowns or arguments.robust)
-    if job.on_cells is None or not plain:
-        raise InputError(
-            "--coarse-cells needs the method auto or dili, and goes with none of --mesh, --robust "
-            "and an unknown noise or prior."
-        )
+    if job.on_cells is None:
+        raise InputError("--coarse-cells is for the built-in domain, and does not go with --mesh.")
     if cells >= arguments.cells:
         raise InputError(f"--coarse-cells must be fewer than --cells, which is {arguments.cells}.")
     note = f"a mesh of {cells} cells a side does the sampling (--coarse-cells 0: none)."

@@ -1,4 +1,4 @@
-"""Sampling on a coarse level's stand-in, and weighing a few of its draws with the finer levels.
+"""Sampling on a coarse level's surrogate, and weighing a few of its draws with the finer levels.
 
 Anchoring -> CoarseSampling <-> ImportanceWeighting
 
@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from ..common import Columns
-from ..model.protocol import CannotCoarsen
+from ..model.forward import CannotCoarsen
 from ..model.surrogate import Correction
 from ..options import LEVELS
 from .approximate.newton import Ascent, find_mode
@@ -27,9 +27,11 @@ from .estimate.weights import (
     resampled,
 )
 from .lasting import Lasting
+from .ledger import OutOfEvaluations
 from .one_level import GaussianPosterior, Optimising, Sampling
-from .posterior import Ensemble, OutOfEvaluations, Posterior
+from .posterior import Ensemble, Posterior
 from .reduce.anchoring import Anchor, fit_correction, matched_at
+from .reduce.levels import Multilevel
 from .reduce.reduction import FullSpace, Reduction
 from .state import (
     Finished,
@@ -55,7 +57,7 @@ from .weigh.shares import (
 
 _PILOT_DRAWS = 32
 _SPENT = 0.8
-"""Of the stand-in's budget. A sweep may take much of the rest."""
+"""Of the surrogate's budget. A sweep may take much of the rest."""
 _NOT_WEIGHED = (
     "The run ended before the fine model had weighed enough draws, so the result is partly the "
     "coarse model's. Raise max_evaluations."
@@ -70,71 +72,69 @@ class Anchoring(State):
     rung: int = 0
     """The coarsest that may still serve."""
 
-    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+    def step(self, levels: Multilevel, settings: Settings) -> tuple[State, Report]:
         try:
-            return self._begun(posterior, settings)
+            return self._begun(levels, settings)
         except CannotCoarsen as reason:
-            return self.set_aside(posterior, settings, str(reason))
+            return self.set_aside(levels, settings, str(reason))
 
-    def _begun(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
-        levels, rung = posterior.levels, self.rung
-        anchor = self._anchor(posterior, settings)
+    def _begun(self, levels: Multilevel, settings: Settings) -> tuple[State, Report]:
+        rung, n_levels = self.rung, len(levels.works)
+        anchor = self._anchor(levels, settings)
         correction, variance = fit_correction(levels, rung, anchor)
-        limit = min(LEVELS.max_weight_variance, affordable_variance(posterior, settings.tolerance))
-        while variance > limit and rung + 1 < len(levels):
+        limit = min(LEVELS.max_weight_variance, affordable_variance(levels, settings.tolerance))
+        while variance > limit and rung + 1 < n_levels:
             correction, variance = fit_correction(levels, rung := rung + 1, anchor)
         origin, middle = replace(self, rung=rung), None
         if np.isinf(variance):
-            return origin.set_aside(posterior, settings, "a solve fails at its MAP point")
-        if rung + 1 < len(levels):
+            return origin.set_aside(levels, settings, "a solve fails at its MAP point")
+        if rung + 1 < n_levels:
             with suppress(CannotCoarsen):  # The model itself can weigh them all.
                 middle, theirs = fit_correction(levels, rung + 1, anchor)
                 middle = middle if theirs < variance else None
         points = self.starts.points, anchor.start
         del anchor
-        # A quantity needs a whole field at every draw.
-        reduced = not settings.quantities and levels.should_reduce(rung)
+        reduced = levels.should_reduce(rung)
         space = levels.chains(rung, correction, reduced)
         chains = space.posterior
         starts, map_point = (chains.evaluate(space.project(each)) for each in points)
         if starts.failed.any():
-            return origin.set_aside(posterior, settings, "its solves fail where the model's do not")
-        ascent = Ascent(map_point, chains.target.likelihood.has_curvature)
+            return origin.set_aside(levels, settings, "its solves fail where the model's do not")
+        ascent = Ascent(map_point, chains.problem.forward.has_curvature)
         inner = Optimising(_completed(chains, starts, settings.n_particles), self.warm, ascent)
         used = range(rung, rung + 1 + bool(middle))
-        sizes = [levels.target(each).coarse.space.dimension for each in used]
+        sizes = [levels.coarse(each).problem.space.dimension for each in used]
         return CoarseSampling(origin, correction, middle, reduced, inner), {
             "phase": "coarse correction",
             "misfit": mean_misfit(map_point),
-            "levels": [*sizes, levels.model.grid.dimension],
+            "levels": [*sizes, levels.of_the_field.grid.dimension],
+            "sampled_dimension": chains.grid.dimension,
             "expected_weight_variance": variance,
         }
 
-    def _anchor(self, posterior: Posterior, settings: Settings) -> Anchor:
+    def _anchor(self, levels: Multilevel, settings: Settings) -> Anchor:
         """Solve the model around the MAP point of a roughly matched level."""
         start = self.warm * self.starts.points.mean(axis=0)
-        start = start if self.warm else posterior.first_guess()
-        matched = matched_at(posterior.levels, self.rung, start)
-        reduced = posterior.levels.should_reduce(self.rung)
-        space = posterior.levels.chains(self.rung, matched, reduced)
+        start = start if self.warm else levels.first_guess()
+        matched = matched_at(levels, self.rung, start)
+        reduced = levels.should_reduce(self.rung)
+        space = levels.chains(self.rung, matched, reduced)
         first = space.posterior.evaluate(space.project(start[None]))
         if first.failed[0]:
             raise CannotCoarsen("its solves fail")
-        limits = replace(settings, max_evaluations=int(posterior.levels.budget))
+        limits = replace(settings, max_evaluations=int(space.posterior.budget))
         mode = space.approximation(find_mode(space.posterior, limits, first))
-        return Anchor.at(posterior.levels, self.rung, space, mode)
+        return Anchor.at(levels, self.rung, space, mode)
 
     def set_aside(
-        self, posterior: Posterior, settings: Settings, reason: str
+        self, levels: Multilevel, settings: Settings, reason: str
     ) -> tuple[State, Report]:
-        what = "The coarse model" if posterior.levels.is_given else "A coarse level"
+        what = "The coarse model" if levels.is_given else "A coarse level"
         note = f"{what} was set aside, which cost time, because {reason}."
         report = {"phase": "MAP", "misfit": mean_misfit(self.starts), "note": note}
-        if self.rung + 1 < len(posterior.levels):
+        if self.rung + 1 < len(levels.works):
             return replace(self, rung=self.rung + 1), report
-        return Optimising(
-            _completed(posterior, self.starts, settings.n_particles), self.warm
-        ), report
+        return Optimising(_completed(levels, self.starts, settings.n_particles), self.warm), report
 
     def particles(self) -> Columns:
         return self.starts.points
@@ -142,8 +142,8 @@ class Anchoring(State):
     def lasting(self) -> Lasting:
         return Lasting(self.starts, fine_starts=self.starts)
 
-    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
-        outcome = snapshot(posterior, settings, self.starts)
+    def conclude(self, levels: Multilevel, settings: Settings) -> Outcome:
+        outcome = snapshot(levels, settings, self.starts)
         rows = np.arange(settings.n_particles) % len(self.starts)
         return replace(outcome, particles=outcome.particles[rows])
 
@@ -165,9 +165,9 @@ class CoarseSampling(State):
     middle: Correction | None
     """That of the next rung, if it weighs the draws before the model does."""
     reduced: bool
-    """Whether the chains move in the stand-in's functionals alone."""
+    """Whether the chains move in the surrogate's functionals alone."""
     inner: State
-    """The stand-in's own run."""
+    """The surrogate's own run."""
     variance: float | None = None
     """Of the log-weights, at the chains' first draws."""
     squeeze: float = 1.0
@@ -179,16 +179,16 @@ class CoarseSampling(State):
     fine_draws: Ensemble | None = None
     """A few of the chains' first draws, as the model solved them."""
 
-    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+    def step(self, levels: Multilevel, settings: Settings) -> tuple[State, Report]:
         inner = self.inner
         if self.variance is None and isinstance(inner, (Sampling, GaussianPosterior, Finished)):
-            return self._pilot(posterior, settings)
+            return self._pilot(levels, settings)
         if isinstance(inner, Finished):
-            if (going_on := self.resumed_inner(posterior, settings)) is None:
-                return ImportanceWeighting(self, []).step(posterior, settings)
+            if (going_on := self.resumed_inner(levels, settings)) is None:
+                return ImportanceWeighting(self, []).step(levels, settings)
             inner = going_on
         try:
-            inner, report = inner.step(*self.there(posterior, settings))
+            inner, report = inner.step(*self.there(levels, settings))
         except OutOfEvaluations:
             inner, report = (
                 Finished(inner, Stop.OUT_OF_EVALUATIONS),
@@ -198,47 +198,46 @@ class CoarseSampling(State):
         report = report | {"phase": f"coarse {report['phase']}"}
         return replace(self, inner=inner), report
 
-    def space(self, posterior: Posterior) -> FullSpace:
-        return posterior.levels.chains(self.origin.rung, self.correction, self.reduced)
+    def space(self, levels: Multilevel) -> FullSpace:
+        return levels.chains(self.origin.rung, self.correction, self.reduced)
 
-    def ladder(self, posterior: Posterior) -> list[Posterior]:
-        """Return the posteriors on the model's own space, from the stand-in's to the model's."""
-        rung, stand_in = self.origin.rung, posterior.levels.stand_in
-        between = [stand_in(rung + 1, self.middle)] if self.middle else []
-        return [stand_in(rung, self.correction), *between, posterior]
+    def ladder(self, levels: Multilevel) -> list[Posterior]:
+        """Return the posteriors on the model's own space, from the surrogate's to the model's."""
+        between = [levels.surrogate(self.origin.rung + 1, self.middle)] if self.middle else []
+        return [self.space(levels).surrogate, *between, levels]
 
-    def there(self, posterior: Posterior, settings: Settings) -> tuple[Posterior, Settings]:
+    def there(self, levels: Multilevel, settings: Settings) -> tuple[Posterior, Settings]:
         """Return the posterior that the chains sample, and the settings of their run."""
-        chains, rung = self.space(posterior).posterior, self.origin.rung
-        left = chains_tolerance(posterior, chains, rung, self.variance or 0.0, settings.tolerance)
-        budget = int(posterior.levels.budget)
+        chains, work = self.space(levels).posterior, levels.works[self.origin.rung]
+        left = chains_tolerance(levels, chains, work, self.variance or 0.0, settings.tolerance)
+        budget = int(chains.budget)
         return chains, replace(settings, tolerance=self.squeeze * left, max_evaluations=budget)
 
-    def _pilot(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
-        points = self.points(posterior, _PILOT_DRAWS)
+    def _pilot(self, levels: Multilevel, settings: Settings) -> tuple[State, Report]:
+        points = self.points(levels, _PILOT_DRAWS)
         fine, coarse = (
-            each.evaluate(points, precondition=False) for each in self.ladder(posterior)[1::-1]
+            each.evaluate(points, precondition=False) for each in self.ladder(levels)[1::-1]
         )
         variance = weight_variance(fine.log_likelihood - coarse.log_likelihood)
         if variance > LEVELS.max_weight_variance:
-            return self.origin.set_aside(posterior, settings, _too_unlike(variance))
+            return self.origin.set_aside(levels, settings, _too_unlike(variance))
         report = {"phase": "coarse check", "misfit": mean_misfit(fine)}
         state = replace(self, variance=variance, fine_draws=None if self.middle else fine)
         return state, report | {"weight_variance": variance}
 
-    def resumed_inner(self, posterior: Posterior, settings: Settings) -> State | None:
-        """Return where the stand-in's finished run goes on, if the tolerance has been lowered."""
-        chains, settings_there = self.there(posterior, settings)
+    def resumed_inner(self, levels: Multilevel, settings: Settings) -> State | None:
+        """Return where the surrogate's finished run goes on, if the tolerance has been lowered."""
+        chains, settings_there = self.there(levels, settings)
         assert isinstance(self.inner, Finished)
         last, spent = self.inner.last, chains.n_evaluations > _SPENT * chains.budget
         if spent or self.inner.reason is Stop.HOPELESS:
             return None
         return last.resumed(chains, settings_there)
 
-    def resumed(self, posterior: Posterior, settings: Settings) -> State:
+    def resumed(self, levels: Multilevel, settings: Settings) -> State:
         if isinstance(self.inner, Finished):
             return self
-        going_on = self.inner.resumed(*self.there(posterior, settings))
+        going_on = self.inner.resumed(*self.there(levels, settings))
         return replace(self, inner=going_on or Finished(self.inner, Stop.CONVERGED))
 
     def lasting(self) -> Lasting:
@@ -254,13 +253,13 @@ class CoarseSampling(State):
     def particles(self) -> Columns:
         return self.inner.particles()
 
-    def points(self, posterior: Posterior, n: int) -> Columns:
-        return self.space(posterior).fields(self.particles()[:n], "particles' fields")
+    def points(self, levels: Multilevel, n: int) -> Columns:
+        return self.space(levels).fields(self.particles()[:n], "particles' fields")
 
-    def outcome(self, posterior: Posterior, settings: Settings) -> Outcome:
-        """Return the stand-in's, on the model's mesh. Its fields are drawn only once."""
-        space = self.space(posterior)
-        outcome = self.inner.conclude(*self.there(posterior, settings))
+    def outcome(self, levels: Multilevel, settings: Settings) -> Outcome:
+        """Return the surrogate's, on the model's mesh. Its fields are drawn only once."""
+        space = self.space(levels)
+        outcome = self.inner.conclude(*self.there(levels, settings))
         if not isinstance(space, Reduction):
             return outcome
         if space.lifted is None or space.lifted[0] is not self.inner:
@@ -268,8 +267,8 @@ class CoarseSampling(State):
             space.lifted = self.inner, lifted(space, outcome)
         return replace(space.lifted[1], problems=outcome.problems)
 
-    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
-        outcome = self.outcome(posterior, settings)
+    def conclude(self, levels: Multilevel, settings: Settings) -> Outcome:
+        outcome = self.outcome(levels, settings)
         outcome.problems.append(_NOT_WEIGHED)
         return replace(outcome, bridge=None, map_point=None)
 
@@ -278,7 +277,7 @@ class CoarseSampling(State):
 class ImportanceWeighting(State):
     sampled: CoarseSampling
     weighed: list[Weighed]
-    """By each level above the stand-in's."""
+    """By each level above the surrogate's."""
     needed: float = 0.0
     """Draws for the first of those levels to weigh."""
 
@@ -290,117 +289,119 @@ class ImportanceWeighting(State):
             [weighed],
         )
 
-    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
+    def step(self, levels: Multilevel, settings: Settings) -> tuple[State, Report]:
         sampled = self.sampled
-        set_aside = partial(sampled.origin.set_aside, posterior, settings)
-        outcome, ladder = sampled.outcome(posterior, settings), sampled.ladder(posterior)
+        set_aside = partial(sampled.origin.set_aside, levels, settings)
+        outcome, ladder = sampled.outcome(levels, settings), sampled.ladder(levels)
         if not (outcome.exact and outcome.controlled):  # Weights cannot mend a wall of its own.
             return set_aside("its posterior is not smooth, or could not be sampled")
         report = {"phase": "weighing", "misfit": _misfit(outcome)}
-        own, tolerance = max(outcome.moments.relative_errors(posterior.grid)), settings.tolerance
+        own, tolerance = max(outcome.moments.relative_errors(levels.grid)), settings.tolerance
         no_room = not (self.weighed or outcome.problems) and own**2 > (1 - MARGIN) * tolerance**2
-        if no_room and (longer := self._sampling_on(posterior, settings, own, 2 * MARGIN)):
+        if no_room and (longer := self._sampling_on(levels, settings, own, 2 * MARGIN)):
             return longer, report | {"phase": "coarse sampling"}
         if not sampled.searched:
             starts = None if sampled.origin.warm else sampled.origin.starts
-            outcomes = sampled.inner.conclude(*sampled.there(posterior, settings)), outcome
-            space = sampled.space(posterior)
-            reason, width = why_shapes_differ(ladder, space, settings, outcomes, starts)
+            outcomes = sampled.inner.conclude(*sampled.there(levels, settings)), outcome
+            space, middle = sampled.space(levels), None
+            if sampled.middle and starts is not None:
+                coarse = levels.coarse(sampled.origin.rung + 1)
+                middle = space.finer(ladder[1], coarse, sampled.middle)
+            reason, width = why_shapes_differ(ladder, space, middle, settings, outcomes, starts)
             if reason:
                 return set_aside(reason)
-            sampled = replace(
-                sampled, searched=True, map_point=polished_map_point(posterior, outcome)
-            )
+            sampled = replace(sampled, searched=True, map_point=polished_map_point(levels, outcome))
             return replace(self, sampled=sampled), report | width | {"phase": "coarse comparison"}
-        levels = weighed_enough(ladder, sampled.origin.rung, outcome, self.weighed, self.needed)
-        variance = sum(weight_variance(each.log_weights) for each in levels)
+        work = levels.works[sampled.origin.rung + bool(sampled.middle)]
+        weighed = weighed_enough(ladder, work, outcome, self.weighed, self.needed)
+        variance = sum(weight_variance(each.log_weights) for each in weighed)
         if variance > LEVELS.max_weight_variance:
             return set_aside(_too_unlike(variance))
         n_kept = len(outcome.draws.kept_points())
-        for level in (each for each in levels if has_heavy_tail(each.log_weights)):
+        for level in (each for each in weighed if has_heavy_tail(each.log_weights)):
             # From fewer weights k is too uncertain, so they only call for more.
             if len(level.sweeps) == n_kept or level.log_weights.size >= 4 * LEVELS.min_weighed:
                 k = pareto_k(level.log_weights)
                 return set_aside(f"its importance weights have a heavy tail: Pareto k is {k:.2f}")
-        with posterior.timed("moments"):
-            moments, _ = corrected_moments(ladder[0], outcome, levels)
-        error, growth = shortfall(posterior, settings, outcome.moments, moments, levels)
-        first, last = (each.log_weights.size for each in (levels[0], levels[-1]))
+        with levels.timed("moments"):
+            moments, _ = corrected_moments(ladder[0], outcome, weighed)
+        error, growth = shortfall(levels, settings, outcome.moments, moments, weighed)
+        first, last = (each.log_weights.size for each in (weighed[0], weighed[-1]))
         report |= {"weight_variance": variance, "error": error}
         report["remaining"] = int(max(growth - 1, 0) * last)
         needed = first * float(np.clip(1.1 * growth, 1.2, 4.0 if sampled.middle else 2.0))
-        state = ImportanceWeighting(sampled, levels, needed)
+        state = ImportanceWeighting(sampled, weighed, needed)
         if growth <= 1 or outcome.problems:
             return Finished(state, Stop.CONVERGED), report
-        if len(levels[0].sweeps) < n_kept or has_heavy_tail(levels[-1].log_weights):
+        if len(weighed[0].sweeps) < n_kept or has_heavy_tail(weighed[-1].log_weights):
             return state, report
-        lower = corrected_moments(ladder[0], outcome, levels[:1])[0].relative_errors(posterior.grid)
-        if len(levels[-1].sweeps) < n_kept and max(lower) ** 2 < (1 - MARGIN) * tolerance**2:
+        lower = corrected_moments(ladder[0], outcome, weighed[:1])[0].relative_errors(levels.grid)
+        if len(weighed[-1].sweeps) < n_kept and max(lower) ** 2 < (1 - MARGIN) * tolerance**2:
             return state, report
         share = (error**2 - own**2) / tolerance**2 + 2 * MARGIN
-        if error > tolerance and (longer := self._sampling_on(posterior, settings, own, share)):
+        if error > tolerance and (longer := self._sampling_on(levels, settings, own, share)):
             return longer, report | {"phase": "coarse sampling"}
         return set_aside(f"all {first:,} kept draws were too few for the correction")
 
     def _sampling_on(
-        self, posterior: Posterior, settings: Settings, error: float, share: float
+        self, levels: Multilevel, settings: Settings, error: float, share: float
     ) -> CoarseSampling | None:
         """Go back to the chains, until their `error` leaves this share for the correction's."""
         if share > 1 - 4 * MARGIN:
             return None
-        chains, there = self.sampled.there(posterior, settings)
+        chains, there = self.sampled.there(levels, settings)
         theirs = max(
             self.sampled.inner.conclude(chains, there).moments.relative_errors(chains.grid)
         )
         wanted = theirs / error * settings.tolerance * (1 - share) ** 0.5
         longer = replace(self.sampled, squeeze=self.sampled.squeeze * wanted / there.tolerance)
-        return longer if longer.resumed_inner(posterior, settings) else None
+        return longer if longer.resumed_inner(levels, settings) else None
 
-    def resumed(self, posterior: Posterior, settings: Settings) -> State | None:
-        if not self.conclude(posterior, settings).problems:
+    def resumed(self, levels: Multilevel, settings: Settings) -> State | None:
+        if not self.conclude(levels, settings).problems:
             return None
-        inner = self.sampled.resumed_inner(posterior, settings)
+        inner = self.sampled.resumed_inner(levels, settings)
         return self if inner is None else replace(self.sampled, inner=inner)
 
     def particles(self) -> Columns:
         return self.sampled.particles()
 
-    def points(self, posterior: Posterior, n: int) -> Columns:
-        return self.sampled.points(posterior, n)
+    def points(self, levels: Multilevel, n: int) -> Columns:
+        return self.sampled.points(levels, n)
 
     def lasting(self) -> Lasting:
         # Weights hold only for the very fields that were weighed, which a reduced run draws anew.
         lasts = len(self.weighed) == 1 and not self.sampled.reduced
         return replace(self.sampled.lasting(), weighed=self.weighed[0] if lasts else None)
 
-    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
-        if not (levels := self.weighed):
-            return self.sampled.conclude(posterior, settings)
-        outcome = self.sampled.outcome(posterior, settings)
-        moments, controlled = corrected_moments(self.sampled.ladder(posterior)[0], outcome, levels)
-        growth = shortfall(posterior, settings, outcome.moments, moments, levels)[1]
+    def conclude(self, levels: Multilevel, settings: Settings) -> Outcome:
+        if not (weighed := self.weighed):
+            return self.sampled.conclude(levels, settings)
+        outcome = self.sampled.outcome(levels, settings)
+        moments, controlled = corrected_moments(self.sampled.ladder(levels)[0], outcome, weighed)
+        growth = shortfall(levels, settings, outcome.moments, moments, weighed)[1]
         if (growth > 1 or not self.sampled.searched) and not outcome.problems:
             outcome.problems.append(_NOT_WEIGHED)
         kept = outcome.draws.kept_points()
-        corrections = draw_corrections(levels, len(kept))
+        corrections = draw_corrections(weighed, len(kept))
         quantities = {
             name: Quantity(
                 corrected_estimates(each.estimates, each.values, corrections), each.values
             )
             for name, each in outcome.quantities.items()
         }
-        rows = resampled(corrections, settings.n_particles, posterior.random("resampling"))
+        rows = resampled(corrections, settings.n_particles, levels.random("resampling"))
         return replace(
             outcome,
             particles=kept[np.unravel_index(rows, corrections.shape)] + outcome.gaussian.mean(),
             moments=moments,
             controlled=controlled,
             quantities=quantities,
-            bridge=outcome.bridge and replace(outcome.bridge, shift=log_evidence_ratio(levels)),
+            bridge=outcome.bridge and replace(outcome.bridge, shift=log_evidence_ratio(weighed)),
             draw_corrections=corrections,
             map_point=self.sampled.map_point,
             pareto_k=max(
-                filter(None, (pareto_k(each.log_weights) for each in levels)), default=None
+                filter(None, (pareto_k(each.log_weights) for each in weighed)), default=None
             ),
         )
 

@@ -22,7 +22,8 @@ from .approximate.newton import Ascent, first_ascent, hessian_report, laplace_mo
 from .approximate.tails import added_variance, with_tails
 from .gradient_checks import roughness
 from .lasting import Lasting
-from .posterior import Ensemble, OutOfEvaluations, Posterior
+from .ledger import OutOfEvaluations
+from .posterior import Ensemble, Posterior
 from .sample.chains import Chains
 from .sample.stopping import Assessment, Schedule
 from .sample.tuning import Tuning

@@ -1,4 +1,4 @@
-"""A target spread over the grid of processes: the only view of a model that the methods have.
+"""A problem spread over the grid of processes: the only view of a model that the stages have.
 
 Points are deviations from the prior mean, as columns. Every method here is collective.
 """
@@ -6,8 +6,7 @@ Points are deviations from the prior mean, as columns. Every method here is coll
 from __future__ import annotations
 
 import time
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,9 +16,11 @@ import numpy as np
 
 from ..common import Array, Columns, InputError, random_stream
 from ..model.failures import cause_of_failure, forget_failures
-from ..model.protocol import Target
+from ..model.hyperparameters.unknowns import hierarchy_of
+from ..model.problem import Problem
 from ..model.space import Space
 from ..parallel import Comm, Grid, failing_together
+from .ledger import Count, Ledger
 from .prior_variance import estimate_prior_variance
 
 _BLOCK = 8
@@ -31,8 +32,6 @@ _HUGE = 1e100
 """Values so large that their squares may overflow are as useless as NaN."""
 _RUNAWAY = 10.0
 """In prior deviations, as a root mean square over the entries."""
-MOST_DIRECTIONS = 4096
-"""Every process holds a few square matrices of the subspace's size: 134 MB each at this one."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Ensemble:
     """Points with what a solve tells of each.
 
     One that the model rules out has a log-likelihood of -inf, and so has one whose solve failed:
-    no method may move to either. `Posterior.n_failures` counts the second kind alone.
+    no method may move to either. `Count.n_failures` counts the second kind alone.
     """
 
     points: Columns
@@ -68,80 +67,80 @@ class Ensemble:
         return Ensemble(*(np.concatenate(pair) for pair in pairs))
 
 
-class OutOfEvaluations(Exception):
-    """The next solves would exceed the budget. Raised on every process."""
-
-
 class ModelBreakdown(RuntimeError):
     """The model fails where it has worked before. Raised on every process."""
 
 
 class Posterior:
-    name = "model"
-    _counts_checks = True
+    """Given a `parent`, it is another of that one's run. Its solves go on the `count`."""
 
-    def __init__(self, target: Target, comm: Comm, seed: int = 0, budget: float = np.inf) -> None:
-        self.target, self.seed, self.budget = target, seed, budget
-        self.grid = Grid(comm, target.space.mesh_comm, target.space.indices, target.space.dimension)
-        self.prior_mean = self.grid.from_first_group(target.prior.mean[None])[0]
-        self.n_evaluations = self.n_failures = self.n_hessian_actions = 0
-        self.first_failure: str | None = None
-        """The cause of the first failed solve."""
+    alone: Posterior | None = None
+    """The same on this process alone, if chains are to stay on their processes."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        comm: Comm,
+        parent: Posterior | Ledger | None = None,
+        count: Count | None = None,
+    ) -> None:
+        parent = parent or Ledger()
+        self._parent = parent if isinstance(parent, Posterior) else None
+        self.ledger: Ledger = parent.ledger if isinstance(parent, Posterior) else parent
+        self.problem, self.count, space = problem, count or self.ledger.fine, problem.space
+        self.grid = Grid(comm, space.mesh_comm, space.indices, space.dimension)
+        if self._parent:
+            self.grid.traffic = self._parent.grid.traffic
+        self.prior_mean = self.grid.from_first_group(problem.prior.mean[None])[0]
         self._latest_failure = ""
-        self.most_directions = MOST_DIRECTIONS
-        """The largest subspace dimension that the memory allows."""
-        self.seconds: defaultdict[str, float] = defaultdict(float)
-        self.must_stop: Callable[[], bool] = lambda: False
-        """Asked between solves. If it is true, `after_batch` must raise on every process."""
-        self.after_batch: Callable[[], None] = lambda: None
-        self.state_is_whole = True
         self._costs: dict[int, float] = {}
         self._solved_point: Columns | None = None
-        self._functions: dict[int, tuple[Any, Callable[[Any], Any]]] = {}
-        self.levels: Any = None
-        """The coarse levels that a method may use, if there are any."""
-        self.n_coarse_evaluations = 0
-        """Of all those levels together."""
-        self.alone: Posterior | None = None
-        """The same on this process alone, if chains are to stay on their processes."""
+
+    @property
+    def n_evaluations(self) -> int:
+        return self.count.n_evaluations
+
+    @property
+    def budget(self) -> float:
+        return self.count.budget
+
+    @property
+    def is_coarse(self) -> bool:
+        return self.count is not self.ledger.fine
 
     @property
     def changes_variables(self) -> bool:
-        return self.target.to_user is not None or self.target.rows_to_user is not None
-
-    def changing_state_in_place(self) -> None:
-        """Declare that the last state cannot be saved until the present step has ended."""
-        self.state_is_whole = False
+        return bool(self.problem.to_user.entrywise or self.problem.to_user.scaling)
 
     @contextmanager
     def timed(self, name: str) -> Iterator[None]:
         start = time.perf_counter()
         yield
-        self.seconds[name] += time.perf_counter() - start
+        self.ledger.seconds[name] += time.perf_counter() - start
 
     def evaluate(
         self, points: Columns, labels: Array | None = None, precondition: bool = True
     ) -> Ensemble:
         """Solve at each point. `labels` name the particles, whose last costs balance the load."""
         grid, n = self.grid, len(points)
-        self._afford(n)
+        self.count.afford(n)
         names = range(n) if labels is None else labels.tolist()
         usual = np.mean(list(self._costs.values()) or [1.0])
         owners = grid.assign(np.array([self._costs.get(name, usual) for name in names]))
         log_likelihood, failed, costs, gradients = self._solve_batch(points, owners)
         self._costs.update(zip(names, costs, strict=True))
-        self.n_evaluations += n
+        self.count.n_evaluations += n
         grid.traffic["batches of solves"] += 1
         if failed.any():
-            self.n_failures += int(failed.sum())
-            self.first_failure = self.first_failure or self._latest_failure
+            self.count.n_failures += int(failed.sum())
+            self.count.first_failure = self.count.first_failure or self._latest_failure
         unusable = np.isneginf(log_likelihood)
         gradients[unusable[owners == grid.group]] = 0.0
         self._remember_best(points, log_likelihood)
         if unusable[-1:].any():  # A model that has broken down fails at the last row too.
             self._check_for_breakdown(owners[-1:])
         preconditioned = (
-            self._in_blocks(self.target.prior.covariance, gradients) if precondition else None
+            self._in_blocks(self.problem.prior.covariance, gradients) if precondition else None
         )
         gradients = grid.to_columns(gradients, owners)
         if preconditioned is None:
@@ -168,7 +167,8 @@ class Posterior:
         for _ in range(_ATTEMPTS_AT_A_SOLVED_POINT):
             if self.n_evaluations >= self.budget:
                 return
-            self.n_evaluations += self._counts_checks
+            # Coarse chains may check on their own processes, so that count would vary with those.
+            self.count.n_evaluations += not self.is_coarse
             (value,), (failed,), *_ = self._solve_batch(self._solved_point, owner)
             if np.isfinite(value):
                 return
@@ -177,9 +177,10 @@ class Posterior:
     def _break_down(self, cause: str) -> None:
         with failing_together(self.grid.comm):
             raise ModelBreakdown(
-                f"the {self.name} has begun to fail: after {self.n_evaluations:,} evaluations it "
-                f"fails even at a parameter that it solved before ({cause}). Look for a full "
-                "disk, a lack of memory, or a solver that keeps a bad state from an earlier solve."
+                f"the {self.count.name} has begun to fail: after {self.n_evaluations:,} "
+                f"evaluations it fails even at a parameter that it solved before ({cause}). Look "
+                "for a full disk, a lack of memory, or a solver that keeps a bad state from an "
+                "earlier solve."
             )
 
     def _solve_batch(self, points: Columns, owners: Array) -> tuple[Array, Array, Array, Array]:
@@ -198,7 +199,7 @@ class Posterior:
             row = np.argmax(failed)
             cause = causes.get(int(mine[:row].sum())) if mine[row] else None
             self._latest_failure = next(filter(None, grid.collect(cause)))
-        self.after_batch()
+        self.ledger.after_batch()
         return log_likelihood, failed, costs, gradients
 
     def _have_run_away(self, points: Columns) -> Array:
@@ -214,47 +215,44 @@ class Posterior:
         where, owners = self.in_every_group(point), np.arange(len(directions)) % self.grid.n_groups
         with self.solving(len(directions)):
             rows = self.grid.to_rows(directions, owners)
-            actions = self.target.likelihood.curvature(where, rows) if len(rows) else rows
-        self.n_hessian_actions += len(directions)
+            actions = self.problem.curvature(where, rows) if len(rows) else rows
+        self.count.n_hessian_actions += len(directions)
         return self.grid.to_columns(actions, owners)
 
-    def pulled_back(
-        self, pull_back: Callable[[Array, Array], Array], where: Array, weights: Array
-    ) -> Columns:
-        """Share the rows of `weights` on the residuals among the groups; each is an evaluation."""
-        owners = np.arange(len(weights)) % self.grid.n_groups
+    def pulled_back(self, point: Columns, weights: Array) -> Columns:
+        """Return the gradient of each row of `weights` times the residuals, an evaluation each."""
+        where, owners = self.in_every_group(point), np.arange(len(weights)) % self.grid.n_groups
         with self.solving(len(weights)):
-            rows = pull_back(where, weights[owners == self.grid.group])
+            rows = self.problem.pull_back(where, weights[owners == self.grid.group])
         return self.grid.to_columns(np.ascontiguousarray(rows), owners)
+
+    def residuals(self, points: Columns) -> Array:
+        """Return each point's, on every process. Each is an evaluation."""
+        owners = np.arange(len(points)) % self.grid.n_groups
+        rows = self.grid.to_rows(points, owners)
+        with self.solving(len(points)):
+            found = self.problem.residuals(rows + self.problem.prior.mean) if len(rows) else rows
+        return np.array(self.grid.in_order(found, owners))
 
     @contextmanager
     def solving(self, n: int) -> Iterator[None]:
         """Count and time a batch of n evaluations that the groups share among themselves."""
-        self._afford(n)
+        self.count.afford(n)
         with failing_together(self.grid.comm), self.timed("solves"):
             yield
-        self.after_batch()
-        self.n_evaluations += n
+        self.ledger.after_batch()
+        self.count.n_evaluations += n
         self.grid.traffic["batches of solves"] += 1
 
     def in_every_group(self, point: Columns) -> Array:
-        """Return a point as the target takes it."""
-        return self.grid.to_every_group(point[None])[0] + self.target.prior.mean
+        """Return a point as the problem takes it."""
+        return self.grid.to_every_group(point[None])[0] + self.problem.prior.mean
 
     def first_guess(self) -> Columns:
-        """Return the target's guess at its MAP point, or else the prior's mean."""
-        if (guess := self.target.guess) is None:
+        """Return the problem's guess at its MAP point, or else the prior's mean."""
+        if (guess := self.problem.guess) is None:
             return np.zeros(self.grid.width)
         return self.grid.from_first_group(guess[None])[0] - self.prior_mean
-
-    def charge(self, n: int) -> None:
-        """Count solves that the target makes on its own account."""
-        self._afford(n)
-        self.n_evaluations += n
-
-    def _afford(self, n: int) -> None:
-        if self.n_evaluations + n > self.budget:
-            raise OutOfEvaluations
 
     def _solve(self, rows: Array) -> tuple[Array, Array, dict[int, str]]:
         """Return a report on each row, the gradients, and what was wrong at the unusable rows.
@@ -263,13 +261,13 @@ class Posterior:
         likelihood is zero, and the seconds.
         """
         report, gradients, causes = np.zeros((4, len(rows))), np.zeros(rows.shape), {}
-        size = _BATCH if self.target.likelihood.batched else 1
+        size = _BATCH if self.problem.forward.batched else 1
         for first in range(0, len(rows), size):
-            if self.target.space.sum(self.must_stop()):
+            if self.problem.space.sum(self.ledger.must_stop()):
                 break
             block, start = slice(first, first + size), time.perf_counter()
             forget_failures()
-            values, gradients[block] = self.target.evaluate(rows[block] + self.target.prior.mean)
+            values, gradients[block] = self.problem.evaluate(rows[block] + self.problem.prior.mean)
             report[0, block] = values
             # A batch's time tells no row from another, and its noise would change their rounding.
             report[3, block] = time.perf_counter() - start if size == 1 else 1.0
@@ -285,100 +283,64 @@ class Posterior:
         numbers = n if isinstance(n, np.ndarray) else np.arange(n)
         owners = np.arange(len(numbers)) % self.grid.n_groups
         mine = numbers[owners == self.grid.group]
-        streams = [random_stream(self.seed, purpose, *counters, int(i)) for i in mine]
-        return self.grid.to_columns(self._in_blocks(self.target.prior.draw, streams), owners)
+        streams = [random_stream(self.ledger.seed, purpose, *counters, int(i)) for i in mine]
+        return self.grid.to_columns(self._in_blocks(self.problem.prior.draw, streams), owners)
 
     def random(self, purpose: str, *counters: int) -> np.random.Generator:
         """Return a stream that is the same on every process."""
-        return random_stream(self.seed, purpose, *counters)
+        return random_stream(self.ledger.seed, purpose, *counters)
 
     def covariance(self, columns: Columns) -> Columns:
-        return self.apply(self.target.prior.covariance, columns)
+        return self.apply(self.problem.prior.covariance, columns)
 
     def precision(self, columns: Columns) -> Columns:
-        return self.apply(self.target.prior.precision, columns)
+        return self.apply(self.problem.prior.precision, columns)
 
     @cached_property
     def prior_variance(self) -> Columns:
         """Two rows: the prior's pointwise variance, and its standard error."""
+        if self._parent and self._parent.problem.prior is self.problem.prior:
+            return self._parent.prior_variance
         with failing_together(self.grid.comm), self.timed("prior"):
-            exact = self.target.prior.exact_variance()
+            exact = self.problem.prior.exact_variance()
         if any(self.grid.collect(exact is None)):
             return estimate_prior_variance(self.grid, self.draw, self.covariance)
         return self.grid.from_first_group(np.array([exact, np.zeros_like(exact)]))
 
     def in_user_variables(self, points: Columns) -> Columns:
-        """Add the prior mean, and undo any change of variables."""
-        values, columns = points + self.prior_mean, self.grid.columns
-        if self.target.rows_to_user is not None:
-            return self.apply(self.target.rows_to_user, values)
-        if self.target.to_user is None:
+        """Add the prior mean, and apply the transform. Hyperparameters' entries become zero."""
+        values, columns, problem = points + self.prior_mean, self.grid.columns, self.problem
+        if hierarchy := hierarchy_of(problem):
+            return self.apply(lambda rows: hierarchy.padded(problem.parameters(rows)), values)
+        if (entrywise := problem.to_user.entrywise) is None:
             return values
-        return self.target.to_user(values, np.arange(columns.start, columns.stop))
+        return entrywise.function(values, np.arange(columns.start, columns.stop))[0]
 
-    def map(self, quantity: Any, values: Columns) -> Array:
-        """Evaluate a quantity of interest at each of `values`, in the user's variables."""
-        if id(quantity) not in self._functions:  # Making one may compile and check solves.
-            self._functions[id(quantity)] = quantity, self.target.as_function(quantity)
-        return map_over(self.grid, self._functions[id(quantity)][1], self.target.space, values)
+    def answers(
+        self, quantities: Mapping[str, Any], points: Columns, sweep: int
+    ) -> dict[str, Array]:
+        """Evaluate quantities of interest at the points of one sweep of the chains."""
+        values, functions, found = self.in_user_variables(points), self.ledger.functions, {}
+        for name, quantity in quantities.items():
+            if id(quantity) not in functions:
+                functions[id(quantity)] = quantity, self.problem.forward.as_function(quantity)
+            found[name] = map_over(
+                self.grid, functions[id(quantity)][1], self.problem.space, values
+            )
+        return found
 
     def apply(self, operator: Callable[[Array], Array], columns: Columns) -> Columns:
-        """Share a map of the target's rows among the groups."""
+        """Share a map of the problem's rows among the groups."""
         owners = np.arange(len(columns)) % self.grid.n_groups
         rows = self.grid.to_rows(columns, owners)
         return self.grid.to_columns(self._in_blocks(operator, rows), owners)
 
     def _in_blocks(self, operator: Callable[[Any], Array], items: Sequence[Any] | Array) -> Array:
-        out = np.empty((len(items), len(self.target.space.indices)))
+        out = np.empty((len(items), len(self.problem.space.indices)))
         with failing_together(self.grid.comm), self.timed("prior"):
             for first in range(0, len(items), _BLOCK):
                 out[first : first + _BLOCK] = operator(items[first : first + _BLOCK])
         return out
-
-
-class Companion(Posterior):
-    """The posterior of another target, which shares the `fine` one's clocks, signals and count."""
-
-    _count = "n_evaluations"
-
-    def __init__(self, fine: Posterior, target: Target, budget: float) -> None:
-        self._fine, spent = fine, getattr(fine, self._count)
-        super().__init__(target, fine.grid.comm, fine.seed, budget)
-        self.n_evaluations, self.most_directions = spent, fine.most_directions
-        self.seconds, self._functions = fine.seconds, fine._functions
-        self.grid.traffic = fine.grid.traffic
-        self.must_stop, self.after_batch = lambda: fine.must_stop(), lambda: fine.after_batch()
-
-    @property
-    def n_evaluations(self) -> int:
-        return int(getattr(self._fine, self._count))
-
-    @n_evaluations.setter
-    def n_evaluations(self, count: int) -> None:
-        setattr(self._fine, self._count, count)
-
-    @cached_property
-    def prior_variance(self) -> Columns:
-        is_shared = self.target.prior is self._fine.target.prior
-        return self._fine.prior_variance if is_shared else super().prior_variance
-
-    def changing_state_in_place(self) -> None:
-        self._fine.changing_state_in_place()
-
-
-class CoarsePosterior(Companion):
-    """The posterior under a stand-in, whose evaluations count apart from the model's."""
-
-    name, _count = "coarse model", "n_coarse_evaluations"
-    # Chains that stay on their processes check there, so a count would vary with the processes.
-    _counts_checks = False
-
-    def keep_chains_at_home(self) -> None:
-        """For short vectors, of which every process can hold a subspace's basis."""
-        if self.grid.n_groups == self.grid.size > 1:
-            self.alone = alone = Posterior(self.target, None, self.seed)
-            alone.name, alone._counts_checks = self.name, False
-            alone.seconds, alone.must_stop = self.seconds, self.must_stop
 
 
 def map_over(grid: Grid, function: Callable[[Any], Any], space: Space, values: Columns) -> Array:

@@ -21,6 +21,7 @@ from .one_level import (
     WarmUp,
 )
 from .posterior import Posterior
+from .reduce.levels import Multilevel
 from .sample.chains import Chains, Counts
 from .sample.quantities import TrackedQuantities
 from .sample.tuning import Tuning
@@ -36,16 +37,17 @@ def resumed_state(work: Lasting, posterior: Posterior, settings: Settings, warm:
     if work.fine_starts is None:
         state = _one_level(work, posterior, settings, warm)
     else:
+        assert isinstance(posterior, Multilevel)
         state = _on_levels(work, Anchoring(work.fine_starts, warm), posterior, settings)
     if (stop := work.records.get("stop")) is None:
         return state
     return Finished(state, Stop(stop), work.records.get("message", ""))
 
 
-def _on_levels(work: Lasting, origin: Anchoring, posterior: Posterior, settings: Settings) -> State:
+def _on_levels(work: Lasting, origin: Anchoring, levels: Multilevel, settings: Settings) -> State:
     rung, reduced = work.records.get("rung", 0), work.records.get("reduced", False)
-    levels, size = posterior.levels, posterior.grid.sum(work.positions.points.shape[1])
-    if work.correction is None or rung >= len(levels):
+    size = levels.grid.sum(work.positions.points.shape[1])
+    if work.correction is None or rung >= len(levels.works):
         return origin
     chains = levels.chains(rung, work.correction, reduced).posterior
     if chains.grid.dimension != size:  # It was made by a release that thins meshes otherwise.
@@ -65,7 +67,7 @@ def _one_level(work: Lasting, posterior: Posterior, settings: Settings, warm: bo
         transport = Transport(positions, records["power"], work.iteration, records["smallest_step"])
         return Transporting(transport, findings) if settings.method in CHAIN_METHODS else transport
     if approximation is None:
-        ascent = Ascent(work.best, posterior.target.likelihood.has_curvature) if work.best else None
+        ascent = Ascent(work.best, posterior.problem.forward.has_curvature) if work.best else None
         if settings.method == "laplace":
             return LaplaceSearch(positions, ascent)
         return Optimising(positions, warm, ascent)

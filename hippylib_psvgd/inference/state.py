@@ -102,7 +102,7 @@ class Outcome:
     """What the moments of an exact outcome were estimated from."""
     bridge: Bridge | None = None
     draw_corrections: Array | None = None
-    """(sweeps, chains): what each kept draw's share gains, if they follow a stand-in."""
+    """(sweeps, chains): what each kept draw's share gains, if they follow a surrogate."""
     map_point: Columns | None = None
     laplace: Weighing | None = None
     """Set if the outcome is the Laplace approximation itself."""
@@ -113,13 +113,15 @@ class Outcome:
 
 
 class State(ABC):
+    """Its methods take a `Posterior`; those of a run on levels, a `Multilevel` one."""
+
     @abstractmethod
-    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]: ...
+    def step(self, posterior: Any, settings: Settings) -> tuple[State, Report]: ...
 
     @abstractmethod
     def particles(self) -> Columns: ...
 
-    def points(self, posterior: Posterior, n: int) -> Columns:
+    def points(self, posterior: Any, n: int) -> Columns:
         """Return the first n particles in the model's own space, where they move in another."""
         return self.particles()[:n]
 
@@ -127,9 +129,9 @@ class State(ABC):
     def lasting(self) -> Lasting: ...
 
     @abstractmethod
-    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome: ...
+    def conclude(self, posterior: Any, settings: Settings) -> Outcome: ...
 
-    def resumed(self, posterior: Posterior, settings: Settings) -> State | None:
+    def resumed(self, posterior: Any, settings: Settings) -> State | None:
         """Return the state to go on from under another tolerance or budget; None if it is met."""
         return self
 

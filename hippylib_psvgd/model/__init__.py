@@ -1,1 +1,1 @@
-"""What a method may ask of a model, and the targets that wrap a target."""
+"""A Bayesian inverse problem: a prior, a transform, a forward map and a noise model."""

@@ -16,7 +16,7 @@ class Acceleration:
     """Shared by all of one model's accelerated solves, in one group of processes."""
 
     description: str = ""
-    """How the target's description names them; empty if the likelihood has none."""
+    """How the problem's description names them; empty if the likelihood has none."""
     compares: bool = False
     """Whether each solve is now repeated with the model's own methods."""
     differs: bool = False
@@ -35,7 +35,7 @@ class Acceleration:
             self.compares = False
 
     def corrected(self, description: str) -> str:
-        """Return a target's description, as it is once solves or actions have been given up."""
+        """Return a problem's description, as it is once solves or actions have been given up."""
         if self.hessian_fault:
             description += f"; {BY_DIFFERENCES} (its actions {self.hessian_fault})"
         if not (self.differs and self.description):

@@ -1,30 +1,30 @@
-"""A coarse model, corrected so that it can stand in for the fine one.
+"""A coarse model, corrected so that it can serve as a surrogate for the fine one.
 
 With r and ρ the fine and the coarse standardised residuals, P the restriction and m₀ an anchor near
-the MAP point, the stand-in's residuals are
+the MAP point, the surrogate's residuals are
 
     ρ(P m) + [r(m₀) - ρ(P m₀)] + [r′(m₀) - ρ′(P m₀) P] (m - m₀).
 
-The prior is the fine one. Where a misfit does not show its residuals, only
-the log-likelihood's value and gradient are matched at the anchor.
+m is the Gaussian field, so the coarse model bends it on its own mesh. One further prediction,
+linear in m, makes up what the log-likelihood's value and gradient still lack at the anchor.
 """
 
 from __future__ import annotations
 
-import copy
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..common import Array, Columns, InputError
 from ..parallel import Grid
 from ..parallel.world import size_of
-from .observations import InDataOrder, Observations
-from .protocol import Prior, Target
-from .space import Space
-from .transfer import Restriction
-from .wrapper import Wrapper
+from .forward import Forward, Slopes, Weights
+from .noise import GAUSSIAN, Noise
+from .problem import Problem
+from .transfer import Restriction, nearest_entries
+from .transform import Transform
 
 _DIFFERENCE_STEP = 1e-5
 """In prior standard deviations: far inside a sharp posterior, and far above rounding."""
@@ -34,7 +34,8 @@ _DIFFERENCE_STEP = 1e-5
 class Correction:
     """With δ = m - m₀, the residuals gain `offset` + δ `slopes`ᵀ `axes`.
 
-    The log-likelihood then gains `level` + δ · `tilt`. Observations are in the order of their data.
+    The log-likelihood then gains `level` + δ · `tilt`. Residuals are in the order of their data,
+    and none is corrected if `offset` is empty.
     """
 
     anchor: Columns
@@ -45,9 +46,14 @@ class Correction:
     tilt: Columns
 
     @classmethod
-    def none(cls, grid: Grid, n_observations: int) -> Correction:
-        zero, n = np.zeros(grid.width), n_observations
-        return cls(zero, np.zeros(n), np.zeros((0, n)), np.zeros((0, grid.width)), 0.0, zero)
+    def none(cls, grid: Grid) -> Correction:
+        zero = np.zeros(grid.width)
+        return cls(zero, np.zeros(0), np.zeros((0, 0)), np.zeros((0, grid.width)), 0.0, zero)
+
+    def in_every_group(self, grid: Grid) -> Correction:
+        """Return the same with rows in place of columns. Collective over all processes."""
+        anchor, tilt = grid.to_every_group(np.array([self.anchor, self.tilt]))
+        return replace(self, anchor=anchor, tilt=tilt, slopes=grid.to_every_group(self.slopes))
 
 
 class LinearMap(Protocol):
@@ -56,102 +62,103 @@ class LinearMap(Protocol):
     def transposed(self, rows: Array) -> Array: ...
 
 
-class _Corrected(Observations):
-    def __init__(self, stand_in: StandIn) -> None:
-        self._stand_in, fine = stand_in, stand_in.fine_observations
-        self.data, self.law = fine.data, fine.law
+@dataclass(frozen=True)
+class Coarse:
+    """A coarse problem, whose prior is not used, and the map of a Gaussian field to its own."""
 
-    def residuals(self, points: Array) -> Array:
-        return self._stand_in.corrected_residuals(points)
+    problem: Problem
+    restrict: LinearMap
+    is_matched: bool
+    """Whether it predicts what the fine one does."""
 
-    def pull_back(self, point: Array, weights: Array) -> Array:
-        return self._stand_in.pull_back(point, weights)
-
-
-class StandIn(Wrapper):
-    """The `fine` target's prior, with the `coarse` one's corrected likelihood."""
-
-    def __init__(self, fine: Target, coarse: Target) -> None:
-        super().__init__(fine, "")
+    @classmethod
+    def of(cls, fine: Problem, coarse: Problem) -> Coarse:
         if size_of(coarse.space.mesh_comm) not in (1, size_of(fine.space.mesh_comm)):
             raise InputError(
                 "build the coarse model's mesh on the same communicator as the model's."
             )
-        if (fine.to_user is None) != (coarse.to_user is None):
+        restrict, bend = Restriction(fine.space, coarse.space), fine.transform.entrywise
+        if bend is None and coarse.transform.entrywise:
             raise InputError("the coarse model has another kind of prior than the model.")
-        self.coarse = coarse
-        self.restrict: LinearMap = Restriction(fine.space, coarse.space)
-        self.n_residuals = 0
-        """How many are corrected one by one; none, if the two misfits cannot be matched."""
-        theirs, ours = fine.likelihood.observations, coarse.likelihood.observations
-        if theirs and ours and len(theirs.data) == len(ours.data):
-            self.fine_observations, self._observations = InDataOrder(theirs), InDataOrder(ours)
-            self.n_residuals = len(ours.data)
-            self.observations = _Corrected(self)
-        self.batched, self.has_curvature = True, bool(self.n_residuals)
-        self.correction: Correction | None = None
+        if bend and coarse.transform.entrywise is None:
+            moved = bend.at(nearest_entries(fine.space, coarse.space))
+            coarse = replace(coarse, transform=Transform(moved))
+        ours, theirs = (each.is_misfit[each.order] for each in (fine.noise, coarse.noise))
+        return cls(coarse, restrict, np.array_equal(ours, theirs))
 
-    def on(self, prior: Prior, space: Space, restrict: LinearMap) -> StandIn:
-        """Return the same coarse model, for other variables that `restrict` maps to its own."""
-        other = copy.copy(self)
-        other.prior, other.space, other.restrict, other.correction = prior, space, restrict, None
-        other.observations = self.observations and _Corrected(other)
-        return other
+    def surrogate(self, fine: Problem, correction: Correction) -> Problem:
+        """Return the fine problem with this one's forward map. The correction holds rows."""
+        noise = fine.noise if self.is_matched else self.problem.noise
+        forward = Corrected(self, fine, noise, correction)
+        tilt = Noise.misfit(0, fine.noise.constants.sum())
+        tilt = replace(tilt, kinds=np.array([GAUSSIAN]))
+        noise = Noise.joined([replace(noise, constants=np.zeros(len(noise))), tilt])
+        shown = fine.to_user
+        return replace(fine, transform=Transform(), forward=forward, noise=noise, shown=shown)
 
-    def use(self, correction: Correction, grid: Grid) -> None:
-        """Collective over all processes."""
-        if correction is not self.correction:
-            anchor, self._tilt = grid.to_every_group(np.array([correction.anchor, correction.tilt]))
-            self._anchor, self._slopes = (
-                anchor + self.prior.mean,
-                grid.to_every_group(correction.slopes),
-            )
-            self.correction, self._axes = correction, correction.axes
 
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
-        assert self.correction is not None
-        if self.n_residuals:
-            values, gradients = self._through_residuals(points)
-        else:
-            values, gradients = self.coarse.likelihood.evaluate(self.restrict(points))
-            gradients = self.restrict.transposed(gradients)
-        tilts = self.space.sum((points - self._anchor) @ self._tilt) + self.correction.level
-        return values + tilts, gradients + self._tilt
+class Corrected(Forward):
+    batched = True
 
-    def _through_residuals(self, points: Array) -> tuple[Array, Array]:
-        values, slopes = np.full(len(points), np.nan), self._shifts(points)
+    def __init__(self, coarse: Coarse, fine: Problem, noise: Noise, correction: Correction) -> None:
+        self._coarse, self._restrict = coarse.problem, coarse.restrict
+        self._space, self._noise, self._correction = fine.space, noise, correction
+        self._fine = fine.forward
+        self.has_curvature = not noise.is_misfit.any()
+        places = np.argsort(noise.order)
+        self._theirs = self._coarse.noise.order[places]
+        self._ours = np.argsort(self._theirs)
+        self._anchor = correction.anchor + fine.prior.mean
+        self._offset, self._axes = np.zeros(len(noise)), np.zeros((0, len(noise)))
+        if len(correction.offset):
+            self._offset = correction.offset[places]
+            self._axes = correction.axes.reshape(-1, len(noise))[:, places]
 
-        def slopes_of(rows: slice, residuals: Array) -> Array:
-            corrected = residuals + slopes[rows]
-            values[rows], weights = self.fine_observations.law(corrected)
-            slopes[rows] = -weights * corrected
-            return slopes[rows]
+    def predict(self, parameters: Array) -> Array:
+        residuals = self._coarse.residuals(self._restrict(parameters))[:, self._theirs]
+        shifts, tilts = self._shifts(parameters)
+        return np.column_stack([self._noise.predictions(residuals + shifts), tilts])
 
-        with np.errstate(all="ignore"):
-            return values, self._gradients(
-                self._observations.gradients(self.restrict(points), slopes_of), slopes
-            )
+    def gradients(self, parameters: Array, slopes_of: Slopes) -> Array:
+        coarse, noise, (shifts, tilts) = self._coarse, self._noise, self._shifts(parameters)
+        mapped = coarse.transform(self._restrict(parameters), coarse.space)
+        weights = np.zeros((len(parameters), len(noise) + 1))
 
-    def curvature(self, point: Array, directions: Array) -> Array:
-        changes, residuals = self.push_forward(point, directions)
-        return self.pull_back(point, changes * self.fine_observations.law(residuals[None])[1])
+        def corrected_slopes(rows: slice, predictions: Array) -> Array:
+            theirs = coarse.noise.residuals(predictions)
+            ours = theirs[:, self._theirs] + shifts[rows]
+            weights[rows] = slopes_of(rows, np.column_stack([noise.predictions(ours), tilts[rows]]))
+            weights[rows, :-1] /= noise.slopes(ours)
+            return weights[rows, self._ours] * coarse.noise.slopes(theirs)
 
-    def corrected_residuals(self, points: Array) -> Array:
-        return self._observations.residuals(self.restrict(points)) + self._shifts(points)
+        gradients = coarse.forward.gradients(mapped.parameters, corrected_slopes)
+        return self._gradients(mapped.pull_back(gradients, tilts), weights)
 
-    def push_forward(self, point: Array, directions: Array) -> tuple[Array, Array]:
-        """Return the residuals' derivatives, by differences, and the residuals."""
-        found = self.corrected_residuals(np.vstack([point + _DIFFERENCE_STEP * directions, point]))
-        return (found[:-1] - found[-1]) / _DIFFERENCE_STEP, found[-1]
+    def pull_back(self, parameter: Array, weights: Array) -> Array:
+        noise, weights = self._noise, weights.copy()
+        at = noise.data if noise.is_gaussian else self.predict(parameter[None])[0, :-1]
+        weights[:, :-1] /= noise.slopes(noise.residuals(at))
+        point = self._restrict(parameter[None])[0]
+        return self._gradients(self._coarse.pull_back(point, weights[:, self._ours]), weights)
 
-    def pull_back(self, point: Array, weights: Array) -> Array:
-        coarse = self._observations.pull_back(self.restrict(point[None])[0], weights)
-        return self._gradients(coarse, weights)
+    def curvature(self, parameter: Array, directions: Array, weights_of: Weights) -> Array:
+        """Differences of predictions stand in for the Jacobian."""
+        found = self.predict(np.vstack([parameter + _DIFFERENCE_STEP * directions, parameter]))
+        changes = (found[:-1] - found[-1]) / _DIFFERENCE_STEP
+        changes[:, -1] = 0.0
+        return self.pull_back(parameter, changes * weights_of(found[-1]))
+
+    def as_function(self, quantity: Any) -> Callable[[Any], Any]:
+        return self._fine.as_function(quantity)
 
     def _gradients(self, coarse: Array, weights: Array) -> Array:
-        return self.restrict.transposed(coarse) + (weights @ self._axes.T) @ self._slopes
+        """`weights` are on the residuals, and last on the further prediction."""
+        gradients = (weights[:, :-1] @ self._axes.T) @ self._correction.slopes
+        gradients -= np.outer(weights[:, -1], self._correction.tilt)
+        return gradients + self._restrict.transposed(coarse)
 
-    def _shifts(self, points: Array) -> Array:
-        assert self.correction is not None
-        along = self.space.sum((points - self._anchor) @ self._slopes.T)
-        return self.correction.offset + along @ self._axes
+    def _shifts(self, parameters: Array) -> tuple[Array, Array]:
+        correction = self._correction
+        steps: Array = parameters - self._anchor
+        along, tilts = self._space.sum(steps @ correction.slopes.T), steps @ correction.tilt
+        return self._offset + along @ self._axes, -correction.level - self._space.sum(tilts)

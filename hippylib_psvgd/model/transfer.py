@@ -68,7 +68,10 @@ def whole_places(space: Space) -> Array:
 
 def nearest_entries(old: Space, new: Space) -> Array:
     """Return for each entry of `new` the nearest of its component in `old`."""
-    return _nearest(whole_places(old), whole_places(new)).indices
+    known, wanted = whole_places(old), whole_places(new)
+    return (
+        np.arange(len(known)) if np.array_equal(known, wanted) else _nearest(known, wanted).indices
+    )
 
 
 def _nearest(old: Array, new: Array) -> Any:

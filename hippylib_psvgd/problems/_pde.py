@@ -12,7 +12,7 @@ from ._fenics import dl, hp  # isort: skip
 from scipy.spatial import cKDTree
 
 from .. import fem
-from ..backends import as_target
+from ..backends import as_problem
 from ..backends.dolfin.factors import petsc_matrix
 from ..backends.dolfin.vectors import fill
 from ..common import Array, InputError, random_stream, real_array
@@ -90,7 +90,7 @@ def observed_model(
 
     truth = None
     if values is None:
-        target = as_target(model)
+        target = as_problem(model)
         truth = target.space.wrap(
             target.prior.mean + target.prior.draw([random_stream(seed, "truth")])[0]
         )

@@ -16,7 +16,7 @@ from scipy.special import expit
 
 from .. import ArrayModel, GaussianPrior, InputError, Result, plots
 from ..common import Array, random_stream, real_array
-from ..model.noise_laws import gaussian_normaliser
+from ..model.noise import gaussian_normaliser
 from ..readers.hospitalisations import Hospitalisations, check_days, read_hospitalisations
 from ..readers.text import quoted
 from ._data import checked_noise

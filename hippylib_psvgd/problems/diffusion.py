@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import ArrayModel, GaussianPrior, Result, plots
 from ..common import Array, random_stream
-from ..model.noise_laws import gaussian_normaliser
+from ..model.noise import gaussian_normaliser
 from ..readers import codes
 from ..readers.observations import Observations, read_observations
 from ._data import checked_noise

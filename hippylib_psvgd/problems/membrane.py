@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 
 from .. import ArrayModel, GaussianPrior, InputError
 from ..common import Array, random_stream
-from ..model.noise_laws import gaussian_normaliser
+from ..model.noise import gaussian_normaliser
 from ..readers import codes
 from ..readers.matrices import read_numbers
 from ._data import checked_noise, checked_values

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..inference.gradient_checks import GRADIENT_SOUND
-from ..model.noise_laws import CONTINUOUS, GAUSSIAN
+from ..model.noise import GAUSSIAN, WHITE
 from .verdict import Diagnostics
 
 
@@ -68,7 +68,7 @@ def describe(summary: dict[str, Any]) -> str:
     if (found.gradient_error or 0.0) > GRADIENT_SOUND:
         rows["gradient"] = f"{found.gradient_error:.1%} from finite differences"
     if found.misfit_ratio is not None:
-        squares = set(summary.get("fit", {}).get("noise_laws", ())) <= {GAUSSIAN, CONTINUOUS}
+        squares = set(summary.get("fit", {}).get("noise_laws", ())) <= {GAUSSIAN, WHITE}
         measure = "chi-square per observation" if squares else "deviance over its expected value"
         rows["fit to the data"] = (
             f"{measure} {found.misfit_ratio:.3g}, predictive p-value {found.predictive_p_value:.2g}"

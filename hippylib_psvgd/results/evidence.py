@@ -33,8 +33,9 @@ class Evidence:
 def evidence_of(bridge: Bridge) -> Evidence | None:
     if (found := bridge.estimate()) is None:
         return None
-    likelihood = bridge.posterior.target.likelihood
-    mean, constant = found[0] + likelihood.log_offset, likelihood.log_normaliser
+    noise = bridge.posterior.problem.noise
+    mean = found[0] + sum(factor.log_mass for factor in noise.factors.values())
+    constant = noise.log_normaliser
     return Evidence(mean + (constant or 0.0), found[1], constant is not None)
 
 
@@ -43,7 +44,7 @@ def refined(bridge: Bridge, tolerance: float) -> Evidence | None:
 
     A model that has been changed since the run is not asked.
     """
-    bridge.posterior.budget = np.inf
+    bridge.posterior.count.budget = np.inf
     while True:
         found = evidence_of(bridge)
         if (found and found.error <= tolerance) or len(bridge.at_approximation) >= _MOST_SOLVES:

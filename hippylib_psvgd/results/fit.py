@@ -13,8 +13,8 @@ from ..common import Array
 from ..inference import Outcome
 from ..inference.estimate.draws import split_trace
 from ..inference.posterior import Posterior
-from ..model.noise_laws import CONTINUOUS, GAUSSIAN, STUDENT
-from ..parallel import failing_together
+from ..model.hyperparameters.unknowns import noise_factors
+from ..model.noise import GAUSSIAN, STUDENT, WHITE
 
 _PREDICTIVE_LIMIT = 1e-3
 _N_WORST = 5
@@ -86,7 +86,7 @@ class Fit:
     def _complaint(self, ratio: float, converged: bool) -> str:
         plain = set(self.noise_laws) <= {GAUSSIAN}
         size = f"The residuals are {ratio**0.5:.2g} times the stated noise"
-        if not set(self.noise_laws) <= {GAUSSIAN, CONTINUOUS}:
+        if not set(self.noise_laws) <= {GAUSSIAN, WHITE}:
             size = f"The residuals' deviance is {ratio:.2g} times what the stated noise would give"
         text = f"{size}, which the posterior predictive check rules out. The noise level is too "
         if ratio > 1:
@@ -106,7 +106,7 @@ class Fit:
                 f" The worst observations{', counted from 0' * (not names)}, observed less fitted "
                 f"in noise deviations: {', '.join(each)}."
             )
-        if CONTINUOUS in self.noise_laws:
+        if WHITE in self.noise_laws:
             text += (
                 " A continuous observation's noise_variance is that of white noise: about the "
                 "variance at a node times the volume around it."
@@ -117,12 +117,14 @@ class Fit:
         return text
 
 
-def assess_fit(posterior: Posterior, outcome: Outcome, chi_squared: Array | None) -> Fit:
-    """`chi_squared` is at the kept draws; by default it is minus twice their log-likelihood."""
+def assess_fit(posterior: Posterior, outcome: Outcome, misfits: Array | None) -> Fit:
+    """`misfits` are at kept draws, and at any inferred noise; by default, at the stated one."""
     log_likelihoods, fit = split_trace(outcome.draws.kept_trace())[0], Fit()
-    if (law := posterior.target.likelihood.noise_law) and law.n_observations:
-        misfits = -log_likelihoods if chi_squared is None else chi_squared / 2
-        fit = replace(Fit.from_figures(*law.check(misfits)), noise_laws=sorted(law.kinds))
+    if (noise := posterior.problem.noise).n_observations:
+        misfits = noise.excess_misfits(log_likelihoods) if misfits is None else misfits
+        fit = replace(
+            Fit.from_figures(*noise.check(misfits)), noise_laws=np.unique(noise.kinds).tolist()
+        )
     flat = np.std(log_likelihoods) < _NO_INFORMATION
     walled = outcome.exact and not outcome.controlled  # A wall informs, though the rest is flat.
     if fit.ok is False and (residuals := _residuals_at_mean(posterior, outcome)) is not None:
@@ -134,13 +136,8 @@ def assess_fit(posterior: Posterior, outcome: Outcome, chi_squared: Array | None
 
 
 def _residuals_at_mean(posterior: Posterior, outcome: Outcome) -> Array | None:
-    if posterior.n_evaluations >= posterior.budget:
+    problem, mean = posterior.problem, outcome.gaussian.mean()
+    if posterior.n_evaluations >= posterior.budget or problem.noise.is_misfit.any():
         return None
-    grid, target = posterior.grid, posterior.target
-    point = posterior.in_every_group(outcome.gaussian.mean())
-    with failing_together(grid.comm):
-        residuals = target.likelihood.residuals(point)
-    residuals = grid.from_first(residuals)
-    if residuals is not None:
-        posterior.charge(1)
-    return residuals
+    (residuals,) = posterior.residuals(mean[None])
+    return residuals / noise_factors(problem, posterior.in_every_group(mean), residuals)

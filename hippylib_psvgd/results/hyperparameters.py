@@ -15,8 +15,8 @@ from ..inference.estimate.groups import error_of_variance, group_means, regress
 from ..inference.estimate.weights import corrected_estimates, weights_in
 from ..inference.posterior import Posterior
 from ..inference.state import Quantity
-from ..model.hyperparameters import Unknowns
-from ..model.protocol import Target
+from ..model.hyperparameters.unknowns import given_points, hierarchy_of, solves_for_noise
+from ..model.problem import Problem
 from ..parallel import Grid, failing_together
 from ..storage.layouts import members
 from .record import Record
@@ -31,26 +31,25 @@ _PARALLEL = 1e-8
 def infer_factors(
     posterior: Posterior, outcome: Outcome
 ) -> tuple[dict[str, Quantity], Array | None]:
-    """Return each factor's posterior, and χ² at each kept draw if they change it."""
-    if not isinstance(target := posterior.target, Unknowns):
+    """Return each factor's posterior, and the misfit at kept draws and their own noise."""
+    if not (problem := posterior.problem).has_hyperparameters:
         return {}, None
     offsets, trace = outcome.draws.kept_points(), outcome.draws.trace_of_points()
     sweeps = np.arange(len(trace))
-    if target.solves_for_noise:
+    if solves_for_noise(problem):
         sweeps = _sweeps_to_solve_at(posterior, outcome)
-        posterior.n_evaluations += len(sweeps) * trace.shape[1]
-    found = [_at_sweep(posterior, target, outcome, int(i), offsets[i], trace[i]) for i in sweeps]
+        posterior.count.n_evaluations += len(sweeps) * trace.shape[1]
+    found = [_at_sweep(posterior, outcome, int(i), offsets[i], trace[i]) for i in sweeps]
     factors = {
         name: _quantity(np.array([each[name] for each, _ in found]), sweeps, outcome)
         for name in found[0][0]
     }
-    if outcome.exact and outcome.controlled and not target.solves_for_noise:
-        for name, column in target.coordinates.items():
+    hierarchy = hierarchy_of(problem)
+    if hierarchy and outcome.exact and outcome.controlled and not solves_for_noise(problem):
+        for name, column in hierarchy.entries.items():
             values = factors[name].values.reshape(trace.shape[:2])
             factors[name] = _along_its_coordinate(posterior, outcome, column, values)
-    return factors, np.array(
-        [squares for _, squares in found]
-    ) if target.likelihood.noise_law else None
+    return factors, np.array([misfits for _, misfits in found])
 
 
 def _sweeps_to_solve_at(posterior: Posterior, outcome: Outcome) -> Array:
@@ -65,11 +64,12 @@ def _sweeps_to_solve_at(posterior: Posterior, outcome: Outcome) -> Array:
 
 def of_the_parameter(
     posterior: Posterior, outcome: Outcome, record: Record
-) -> tuple[Record, Grid, Target]:
-    """Return the record without any factors' entries, and the grid and the target that it is on."""
-    target, old = posterior.target, posterior.grid
-    if not isinstance(target, Unknowns) or (stated := target.parameter_target) is None:
-        return record, old, target
+) -> tuple[Record, Grid, Problem]:
+    """Return the record without any factors' entries, with its grid and its problem."""
+    problem, old = posterior.problem, posterior.grid
+    if (hierarchy := hierarchy_of(problem)) is None:
+        return record, old, problem
+    stated = problem.of_the_field()
     new = Grid(old.comm, stated.space.mesh_comm, stated.space.indices, stated.space.dimension)
 
     def cut(columns: Columns) -> Array:
@@ -78,10 +78,11 @@ def of_the_parameter(
         rows = old.regridded(np.atleast_2d(columns).astype(float), new)
         return rows.reshape(*columns.shape[:-1], new.width).astype(columns.dtype)
 
-    if stated.to_user is not None:
-        latent = posterior.apply(target.parameter_points, outcome.particles + posterior.prior_mean)
+    if stated.to_user.entrywise:
+        points = outcome.particles + posterior.prior_mean
+        latent = posterior.apply(lambda rows: hierarchy.padded(hierarchy(rows).parameters), points)
         record = replace(record, latent_particles=latent)
-    if list(target.coordinates) == ["noise"]:
+    if list(hierarchy.entries) == ["noise"]:
         basis, variances = _marginal(old, record.basis, record.basis_variances)
     else:  # The sampler's Gaussian is against another prior than the parameter's.
         basis, variances = record.basis[:0], np.zeros(0)
@@ -105,31 +106,23 @@ def _marginal(grid: Grid, basis: Columns, variances: Array) -> tuple[Columns, Ar
 
 def _at_sweep(
     posterior: Posterior,
-    target: Unknowns,
     outcome: Outcome,
     sweep: int,
     offsets: Array,
     trace: Array,
 ) -> tuple[dict[str, Array], Array]:
-    """Return each factor's (mean, variance, draw) given each draw, and the draws' χ²."""
+    """Return each factor's (mean, variance, draw) given each draw, and the draws' misfits."""
     grid, owners = posterior.grid, np.arange(len(offsets)) % posterior.grid.n_groups
     mine = np.flatnonzero(owners == grid.group)
-    points = grid.to_rows(offsets + outcome.gaussian.mean(), owners) + target.prior.mean
+    points = grid.to_rows(offsets + outcome.gaussian.mean(), owners) + posterior.problem.prior.mean
     log_likelihoods, answers = split_trace(trace)[0][mine], []
-    if outcome.bridge is not None:  # The mean by which a stand-in's fall short of the model's.
+    if outcome.bridge is not None:  # The mean by which a surrogate's fall short of the model's.
         log_likelihoods = log_likelihoods + outcome.bridge.shift[0]
     with failing_together(grid.comm):
         if len(mine):
             streams = [posterior.random("factors", sweep, int(i)) for i in mine]
-            laws = target.hyperparameters(points, log_likelihoods, streams)
-            squares = np.zeros(len(mine))
-            if target.likelihood.noise_law:
-                noise = laws["noise"].draws if "noise" in laws else None
-                squares = target.chi_squared(points, log_likelihoods, noise)
-            answers = [
-                ({k: (v.mean[i], v.variance[i], v.draws[i]) for k, v in laws.items()}, squares[i])
-                for i in range(len(mine))
-            ]
+            laws, misfits = given_points(posterior.problem, points, log_likelihoods, streams)
+            answers = [({k: v[i] for k, v in laws.items()}, each) for i, each in enumerate(misfits)]
     rows, all_squares = zip(*grid.in_order(answers, owners), strict=True)
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}, np.array(all_squares)
 

@@ -12,19 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import as_target
+from ..backends import as_problem
 from ..common import Array, Columns, ConvergenceWarning, InputError
-from ..inference.estimate.functions import allowing_for_gaps, estimate_functions
 from ..inference.estimate.quantiles import Scores, pointwise_quantile, quantile_error
-from ..inference.estimate.weights import corrected_estimates
 from ..inference.evidence import Bridge
-from ..inference.posterior import map_over
 from ..model.places import Places
-from ..model.protocol import Target
+from ..model.problem import Problem
 from ..model.space import ArraySpace
 from ..parallel import Comm, Grid, failing_together, limited_threads, world
 from ..storage import hdf5, trees
 from . import arviz_export, placement
+from .at_draws import at_draws
 from .description import describe
 from .evidence import Evidence, refined
 from .expectation import Expectation, expectation_of
@@ -82,11 +80,11 @@ class Result:
     """
 
     def __init__(
-        self, record: Record, grid: Grid, target: Target | None, bridge: Bridge | None = None
+        self, record: Record, grid: Grid, problem: Problem | None, bridge: Bridge | None = None
     ) -> None:
-        """There is no `target` for a result that was loaded without its model."""
-        self._space = ArraySpace(record.dofs) if target is None else target.space
-        self._record, self._grid, self._target, self._bridge = record, grid, target, bridge
+        """There is no `problem` for a result that was loaded without its model."""
+        self._space = ArraySpace(record.dofs) if problem is None else problem.space
+        self._record, self._grid, self._problem, self._bridge = record, grid, problem, bridge
         fields = np.array([record.mean, record.variance, record.mean_error, record.variance_error])
         vectors = [self._space.wrap(row) for row in grid.to_every_group(fields)]
         self.mean, self.variance, self.mean_error, self.variance_error = vectors
@@ -226,19 +224,10 @@ class Result:
         >>> print(round(result.expectation(lambda x: x[0] > 0.8).mean, 1))
         0.5
         """
-        record, grid = self._record, self._grid
-        function = f if self._target is None else self._target.as_function(f)
-        _all_ranks_are_here(grid)
+        _all_ranks_are_here(grid := self._grid)
         with limited_threads():
-            values = self._at_draws(function)
-            effective = min(self.diagnostics.effective_sample_size or np.inf, len(values))
-            by_chain = values.reshape(*record.draw_offsets.shape[:2], -1)
-            found = estimate_functions(by_chain, record.draw_trace, record.controlled, effective)
-            found = allowing_for_gaps(
-                found, by_chain, record.draw_trace, record.controlled, record.leading_moments
-            )
-        if record.draw_corrections is not None:
-            found = corrected_estimates(found, values, record.draw_corrections)
+            quantity = at_draws(self._record, grid, self._problem, f)
+        found, values = quantity.estimates, quantity.values
         # A field's fixed boundary values are no cause for alarm; an event that never happens is.
         doubtful = found.unresolved & ((found.variance > 0) | np.isin(values, (0, 1)).all())
         if (doubtful.any() or found.unresolved.all()) and grid.rank == 0:
@@ -248,13 +237,6 @@ class Result:
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        biases = self._resolution.biases
-        with np.errstate(invalid="ignore"):  # An unknown bias is infinite.
-            error = np.hypot(found.error, np.fmax(biases[0] * np.sqrt(found.variance), 0.0))
-            variance_error = np.hypot(
-                found.variance_error, np.fmax(biases[1] * found.variance, 0.0)
-            )
-        found = dataclasses.replace(found, error=error, variance_error=variance_error)
         return expectation_of(found, values, self._resolution)
 
     def log_evidence(self, tolerance: float = 0.05) -> Evidence:
@@ -298,18 +280,6 @@ class Result:
             )
         return Evidence(**summary["log_evidence"])
 
-    def _at_draws(self, function: Callable[[Any], Any]) -> Array:
-        grid, offsets = self._grid, _one_row_a_draw(self._record.draw_offsets)
-        acceleration = self._target.likelihood.acceleration if self._target else None
-        step, trusted = max(128, 4 * grid.n_groups), acceleration and not acceleration.differs
-        values = [
-            map_over(grid, function, self._space, self._record.draw_origin + block)
-            for block in np.split(offsets, range(step, len(offsets), step))
-        ]
-        if acceleration and trusted and acceleration.differs_anywhere(grid):
-            return self._at_draws(function)  # Now with the model's own solves.
-        return np.concatenate(values)
-
     def to_arviz(self, indices: Sequence[int] | None = None) -> Any:
         """Return the kept draws for ArviZ, whole on every process.
 
@@ -332,9 +302,9 @@ class Result:
 
     def to_gaussian(self) -> Any:
         """Return the fitted low-rank Gaussian as a `hippylib.GaussianLRPosterior`, for gpCN."""
-        if self._target is None:
+        if self._problem is None:
             raise InputError("to_gaussian needs a hIPPYlib model: load the result with model=.")
-        if self._target.to_user is not None:
+        if self._problem.to_user.entrywise:
             raise InputError(
                 "a bounded field, one of facies, or one whose prior is not Gaussian has no "
                 "Gaussian approximation."
@@ -344,7 +314,7 @@ class Result:
         _all_ranks_are_here(self._grid)
         rows = self._grid.to_every_group(np.vstack([self._record.mean, self._record.basis]))
         curvatures = 1 / self._record.basis_variances - 1
-        if (gaussian := self._target.prior.wrap_gaussian(rows[0], curvatures, rows[1:])) is None:
+        if (gaussian := self._problem.prior.wrap_gaussian(rows[0], curvatures, rows[1:])) is None:
             raise InputError("to_gaussian needs a hIPPYlib model.")
         return gaussian
 
@@ -406,17 +376,17 @@ def load(path: str | os.PathLike[str], model: Any = None, *, comm: Comm = None) 
             record = trees.read(file, CLASSES)
         size = len(record.mean)
         return Result(record, Grid(None, None, np.arange(size), size), None)
-    target, comm = as_target(model), comm or world()
-    grid = Grid(comm, target.space.mesh_comm, target.space.indices, target.space.dimension)
-    places = placement.model_places(target.space, grid)
+    problem, comm = as_problem(model), comm or world()
+    grid = Grid(comm, problem.space.mesh_comm, problem.space.indices, problem.space.dimension)
+    places = placement.model_places(problem.space, grid)
     with hdf5.opened(path, "result", comm) as file:
         stored = Places(file["dofs"][...], file["coordinates"][...].T, file["components"][...])
-        order = placement.required_entries(target.space, stored, places, str(path))
+        order = placement.required_entries(problem.space, stored, places, str(path))
         record = trees.read(file, CLASSES, order[grid.columns])
     dofs, coordinates = places.dofs[grid.columns], places.coordinates[grid.columns].T
     with limited_threads():
-        check_model(record, grid, target, path, np.array_equal(order, np.arange(len(order))))
-    return Result(dataclasses.replace(record, dofs=dofs, coordinates=coordinates), grid, target)
+        check_model(record, grid, problem, path, np.array_equal(order, np.arange(len(order))))
+    return Result(dataclasses.replace(record, dofs=dofs, coordinates=coordinates), grid, problem)
 
 
 class _Particles(Sequence[Any]):

@@ -9,7 +9,7 @@ from ..inference import Outcome
 from ..inference.estimate.draws import split_trace
 from ..inference.estimate.weights import weights_in
 from ..inference.posterior import Posterior
-from ..model.protocol import Target
+from ..model.problem import Problem
 from ..parallel import Grid, failing_together
 from .record import Record
 
@@ -18,7 +18,7 @@ _DRAWS_FOR_TRACE = 64
 
 def information_gain(posterior: Posterior, outcome: Outcome) -> float | None:
     """Return the Kullback-Leibler divergence of the posterior from the prior, in nats."""
-    if posterior.target.parameter_target is not None:  # The sampler's prior is not the user's.
+    if posterior.problem.transform.scaling:  # The sampler's prior is not the user's.
         return None
     bridge, gaussian = outcome.bridge, outcome.gaussian
     if outcome.exact and outcome.draw_bias is None:
@@ -31,7 +31,7 @@ def information_gain(posterior: Posterior, outcome: Outcome) -> float | None:
 
 
 def _mean_log_likelihood(outcome: Outcome) -> float:
-    """With a coarse model, the likelihood is the stand-in's times the normalised weight."""
+    """With a coarse model, the likelihood is the surrogate's times the normalised weight."""
     mean = split_trace(outcome.draws.kept_trace())[0].mean()
     if (corrections := outcome.draw_corrections) is not None:
         weights = weights_in(corrections)[1]
@@ -40,7 +40,7 @@ def _mean_log_likelihood(outcome: Outcome) -> float:
     return float(mean)
 
 
-def covariance_trace(record: Record, grid: Grid, target: Target) -> float:
+def covariance_trace(record: Record, grid: Grid, problem: Problem) -> float:
     """Return tr(ΣM) with the mass matrix M: for a field, the integral of its variance.
 
     The pointwise variances give it for the lumped M. The ratio of the two, which is near 1 and has
@@ -54,7 +54,7 @@ def covariance_trace(record: Record, grid: Grid, target: Target) -> float:
     owners = np.arange(len(columns)) % grid.n_groups
     rows = grid.to_rows(columns, owners)
     with failing_together(grid.comm):
-        rows = target.space.mass(rows)
+        rows = problem.space.mass(rows)
     products = grid.to_columns(rows, owners)
     volumes = np.abs(products[0])
     lumped, of_draws, exact = grid.sum(

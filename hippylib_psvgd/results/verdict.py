@@ -62,7 +62,7 @@ def judge(
         misfit_ratio=fit.misfit_ratio,
         predictive_p_value=fit.p_value,
         gradient_error=gradient_error,
-        n_failures=posterior.n_failures,
+        n_failures=posterior.count.n_failures,
         n_divergences=outcome.n_divergences,
         n_modes=outcome.n_modes,
         pareto_k=outcome.pareto_k,
@@ -78,21 +78,23 @@ def judge(
 
 def failure_notes(posterior: Posterior, problems: list[str]) -> list[str]:
     """Quote the first failed solve, unless a problem does."""
-    cause = posterior.first_failure
+    cause = posterior.count.first_failure
     if cause is None or any(cause in each for each in problems):
         return []
     where = "" if problems else ", where the posterior has next to no weight"
-    return [f"{posterior.n_failures:,} of the solves failed{where}. {_first_failure(posterior)}"]
+    return [
+        f"{posterior.count.n_failures:,} of the solves failed{where}. {_first_failure(posterior)}"
+    ]
 
 
 def _first_failure(posterior: Posterior) -> str:
-    return f"The first failure was: {posterior.first_failure}."
+    return f"The first failure was: {posterior.count.first_failure}."
 
 
 def _model_problems(posterior: Posterior, outcome: Outcome) -> list[str]:
     """Return the reasons for distrust that more draws would not remove."""
     problems = []
-    if outcome.failed_share and posterior.first_failure:
+    if outcome.failed_share and posterior.count.first_failure:
         problems.append(
             f"Solves fail where the posterior has weight: they stopped {outcome.failed_share:.1%} "
             f"of the moves, so the result lacks that part of it. {_first_failure(posterior)} Mend "

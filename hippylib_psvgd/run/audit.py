@@ -21,10 +21,10 @@ _FEWEST, _MOST = 8, 256
 
 def accelerated_solves_differ(posterior: Posterior, run: Run, outcome: Outcome) -> bool:
     """Solve both ways at some of the kept draws. Collective; it counts as no evaluation."""
-    grid, target = posterior.grid, posterior.target
+    grid, problem = posterior.grid, posterior.problem
     # A run with no history stopped at the prior's draws, and has said why.
     if (
-        (acceleration := target.likelihood.acceleration) is None
+        (acceleration := problem.forward.acceleration) is None
         or OWN_SOLVES in run.identity
         or not run.history
     ):
@@ -35,7 +35,7 @@ def accelerated_solves_differ(posterior: Posterior, run: Run, outcome: Outcome) 
         with failing_together(grid.comm), posterior.timed("solves"), acceleration.comparing():
             for row in rows:
                 if not acceleration.differs:
-                    target.evaluate(row[None] + target.prior.mean)
+                    problem.evaluate(row[None] + problem.prior.mean)
     return acceleration.differs_anywhere(grid)
 
 

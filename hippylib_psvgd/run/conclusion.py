@@ -12,12 +12,13 @@ import numpy as np
 from ..common import Columns
 from ..inference import Finished, Outcome, Settings
 from ..inference.estimate.draws import in_half_precision
-from ..inference.posterior import OutOfEvaluations, Posterior
+from ..inference.ledger import OutOfEvaluations
+from ..inference.posterior import Posterior
 from ..inference.state import Quantity
 from ..model.acceleration import BY_DIFFERENCES
-from ..model.hyperparameters import Unknowns
 from ..parallel import Grid
 from ..parallel.world import release_free_memory
+from ..results.at_draws import at_draws
 from ..results.evidence import Evidence, evidence_of
 from ..results.fit import Fit, assess_fit
 from ..results.hyperparameters import infer_factors, of_the_parameter
@@ -43,33 +44,36 @@ def outcome_of(posterior: Posterior, settings: Settings, run: Run) -> Outcome:
 def conclude(
     posterior: Posterior, settings: Settings, run: Run, outcome: Outcome, clock: Callable[[], float]
 ) -> Result:
-    noise_law = posterior.target.likelihood.noise_law
     with posterior.timed("moments"):
-        factors, chi_squared = infer_factors(posterior, outcome)
-        fit = assess_fit(posterior, outcome, chi_squared)
+        factors, misfits = infer_factors(posterior, outcome)
+        fit = assess_fit(posterior, outcome, misfits)
     evidence = _first_evidence(outcome, settings)
     summary = _summary(posterior, settings, run, outcome, fit) | {
-        "n_observations": noise_law and noise_law.n_observations,
+        "n_observations": posterior.problem.noise.n_observations,
         "log_evidence": evidence and dataclasses.asdict(evidence),
         "hyperparameters": {name: _figures(each) for name, each in factors.items()},
         "information_gain": information_gain(posterior, outcome),
     }
     record = _record(posterior, run, outcome, factors)
-    record, grid, target = of_the_parameter(posterior, outcome, record)
+    record, grid, problem = of_the_parameter(posterior, outcome, record)
     record = _with_its_model(posterior, record, grid) if run.history else record
     summary["n_evaluations"] = posterior.n_evaluations
-    summary["covariance_trace"] = covariance_trace(record, grid, target)
+    if not outcome.quantities:  # No chains have followed them.
+        record = dataclasses.replace(record, summary=summary)
+        with posterior.timed("quantities"):
+            found = {k: at_draws(record, grid, problem, f) for k, f in settings.quantities.items()}
+        record = dataclasses.replace(record, quantities=found)
+    summary["covariance_trace"] = covariance_trace(record, grid, problem)
     summary |= {"dimension": grid.dimension, "levels": _levels(run) or [grid.dimension]}
     summary |= {"seconds": clock()}
     record = dataclasses.replace(record, summary=grid.from_first(summary))
-    return Result(record, grid, target, outcome.bridge)
+    return Result(record, grid, problem, outcome.bridge)
 
 
 def _with_its_model(posterior: Posterior, record: Record, grid: Grid) -> Record:
     """Solve at a few particles, so that `load` can tell this model from another."""
-    target, left = posterior.target, max(posterior.budget - posterior.n_evaluations, 0)
-    stated = target.stated if isinstance(target, Unknowns) else target
-    posterior.n_evaluations += (n := int(min(N_RECORDED, len(record.particles), left)))
+    stated, left = posterior.problem.stated(), max(posterior.budget - posterior.n_evaluations, 0)
+    posterior.count.n_evaluations += (n := int(min(N_RECORDED, len(record.particles), left)))
     with posterior.timed("solves"):
         found = particle_densities(record, grid, stated, n)
     return dataclasses.replace(record, particle_densities=found)
@@ -106,7 +110,7 @@ def _summary(
     notes += failure_notes(posterior, problems)
     searches = [row for row in run.history if "probes" in row]
     width = {name: sum(row[name] for row in searches) for name in ("probes", "ascents")}
-    if OWN_SOLVES in run.identity and posterior.target.likelihood.acceleration:
+    if OWN_SOLVES in run.identity and posterior.problem.forward.acceleration:
         notes.append(REPEATED)
     variances = [row["weight_variance"] for row in run.history if "weight_variance" in row]
     return {
@@ -119,8 +123,8 @@ def _summary(
         "draw_bias": outcome.draw_bias,
         "laplace": outcome.laplace and dataclasses.asdict(outcome.laplace),
         "n_evaluations": posterior.n_evaluations,
-        "n_hessian_actions": posterior.n_hessian_actions,
-        "n_coarse_evaluations": posterior.n_coarse_evaluations,
+        "n_hessian_actions": posterior.count.n_hessian_actions,
+        "n_coarse_evaluations": posterior.ledger.coarse.n_evaluations,
         "weight_variance": None if outcome.draw_corrections is None else variances[-1],
         "mode_search": width if searches else None,
         "n_iterations": len(run.history),
@@ -132,7 +136,7 @@ def _summary(
         "path": _path(posterior, run),
         "particle_ranks": grid.n_groups,
         "mesh_ranks": grid.size // grid.n_groups,
-        "timings": dict.fromkeys(_ALWAYS_TIMED, 0.0) | posterior.seconds,
+        "timings": dict.fromkeys(_ALWAYS_TIMED, 0.0) | posterior.ledger.seconds,
         "traffic": dict(grid.traffic),
     }
 
@@ -145,18 +149,18 @@ def _levels(run: Run) -> list[int]:
 
 def _path(posterior: Posterior, run: Run) -> str:
     """Return how the model was solved. Only the ascent knows if it gave up the Hessian."""
-    path = posterior.target.path
+    path = posterior.problem.path
     own = (row for row in run.history if not row["phase"].startswith("coarse"))
     if BY_DIFFERENCES in path or not any(row.get("by_differences") for row in own):
         return path
-    has_actions = posterior.target.likelihood.has_curvature
+    has_actions = posterior.problem.forward.has_curvature
     cause = "its actions did not match them" if has_actions else "the model has no Hessian actions"
     return f"{path}; {BY_DIFFERENCES} ({cause})"
 
 
 def _map_point(posterior: Posterior, outcome: Outcome) -> Columns | None:
     """A mode in the factors' changed variables is not the model's."""
-    if outcome.map_point is None or posterior.target.parameter_target is not None:
+    if outcome.map_point is None or posterior.problem.transform.scaling:
         return None
     return posterior.in_user_variables(outcome.map_point[None])[0]
 
@@ -166,7 +170,7 @@ def _record(
 ) -> Record:
     """Return all but the summary. The kept draws are turned into the user's variables in place."""
     gaussian, offsets = outcome.gaussian, outcome.draws.kept_points()
-    centre, places = gaussian.mean(), posterior.target.space.places()
+    centre, places = gaussian.mean(), posterior.problem.space.places()
     particles, deviation = posterior.in_user_variables(outcome.particles), outcome.draws.deviation
     origin, latents = centre + posterior.prior_mean, None
     if posterior.changes_variables:
@@ -180,7 +184,7 @@ def _record(
     located = posterior.grid.from_first_group(
         np.vstack([places.dofs, places.components, places.coordinates.T])
     )
-    entrywise = posterior.target.to_user is not None
+    entrywise = posterior.problem.to_user.entrywise is not None
     are_chains = outcome.exact and outcome.draw_bias is None
     return Record(
         summary={},

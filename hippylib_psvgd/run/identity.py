@@ -11,6 +11,7 @@ from ..common import Columns, InputError
 from ..inference import Settings, State
 from ..inference.gradient_checks import NOT_REPEATABLE
 from ..inference.posterior import Ensemble, Posterior
+from ..inference.reduce.levels import Multilevel
 from ..inference.sample.quantities import edited_quantities
 from ..model.fingerprint import LIKELIHOOD, differ, fingerprint, probe_field
 from ..parallel import failing_together
@@ -26,15 +27,15 @@ def identify(posterior: Posterior, settings: Settings, start: Columns | None) ->
     """Return what tells this run from any other, having checked that all groups share one model."""
     grid = posterior.grid
     with failing_together(grid.comm):
-        model, points = fingerprint(posterior.target)
-        if posterior.levels and posterior.levels.is_given:
-            stand_in = posterior.levels.target(0)
-            coarse = stand_in.coarse.likelihood
-            model[COARSE_MODEL] = coarse.evaluate(stand_in.restrict(points))[0].tolist()
-    posterior.n_evaluations += len(points)
+        model, points = fingerprint(posterior.problem)
+        if isinstance(posterior, Multilevel) and posterior.is_given:
+            coarse, width = posterior.coarse(0), len(posterior.problem.parameter_space.indices)
+            fields = coarse.restrict(points[:, :width])
+            model[COARSE_MODEL] = coarse.problem.evaluate(fields)[0].tolist()
+    posterior.count.n_evaluations += len(points)
     identity: Identity = {"the number of parameters": grid.dimension, **model}
     identity |= {f.name: getattr(settings, f.name) for f in dataclasses.fields(settings)}
-    if posterior.levels and not posterior.levels.is_given:
+    if isinstance(posterior, Multilevel) and not posterior.is_given:
         identity["the choice of coarse levels"] = "automatic"
     del identity["n_chains"]  # DILI takes it from the processes, which may change.
     identity["quantities"] = ", ".join(map(repr, settings.quantities))
@@ -68,7 +69,7 @@ def check_identity(posterior: Posterior, path: Path, stored: Identity, identity:
 def _check_repeatable(posterior: Posterior, identity: Identity) -> None:
     """A model that differs from itself would be taken for another."""
     with failing_together(posterior.grid.comm):
-        if differences({LIKELIHOOD: fingerprint(posterior.target)[0][LIKELIHOOD]}, identity):
+        if differences({LIKELIHOOD: fingerprint(posterior.problem)[0][LIKELIHOOD]}, identity):
             raise InputError(
                 f"{NOT_REPEATABLE}, so it cannot be compared between processes or with a "
                 "checkpoint. Fix its random numbers, and start each solve from one state."
@@ -80,11 +81,11 @@ def check_unedited(posterior: Posterior, settings: Settings, path: Path, state: 
 
     The identity holds only two points near the prior's mean, and the quantities' names.
     """
-    work, chains = state.lasting(), posterior
-    if work.correction is not None:
+    work, chains, own = state.lasting(), posterior, True
+    if work.correction is not None and isinstance(posterior, Multilevel):
         rung, reduced = work.records["rung"], work.records["reduced"]
-        chains = posterior.levels.chains(rung, work.correction, reduced).posterior
-    own = chains is posterior or not posterior.levels.is_given
+        chains = posterior.chains(rung, work.correction, reduced).posterior
+        own = not posterior.is_given
     for each, solved, name in (
         (posterior, work.fine_draws, LIKELIHOOD),
         (posterior, work.fine_starts, LIKELIHOOD),

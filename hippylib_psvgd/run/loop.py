@@ -9,7 +9,9 @@ from typing import Any
 from ..inference import Finished, Settings, Stop, first_state
 from ..inference.gradient_checks import GRADIENT_WRONG, gradient_error, jitter_behind
 from ..inference.lasting import Lasting
-from ..inference.posterior import OutOfEvaluations, Posterior
+from ..inference.ledger import OutOfEvaluations
+from ..inference.posterior import Posterior
+from ..inference.reduce.levels import Multilevel
 from ..inference.resuming import resumed_state
 from ..storage.checkpoint import OWN_SOLVES, Checkpoint, Identity, Run
 from .identity import check_identity, check_unedited, identify
@@ -30,7 +32,7 @@ class Runner:
     _spent_at_start: int = 0
 
     def seconds(self) -> float:
-        return time.perf_counter() - self.began - self.posterior.seconds["monitor"]
+        return time.perf_counter() - self.began - self.posterior.ledger.seconds["monitor"]
 
     def run(self, start: Any, check_gradient: bool, stored: Identity) -> Run:
         """`stored` is the identity in the checkpoint, and is empty if there is none."""
@@ -43,12 +45,12 @@ class Runner:
         else:
             check_identity(posterior, self.saver.path, stored, identity)
             run = self.saver.resume()
-            posterior.n_evaluations, posterior.n_failures = run.n_evaluations, run.n_failures
-            posterior.n_hessian_actions = run.n_hessian_actions
-            posterior.first_failure = run.first_failure
-            posterior.n_coarse_evaluations = run.n_coarse_evaluations
-            if OWN_SOLVES in run.identity and posterior.target.likelihood.acceleration:
-                posterior.target.likelihood.acceleration.differs = True
+            count = posterior.count
+            count.n_evaluations, count.n_failures = run.n_evaluations, run.n_failures
+            count.n_hessian_actions, count.first_failure = run.n_hessian_actions, run.first_failure
+            posterior.ledger.coarse.n_evaluations = run.n_coarse_evaluations
+            if OWN_SOLVES in run.identity and posterior.problem.forward.acceleration:
+                posterior.problem.forward.acceleration.differs = True
             self.began -= run.seconds
             if isinstance(run.state, Lasting):
                 state = resumed_state(run.state, posterior, settings, start is not None)
@@ -62,8 +64,9 @@ class Runner:
     def run_with_own_solves(self, identity: Identity, start: Any, check_gradient: bool) -> Run:
         """Begin again, with the whole budget, after accelerated solves have been given up."""
         posterior, n = self.posterior, self.settings.n_starts
-        posterior.n_coarse_evaluations = posterior.n_failures = posterior.n_hessian_actions = 0
-        posterior.n_evaluations, posterior.first_failure = self._spent_at_start, None
+        count, posterior.ledger.coarse.n_evaluations = posterior.count, 0
+        count.n_evaluations, count.first_failure = self._spent_at_start, None
+        count.n_failures = count.n_hessian_actions = 0
         warm = None if start is None else starting_points(posterior, n, start)
         return self._to_the_end(self._begin(identity | {OWN_SOLVES: True}, warm, check_gradient))
 
@@ -91,10 +94,12 @@ class Runner:
 
     def _begin(self, identity: Identity, points: Any, check_gradient: bool) -> Run:
         posterior, settings = self.posterior, self.settings
-        levels, n = posterior.levels, settings.n_starts
+        levels, n = posterior if isinstance(posterior, Multilevel) else None, settings.n_starts
         coarse = levels is not None and levels.fit_in(settings.max_evaluations)
         if not (warm := points is not None):
-            few = coarse and not levels.is_given  # The levels draw the rest, if they need them.
+            few = (
+                levels and coarse and not levels.is_given
+            )  # The levels draw the rest, if they need them.
             points = starting_points(posterior, min(settings.block_size, n) if few else n, None)
         ensemble = first_ensemble(posterior, points)
         error = gradient_error(posterior, ensemble)
@@ -104,8 +109,8 @@ class Runner:
             why = why_not_repeatable(jitter) if jitter else why_gradient_is_wrong(posterior, error)
             state = Finished(state, Stop.WRONG_GRADIENT, why)
         error = None if jitter else error
-        counts = posterior.n_evaluations, posterior.n_failures, 0, 0
-        limits, failure = self._limits(), posterior.first_failure
+        counts = posterior.n_evaluations, posterior.count.n_failures, 0, 0
+        limits, failure = self._limits(), posterior.count.first_failure
         return Run(identity, state, *counts, self.seconds(), error, [], limits, failure)
 
     def _advance(self, run: Run) -> Run:
@@ -117,17 +122,17 @@ class Runner:
             state = Finished(run.state, Stop.OUT_OF_EVALUATIONS)
         else:
             report.update(n_evaluations=posterior.n_evaluations, seconds=self.seconds())
-            if posterior.levels:
-                report["n_coarse_evaluations"] = posterior.n_coarse_evaluations
+            if isinstance(posterior, Multilevel):
+                report["n_coarse_evaluations"] = posterior.ledger.coarse.n_evaluations
             remaining = report.pop("remaining", None)
         run = dataclasses.replace(
             run,
             state=state,
             n_evaluations=posterior.n_evaluations,
-            n_failures=posterior.n_failures,
-            first_failure=posterior.first_failure,
-            n_hessian_actions=posterior.n_hessian_actions,
-            n_coarse_evaluations=posterior.n_coarse_evaluations,
+            n_failures=posterior.count.n_failures,
+            first_failure=posterior.count.first_failure,
+            n_hessian_actions=posterior.count.n_hessian_actions,
+            n_coarse_evaluations=posterior.ledger.coarse.n_evaluations,
             seconds=self.seconds(),
             history=run.history if report is None else [*run.history, report],
         )
@@ -135,9 +140,8 @@ class Runner:
         if report is not None:
             if self.monitor is not None:
                 with posterior.timed("monitor"):
-                    values = posterior.in_user_variables(
-                        state.points(posterior, settings.n_particles)
-                    )
-                    report["monitor"] = posterior.map(self.monitor, values).mean(axis=0).tolist()
+                    points = state.points(posterior, settings.n_particles)
+                    (values,) = posterior.answers({"": self.monitor}, points, 0).values()
+                    report["monitor"] = values.mean(axis=0).tolist()
             self.display.show(report, remaining, settings)
         return run

@@ -6,100 +6,86 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..backends import as_target
+from ..backends import as_problem
 from ..common import InputError
 from ..inference import CHAIN_METHODS, Settings
-from ..inference.approximate.linearisation import Lineariser
-from ..inference.posterior import OutOfEvaluations, Posterior
-from ..inference.reduce.levels import Levels
-from ..model.hyperparameters import (
-    Coordinates,
-    Factors,
-    Unknowns,
-    fitted_coordinates,
-    with_unknowns,
-)
-from ..model.protocol import CannotCoarsen, Target
-from ..model.surrogate import StandIn
-from ..parallel import failing_together
+from ..inference.approximate.linearisation import linearise
+from ..inference.ledger import Count, Ledger, OutOfEvaluations
+from ..inference.posterior import Posterior
+from ..inference.reduce.levels import Multilevel
+from ..model.forward import CannotCoarsen, Level
+from ..model.hyperparameters.coordinates import Coordinates, Factors
+from ..model.hyperparameters.fitting import fitted_coordinates
+from ..model.hyperparameters.unknowns import solves_for_noise, with_unknowns
+from ..model.problem import Problem
+from ..model.surrogate import Coarse
+from ..parallel import Comm, failing_together
 from ..storage.coordinates import stored_coordinates
 from .preflight import USUAL_BUDGET
 
 
-def targets_of(
+def posterior_of(
     model: Any,
     coarse: Any,
     unknowns: dict[str, Any],
-    warm: bool,
     settings: Settings,
     accelerate: bool,
     checkpoint: Path | None,
-) -> tuple[Target, StandIn | None, Lineariser]:
-    """Return the target, any stand-in, and what has counted the solves that they took."""
-    method, lineariser = settings.method, Lineariser(settings.max_evaluations - 1)
-    unknowns = {name: prior for name, prior in unknowns.items() if prior is not None}
-    if isinstance(coarse, bool):
-        coarse = None
-    if coarse is not None and method not in CHAIN_METHODS:
-        raise InputError(f'coarse is for "auto" and "dili", not for "{method}".')
-    if method == "laplace" and unknowns:
-        raise InputError(
-            f'"laplace" cannot be combined with an unknown {" and ".join(unknowns)}; use "auto".'
-        )
-    if coarse is not None and unknowns:
-        raise InputError(f"coarse cannot be combined with an unknown {' and '.join(unknowns)}.")
-    if warm and (on_prior := [name for name in unknowns if name != "noise"]):
-        raise InputError(f"start cannot be combined with an unknown {' and '.join(on_prior)}.")
+    comm: Comm,
+) -> Posterior:
+    """It has the user's coarse model, or else the levels that the model offers."""
+    spent = Count(budget=settings.max_evaluations - 1)
 
     def choose(factors: Factors) -> Coordinates:
         stored = None if checkpoint is None else stored_coordinates(checkpoint, factors)
-        return stored or fitted_coordinates(factors, lineariser)
+        return stored or fitted_coordinates(factors, partial(linearise, count=spent))
 
-    if unknowns:
-        adapt = partial(as_target, model)
+    with failing_together(comm):
+        problem = as_problem(model, accelerate)
+        for name, quantity in settings.quantities.items():
+            if not problem.forward.is_quantity(quantity):
+                raise InputError(f"the quantity {name!r} is not a function or a hIPPYlib QoI.")
+        problem, levels = _with_levels(problem, coarse, settings, accelerate)
+        if isinstance(levels, Coarse) and not levels.is_matched and unknowns["noise"] is not None:
+            raise InputError("with an unknown noise, the coarse model needs the same observations.")
         try:
-            return with_unknowns(adapt, choose, **unknowns, accelerate=accelerate), None, lineariser
+            problem = with_unknowns(problem, choose, **unknowns)
         except OutOfEvaluations:
             raise _too_few(settings, "would take more") from None
-    target = as_target(model, accelerate)
-    return (
-        target,
-        None if coarse is None else StandIn(target, as_target(coarse, accelerate)),
-        lineariser,
-    )
+    ledger = Ledger(settings.seed, Count(budget=settings.max_evaluations))
+    ledger.coarse.budget = max(settings.max_evaluations, USUAL_BUDGET)
+    posterior = Posterior(problem, comm, ledger)
+    counts = posterior.grid.from_first((spent.n_evaluations, spent.n_hessian_actions))
+    ledger.fine.n_evaluations, ledger.fine.n_hessian_actions = counts
+    return Multilevel(posterior, levels) if levels else posterior
 
 
-def add_levels(posterior: Posterior, settings: Settings, stand_in: StandIn | None) -> None:
-    """Give the posterior the user's coarse model, or else the levels that its own model offers."""
-    budget = max(settings.max_evaluations, USUAL_BUDGET)
-    if stand_in is not None:
-        posterior.levels = Levels.given(posterior, stand_in, budget)
-    elif settings.method in CHAIN_METHODS:
-        with failing_together(posterior.grid.comm):
-            try:
-                rungs = posterior.target.likelihood.coarse_levels()
-            except CannotCoarsen as reason:
-                rungs = []
-                posterior.target.description += f"; no coarse levels, as {reason}"
-        posterior.levels = levels = Levels(posterior, rungs, budget) if rungs else None
-        if levels is not None and levels.fit_in(settings.max_evaluations):
-            posterior.budget -= levels.solves_at_the_end
+def _with_levels(
+    problem: Problem, coarse: Any, settings: Settings, accelerate: bool
+) -> tuple[Problem, list[Level] | Coarse]:
+    is_given = coarse is not None and not isinstance(coarse, bool)
+    if settings.method not in CHAIN_METHODS and is_given:
+        raise InputError(f'coarse is for "auto" and "dili", not for "{settings.method}".')
+    if is_given:
+        return problem, Coarse.of(problem, as_problem(coarse, accelerate))
+    if coarse is False or settings.method not in CHAIN_METHODS:
+        return problem, []
+    try:
+        return problem, problem.forward.coarse_levels()
+    except CannotCoarsen as reason:
+        return problem.remarking(f"no coarse levels, as {reason}"), []
 
 
-def equip(posterior: Posterior, settings: Settings, lineariser: Lineariser) -> None:
-    """Check the quantities, and charge for the solves of unknown factors."""
-    target = posterior.target
+def reserve_last_solves(posterior: Posterior, settings: Settings) -> None:
+    """Keep back those that hyperparameters take at the end."""
+    count = posterior.count
+    count.budget -= settings.n_particles * solves_for_noise(posterior.problem)
     with failing_together(posterior.grid.comm):
-        for name, quantity in settings.quantities.items():
-            if not target.likelihood.is_quantity(quantity):
-                raise InputError(f"the quantity {name!r} is not a function or a hIPPYlib QoI.")
-    if isinstance(target, Unknowns):
-        counts = lineariser.n_evaluations + target.n_setup_solves, lineariser.n_hessian_actions
-        posterior.n_evaluations, posterior.n_hessian_actions = posterior.grid.from_first(counts)
-        posterior.budget -= settings.n_particles * target.solves_for_noise
-        with failing_together(posterior.grid.comm):
-            if posterior.n_evaluations + settings.n_particles + 20 > posterior.budget:
-                raise _too_few(settings, f"took {posterior.n_evaluations:,}")
+        needed = count.n_evaluations + settings.n_particles + 20
+        if posterior.problem.has_hyperparameters and needed > count.budget:
+            raise _too_few(settings, f"took {count.n_evaluations:,}")
+    if isinstance(posterior, Multilevel) and posterior.fit_in(settings.max_evaluations):
+        count.budget -= posterior.solves_at_the_end
 
 
 def _too_few(settings: Settings, cost: str) -> InputError:

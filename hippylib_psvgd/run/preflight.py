@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..common import InputError
-from ..inference import CHAIN_METHODS, STEIN_METHODS, Settings
+from ..inference import STEIN_METHODS, Settings
 from ..inference.estimate.groups import FEWEST_GROUPS
-from ..inference.posterior import MOST_DIRECTIONS
+from ..inference.ledger import MOST_DIRECTIONS
 from ..parallel import Comm, available_memory, failing_together
 from ..parallel.world import size_of
 
@@ -65,7 +65,7 @@ def checked_settings(
         given[name] = float(given[name])
     if not callable(given["kernel"]):
         raise InputError("kernel must be a function of the squared distances.")
-    given["quantities"] = _checked_quantities(given["quantities"], method)
+    given["quantities"] = _checked_quantities(given["quantities"])
     if given["max_evaluations"] < given["n_particles"] + 20:
         raise InputError(
             f"max_evaluations={given['max_evaluations']} does not pay for one solve at each of "
@@ -75,13 +75,11 @@ def checked_settings(
     return Settings(**{**given, **whole}, n_chains=int(given["n_particles"]))
 
 
-def _checked_quantities(quantities: Any, method: str) -> dict[str, Any]:
+def _checked_quantities(quantities: Any) -> dict[str, Any]:
     if quantities is None:
         return {}
     if not isinstance(quantities, Mapping) or not all(isinstance(name, str) for name in quantities):
         raise InputError("quantities must be a dictionary from names to functions.")
-    if quantities and method not in CHAIN_METHODS:
-        raise InputError(f'quantities is for "auto" and "dili"; with "{method}" use expectation().')
     return dict(sorted(quantities.items()))
 
 

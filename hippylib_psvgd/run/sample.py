@@ -14,14 +14,13 @@ from typing import Any
 from ..common import ConvergenceWarning, InputError, ModelWarning
 from ..inference import STEIN_METHODS
 from ..inference.kernels import Kernel, gaussian_kernel
-from ..inference.posterior import Posterior
 from ..parallel import Comm, failing_together, keeping_checkpoint_signal, limited_threads, world
 from ..results.result import Result
 from ..storage.checkpoint import Checkpoint, stored_identity
 from .audit import REPEATED, accelerated_solves_differ
 from .conclusion import conclude, outcome_of
 from .loop import Runner
-from .models import add_levels, equip, targets_of
+from .models import posterior_of, reserve_last_solves
 from .preflight import check_memory, check_positive, checked_settings
 from .progress import Progress
 
@@ -94,7 +93,7 @@ def sample(
     noise, prior_scale, correlation_length
         "unknown", or a `scipy.stats` distribution, to infer a factor on the noise's deviation, the
         prior's deviation or its correlation length. `noise` may be a list, with an entry or None
-        for each of `misfit.misfits`. See `Result.hyperparameters`.
+        for each of `misfit.misfits`, or each group of `grouped`. See `Result.hyperparameters`.
     checkpoint, checkpoint_interval
         A file to resume from if it exists, also with a lower `tolerance` or more evaluations. It is
         written every so many seconds, on SIGUSR1, SIGTERM, Ctrl-C or an exception, and at the end.
@@ -155,25 +154,21 @@ def sample(
             if kernel is not gaussian_kernel and method not in STEIN_METHODS:
                 raise InputError(f'kernel is for "psvgd" and "svgd"; "{method}" has its own.')
             path = None if checkpoint is None else Path(checkpoint)
-            target, stand_in, spent = targets_of(
-                model, coarse, unknowns, start is not None, settings, accelerate, path
-            )
-        posterior = Posterior(target, comm, settings.seed, settings.max_evaluations)
+        posterior = posterior_of(model, coarse, unknowns, settings, accelerate, path, comm)
         grid = posterior.grid
         stored = {} if path is None else stored_identity(path, comm)
         settings = checked_settings(grid.n_groups, stored.get("n_particles"), **options)
         if method == "dili":
             settings = dataclasses.replace(settings, n_chains=grid.n_groups)
-        posterior.most_directions = check_memory(method, settings.n_particles, grid.dimension, comm)
-        equip(posterior, settings, spent)
-        if coarse is not False:
-            add_levels(posterior, settings, stand_in)
+        room = check_memory(method, settings.n_particles, grid.dimension, comm)
+        posterior.ledger.most_directions = room
+        reserve_last_solves(posterior, settings)
         saver = None if path is None else Checkpoint(path, checkpoint_interval, posterior)
         display = Progress(progress and grid.rank == 0)
         display.say(
             f"psvgd: {grid.dimension:,} parameters, {settings.n_particles} particles, "
             f"{grid.n_groups} x {grid.size // grid.n_groups} processes (particle x mesh); "
-            f"{target.description}"
+            f"{posterior.problem.description}"
         )
         if grid.n_groups > settings.n_particles:
             display.say(

@@ -10,6 +10,7 @@ import scipy.sparse
 from ..common import Array, Columns, InputError
 from ..inference.gradient_checks import GRADIENT_SOUND, NOT_REPEATABLE, gradient_error
 from ..inference.posterior import Ensemble, Posterior
+from ..model.hyperparameters.unknowns import hierarchy_of
 from ..model.transfer import interpolation
 from ..parallel import failing_together
 from ..results import placement
@@ -29,16 +30,18 @@ def starting_points(posterior: Posterior, n: int, start: Any) -> Columns:
     draws = posterior.draw(n, "start")
     if start is None:
         return draws
-    if (stated := posterior.target.parameter_target) is not None:
+    if hierarchy := hierarchy_of(posterior.problem):
         # The start gives the parameter's entries, and the further ones keep their draws.
-        grid, alone = posterior.grid, Posterior(stated, posterior.grid.comm, posterior.seed)
-        points = alone.grid.regridded(starting_points(alone, n, start), grid)
-        further = np.arange(grid.columns.start, grid.columns.stop) >= stated.space.dimension
+        grid = posterior.grid
+        field = Posterior(posterior.problem.of_the_field(), grid.comm, posterior)
+        points = field.apply(hierarchy.latent, starting_points(field, n, start))
+        points = field.grid.regridded(points, grid)
+        further = np.arange(grid.columns.start, grid.columns.stop) >= field.grid.dimension
         return np.where(further, draws, points)
     if isinstance(start, Result):
         return _from_result(posterior, start, draws)
     with failing_together(posterior.grid.comm):
-        if (gaussian := posterior.target.prior.unwrap_gaussian(start)) is None:
+        if (gaussian := posterior.problem.prior.unwrap_gaussian(start)) is None:
             raise InputError(
                 "start must be a Result or, for a hIPPYlib model, a hippylib.GaussianLRPosterior "
                 f"(on FEniCSx, a hippylibX.LaplaceApproximator); not a {type(start).__name__}."
@@ -64,8 +67,8 @@ def first_ensemble(posterior: Posterior, points: Columns) -> Ensemble:
         ensemble.overwrite(failed, posterior.evaluate(fresh))
     if ensemble.failed.any():
         advice, what = _why_solves_fail(posterior), "gives a log-likelihood of -inf"
-        if posterior.first_failure:
-            what = f"fails, or gives NaN ({posterior.first_failure}),"
+        if posterior.count.first_failure:
+            what = f"fails, or gives NaN ({posterior.count.first_failure}),"
         with failing_together(posterior.grid.comm):
             raise InputError(
                 f"the model {what} at {ensemble.failed.sum()} of {len(points)} starting points, "
@@ -130,14 +133,14 @@ def _from_gaussian(
 
 def _from_result(posterior: Posterior, result: Result, draws: Columns) -> Columns:
     grid, record, old_grid = posterior.grid, result._record, result._grid
-    space = posterior.target.space
+    space = posterior.problem.space
     places = space.places()
     new = grid.from_first_group(np.vstack([places.coordinates.T, places.components])).T
     old = old_grid.gather(np.vstack([record.coordinates, record.components]), everywhere=True).T
     stored = placement.whole_places(old_grid, record.dofs, record.coordinates, record.components)
     order = space.stored_entries(stored, placement.model_places(space, grid))
     with failing_together(grid.comm):
-        if (record.latent_particles is None) != (posterior.target.to_user is None):
+        if (record.latent_particles is None) != (posterior.problem.to_user.entrywise is None):
             raise InputError("the start has another kind of prior than the model.")
         same_size = len(old) == grid.dimension
         if old.shape[1] != new.shape[1] or (old.shape[1] == 1 and not same_size):

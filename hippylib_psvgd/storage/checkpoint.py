@@ -19,7 +19,7 @@ from ..inference.estimate import draws, sums, weights
 from ..inference.lasting import Lasting
 from ..inference.posterior import Ensemble, Posterior
 from ..inference.subspace import approximation, gaussian, informed, mixture, shear
-from ..model.hyperparameters import Coordinates
+from ..model.hyperparameters.coordinates import Coordinates
 from ..model.surrogate import Correction
 from ..parallel import Comm, Grid, failing_together
 from ..parallel.failure import is_unanimous, origin_of, raised_everywhere, set_extra_patience
@@ -49,7 +49,7 @@ class Run:
     """The tolerance and the budget that it last ran under."""
     first_failure: str | None
     coordinates: Coordinates | None = None
-    """Of unknown factors, as columns. They are the target's, and are added for each write."""
+    """Of unknown factors, as columns. They are the problem's, and are added for each write."""
 
 
 CLASSES = {
@@ -112,7 +112,7 @@ class Checkpoint:
 
     def keep(self, run: Run) -> None:
         """Take this as the last complete iteration."""
-        self.run, self._posterior.state_is_whole = run, True
+        self.run, self._posterior.ledger.state_is_whole = run, True
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -137,7 +137,7 @@ class Checkpoint:
     @contextmanager
     def _hooked(self) -> Iterator[None]:
         """SIGUSR1 saves after this batch. SIGTERM and Ctrl-C save after this solve, and stop."""
-        posterior, last_batch_at, longest_batch = self._posterior, time.monotonic(), 0.0
+        ledger, last_batch_at, longest_batch = self._posterior.ledger, time.monotonic(), 0.0
 
         def on_signal(number: int, _: object) -> None:
             if number == signal.SIGINT and self._interrupted:
@@ -162,11 +162,11 @@ class Checkpoint:
             numbers.append(signal.SIGINT)
         with handling(numbers, on_signal) as handle_again, masked(signal.SIG_UNBLOCK, numbers):
             self._asked |= checkpoint_was_requested()
-            posterior.must_stop, posterior.after_batch = must_stop, after_batch
+            ledger.must_stop, ledger.after_batch = must_stop, after_batch
             try:
                 yield
             finally:
-                posterior.must_stop, posterior.after_batch = lambda: False, lambda: None
+                ledger.must_stop, ledger.after_batch = lambda: False, lambda: None
                 set_extra_patience(0.0)
 
     def save_if_due(self) -> None:
@@ -191,7 +191,7 @@ class Checkpoint:
     def _rescue(self, agreed: bool) -> None:
         """Save after an exception, if every process met it at the same place with a whole state."""
         grid = self._posterior.grid
-        can_save = agreed and self._posterior.state_is_whole and self.run is not self._saved
+        can_save = agreed and self._posterior.ledger.state_is_whole and self.run is not self._saved
         notes = []
         if is_unanimous(grid.comm, can_save):
             try:

@@ -9,9 +9,13 @@ import numpy as np
 
 from ..common import Array, Columns, InputError
 from ..inference.posterior import Posterior
-from ..model.hyperparameters import Coordinates, Factors, Unknowns
 from ..model.hyperparameters.centring import InformedCoefficients
-from ..model.hyperparameters.coordinates import ChangeOfVariables, IntegratedNoise
+from ..model.hyperparameters.coordinates import (
+    ChangeOfVariables,
+    Coordinates,
+    Factors,
+    IntegratedNoise,
+)
 from ..parallel.world import rank_of
 from . import hdf5, trees
 from .coordinates_of_format_2 import recomputed_coordinates
@@ -24,19 +28,19 @@ CLASSES = {
 
 
 def as_columns(posterior: Posterior) -> Coordinates | None:
-    """Return the target's coordinates as they are stored, with zero in the factors' entries.
+    """Return the problem's coordinates as they are stored, with zero in the factors' entries.
 
     Collective.
     """
-    target = posterior.target
-    if not isinstance(target, Unknowns) or target.chosen is None:
+    problem = posterior.problem
+    if problem.coordinates is None:
         return None
 
     def spread(rows: Array) -> Columns:
-        n_further = len(target.space.indices) - rows.shape[1]
+        n_further = len(problem.space.indices) - rows.shape[1]
         return posterior.grid.from_first_group(np.pad(rows, [(0, 0), (0, n_further)]))
 
-    if isinstance(chosen := target.chosen, IntegratedNoise):
+    if isinstance(chosen := problem.coordinates, IntegratedNoise):
         return replace(chosen, guess=spread(chosen.guess[None])[0])
     basis, duals = spread(chosen.informed.basis), spread(chosen.informed.duals)
     return replace(chosen, informed=replace(chosen.informed, basis=basis, duals=duals))
@@ -47,7 +51,7 @@ def stored_coordinates(path: Path, factors: Factors) -> Coordinates | None:
 
     Collective over the mesh. The run's identity is checked later, in these coordinates.
     """
-    space = factors.target.space
+    space = factors.problem.space
     if not space.sum(int(rank_of(space.mesh_comm) == 0 and path.is_file())):
         return None
     stored = None

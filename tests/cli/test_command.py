@@ -181,8 +181,6 @@ def files(tmp_path, monkeypatch):
         ("--cells 1024 --particles 16000", "GB on each rank"),
         ("--particles 100000", "from 8 to 16,384"),
         ("--coarse-cells 8", "fewer than --cells"),
-        ("--coarse-cells 4 --robust", "goes with none"),
-        ("--robust --noise unknown", "cannot be combined"),
         ("--mesh-ranks 3", "do not divide"),
     ],
 )

@@ -11,7 +11,7 @@ import user_models
 from support import SCRIPTS, Separable, errors, run, sample, skewed
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.inference.reduce import anchoring
 from hippylib_psvgd.inference.weigh import shares
 from hippylib_psvgd.model.transfer import Restriction
@@ -185,15 +185,14 @@ def test_too_few_fine_solves_are_no_converged_result(budget, tmp_path):
 @pytest.mark.parametrize("accelerate", [True, False])
 @pytest.mark.parametrize("build", [models.plain, lambda: user_models.transient_darcy(4)])
 def test_the_residuals_pulled_back_are_the_gradient(build, accelerate):
-    target = as_target(psvgd.bounded(build(), -3, 3), accelerate)
+    target = as_problem(psvgd.bounded(build(), -3, 3), accelerate)
     point = target.prior.mean + target.prior.draw([np.random.default_rng(0)])[0]
-    observations = target.likelihood.observations
-    found = observations.pull_back(point, -observations.residuals(point[None]))
-    assert found == pytest.approx(target.likelihood.evaluate(point[None])[1], rel=1e-6, abs=1e-9)
+    found = target.pull_back(point, -target.residuals(point[None]))
+    assert found == pytest.approx(target.evaluate(point[None])[1], rel=1e-6, abs=1e-9)
 
 
 def test_the_restriction_keeps_a_linear_field_and_has_its_transpose():
-    fine, coarse = map(as_target, on_meshes(elliptic.build, 12, 5))
+    fine, coarse = map(as_problem, on_meshes(elliptic.build, 12, 5))
     restrict, random = Restriction(fine.space, coarse.space), np.random.default_rng(0)
     ramps = [each.space.places().coordinates @ [1.0, 2.0] for each in (fine, coarse)]
     assert restrict(ramps[0][None])[0] == pytest.approx(ramps[1], abs=1e-3)
@@ -208,7 +207,7 @@ def test_the_restriction_recovers_any_field_of_a_nested_mesh(element):
         problem = hp.PDEVariationalProblem([space] * 3, lambda u, m, p: (u - m) * p * dl.dx, [], [])
         misfit = hp.ContinuousStateObservation(space, dl.dx, [], noise_variance=1.0)
         prior = hp.LaplacianPrior(space, 1.0, 1.0)
-        return as_target(hp.Model(problem, prior, misfit), accelerate=False), space
+        return as_problem(hp.Model(problem, prior, misfit), accelerate=False), space
 
     (fine, fine_space), (coarse, coarse_space) = target(6), target(2)
     field = np.random.default_rng(0).normal(size=coarse.space.dimension)
@@ -239,7 +238,6 @@ def other_size():
         (lambda: {"coarse": other_size()}, "cannot be matched"),
         (lambda: {"coarse": 16}, "must be a hippylib.Model"),
         (lambda: {"coarse": FINE.model, "method": "svgd"}, "coarse is for"),
-        (lambda: {"coarse": FINE.model, "noise": "unknown"}, "cannot be combined"),
         (lambda: {"coarse": psvgd.bounded(FINE.model, -1, 1)}, "another kind of prior"),
     ],
 )

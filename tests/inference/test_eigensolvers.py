@@ -6,7 +6,7 @@ import pytest
 from petsc4py import PETSc
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.backends.dolfin.factors import petsc_matrix
 from hippylib_psvgd.backends.pde.factors import PetscFactor
 from hippylib_psvgd.inference.posterior import Posterior
@@ -43,7 +43,7 @@ def problem_with(spectrum, size=240):
     variances = np.linspace(0.5, 2, size)
     flat = psvgd.ArrayModel(lambda m: (0.0, 0 * m), psvgd.GaussianPrior(np.zeros(size), variances))
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(size, len(spectrum))))[0]
-    return Posterior(as_target(flat), None), (axes * spectrum**0.5).T / variances**0.5
+    return Posterior(as_problem(flat), None), (axes * spectrum**0.5).T / variances**0.5
 
 
 def assert_eigenpairs(posterior, found, factor, expected):

@@ -6,10 +6,10 @@ import models
 import numpy as np
 import pytest
 from scipy import stats
-from support import LinearGaussian, Separable, sample, skewed
+from support import LinearGaussian, Separable, residuals_at, sample, skewed
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.fem import StudentMisfit
 from hippylib_psvgd.problems import diffusion, linear, membrane
 
@@ -60,7 +60,7 @@ def test_an_array_models_evidence_is_that_of_its_function_as_given():
 
 def test_a_hippylib_models_evidence_is_the_density_of_its_data():
     model = linear.build(16)
-    target = as_target(model)
+    target = as_problem(model)
     centre = model.predict(model.prior.mean)
     matrix = (
         np.array([model.predict(target.space.wrap(target.prior.mean + e)) for e in np.eye(17)])
@@ -87,10 +87,8 @@ def test_a_noise_level_for_each_well_gives_the_density_of_the_data_as_given(spre
 
 
 def log_density_at_prior_mean(model):
-    target = as_target(model)
-    return (
-        target.likelihood.evaluate(target.prior.mean[None])[0][0] + target.likelihood.log_normaliser
-    )
+    target = as_problem(model)
+    return target.evaluate(target.prior.mean[None])[0][0] + target.noise.log_normaliser
 
 
 def test_multiplicative_noise_is_normalised():
@@ -114,16 +112,14 @@ def test_the_ready_made_array_problems_are_normalised(tmp_path):
 def test_a_student_misfit_is_normalised_too():
     model = models.plain()
     misfit = StudentMisfit(model.misfit.B, model.misfit.d, model.misfit.noise_variance, 3.0)
-    gaussian, robust = map(as_target, (model, hp.Model(model.problem, model.prior, misfit)))
+    gaussian, robust = map(as_problem, (model, hp.Model(model.problem, model.prior, misfit)))
     deviation = misfit.noise_variance**0.5
     exact = (
-        stats.t(3, scale=deviation)
-        .logpdf(deviation * gaussian.likelihood.residuals(np.zeros(25)))
-        .sum()
+        stats.t(3, scale=deviation).logpdf(deviation * residuals_at(gaussian, np.zeros(25))).sum()
     )
-    assert robust.likelihood.evaluate(np.zeros((1, 25)))[0][
-        0
-    ] + robust.likelihood.log_normaliser == pytest.approx(exact)
+    assert robust.evaluate(np.zeros((1, 25)))[0][0] + robust.noise.log_normaliser == pytest.approx(
+        exact
+    )
 
 
 def test_a_refined_estimate_is_the_one_saved(tmp_path):

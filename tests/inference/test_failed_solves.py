@@ -5,7 +5,7 @@ import pytest
 from support import Separable, errors, sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.inference.posterior import Posterior
 
 PRIOR = psvgd.GaussianPrior(np.zeros(2), 1.0)
@@ -121,7 +121,7 @@ def test_a_trace_of_jitter_does_not_excuse_a_wrong_gradient():
 
 
 def test_a_step_that_runs_away_is_not_the_models_failure():
-    posterior = Posterior(as_target(failing(lambda x: not abs(x[0]) < 3)), None)
+    posterior = Posterior(as_problem(failing(lambda x: not abs(x[0]) < 3)), None)
     solved = posterior.evaluate(np.array([[0.5, 0], [1e3, 0], [np.nan, 0], [4, 0]]))
     assert solved.failed.tolist() == [False, True, True, True]
-    assert posterior.n_failures == 1
+    assert posterior.count.n_failures == 1

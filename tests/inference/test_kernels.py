@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import Separable, skewed
 
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.inference.posterior import Posterior
 from hippylib_psvgd.inference.sample.dili import dili_step
 from hippylib_psvgd.inference.sample.hamiltonian import hmc_step
@@ -32,7 +32,7 @@ RARE = replace(PLAIN, centre=np.array([-1.5, 0.0]), scales=np.array([0.8, 0.5]),
     "components", [[PLAIN], [replace(PLAIN, shear=SHEAR), RARE]], ids=["Gaussian", "mixture"]
 )
 def test_a_sweep_keeps_the_posterior_around_a_poor_approximation(kernel, components):
-    posterior, random = Posterior(as_target(PROBLEM.model), None), np.random.default_rng(0)
+    posterior, random = Posterior(as_problem(PROBLEM.model), None), np.random.default_rng(0)
     exact = [random.choice(PROBLEM.grid, (N, 3), p=PROBLEM.weights), random.normal(size=(N, 1))]
     ensemble, sizes = posterior.evaluate(np.hstack(exact)), np.full(len(components), 0.6)
     approximation, visited, controls = Approximation(SUBSPACE, components, []), 0, 0

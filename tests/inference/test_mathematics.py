@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import LinearGaussian, Separable, run, sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.inference.estimate.convergence import nested_rhat
 from hippylib_psvgd.inference.estimate.draws import Draws
 from hippylib_psvgd.inference.estimate.functions import estimate_functions
@@ -23,7 +23,7 @@ from hippylib_psvgd.problems import elliptic
 
 
 def ensemble_of(model, n):
-    posterior = Posterior(as_target(model), None)
+    posterior = Posterior(as_problem(model), None)
     return posterior, posterior.evaluate(posterior.draw(n, "test"))
 
 
@@ -31,7 +31,7 @@ def ensemble_of(model, n):
 def test_eigenpairs_agree_with_a_dense_generalized_solve(solver):
     model = elliptic.build(10, tuned=False)
     posterior, ensemble = ensemble_of(model, 150)
-    dofs = posterior.target.space.places().dofs
+    dofs = posterior.problem.space.places().dofs
     precision = models.dense(model.prior.R.mult, model.prior.mean)[np.ix_(dofs, dofs)]
     information = ensemble.gradients.T @ ensemble.gradients / 150
     expected = scipy.linalg.eigh(information, precision, eigvals_only=True)[::-1]

@@ -8,11 +8,11 @@ from scipy import stats
 from support import SCRIPTS, errors, run, sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.fem import StudentMisfit
 from hippylib_psvgd.inference import multilevel
 from hippylib_psvgd.inference.posterior import Posterior
-from hippylib_psvgd.inference.reduce.levels import Levels
+from hippylib_psvgd.inference.reduce.levels import Multilevel
 from hippylib_psvgd.model.surrogate import Correction
 from hippylib_psvgd.problems import elliptic, linear
 from hippylib_psvgd.storage import checkpoint, scratch, trees
@@ -35,8 +35,8 @@ def misses(result, other):
 
 
 def test_the_functionals_hold_all_that_a_stand_in_sees_and_fields_follow_the_prior():
-    fine, random = Posterior(as_target(level_models.layered(16)), None), np.random.default_rng(0)
-    levels = Levels(fine, fine.target.likelihood.coarse_levels(), np.inf)
+    fine, random = Posterior(as_problem(level_models.layered(16)), None), np.random.default_rng(0)
+    levels = Multilevel(fine, fine.problem.forward.coarse_levels())
     anchor, tilt, *slopes = random.normal(size=(14, 289)) / 30
     correction = Correction(anchor, np.ones(12), np.eye(12), np.array(slopes), 0.5, tilt)
     space = levels.chains(0, correction, reduced=True)
@@ -45,7 +45,10 @@ def test_the_functionals_hold_all_that_a_stand_in_sees_and_fields_follow_the_pri
     fields = space.fields(points, "test fields")
     assert space.project(fields) == pytest.approx(points, abs=1e-8)
     assert fields.var(axis=0) == pytest.approx(fine.prior_variance[0], rel=0.1)
-    reduced, whole = space.posterior.evaluate(points[:4]), space.stand_in.evaluate(fields[:4])
+    reduced, whole = (
+        space.posterior.evaluate(points[:4]),
+        levels.surrogate(0, correction).evaluate(fields[:4]),
+    )
     assert reduced.log_likelihood == pytest.approx(whole.log_likelihood, rel=1e-9)
     assert space.lift(reduced.preconditioned) == pytest.approx(whole.preconditioned, abs=1e-6)
 

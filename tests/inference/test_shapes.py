@@ -7,7 +7,7 @@ from scipy import stats
 from support import sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.inference import one_level
 from hippylib_psvgd.inference.posterior import Posterior
 from hippylib_psvgd.inference.sample.chains import Chains
@@ -210,7 +210,7 @@ def test_starting_points_are_found_where_the_model_solves_only_in_corridors(cent
         return np.where(np.abs(x[:, :1] - centres).min(axis=1) < 0.05, 0.0, np.nan), 0 * x
 
     model = psvgd.ArrayModel(log_likelihood, psvgd.GaussianPrior(np.zeros(3), 1.0), batched=True)
-    posterior = Posterior(as_target(model), None)
+    posterior = Posterior(as_problem(model), None)
     points = first_ensemble(posterior, posterior.draw(64, "start")).points
     assert not np.isnan(log_likelihood(points)[0]).any()
     assert len(np.unique(points[:, 1])) == 64

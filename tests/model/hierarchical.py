@@ -6,9 +6,11 @@ import numpy as np
 import scipy.stats
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
-from hippylib_psvgd.inference.approximate.linearisation import Lineariser
-from hippylib_psvgd.model import hyperparameters as unknowns
+from hippylib_psvgd.backends import as_problem
+from hippylib_psvgd.inference.approximate.linearisation import linearise
+from hippylib_psvgd.inference.ledger import Count
+from hippylib_psvgd.model.hyperparameters import unknowns
+from hippylib_psvgd.model.hyperparameters.fitting import fitted_coordinates
 
 DEFAULTS = {
     "noise": scipy.stats.lognorm(np.log(10)),
@@ -18,8 +20,15 @@ DEFAULTS = {
 
 
 def with_unknowns(model, **options):
-    choose = partial(unknowns.fitted_coordinates, linearise=Lineariser())
-    return unknowns.with_unknowns(partial(as_target, model), choose, **options)
+    choose = partial(fitted_coordinates, linearise=partial(linearise, count=Count()))
+    return unknowns.with_unknowns(as_problem(model), choose, **options)
+
+
+def means_given(problem, points):
+    """Return each hyperparameter's mean, given each point."""
+    streams = [np.random.default_rng(0)] * len(points)
+    laws = unknowns.given_points(problem, points, problem.evaluate(points)[0], streams)[0]
+    return {name: each[:, 0] for name, each in laws.items()}
 
 
 class Blurred:

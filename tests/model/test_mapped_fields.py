@@ -6,10 +6,10 @@ import models
 import numpy as np
 import pytest
 from scipy.special import expit, logit
-from support import LinearGaussian, Separable, errors, sample
+from support import LinearGaussian, Separable, errors, residuals_at, sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 
 
 def near_one(x):
@@ -38,13 +38,13 @@ MAPS = {
 @pytest.mark.parametrize("name", MAPS)
 def test_each_map_is_its_formula_and_its_gradient_follows(name):
     build, formula = MAPS[name]
-    target = as_target(build(Separable(near_one, size=1).model))
+    target = as_problem(build(Separable(near_one, size=1).model))
     field = np.linspace(-4, 4, 17)[:, None]
-    slope = (
-        target.likelihood.evaluate(field + 1e-6)[0] - target.likelihood.evaluate(field - 1e-6)[0]
-    ) / 2e-6
-    assert target.to_user(field, target.space.indices) == pytest.approx(formula(field))
-    assert target.likelihood.evaluate(field)[1][:, 0] == pytest.approx(slope, rel=1e-5, abs=1e-7)
+    slope = (target.evaluate(field + 1e-6)[0] - target.evaluate(field - 1e-6)[0]) / 2e-6
+    assert target.transform.entrywise.function(field, target.space.indices)[0] == pytest.approx(
+        formula(field)
+    )
+    assert target.evaluate(field)[1][:, 0] == pytest.approx(slope, rel=1e-5, abs=1e-7)
 
 
 @pytest.mark.parametrize("name", ["interval", "channel"])
@@ -62,16 +62,20 @@ def test_the_posterior_of_the_users_variable_matches_quadrature(name):
 
 def test_bounds_hold_however_far_the_field_strays():
     low, high = np.array([-0.1, -np.inf, -0.3]), np.array([0.7, 0.1, np.inf])
-    target = as_target(psvgd.bounded(Separable(near_one, size=3).model, low, high))
-    values = target.to_user(np.outer([-1e6, -50, 50, 1e6], np.ones(3)), target.space.indices)
+    target = as_problem(psvgd.bounded(Separable(near_one, size=3).model, low, high))
+    values = target.transform.entrywise.function(
+        np.outer([-1e6, -50, 50, 1e6], np.ones(3)), target.space.indices
+    )[0]
     assert np.all((low <= values) & (values <= high))
 
 
 def test_a_process_may_ask_for_entries_that_it_does_not_own():
-    target = as_target(psvgd.bounded(LinearGaussian().model, -np.linspace(1, 2, 30), 3))
+    target = as_problem(psvgd.bounded(LinearGaussian().model, -np.linspace(1, 2, 30), 3))
     field, some = np.random.default_rng(0).normal(size=(2, 30)), np.arange(11, 17)
-    whole = target.to_user(field, target.space.indices)
-    assert np.array_equal(target.to_user(field[:, some], some), whole[:, some])
+    whole = target.transform.entrywise.function(field, target.space.indices)[0]
+    assert np.array_equal(
+        target.transform.entrywise.function(field[:, some], some)[0], whole[:, some]
+    )
 
 
 @pytest.fixture(scope="module")
@@ -80,15 +84,12 @@ def aquifer():
 
 
 def test_curvature_is_that_of_the_residuals_in_the_gaussian_field(aquifer):
-    target = as_target(aquifer)
+    target = as_problem(aquifer)
     point, step = 0.03 * np.random.default_rng(0).normal(size=(2, 25))
     change = (
-        target.likelihood.residuals(point + 1e-4 * step)
-        - target.likelihood.residuals(point - 1e-4 * step)
+        residuals_at(target, point + 1e-4 * step) - residuals_at(target, point - 1e-4 * step)
     ) / 2e-4
-    assert step @ target.likelihood.curvature(point, step[None])[0] == pytest.approx(
-        change @ change, rel=1e-5
-    )
+    assert step @ target.curvature(point, step[None])[0] == pytest.approx(change @ change, rel=1e-5)
 
 
 def test_functions_quantities_of_interest_and_files_see_the_bounded_field(aquifer, tmp_path):
@@ -108,8 +109,8 @@ def test_functions_quantities_of_interest_and_files_see_the_bounded_field(aquife
 
 
 def test_the_choice_of_solves_reaches_the_model_inside(aquifer):
-    assert "accelerate=False" in as_target(aquifer, accelerate=False).description.split(";")[0]
-    assert as_target(aquifer, accelerate=False).description.startswith("the model's own")
+    assert "accelerate=False" in as_problem(aquifer, accelerate=False).description.split(";")[0]
+    assert as_problem(aquifer, accelerate=False).description.startswith("the model's own")
 
 
 def test_a_checkpoint_is_refused_under_other_bounds(tmp_path):
@@ -133,7 +134,10 @@ def test_a_checkpoint_is_refused_under_other_bounds(tmp_path):
         (lambda m: psvgd.facies(m, [1, 1], 0, 0.1), "all the same"),
         (lambda m: psvgd.facies(m, [1, np.inf], 0, 0.1), "finite numbers"),
         (lambda m: psvgd.facies(m, [1, 2], 0, 0), "width must be"),
-        (lambda m: psvgd.bounded(psvgd.facies(m, [1, 2], 0, 1)), "Gaussian prior"),
+        (lambda m: psvgd.bounded(psvgd.facies(m, [1, 2], 0, 1), high=1), "median must lie"),
+        (lambda m: psvgd.robust(m), "each observation's residual"),
+        (lambda m: psvgd.robust(m, 0), "degrees_of_freedom must be"),
+        (lambda m: psvgd.grouped(m, [0, 2]), "none left out"),
         (lambda m: psvgd.bounded("model"), "must be a hippylib.Model"),
     ],
 )

@@ -1,5 +1,6 @@
 """Unknown noise, prior scale and correlation length, against quadrature and closed forms."""
 
+import dataclasses
 import json
 import lzma
 
@@ -11,16 +12,17 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.stats
-from hierarchical import DEFAULTS, Blurred, misses, quadrature, with_unknowns
+from hierarchical import DEFAULTS, Blurred, means_given, misses, quadrature, with_unknowns
 from hippylib import PARAMETER, STATE
 from scipy.special import gammaln
-from support import ROOT, errors, sample
+from support import ROOT, errors, residuals_at, sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.backends.dolfin.factors import scipy_matrix
 from hippylib_psvgd.inference.posterior import Posterior
-from hippylib_psvgd.model.hyperparameters.noise import NoiseFactor, UnknownNoise
+from hippylib_psvgd.model.hyperparameters.unknowns import hierarchy_of, noise_factors
+from hippylib_psvgd.model.noise_factor import NoiseFactor
 from hippylib_psvgd.run.starts import starting_points
 from hippylib_psvgd.storage.layouts import FORMAT_VERSION
 
@@ -33,20 +35,30 @@ def prior_draws(target, n=2):
     return target.prior.draw([np.random.default_rng(i) for i in range(n)])
 
 
+def gaussian_factor(prior, n):
+    return NoiseFactor(prior, n, lambda logs: -n * logs)
+
+
+def with_integrated_noise(problem):
+    everywhere = np.ones(len(problem.noise), bool)
+    noise = problem.noise.with_factor("noise", DEFAULTS["noise"], everywhere)
+    return dataclasses.replace(problem, noise=noise)
+
+
 def slope_error(target):
     offset, step = prior_draws(target)
     point = target.prior.mean + 0.7 * offset
-    ahead, behind = target.likelihood.evaluate(point + np.outer([1e-5, -1e-5], step))[0]
-    return abs((ahead - behind) / 2e-5 / (target.likelihood.evaluate(point[None])[1][0] @ step) - 1)
+    ahead, behind = target.evaluate(point + np.outer([1e-5, -1e-5], step))[0]
+    return abs((ahead - behind) / 2e-5 / (target.evaluate(point[None])[1][0] @ step) - 1)
 
 
 def prior_ratio(target, points):
     """Return the log-density of the factors' default priors, less the target's own."""
-    found, ahead = target.hyperparameters(points), target.hyperparameters(points + 1.0)
+    values = hierarchy_of(target).values
+    found, ahead = values(points), values(points + 1.0)
     ratio = -scipy.stats.norm.logpdf(points[:, -len(found) :]).sum(axis=1)
     for name, each in found.items():
-        slope = each.mean * np.log(ahead[name].mean / each.mean)
-        ratio += DEFAULTS[name].logpdf(each.mean) + np.log(slope)
+        ratio += DEFAULTS[name].logpdf(each) + np.log(each * np.log(ahead[name] / each))
     return ratio
 
 
@@ -58,11 +70,13 @@ def random():
 @pytest.mark.parametrize("true_factor", [0.01, 1.0, 100.0])
 def test_a_conjugate_prior_on_the_noise_gives_students_likelihood(n, true_factor):
     # 1/s² has a gamma distribution of shape 2 and rate 1/100.
-    factor = NoiseFactor(scipy.stats.gengamma(2, -2, scale=0.1), n)
+    factor = gaussian_factor(scipy.stats.gengamma(2, -2, scale=0.1), n)
     misfit, shape = n / 2 * true_factor**2, 2 + n / 2
     log_likelihood = gammaln(shape) + 2 * np.log(0.01) - shape * np.log(0.01 + misfit)
-    assert factor.given(misfit) == pytest.approx((log_likelihood, shape / (0.01 + misfit)))
-    assert factor.misfit_at(log_likelihood) == pytest.approx(misfit, rel=1e-5)
+    law = factor.law(misfit)
+    assert law.log_likelihood == pytest.approx(log_likelihood)
+    assert law.probabilities @ law.factors**-2 == pytest.approx(shape / (0.01 + misfit))
+    assert factor.misfits_at(np.array([log_likelihood]))[0] == pytest.approx(misfit, rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -79,11 +93,12 @@ def test_the_noise_given_the_misfit_is_right_also_where_its_prior_disagrees(prio
     density /= scipy.integrate.simpson(density, x=s)
     mean = scipy.integrate.simpson(density * s, x=s)
     deviation = scipy.integrate.simpson(density * (s - mean) ** 2, x=s) ** 0.5
-    found = NoiseFactor(prior, 50).conditional(np.full(400, misfit), [random()] * 400)
-    assert found.mean[0] == pytest.approx(mean, abs=1e-3 * deviation)
-    assert found.variance[0] == pytest.approx(deviation**2, rel=1e-3)
-    assert found.draws.mean() == pytest.approx(mean, abs=0.2 * deviation)
-    assert found.draws.std() == pytest.approx(deviation, rel=0.25)
+    law, stream = gaussian_factor(prior, 50).law(misfit), random()
+    means, variances, draws = np.transpose([law.figures(stream) for _ in range(400)])
+    assert means[0] == pytest.approx(mean, abs=1e-3 * deviation)
+    assert variances[0] == pytest.approx(deviation**2, rel=1e-3)
+    assert draws.mean() == pytest.approx(mean, abs=0.2 * deviation)
+    assert draws.std() == pytest.approx(deviation, rel=0.25)
 
 
 def assert_matches(result, exact):
@@ -298,19 +313,19 @@ def counting_forward_solves(model, monkeypatch):
 
 def test_the_curvature_under_an_unknown_noise_takes_the_one_solve_that_is_charged(monkeypatch):
     model = models.plain()
-    target = UnknownNoise(as_target(model, accelerate=False), DEFAULTS["noise"])
+    target = with_integrated_noise(as_problem(model, accelerate=False))
     calls, steps = counting_forward_solves(model, monkeypatch), np.eye(25)
     for block in (steps[:2], steps[2:4]):
-        assert np.isfinite(target.likelihood.curvature(np.zeros(25), block)).all()
+        assert np.isfinite(target.curvature(np.zeros(25), block)).all()
     assert len(calls) == 1
 
 
 def test_a_list_of_noises_has_its_accelerated_solves_checked_once(monkeypatch):
     model = models.time_dependent()
     calls = counting_forward_solves(model, monkeypatch)
-    as_target(model)
+    as_problem(model)
     once = len(calls)
-    assert with_unknowns(model, noise=[UNKNOWN, None, UNKNOWN]).acceleration.description
+    assert with_unknowns(model, noise=[UNKNOWN, None, UNKNOWN]).forward.acceleration.description
     assert len(calls) == 2 * once > 0
 
 
@@ -348,7 +363,7 @@ def test_a_vague_prior_that_leaves_a_factor_at_zero_is_named(name, problem):
 @pytest.mark.parametrize(("n", "is_a_coordinate"), [(5, True), (60, False)])
 def test_a_start_works_however_the_unknown_noise_is_sampled(n, is_a_coordinate):
     problem, noise = Blurred(size=4, n=n), scipy.stats.lognorm(0.5)
-    assert bool(with_unknowns(problem.model, noise=noise).coordinates) == is_a_coordinate
+    assert bool(hierarchy_of(with_unknowns(problem.model, noise=noise))) == is_a_coordinate
     earlier, seen = sample(problem.model), []
     result = sample(problem.model, noise=noise, start=earlier, tolerance=0.05)
     assert result.converged
@@ -371,14 +386,14 @@ def test_a_bounded_parameter_starts_from_a_run_whose_noise_was_a_coordinate():
 
     model = psvgd.ArrayModel(log_likelihood, psvgd.UniformPrior(0, 1, 3), n_observations=3)
     earlier = sample(model, noise=scipy.stats.lognorm(0.2), n_particles=16, max_evaluations=300)
-    posterior = Posterior(as_target(model), None)
+    posterior = Posterior(as_problem(model), None)
     points = posterior.in_user_variables(starting_points(posterior, 16, earlier))
     assert points == pytest.approx(np.array(earlier.particles))
 
 
 def test_to_gaussian_works_where_the_noise_is_a_coordinate():
     model, noise = source_model("Robin"), scipy.stats.lognorm(0.02)
-    assert with_unknowns(model, noise=noise).coordinates
+    assert hierarchy_of(with_unknowns(model, noise=noise))
     gaussian = sample(model, noise=noise, tolerance=0.05).to_gaussian()
     matrix, precision = linear_parts(model)[0], models.dense(model.prior.R.mult, model.prior.mean)
     found = models.dense(gaussian.Hlr.mult, model.prior.mean)
@@ -395,8 +410,8 @@ def test_the_noise_of_several_misfits_is_inferred_within_the_budget():
 def test_stored_log_likelihoods_tell_the_noise_as_new_solves_do():
     target = with_unknowns(Blurred(n=60).model, noise=UNKNOWN)
     points = target.prior.mean + prior_draws(target, 3)
-    stored = target.hyperparameters(points, target.likelihood.evaluate(points)[0])
-    assert stored["noise"].mean == pytest.approx(target.hyperparameters(points)["noise"].mean)
+    solved = means_given(with_unknowns(Blurred(n=60).model, noise=[UNKNOWN]), points)
+    assert means_given(target, points)["noise"] == pytest.approx(solved["noise[0]"])
 
 
 def log_evidence(matrix, data, covariance):
@@ -412,23 +427,19 @@ def test_on_sharp_linear_data_the_scale_is_free_of_the_field_on_any_grid(size, h
     points = np.array([target.prior.mean] * 5)
     for _ in range(2):  # Newton steps to the posterior's middle, at the reference.
         precision = target.prior.precision(np.eye(size + 1))
-        pull = target.likelihood.evaluate(points[:1])[1][0] - precision @ (
-            points[0] - target.prior.mean
-        )
+        pull = target.evaluate(points[:1])[1][0] - precision @ (points[0] - target.prior.mean)
         stiffness = precision[:-1, :-1] + problem.matrix.T @ problem.matrix * (
-            target.hyperparameters(points)["prior_scale"].mean[0] ** 2
+            means_given(target, points)["prior_scale"][0] ** 2
         )
         points[:, :-1] += np.linalg.solve(stiffness, pull[:-1])
     points[:, -1] += np.linspace(-0.7, 0.7, 5)
     offset = problem.data - problem.matrix @ problem.prior_mean
     expected = [
         log_evidence(problem.matrix, offset, scale**2 * problem.prior_covariance)
-        for scale in target.hyperparameters(points)["prior_scale"].mean
+        for scale in means_given(target, points)["prior_scale"]
     ]
     assert np.ptp(expected) > 1
-    assert (
-        np.ptp(target.likelihood.evaluate(points)[0] - prior_ratio(target, points) - expected) < 0.2
-    )
+    assert np.ptp(target.evaluate(points)[0] - prior_ratio(target, points) - expected) < 0.2
 
 
 def test_the_change_of_variables_keeps_the_joint_density_of_a_nonlinear_model():
@@ -441,7 +452,7 @@ def test_the_change_of_variables_keeps_the_joint_density_of_a_nonlinear_model():
     model = psvgd.ArrayModel(cubic, psvgd.GaussianPrior(mean, variances))
     target, point = with_unknowns(model, prior_scale=UNKNOWN), np.array([1.1, 0.3, 0.2, -0.8])
     field = target.parameters(point[None])[0]
-    scale = target.hyperparameters(point[None])["prior_scale"].mean[0]
+    scale = means_given(target, point[None])["prior_scale"][0]
     jacobian = (target.parameters(point + 1e-4 * np.eye(4)[:3]) - field) / 1e-4
     expected = (
         cubic(field)[0]
@@ -450,16 +461,14 @@ def test_the_change_of_variables_keeps_the_joint_density_of_a_nonlinear_model():
         + np.linalg.slogdet(jacobian)[1]
         - scipy.stats.norm(mean, variances**0.5).logpdf(point[:3]).sum()
     )
-    assert target.likelihood.evaluate(point[None])[0][0] == pytest.approx(expected)
+    assert target.evaluate(point[None])[0][0] == pytest.approx(expected)
 
 
 def test_data_that_say_nothing_leave_the_plain_non_centred_form():
     model = psvgd.ArrayModel(lambda m: (0.0, 0 * m), psvgd.GaussianPrior(np.ones(2), 1.0))
     target = with_unknowns(model, prior_scale=UNKNOWN)
     assert target.parameters(np.array([[2.0, 0.0, 1.0]]))[0] == pytest.approx([4, -2])
-    assert np.column_stack(target.likelihood.evaluate(np.ones((1, 3)))) == pytest.approx(
-        0, abs=1e-9
-    )
+    assert np.column_stack(target.evaluate(np.ones((1, 3)))) == pytest.approx(0, abs=1e-9)
 
 
 def elliptic_prior(kind, space, length=1.0):
@@ -477,6 +486,12 @@ def source_model(kind):
     model = models.observed(problem, prior, random().uniform(0.1, 1, (10, dimension)), noise=0.01)
     model.misfit.d[:] = linear_parts(model)[0] @ np.cos(4 * space.tabulate_dof_coordinates()[:, 0])
     model.misfit.d[:] = 0.01 * model.misfit.d.get_local() + 1
+    return model
+
+
+def with_gamma_noise():
+    model = source_model("Robin")
+    model.misfit = hp.MultDiscreteStateObservation(model.misfit.B, model.misfit.d, 400.0)
     return model
 
 
@@ -502,20 +517,20 @@ def test_scale_and_length_have_the_evidence_of_hippylibs_own_prior_at_those_valu
     covariance = target.prior.covariance(np.eye(size + 2))[:size, :size]
     for normals in ([0.0, 0.0], [0.6, -1.0], [-0.5, 1.5]):
         points = np.hstack([np.eye(size + 1, size, -1), np.tile(normals, (size + 1, 1))])
-        values, gradients = target.likelihood.evaluate(points)
+        values, gradients = target.evaluate(points)
         pull, hessian = gradients[0, :size], gradients[0, :size] - gradients[1:, :size]
         narrowing = np.eye(size) + covariance @ hessian
         found = values[0] + 0.5 * pull @ np.linalg.solve(narrowing, covariance @ pull)
         found -= 0.5 * np.linalg.slogdet(narrowing)[1]
         found -= prior_ratio(target, points[:1])[0]
-        scale, length = (each.mean[0] for each in target.hyperparameters(points[:1]).values())
+        scale, length = (each[0] for each in means_given(target, points[:1]).values())
         prior = elliptic_prior(kind, model.prior.Vh, length)
         stock = np.linalg.inv(models.dense(prior.R.mult, prior.mean))
         assert found == pytest.approx(
             log_evidence(*linear_parts(model), scale**2 * stock), abs=1e-3
         )
         # Nor does the law of x depend on θ much: its precision is the curvature's at the reference.
-        curvature = target.likelihood.curvature(points[0], np.eye(size, size + 2))[:, :size]
+        curvature = target.curvature(points[0], np.eye(size, size + 2))[:, :size]
         ratios = np.linalg.eigvals(
             np.linalg.solve(np.eye(size) + covariance @ curvature, narrowing)
         )
@@ -531,6 +546,11 @@ def test_scale_and_length_have_the_evidence_of_hippylibs_own_prior_at_those_valu
         (lambda: source_model("Laplacian"), {"correlation_length": scipy.stats.uniform(0.2, 3)}),
         (lambda: psvgd.bounded(models.plain(noise=0.003), -1, 1), EVERYTHING),
         (models.time_dependent, {"noise": [UNKNOWN, None, UNKNOWN], "prior_scale": UNKNOWN}),
+        (lambda: psvgd.robust(models.time_dependent()), {"noise": [UNKNOWN, None, NARROW]}),
+        (lambda: psvgd.robust(models.plain()), {"noise": UNKNOWN, "prior_scale": UNKNOWN}),
+        (models.continuous_misfit, {"noise": UNKNOWN}),
+        (with_gamma_noise, {"noise": UNKNOWN, "prior_scale": UNKNOWN}),
+        (with_gamma_noise, {"noise": [UNKNOWN]}),
     ],
 )
 def test_gradients_match_finite_differences(build, unknowns):
@@ -545,15 +565,16 @@ def test_a_quantity_of_interest_sees_the_users_parameter():
 
 def test_curvature_and_residuals_are_those_at_the_noise_level_that_fits():
     model = models.plain(noise=0.001)
-    target, point = UnknownNoise(as_target(model), DEFAULTS["noise"]), np.zeros(25)
-    stated = as_target(model).likelihood.residuals(point)
-    precision = NoiseFactor(DEFAULTS["noise"], 4).given(stated @ stated / 2)[1]
-    fitting, steps = as_target(models.plain(noise=0.001 / precision**0.5)), np.eye(25)[:3]
+    target, point = with_integrated_noise(as_problem(model)), np.zeros(25)
+    stated = residuals_at(as_problem(model), point)
+    law = gaussian_factor(DEFAULTS["noise"], 4).law(stated @ stated / 2)
+    precision = law.probabilities @ law.factors**-2
+    fitting, steps = as_problem(models.plain(noise=0.001 / precision**0.5)), np.eye(25)[:3]
     assert precision < 0.1
-    assert target.likelihood.residuals(point) == pytest.approx(fitting.likelihood.residuals(point))
-    assert target.likelihood.curvature(point, steps) == pytest.approx(
-        fitting.likelihood.curvature(point, steps)
+    assert stated / noise_factors(target, point, stated) == pytest.approx(
+        residuals_at(fitting, point)
     )
+    assert target.curvature(point, steps) == pytest.approx(fitting.curvature(point, steps))
 
 
 @pytest.mark.parametrize("multi_state", [False, True])
@@ -571,10 +592,10 @@ def test_each_misfit_has_its_own_noise_and_the_model_is_left_alone(multi_state):
 
         return scipy.integrate.quad(integrand, -5, 15)[0]
 
-    found = target.hyperparameters(np.ones((1, 7)))
+    found = means_given(target, np.ones((1, 7)))
     expected = {f"noise[{i}]": moment(i, 1) / moment(i, 0) for i in (1, 2)}
-    assert {name: each.mean[0] for name, each in found.items()} == pytest.approx(expected)
-    assert target.likelihood.evaluate(np.ones((1, 7)))[0][0] == pytest.approx(
+    assert {name: each[0] for name, each in found.items()} == pytest.approx(expected)
+    assert target.evaluate(np.ones((1, 7)))[0][0] == pytest.approx(
         np.log(moment(1, 0) * moment(2, 0)) - misfits[0]
     )
     assert model.misfit.misfits == parts
@@ -591,7 +612,7 @@ def test_a_failed_solve_stays_one():
     target = with_unknowns(model, noise=UNKNOWN, prior_scale=UNKNOWN)
     points = np.zeros((3, 42))
     points[0, 0], points[1, -1] = 1e4, -1e5
-    assert np.isnan(target.likelihood.evaluate(points)[0]).tolist() == [True, True, False]
+    assert [str(each) for each in target.evaluate(points)[0][:2]] == ["nan", "-inf"]
 
 
 def array_model(value=0.0, prior=None, **options):
@@ -603,7 +624,6 @@ def array_model(value=0.0, prior=None, **options):
     ("build", "unknowns", "complaint"),
     [
         (array_model, {"noise": UNKNOWN}, "n_observations"),
-        (models.continuous_misfit, {"noise": UNKNOWN}, "DiscreteStateObservation"),
         (lambda: array_model(1.0, n_observations=3), {"noise": UNKNOWN}, "normalising constant"),
         (array_model, {"noise": 0.1}, 'noise must be "unknown"'),
         (array_model, {"noise": scipy.stats.gamma}, "with its parameters"),
@@ -611,7 +631,7 @@ def array_model(value=0.0, prior=None, **options):
         (array_model, {"prior_scale": scipy.stats.norm(1, 1)}, "one positive factor"),
         (array_model, {"prior_scale": scipy.stats.gamma([1, 2])}, "one positive factor"),
         (array_model, {"noise": scipy.stats.lognorm(1, scale=1e-200)}, "prior of noise has its"),
-        (array_model, {"noise": [UNKNOWN]}, "keeps its parts"),
+        (array_model, {"noise": [UNKNOWN]}, "n_observations"),
         (models.time_dependent, {"noise": [None, VAGUE["gamma"], None]}, "next to zero"),
         (models.time_dependent, {"noise": [UNKNOWN]}, "1 entries, for 3 misfits"),
         (lambda: array_model(np.nan), {"prior_scale": UNKNOWN}, "fails"),
@@ -620,7 +640,7 @@ def array_model(value=0.0, prior=None, **options):
             {"prior_scale": UNKNOWN},
             "needs a Gaussian prior",
         ),
-        (array_model, {"prior_scale": UNKNOWN, "start": 1}, "start cannot"),
+        (array_model, {"prior_scale": UNKNOWN, "start": 1}, "start must be"),
         (lambda: Blurred().model, {"prior_scale": UNKNOWN, "max_evaluations": 40}, "too few"),
         (array_model, {"correlation_length": UNKNOWN}, "LaplacianPrior"),
         (models.duck_prior, {"correlation_length": UNKNOWN}, "LaplacianPrior"),

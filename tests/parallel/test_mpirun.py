@@ -132,10 +132,10 @@ def test_a_model_on_a_shared_mesh_is_freed_by_all_ranks_together():
     script = """
 import gc, weakref
 import dolfin as dl, models
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 def used_and_dropped():
     model = models.plain(models.square(dl.MPI.comm_world), points=[[0.3, 0.1], [0.6, 0.6]])
-    as_target(model, accelerate=False)
+    as_problem(model, accelerate=False)
     return weakref.ref(model)
 first = used_and_dropped()
 gc.collect()  # By itself, this comes at another time on each rank.

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 from support import sample
 
-from hippylib_psvgd.backends import as_target
-from hippylib_psvgd.backends.dolfin.noise import noise_law
+from hippylib_psvgd.backends import as_problem
+from hippylib_psvgd.backends.dolfin.misfit import parts_of
 from hippylib_psvgd.fem import StudentMisfit
 from hippylib_psvgd.problems import linear
 
@@ -53,8 +53,8 @@ def test_p_values_are_uniform_for_data_that_follow_the_law(observe):
     space, state = model.prior.Vh, models.state_at(model.problem, model.prior, 0.0)
     for _ in range(300):
         model.misfit = observe(space, state, random, 1)
-        law = noise_law(model.misfit)
-        p_values.append(law.check(np.array([model.misfit.cost([state, None, None])]))[1])
+        noise, cost = parts_of(model.misfit, state)[0].noise, model.misfit.cost([state, None, None])
+        p_values.append(noise.check(noise.excess_misfits(-np.array([cost])))[1])
     assert stats.kstest(p_values, "uniform").pvalue > 1e-3
 
 
@@ -99,4 +99,4 @@ def test_a_continuous_observation_counts_only_what_it_sees():
         (dl.inner(dl.grad(u), dl.grad(v)) * dl.dx, None, 24),
     ]:
         model.misfit = hp.ContinuousStateObservation(space, None, walls, None, 1.0, form)
-        assert as_target(model, accelerate=False).likelihood.noise_law.n_observations == count
+        assert as_problem(model, accelerate=False).noise.n_observations == count

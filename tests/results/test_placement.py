@@ -9,7 +9,7 @@ from placed_models import SPACES, Uninformed, periodic, square
 from support import SCRIPTS, run, sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.backends.dolfin.vectors import canonical_indices
 from hippylib_psvgd.model.places import Places
 
@@ -19,11 +19,11 @@ def save(space, path):
 
 
 def places_of(space):
-    return as_target(Uninformed(space)).space.places()
+    return as_problem(Uninformed(space)).space.places()
 
 
 def stored_entries(stored, model):
-    any_space = as_target(Uninformed(dl.FunctionSpace(square(), "Lagrange", 1))).space
+    any_space = as_problem(Uninformed(dl.FunctionSpace(square(), "Lagrange", 1))).space
     return any_space.stored_entries(stored, model)
 
 

@@ -6,10 +6,10 @@ import dolfin as dl
 import hippylib as hp
 import models
 import numpy as np
-from support import ROOT
+from support import ROOT, residuals_at
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.parallel import limited_threads
 
 sys.path.append(str(ROOT / "benchmarks"))
@@ -42,29 +42,25 @@ def heat(comm):
 
 
 for build in (bratu, darcy, heat):
-    serial = as_target(build(alone))
+    serial = as_problem(build(alone))
     points = draws(serial, 3)
-    values, gradients = serial.likelihood.evaluate(points)
-    actions = serial.likelihood.curvature(points[0], points)
+    values, gradients = serial.evaluate(points)
+    actions = serial.curvature(points[0], points)
     for accelerate in (True, False):
-        target = as_target(build(shared), accelerate)
+        target = as_problem(build(shared), accelerate)
         assert ("equal to stock" in target.description) == accelerate, target.description
         own = points[:, target.space.indices]
         for shift in (3.0, 2000.0, -2000.0):
-            failed = np.isnan(target.likelihood.evaluate(own[:1] + shift)[0][0])
-            assert failed == np.isnan(serial.likelihood.evaluate(points[:1] + shift)[0][0]), (
+            failed = np.isnan(target.evaluate(own[:1] + shift)[0][0])
+            assert failed == np.isnan(serial.evaluate(points[:1] + shift)[0][0]), (
                 build,
                 shift,
             )
-            found = target.likelihood.evaluate(own)
+            found = target.evaluate(own)
             assert np.allclose(found[0], values), (build, accelerate, shift)
             assert np.allclose(found[1], gradients[:, target.space.indices])
-        assert np.allclose(
-            target.likelihood.curvature(own[0], own), actions[:, target.space.indices]
-        )
-        assert np.allclose(
-            target.likelihood.residuals(own[0]), serial.likelihood.residuals(points[0])
-        )
+        assert np.allclose(target.curvature(own[0], own), actions[:, target.space.indices])
+        assert np.allclose(residuals_at(target, own[0]), residuals_at(serial, points[0]))
 
 
 for build in (
@@ -74,12 +70,12 @@ for build in (
 ):
     # The data depend on the partition, so each is compared with its own solves.
     model = build(4, shared)
-    target, own = as_target(model), as_target(model, accelerate=False)
+    target, own = as_problem(model), as_problem(model, accelerate=False)
     assert target.description.startswith("tuned solves"), target.description
     points = draws(target, 2)
-    with target.likelihood.acceleration.comparing():
+    with target.forward.acceleration.comparing():
         found = target.evaluate(points)
-    assert not target.likelihood.acceleration.differs
+    assert not target.forward.acceleration.differs
     for ours, theirs in zip(found, own.evaluate(points), strict=True):
         assert np.allclose(ours, theirs, atol=1e-6)
 
@@ -93,9 +89,7 @@ space = models.space(models.square(alone))
 model = models.observed(
     models.problem_of(space, space, with_expression), models.narrow_prior(space)
 )
-target = as_target(model, accelerate=False)
-values = target.likelihood.evaluate(draws(target, 1 + 2 * shared.rank))[
-    0
-]  # Unequal numbers of calls.
+target = as_problem(model, accelerate=False)
+values = target.evaluate(draws(target, 1 + 2 * shared.rank))[0]  # Unequal numbers of calls.
 assert np.allclose(*shared.allgather(values[0]))
 print("all agree")

@@ -6,7 +6,7 @@ import models
 from support import sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 
 for per_mesh in (1, 2):
     comm = psvgd.mesh_communicator(per_mesh)
@@ -20,4 +20,4 @@ for per_mesh in (1, 2):
 
     model = models.plain(models.square(comm))
     model.misfit = hp.ContinuousStateObservation(model.prior.Vh, dl.ds, None, None, 1.0)
-    assert as_target(model).likelihood.noise_law.n_observations == 16
+    assert as_problem(model).noise.n_observations == 16

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.inference.posterior import Posterior
 
 work = []
@@ -19,7 +19,7 @@ def likelihood(x):
 
 
 model = psvgd.ArrayModel(likelihood, psvgd.GaussianPrior(np.zeros(2), 1.0))
-posterior = Posterior(as_target(model), MPI.COMM_WORLD)
+posterior = Posterior(as_problem(model), MPI.COMM_WORLD)
 for _ in range(2):
     work.clear()
     posterior.evaluate(np.tile([[10.0], [1.0]], (8, 1)))

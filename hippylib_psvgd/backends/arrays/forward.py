@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...common import Array, InputError, real_array
-from ...model import noise_laws
 from ...model.failures import note_failure
-from ...model.observations import Observations, PointNoise, Slopes
-from ...model.protocol import Likelihood
+from ...model.forward import Forward, Slopes, Weights
 from .priors import GaussianPrior, IndependentPrior, check_prior
 
 Pullback = Callable[[Array], Array]
@@ -89,66 +87,49 @@ def checked_observations(data: Any, noise: Any) -> tuple[Array, Array]:
     return data, noise
 
 
-class ForwardLikelihood(Likelihood, Observations):
+class FunctionForward(Forward):
     has_curvature = True
 
     def __init__(self, model: ForwardModel) -> None:
-        self._model, n = model, model.data.size
-        self._noise = PointNoise.of(model.data.ravel(), model.noise.ravel(), 0, 0)
-        self.data, self.law, self.observations = self._noise.keys(), self._noise, self
-        self.n_observations, self.noise_law = n, noise_laws.gaussian(n)
-        self.log_normaliser = noise_laws.gaussian_normaliser(n, model.noise)
+        self._function, self._shape = model.function, model.data.shape
         self._rounding = np.finfo(float).eps
 
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
-        values = np.full(len(points), np.nan)
-
-        def slopes_of(rows: slice, residuals: Array) -> Array:
-            values[rows] = self._noise(residuals)[0]
-            return -residuals
-
-        return values, self.gradients(points, slopes_of)
-
-    def gradients(self, points: Array, slopes_of: Slopes) -> Array:
-        gradients = np.full(points.shape, np.nan)
-        for i, point in enumerate(points):
-            with _surviving():
-                residuals, pullback = self._solve(point)
-                gradients[i] = pullback(slopes_of(slice(i, i + 1), residuals[None])[0])
-        return gradients
-
-    def residuals(self, points: Array) -> Array:
-        """Take one point, as a `Likelihood` does, or rows of them."""
-        found = np.full((*points.shape[:-1], len(self.data)), np.nan)
-        for point, row in zip(np.atleast_2d(points), np.atleast_2d(found), strict=True):
-            with _surviving():
-                row[:] = self._solve(point)[0]
+    def predict(self, parameters: Array) -> Array:
+        found = np.full((len(parameters), np.prod(self._shape, dtype=int)), np.nan)
+        for parameter, row in zip(parameters, found, strict=True):
+            with surviving():
+                row[:] = self._solve(parameter)[0]
         return found
 
-    def pull_back(self, point: Array, weights: Array) -> Array:
-        with _surviving():
-            return np.reshape([*map(self._solve(point)[1], weights)], (len(weights), len(point)))
-        return np.full((len(weights), len(point)), np.nan)
+    def gradients(self, parameters: Array, slopes_of: Slopes) -> Array:
+        gradients = np.full(parameters.shape, np.nan)
+        for i, parameter in enumerate(parameters):
+            with surviving():
+                predictions, pullback = self._solve(parameter)
+                gradients[i] = pullback(slopes_of(slice(i, i + 1), predictions[None])[0])
+        return gradients
 
-    def curvature(self, point: Array, directions: Array) -> Array:
+    def pull_back(self, parameter: Array, weights: Array) -> Array:
+        shape = len(weights), len(parameter)
+        with surviving():
+            return np.reshape([*map(self._solve(parameter)[1], weights)], shape)
+        return np.full(shape, np.nan)
+
+    def curvature(self, parameter: Array, directions: Array, weights_of: Weights) -> Array:
         """A difference of predictions stands in for the Jacobian, which has only its transpose."""
         step = self._rounding ** (1 / 3)
-        moved = self.residuals(point + step * directions)
-        with _surviving():  # Last, since a pullback may read what the latest solve has left.
-            residuals, pullback = self._solve(point)
-            return np.reshape([*map(pullback, (moved - residuals) / step)], directions.shape)
+        moved = self.predict(parameter + step * directions)
+        with surviving():  # Last, since a pullback may read what the latest solve has left.
+            predictions, pullback = self._solve(parameter)
+            changes = weights_of(predictions) * (moved - predictions) / step
+            return np.reshape([*map(pullback, changes)], directions.shape)
         return np.full(directions.shape, np.nan)
 
-    def _solve(self, point: Array) -> tuple[Array, Pullback]:
-        """Return the standardised residuals and their pullback, in the Gaussian variables."""
-        model, values, slope = self._model, point, 1.0
-        if isinstance(model.prior, IndependentPrior):
-            values = model.prior._to_user(point[None], np.arange(len(point)))[0]
-            slope = model.prior._slope(point[None], values[None])[0]
-        answer = model.function(values.copy())
+    def _solve(self, parameter: Array) -> tuple[Array, Pullback]:
+        answer = self._function(parameter.copy())
         if not isinstance(answer, (tuple, list)) or len(answer) != 2 or not callable(answer[1]):
             raise InputError("the forward map must return (predictions, pullback).")
-        predictions = _shaped(answer[0], "the forward map's predictions", model.data.shape)
+        predictions = shaped(answer[0], "the forward map's predictions", self._shape)
         if not np.isfinite(predictions).all():
             raise FloatingPointError("a prediction is not finite")
         kind = np.asarray(answer[0]).dtype  # JAX takes weights of no other precision.
@@ -156,21 +137,21 @@ class ForwardLikelihood(Likelihood, Observations):
         self._rounding = np.finfo(kind).eps
 
         def pullback(weights: Array) -> Array:
-            found = answer[1]((weights.reshape(model.data.shape) / model.noise).astype(kind))
+            found = answer[1](weights.reshape(self._shape).astype(kind))
             found = found[0] if isinstance(found, tuple) and len(found) == 1 else found
-            return slope * _shaped(found, "the pullback's gradient", point.shape)
+            return shaped(found, "the pullback's gradient", parameter.shape)
 
-        return self._noise.residuals(predictions.ravel()), pullback
+        return predictions.ravel(), pullback
 
 
-def _shaped(answer: Any, name: str, shape: tuple[int, ...]) -> Array:
+def shaped(answer: Any, name: str, shape: tuple[int, ...]) -> Array:
     if (array := real_array(answer, name)).shape != shape:
         raise InputError(f"the shape of {name} is {array.shape}, and must be {shape}.")
     return array
 
 
 @contextmanager
-def _surviving() -> Iterator[None]:
+def surviving() -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
 from ...common import Array, InputError, real_array
-from ...model import noise_laws
+from ...model.entrywise import Entrywise
 from ...model.failures import note_failure
-from ...model.protocol import Likelihood, Prior, Target
+from ...model.forward import Forward, Slopes, Weights
+from ...model.noise import Noise
+from ...model.prior import Prior
+from ...model.problem import Problem
 from ...model.space import ArraySpace
-from .forward import ForwardLikelihood, ForwardModel
+from ...model.transform import Transform
+from .forward import ForwardModel, FunctionForward, shaped, surviving
 from .priors import GaussianPrior, IndependentPrior, check_prior
 
 
@@ -75,67 +78,62 @@ class ArrayModel:
         check_prior(self.prior)
 
 
-class ArrayTarget(Target):
-    """An `ArrayModel` or a `forward_model` as a `Target`."""
+def array_problem(model: ArrayModel | ForwardModel) -> Problem:
+    gaussian, entrywise = model.prior, None
+    if isinstance(gaussian, IndependentPrior):
+        entrywise = Entrywise(gaussian._map, *gaussian._support())
+        gaussian = GaussianPrior(np.zeros(gaussian.size), 1.0)
+    prior, space = _ArrayPrior(gaussian), ArraySpace(np.arange(gaussian.mean.size))
+    prior.has_scale = entrywise is None
+    forward: Forward
+    if isinstance(model, ForwardModel):
+        forward = FunctionForward(model)
+        noise = Noise.gaussian(model.data.ravel(), model.noise.ravel())
+    else:
+        forward = _MisfitForward(model)
+        noise = Noise.misfit(model.n_observations or 0, model.log_normaliser)
+    return Problem(space, prior, Transform(entrywise), forward, noise, "array model")
 
-    def __init__(self, model: ArrayModel | ForwardModel) -> None:
-        gaussian = model.prior
-        if isinstance(gaussian, IndependentPrior):
-            self.to_user = gaussian._to_user
-            gaussian = GaussianPrior(np.zeros(gaussian.size), 1.0)
-        space = ArraySpace(np.arange(gaussian.mean.size))
-        likelihood = (
-            ForwardLikelihood(model)
-            if isinstance(model, ForwardModel)
-            else _ArrayLikelihood(model, space)
-        )
-        super().__init__(likelihood, _ArrayPrior(gaussian), space, "array model")
-        self.prior.has_scale = gaussian is model.prior
 
+class _MisfitForward(Forward):
+    """Its one prediction is minus the log-likelihood."""
 
-class _ArrayLikelihood(Likelihood):
-    def __init__(self, model: ArrayModel, space: ArraySpace) -> None:
-        self._function, self._space = model.log_likelihood_and_gradient, space
-        self._mapped = model.prior if isinstance(model.prior, IndependentPrior) else None
-        self.batched, self.n_observations = model.batched, model.n_observations
-        self.noise_law = noise_laws.gaussian(model.n_observations) if model.n_observations else None
-        self.log_normaliser = model.log_normaliser
-        self._hessian_action = model.hessian_action
-        self.has_curvature = model.hessian_action is not None
+    def __init__(self, model: ArrayModel) -> None:
+        self._function, self._action = model.log_likelihood_and_gradient, model.hessian_action
+        self.batched, self.has_curvature = model.batched, model.hessian_action is not None
+        self._last = np.zeros(0), np.zeros(0)
+        """The latest parameter and its prediction, on which a Hessian's weight may depend."""
 
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
-        values = (
-            points if self._mapped is None else self._mapped._to_user(points, self._space.indices)
-        )
-        with np.errstate(all="ignore"):
-            if self.batched:
-                log_likelihood, gradients = self._call(values)
-            else:
-                log_likelihood, gradients = map(
-                    np.array, zip(*map(self._call, values), strict=True)
-                )
-            if self._mapped is not None:
-                gradients = gradients * self._mapped._slope(points, values)
-        return log_likelihood, gradients
+    def predict(self, parameters: Array) -> Array:
+        return -self._evaluate(parameters)[0][:, None]
 
-    def curvature(self, point: Array, directions: Array) -> Array:
-        assert self._hessian_action is not None
-        values, slope = point, np.ones(self._space.dimension)
-        if self._mapped is not None:
-            values = self._mapped._to_user(point[None], self._space.indices)[0]
-            slope = self._mapped._slope(point[None], values[None])[0]
+    def gradients(self, parameters: Array, slopes_of: Slopes) -> Array:
+        values, gradients = self._evaluate(parameters)
+        return -slopes_of(slice(0, len(values)), -values[:, None]) * gradients
+
+    def pull_back(self, parameter: Array, weights: Array) -> Array:
+        return -weights * self._evaluate(parameter[None])[1]
+
+    def curvature(self, parameter: Array, directions: Array, weights_of: Weights) -> Array:
+        assert self._action is not None
         actions = np.full(directions.shape, np.nan)
-        for direction, action in zip(directions * slope, actions, strict=True):
-            with suppress(ArithmeticError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-                answer = real_array(
-                    self._hessian_action(values.copy(), direction), "hessian_action's answer"
-                )
-                if answer.shape != point.shape:
-                    raise InputError(
-                        f"hessian_action returned shape {answer.shape}, not {point.shape}."
-                    )
-                action[:] = slope * answer
-        return actions
+        for direction, action in zip(directions, actions, strict=True):
+            with surviving():
+                answer = self._action(parameter.copy(), direction.copy())
+                action[:] = shaped(answer, "hessian_action's answer", parameter.shape)
+        if not np.array_equal(parameter, self._last[0]):
+            self._evaluate(parameter[None])
+        return weights_of(self._last[1]) * actions
+
+    def _evaluate(self, parameters: Array) -> tuple[Array, Array]:
+        if len(parameters) == 0:
+            return np.zeros(0), parameters
+        if self.batched:
+            values, gradients = self._call(parameters)
+        else:
+            values, gradients = map(np.array, zip(*map(self._call, parameters), strict=True))
+        self._last = parameters[-1].copy(), -values[-1:]
+        return values, gradients
 
     def _call(self, values: Array) -> tuple[Array, Array]:
         try:
@@ -150,7 +148,7 @@ class _ArrayLikelihood(Likelihood):
             raise InputError("the model's function must return (log-likelihood, gradient).")
         value = real_array(answer[0], "the model's log-likelihood")
         gradient = real_array(answer[1], "the model's gradient")
-        if value.size != values.size // self._space.dimension or gradient.shape != values.shape:
+        if value.size != values.size // values.shape[-1] or gradient.shape != values.shape:
             raise InputError(
                 f"given an array of shape {values.shape}, the model's function returned shapes "
                 f"{value.shape} and {gradient.shape}, not {values.shape[:-1]} and {values.shape}."

@@ -64,15 +64,18 @@ class IndependentPrior:
         )
         self.size = _size_of(_finite(medians, "median"), size)
 
-    def _to_user(self, normal: Array, indices: Array) -> Array:
+    def _map(self, normal: Array, indices: Array) -> tuple[Array, Array]:
+        """Return the values that standard normal ones stand for, and their slopes."""
         # Each tail goes through its own small probability, which keeps its digits.
         tail = ndtr(-np.minimum(np.abs(normal), 37.0))
         low, high = self._call("ppf", tail, indices), self._call("isf", tail, indices)
-        return np.where(normal < 0, low, high)
+        values = np.where(normal < 0, low, high)
+        with np.errstate(all="ignore"):
+            logs = -0.5 * normal**2 - self._call("logpdf", values, indices)
+            return values, np.exp(logs) / np.sqrt(2 * np.pi)
 
-    def _slope(self, normal: Array, values: Array) -> Array:
-        log_density = self._call("logpdf", values, np.arange(self.size))
-        return np.exp(-0.5 * normal**2 - 0.5 * np.log(2 * np.pi) - log_density)
+    def _support(self) -> Array:
+        return self._call("ppf", np.outer([0.0, 1.0], np.ones(self.size)), np.arange(self.size))
 
     def _call(self, name: str, values: Array, indices: Array) -> Array:
         if self._listed:
@@ -102,11 +105,12 @@ class UniformPrior(IndependentPrior):
         self._low = np.broadcast_to(low, self.size)
         self._width = np.broadcast_to(high - low, self.size)
 
-    def _to_user(self, normal: Array, indices: Array) -> Array:
-        return self._low[indices] + self._width[indices] * ndtr(normal)
+    def _map(self, normal: Array, indices: Array) -> tuple[Array, Array]:
+        low, width = self._low[indices], self._width[indices]
+        return low + width * ndtr(normal), width / np.sqrt(2 * np.pi) * np.exp(-0.5 * normal**2)
 
-    def _slope(self, normal: Array, values: Array) -> Array:
-        return self._width / np.sqrt(2 * np.pi) * np.exp(-0.5 * normal**2)
+    def _support(self) -> Array:
+        return np.array([self._low, self._low + self._width])
 
 
 def check_prior(prior: Any) -> None:

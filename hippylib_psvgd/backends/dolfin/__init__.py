@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...model.protocol import Target
+from ...model.problem import Problem
 from . import fenics
 
 
-def hippylib_target(model: Any, accelerate: bool) -> Target:
+def hippylib_problem(model: Any, accelerate: bool) -> Problem:
     fenics.require()
-    from .model import HippylibTarget
+    from .model import HippylibForward
 
-    return HippylibTarget(model, accelerate)
+    return HippylibForward(model, accelerate).problem()

@@ -18,13 +18,16 @@ from ..pde.adapter import (
     Adapter,
     outgrows_a_factor,
 )
-from ..pde.misfits import ArrayMisfit
+from ..pde.misfits import ArrayMisfit, Part
 from ..pde.overrides import overrides, replaced
+from ..thinning import WholeMesh
 from .accelerated.equations import Equations
 from .accelerated.problem import TunedProblem
+from .coarse.features import pinned_mesh
+from .coarse.move import Move
 from .guard import SOLVER_ATTRIBUTES, STOCK_PROBLEMS, WallRepair, forget_failure, guarded
 from .krylov import KRYLOV_SOLVERS, Corrected, Refined
-from .misfit import has_stock_misfit, quadratic_misfit
+from .misfit import parts_of, quadratic_copy
 from .vectors import fill
 
 _EVOLVING = hp.TimeDependentPDEVariationalProblem
@@ -108,12 +111,20 @@ class DolfinAdapter(Adapter):
     def equations(self, problem: Any) -> Equations:
         return Equations(problem)
 
-    def copied_misfit(self, equations: Any) -> ArrayMisfit | None:
-        is_copied = self.comm.size == 1 and self.has_stock_misfit()
-        return quadratic_misfit(self.model) if is_copied else None
+    def _parts_of(self, misfit: Any) -> list[Part]:
+        return parts_of(misfit, self.model.generate_vector(STATE))
 
-    def has_stock_misfit(self) -> bool:
-        return has_stock_misfit(self.model)
+    def copied_misfit(self, misfit: Any, equations: Any) -> ArrayMisfit | None:
+        return quadratic_copy(misfit)
+
+    def sizes(self, space: Any) -> tuple[int, int, int]:
+        return space.dim(), space.mesh().topology().dim(), space.mesh().num_entities_global(0)
+
+    def pinned_mesh(self, equations: Any, forms: list[Any]) -> WholeMesh:
+        return pinned_mesh(equations, forms)
+
+    def move(self, space: Any, coarse: WholeMesh) -> Move:
+        return Move(space.mesh(), coarse)
 
     def has_stock_hessian(self) -> bool:
         evolves = isinstance(self.problem, _EVOLVING)
@@ -121,10 +132,9 @@ class DolfinAdapter(Adapter):
         return not is_own and super().has_stock_hessian()
 
     def unsuitable_solver(self, problem: Any) -> str | None:
-        space = problem.Vh[STATE]
         for name in SOLVER_ATTRIBUTES:
             if (kind := type(getattr(problem, name, None))) in KRYLOV_SOLVERS:
-                if reason := outgrows_a_factor(space.dim(), space.mesh().topology().dim()):
+                if reason := outgrows_a_factor(*self.sizes(problem.Vh[STATE])[:2]):
                     return reason
             elif kind not in (type(None), *_DIRECT_SOLVERS):
                 return f"problem.{name} is a {kind.__name__}, which may do more than solve"

@@ -1,113 +1,115 @@
-"""A hIPPYlib misfit as a function of arrays of states, (levels, local unknowns)."""
+"""Take a hIPPYlib misfit apart, and read the law of each part's noise. Collective over the mesh."""
 
 from __future__ import annotations
 
+import numbers
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import dolfin as dl
 import hippylib as hp
 import numpy as np
-from hippylib import STATE
+import scipy.sparse
 
-from ...common import Array
-from ...model.observations import MisfitMap
+from ...common import Array, InputError
+from ...model.noise import WHITE, Noise
 from ..pde.adapter import MISFIT_METHODS
-from ..pde.misfits import QuadraticMisfit, Term
+from ..pde.misfits import Part, QuadraticMisfit, local_columns, local_rows
+from ..pde.numbering import whole
 from ..pde.overrides import overrides
-from .factors import scipy_matrix
+from .factors import petsc_matrix
+from .student import StudentMisfit
 from .vectors import fill
 
-_TIMED_METHODS = (*MISFIT_METHODS, "_apply_STATE_STATE")
+_LARGEST_DENSE = 1000
+"""Observed unknowns. With more, the weight matrix is taken to have full rank on them."""
+_NEGLIGIBLE = 1e-12
 _MATRICES = (dl.Matrix, dl.PETScMatrix)
 
 
-def count_observations(misfit: Any) -> int | None:
-    """Return how many squared standardised residuals the misfit adds up, if that is all it does."""
-    if not overrides(misfit, hp.DiscreteStateObservation, ("cost",)):
-        return int(misfit.d.size())
-    if any(not overrides(misfit, kind, ("cost",)) for kind in (hp.MultiStateMisfit, hp.MisfitTD)):
-        counts = [count_observations(each) for each in misfit.misfits]
-        return sum(filter(None, counts)) if all(counts) else None
+def parts_of(misfit: Any, state: Any) -> list[Part]:
+    """Return the misfits that hold no others. Their group is the number of the outermost one."""
+    if _is(misfit, hp.MisfitTD) or _is(misfit, hp.MultiStateMisfit):
+        return [
+            replace(part, noise=part.noise.in_group(i), state_of=_after(part.state_of, pick))
+            for i, each in enumerate(misfit.misfits)
+            for pick in [_picker(misfit, i)]
+            for part in parts_of(each, pick(state))
+        ]
+    if (noise := _point_noise(misfit)) is not None:
+        return [Part(misfit, noise, matrix=_columns(misfit, state))]
+    if _is(misfit, hp.ContinuousStateObservation) and isinstance(misfit.W, _MATRICES):
+        _deviation(misfit)
+        return [Part(misfit, Noise.misfit(_rank(misfit.W), kind=WHITE))]
+    return [Part(misfit, Noise.misfit())]
+
+
+def quadratic_copy(misfit: Any) -> QuadraticMisfit | None:
+    if overrides(misfit, hp.ContinuousStateObservation, MISFIT_METHODS):
+        return None
+    if not isinstance(misfit.W, _MATRICES):
+        return None
+    weight = local_rows(petsc_matrix(misfit.W)) / misfit.noise_variance
+    return QuadraticMisfit(weight, misfit.d.get_local(), misfit.d.mpi_comm())
+
+
+def _picker(misfit: Any, i: int) -> Callable[[Any], Any]:
+    if isinstance(misfit, hp.MisfitTD):
+        return lambda state: state.view(misfit.sim_times[i])
+    return lambda state: state.data[i]
+
+
+def _after(second: Callable[[Any], Any], first: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda state: second(first(state))
+
+
+def _is(misfit: Any, kind: type) -> bool:
+    return not overrides(misfit, kind, ("cost",))
+
+
+def _point_noise(misfit: Any) -> Noise | None:
+    if _is(misfit, hp.DiscreteStateObservation):
+        return Noise.gaussian(_data(misfit), _deviation(misfit))
+    if _is(misfit, StudentMisfit):
+        return Noise.student(_data(misfit), _deviation(misfit), misfit.degrees_of_freedom)
+    if _is(misfit, hp.MultDiscreteStateObservation) and np.all((data := _data(misfit)) > 0):
+        return Noise.gamma(data, misfit.Mpar)
     return None
 
 
-def add_prediction_slopes(misfit: Any, weights: Array, slopes: Any) -> None:
-    """Add to a state the derivative by the state of `weights` times the points' predictions."""
-    if not hasattr(misfit, "misfits"):
-        mine, part = weights[slice(*misfit.d.local_range())], slopes.copy()
-        misfit.B.transpmult(fill(misfit.d.copy(), mine), part)
-        slopes.axpy(1.0, part)
-        return
-    timed = isinstance(misfit, hp.MisfitTD)
-    states = [slopes.view(t) for t in misfit.sim_times] if timed else slopes.data
-    ends = np.cumsum([*map(count_points, misfit.misfits)])
-    for each in zip(misfit.misfits, np.split(weights, ends[:-1]), states, strict=False):
-        add_prediction_slopes(*each)
+def _data(misfit: Any) -> Array:
+    return whole(misfit.d.mpi_comm(), misfit.d.get_local())
 
 
-def count_points(misfit: Any) -> int:
-    has_parts = hasattr(misfit, "misfits")
-    return sum(map(count_points, misfit.misfits)) if has_parts else int(misfit.d.size())
+def _columns(misfit: Any, state: Any) -> Any:
+    if isinstance(misfit.B, _MATRICES):
+        return local_columns(petsc_matrix(misfit.B))
+    unit, row, rows = misfit.d.copy(), state.copy(), []  # An operator shows one row at a time.
+    for i in range(unit.size()):
+        row.zero()
+        misfit.B.transpmult(fill(unit, 1.0 * (np.arange(*unit.local_range()) == i)), row)
+        rows.append(scipy.sparse.csr_matrix(row.get_local()))
+    return scipy.sparse.vstack(rows).tocsr()
 
 
-class MappedMisfit:
-    """A function of a `stated` misfit, whose Gauss-Newton Hessian is that one's times the slope."""
-
-    def __init__(self, stated: Any, function: MisfitMap) -> None:
-        self.stated, self._function, self._weight = stated, function, np.nan
-
-    def cost(self, x: list[Any]) -> float:
-        return -self._function(self.stated.cost(x))[0]
-
-    def grad(self, i: int, x: list[Any], out: Any) -> None:
-        self.stated.grad(i, x, out)
-        out *= self._function(self.stated.cost(x))[1]
-
-    def setLinearizationPoint(self, x: list[Any], gauss_newton_approx: bool = False) -> None:
-        self.stated.setLinearizationPoint(x, gauss_newton_approx)
-        self._weight = self._function(self.stated.cost(x))[1]
-
-    def apply_ij(self, i: int, j: int, direction: Any, out: Any) -> None:
-        self.stated.apply_ij(i, j, direction, out)
-        out *= self._weight
+def _deviation(misfit: Any) -> float:
+    variance = misfit.noise_variance
+    if isinstance(variance, np.ndarray) and variance.ndim == 0:
+        variance = variance.item()
+    if not (isinstance(variance, numbers.Real) and 0 < float(variance) < np.inf):
+        raise InputError(f"misfit.noise_variance must be one positive number, not {variance}.")
+    return float(variance) ** 0.5
 
 
-def parts_by_level(model: Any) -> list[tuple[Any, int]]:
-    """Return the parts of the misfit, each with the level of the state that it reads."""
-    misfit, state = model.misfit, model.generate_vector(STATE)
-    if not overrides(misfit, hp.MisfitTD, _TIMED_METHODS):
-        level_of = {id(vector): level for level, vector in enumerate(state.data)}
-        levels = [level_of[id(state.view(t))] for t in misfit.sim_times]
-        return list(zip(misfit.misfits, levels, strict=False))
-    if not overrides(misfit, hp.MultiStateMisfit, MISFIT_METHODS):
-        return list(zip(misfit.misfits, range(misfit.nmisfits), strict=False))
-    return [(misfit, 0)]
-
-
-def is_quadratic(misfit: Any) -> bool:
-    """Say whether it is a stock discrete or continuous observation."""
-    kinds = (hp.DiscreteStateObservation, "B"), (hp.ContinuousStateObservation, "W")
-    return any(
-        not overrides(misfit, kind, MISFIT_METHODS)
-        and isinstance(getattr(misfit, matrix), _MATRICES)
-        and misfit.noise_variance
-        for kind, matrix in kinds
-    )
-
-
-def quadratic_misfit(model: Any) -> QuadraticMisfit:
-    """Return a stock misfit on a serial mesh in SciPy's matrices."""
-    return QuadraticMisfit([_term(*each) for each in parts_by_level(model)])
-
-
-def has_stock_misfit(model: Any) -> bool:
-    return all(is_quadratic(part) for part, _ in parts_by_level(model))
-
-
-def _term(misfit: Any, level: int) -> Term:
-    if isinstance(misfit, hp.DiscreteStateObservation):
-        scale = misfit.noise_variance**-0.5
-        observe = scipy_matrix(misfit.B) * scale
-        return Term(level, observe, None, misfit.d.get_local() * scale, observe.T)
-    weight = scipy_matrix(misfit.W) / misfit.noise_variance
-    return Term(level, None, weight, misfit.d.get_local(), weight)
+def _rank(weights: Any) -> int:
+    """Return how many independent numbers a continuous observation holds."""
+    comm, matrix = weights.mpi_comm(), petsc_matrix(weights)
+    diagonal = np.concatenate(comm.allgather(matrix.getDiagonal().getArray().copy()))
+    observed = np.flatnonzero(diagonal > _NEGLIGIBLE**2 * diagonal.max())
+    if not 0 < len(observed) <= _LARGEST_DENSE:
+        return len(observed)
+    mine = local_rows(matrix)
+    block = scipy.sparse.vstack(comm.allgather(mine[:, observed])).tocsr()[observed].toarray()
+    roots = np.sqrt(diagonal[observed])
+    return int(np.sum(np.linalg.eigvalsh(block / np.outer(roots, roots)) > _NEGLIGIBLE))

@@ -10,7 +10,7 @@ import hippylib as hp
 import numpy as np
 
 from ...common import Array, InputError
-from ...model.protocol import IMPROPER, Stretch
+from ...model.prior import IMPROPER, Stretch
 from ..pde.overrides import overrides
 from ..pde.prior import MeshPrior, check_gaussian, factor_fits
 from .accelerated.prior import TunedPrior

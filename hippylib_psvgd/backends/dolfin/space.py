@@ -71,11 +71,6 @@ class DolfinSpace(shared.MeshSpace):
         return scipy.sparse.csr_matrix((values, canonical[columns], starts), shape)[self._order]
 
 
-class CoarseSpace(shared.CoarseSpace):
-    def __init__(self, elements: Any, spread: Any) -> None:
-        super().__init__(dl.MPI.comm_self, *dof_places(elements), spread)
-
-
 def _parameter_space(model: Any, dimension: int) -> Any:
     spaces = getattr(getattr(model, "problem", model), "Vh", None)
     listed = spaces[PARAMETER] if isinstance(spaces, (list, tuple)) else None

@@ -11,6 +11,7 @@ from dolfinx import la
 from petsc4py import PETSc
 
 from ...common import Array
+from ...model.noise import Noise
 from ..pde.adapter import (
     MISFIT_METHODS,
     MODEL_HESSIAN_METHODS,
@@ -19,14 +20,17 @@ from ..pde.adapter import (
     Adapter,
     outgrows_a_factor,
 )
-from ..pde.factors import scipy_matrix
-from ..pde.misfits import ArrayMisfit, QuadraticMisfit, Term
+from ..pde.misfits import ArrayMisfit, Part, local_columns
 from ..pde.overrides import uncounted
+from ..thinning import WholeMesh
 from . import stock
 from .accelerated.equations import Equations
 from .accelerated.misfit import FormMisfit
+from .coarse.features import pinned_mesh
+from .coarse.move import Move
 from .dofs import n_global
 from .guard import forget_failure, repaired, stock_forward_solves
+from .points import point_noise
 from .vectors import fill, owned
 
 _MATRICES = ("A", "At", "C", "Wuu", "Wum", "Wmu", "Wmm")
@@ -102,19 +106,23 @@ class DolfinxAdapter(Adapter):
     def equations(self, problem: Any) -> Equations:
         return Equations(problem)
 
-    def copied_misfit(self, equations: Any) -> ArrayMisfit | None:
-        misfit = self.model.misfit
-        if self.has_form_misfit():
-            return FormMisfit.read(misfit.form, equations)
-        if not (self.has_stock_misfit() and misfit.B.getType() == "seqaij"):
-            return None
-        scale = misfit.sigma2**-0.5
-        observe = scipy_matrix(misfit.B) * scale
-        return QuadraticMisfit([Term(0, observe, None, misfit.d.array_r * scale, observe.T)])
+    def _parts_of(self, misfit: Any) -> list[Part]:
+        if (noise := point_noise(misfit)) is None:
+            return [Part(misfit, Noise.misfit())]
+        return [Part(misfit, noise, matrix=local_columns(misfit.B))]
 
-    def has_stock_misfit(self) -> bool:
-        is_at_points = stock.is_stock(self.model.misfit, stock.POINT_MISFIT, MISFIT_METHODS)
-        return is_at_points or self.has_form_misfit()
+    def copied_misfit(self, misfit: Any, equations: Any) -> ArrayMisfit | None:
+        return FormMisfit.read(misfit.form, equations) if self.has_form_misfit() else None
+
+    def sizes(self, space: Any) -> tuple[int, int, int]:
+        topology = space.mesh.topology
+        return n_global(space), topology.dim, topology.index_map(0).size_global
+
+    def pinned_mesh(self, equations: Any, forms: list[Any]) -> WholeMesh:
+        return pinned_mesh(equations, forms)
+
+    def move(self, space: Any, coarse: WholeMesh) -> Move:
+        return Move(space.mesh, coarse)
 
     def has_form_misfit(self) -> bool:
         return stock.is_stock(self.model.misfit, stock.FORM_MISFIT, MISFIT_METHODS)

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...common import InputError
-from ...model.observations import PointNoise
+from ...model.noise import Noise
 from ..pde.inspection import finite_data, held_by, named_rows, refuse_outside
 from ..pde.numbering import whole
 from . import stock
@@ -20,7 +20,7 @@ _ONE_PROCESS_A_POINT = (
 )
 
 
-def point_noise(misfit: Any) -> PointNoise | None:
+def point_noise(misfit: Any) -> Noise | None:
     """Return None unless the cost is the stock one of point observations. Collective."""
     if not stock.is_stock(misfit, stock.POINT_MISFIT, ("cost",)):
         return None
@@ -31,7 +31,7 @@ def point_noise(misfit: Any) -> PointNoise | None:
     if not all(comm.allgather(isinstance(misfit.d, PETSc.Vec) and misfit.d.getSizes() == sizes)):
         raise InputError("misfit.d must be a PETSc Vec like misfit.B.createVecLeft().")
     data = finite_data("misfit.d", whole(comm, misfit.d.array_r))
-    return PointNoise.of(data, float(variance) ** 0.5, 0.0, 0.0)
+    return Noise.gaussian(data, float(variance) ** 0.5)
 
 
 def check_observers(model: Any) -> None:

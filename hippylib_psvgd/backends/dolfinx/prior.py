@@ -12,7 +12,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ...common import Array, InputError
-from ...model.protocol import IMPROPER, Stretch
+from ...model.prior import IMPROPER, Stretch
 from ..pde.accelerated.prior import EllipticOperators
 from ..pde.factors import multiply_rows
 from ..pde.failures import is_failed_solve

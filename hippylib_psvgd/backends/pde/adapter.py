@@ -10,9 +10,13 @@ from typing import Any
 import numpy as np
 
 from ...common import Array
+from ...model.noise import GAUSSIAN, WHITE, Noise
+from ..thinning import WholeMesh
 from .accelerated.equations import Equations
+from .accelerated.forms import Form
 from .accelerated.solver import Solver
-from .misfits import ArrayMisfit
+from .misfits import ArrayMisfit, Part
+from .move import Move
 from .overrides import overrides
 
 STATE, PARAMETER, ADJOINT = range(3)
@@ -46,6 +50,19 @@ class Adapter(ABC):
     def __init__(self, model: Any, comm: Any) -> None:
         self.model, self.comm = model, comm
         self.problem: Any = getattr(model, "problem", None)
+        parts = self._parts_of(model.misfit) if self.is_stock(("cost",)) else []
+        self.misfit_parts = sorted(parts, key=lambda part: part.matrix is None)
+        """Those at points come first. There are none if the model's cost is taken as a whole."""
+        self.noise = Noise.joined([part.noise for part in self.misfit_parts] or [Noise.misfit()])
+
+    def take_cost_as_a_whole(self) -> None:
+        noise, self.misfit_parts = self.noise, []
+        count = noise.n_observations if noise.is_gaussian else None
+        kind = WHITE if WHITE in noise.kinds else GAUSSIAN
+        self.noise = Noise.misfit(count or 0, noise.log_normaliser, kind)
+
+    @abstractmethod
+    def _parts_of(self, misfit: Any) -> list[Part]: ...
 
     def is_stock(self, methods: Sequence[str]) -> bool:
         """Say whether these methods of the model are those of the library's `Model`."""
@@ -134,11 +151,8 @@ class Adapter(ABC):
     def equations(self, problem: Any) -> Equations: ...
 
     @abstractmethod
-    def copied_misfit(self, equations: Equations) -> ArrayMisfit | None:
-        """Return a quicker copy of a stock misfit, if there is one."""
-
-    @abstractmethod
-    def has_stock_misfit(self) -> bool: ...
+    def copied_misfit(self, misfit: Any, equations: Equations) -> ArrayMisfit | None:
+        """Return a quicker copy of a stock misfit that is not at points, if there is one."""
 
     def has_form_misfit(self) -> bool:
         """Say whether that copy is read from a form, so that equal states do not vouch for it."""
@@ -165,6 +179,20 @@ class Adapter(ABC):
     ) -> AbstractContextManager[object]:
         """Return the context of a comparison. A `solver` is given if the model is all stock."""
         return nullcontext()
+
+    # Coarse levels.
+
+    @abstractmethod
+    def sizes(self, space: Any) -> tuple[int, int, int]:
+        """Return a space's unknowns, and its mesh's dimension and vertices, over all processes."""
+
+    @abstractmethod
+    def pinned_mesh(self, equations: Equations, forms: list[Form]) -> WholeMesh:
+        """Return the mesh with the features that the forms need, or raise `CannotCoarsen`."""
+
+    @abstractmethod
+    def move(self, space: Any, coarse: WholeMesh) -> Move:
+        """Return the move from a space's mesh to a thinned one."""
 
 
 def outgrows_a_factor(n_unknowns: int, dimension: int) -> str | None:

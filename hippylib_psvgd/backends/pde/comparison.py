@@ -14,7 +14,7 @@ from ...model.acceleration import Acceleration
 from .accelerated.solver import Solver
 from .adapter import STATE, Adapter
 from .failures import is_failed_solve
-from .own import OwnSolves, StateSlopes
+from .own import OwnSolves
 from .prior import AGREEMENT
 from .solves import Solves
 
@@ -75,7 +75,7 @@ class Comparison:
         for problem in self._problems:
             self._adapter.forget_failure(problem)
 
-    def _answer(self, ask: Callable[[Solves], _Answer]) -> _Answer:
+    def answer(self, ask: Callable[[Solves], _Answer]) -> _Answer:
         if not self._record.differs:
             try:
                 return ask(self.route.solves)
@@ -85,27 +85,13 @@ class Comparison:
             self._forget_failure()
         return ask(self._own)
 
-    def solve(self, parameter: Array) -> list[Any]:
-        return self._answer(lambda solves: solves.solve(parameter))
-
     def solve_with_spot_checks(self, parameter: Array) -> list[Any]:
         call = next(self._calls)
         if call < _FIRST_COMPARED or call % _THEN_EVERY == 0:
-            self._compare(parameter)
-        return self.solve(parameter)
+            self.compare(parameter)
+        return self.answer(lambda solves: solves.solve(parameter))
 
-    def cost_and_gradient(self, parameter: Array) -> tuple[float, Array]:
-        if self._record.compares:
-            self._compare(parameter)
-        return self._answer(lambda solves: solves.cost_and_gradient(parameter))
-
-    def curvature(self, parameter: Array, directions: Array) -> Array:
-        return self._answer(lambda solves: solves.curvature(parameter, directions))
-
-    def pull_back(self, parameter: Array, count: int, slopes_of: StateSlopes) -> Array:
-        return self._answer(lambda solves: solves.pull_back(parameter, count, slopes_of))
-
-    def _compare(self, parameter: Array) -> None:
+    def compare(self, parameter: Array) -> None:
         if not self._record.differs:
             self._record.differs = not self._agree_at(parameter)
 

@@ -4,24 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...common import Array
-from .accelerated.solver import Levels, Weigh
+from ...model.forward import CannotCoarsen
+from .accelerated.equations import Equations
+from .accelerated.forms import Form
 from .adapter import ADJOINT, MODEL_HESSIAN_METHODS, PARAMETER, STATE, Adapter
+from .misfits import Hessian, InterpolatedMisfit, Part
+from .move import Move
 
 
-def _reads_parameter(adapter: Adapter, x: list[Any]) -> bool:
+def _reads_parameter(adapter: Adapter, misfit: Any, x: list[Any]) -> bool:
     """Say whether the misfit has a slope by the parameter. Only then are its other blocks used."""
-    adapter.model.misfit.grad(PARAMETER, x, slope := adapter.zeros_like(x[PARAMETER]))
+    misfit.grad(PARAMETER, x, slope := adapter.zeros_like(x[PARAMETER]))
     return any(adapter.comm.allgather(bool(adapter.values(slope).any())))
 
 
-def _add_block(adapter: Adapter, i: int, j: int, factor: float, direction: Any, out: Any) -> None:
+def _add_block(
+    adapter: Adapter, misfit: Any, i: int, j: int, factor: float, direction: Any, out: Any
+) -> None:
     """Add to `out` a multiple of one block of the misfit's Hessian times a direction."""
-    adapter.model.misfit.apply_ij(i, j, direction, term := adapter.zeros_like(out))
+    misfit.apply_ij(i, j, direction, term := adapter.zeros_like(out))
     adapter.add(out, factor, term)
 
 
@@ -45,7 +52,7 @@ class OwnHessian:
             adapter.model.setPointForHessianEvaluations(x, gauss_newton_approx=True)
         # A Model with Hessian methods of its own may give its misfit another parameter.
         is_stock = adapter.is_stock(MODEL_HESSIAN_METHODS)
-        self._reads_parameter = is_stock and _reads_parameter(adapter, x)
+        self._reads_parameter = is_stock and _reads_parameter(adapter, adapter.model.misfit, x)
 
     def apply(self, directions: Array) -> Array:
         adapter, model, actions = self._adapter, self._adapter.model, np.empty(directions.shape)
@@ -57,12 +64,14 @@ class OwnHessian:
                 model.solveFwdIncremental(state, load)
                 model.applyWuu(adapter.solved(state), adjoint_load)
                 if self._reads_parameter:  # `state` is minus the state's change.
-                    _add_block(adapter, STATE, PARAMETER, -1.0, direction, adjoint_load)
+                    _add_block(
+                        adapter, model.misfit, STATE, PARAMETER, -1.0, direction, adjoint_load
+                    )
                 model.solveAdjIncremental(adjoint, adjoint_load)
                 model.applyCt(adapter.solved(adjoint), action)
                 if self._reads_parameter:
-                    _add_block(adapter, PARAMETER, STATE, -1.0, state, action)
-                    _add_block(adapter, PARAMETER, PARAMETER, 1.0, direction, action)
+                    _add_block(adapter, model.misfit, PARAMETER, STATE, -1.0, state, action)
+                    _add_block(adapter, model.misfit, PARAMETER, PARAMETER, 1.0, direction, action)
                 place[:] = adapter.values(action)
         return actions
 
@@ -83,15 +92,14 @@ class OwnHessian:
 
 
 class OwnMisfit:
-    """Any misfit as an `ArrayMisfit`, through its own methods."""
+    """Any part of a misfit as an `ArrayMisfit`, through its own methods."""
 
-    def __init__(self, adapter: Adapter) -> None:
-        self._adapter, self._misfit, self._x = adapter, adapter.model.misfit, adapter.new_vectors()
-        kinds = STATE, STATE, PARAMETER, PARAMETER
-        self._in, self._out, self._direction, self._direct = map(
-            adapter.model.generate_vector, kinds
-        )
-        self._reads_parameter = False
+    def __init__(self, adapter: Adapter, part: Part) -> None:
+        self._adapter, self._misfit, self._x = adapter, part.misfit, adapter.new_vectors()
+        generate, self._reads_parameter = adapter.model.generate_vector, False
+        self._x[STATE], self._in, self._out = (part.state_of(generate(STATE)) for _ in range(3))
+        self._direction, self._direct = generate(PARAMETER), generate(PARAMETER)
+        self.forms: list[Form] = []
 
     def _at(self, states: Array, parameter: Array) -> list[Any]:
         self._adapter.put_levels(self._x[STATE], states)
@@ -109,23 +117,29 @@ class OwnMisfit:
             slopes[..., i], direct[i] = adapter.levels(self._out), adapter.values(self._direct)
         return costs, slopes, direct
 
-    def hessian(self, states: Array, parameter: Array) -> Weigh:
+    def hessian(self, states: Array, parameter: Array) -> Hessian:
         x = self._at(states, parameter)
-        self._reads_parameter = _reads_parameter(self._adapter, x)
+        self._reads_parameter = _reads_parameter(self._adapter, self._misfit, x)
         self._misfit.setLinearizationPoint(x, True)
         return self._weigh
 
-    def _weigh(self, changes: Levels, directions: Array) -> tuple[Levels, Array]:
-        adapter, stacked = self._adapter, np.array(list(changes.values()))
-        direct = np.zeros(directions.shape)
-        for levels, row, place in zip(stacked.swapaxes(0, 1), directions, direct, strict=True):
-            adapter.put_levels(self._in, levels)
+    def moved(self, move: Move, fine: Equations, coarse: Equations) -> Any:
+        if fine.comm.size > 1:
+            raise CannotCoarsen("its misfit is not a stock one, and its mesh is shared")
+        states, parameters = (move.pair(fine.spaces[i]).spread for i in (STATE, PARAMETER))
+        return InterpolatedMisfit(self, states, parameters)
+
+    def _weigh(self, changes: Array, directions: Array) -> tuple[Array, Array]:
+        adapter, found, direct = self._adapter, np.empty(changes.shape), np.zeros(directions.shape)
+        add = partial(_add_block, adapter, self._misfit)
+        for i, row in enumerate(directions):
+            adapter.put_levels(self._in, np.ascontiguousarray(changes[:, i]))
             self._misfit.apply_ij(STATE, STATE, self._in, adapter.zeroed(self._out))
             if self._reads_parameter:
                 direction = adapter.fill(self._direction, np.ascontiguousarray(row))
-                _add_block(adapter, STATE, PARAMETER, 1.0, direction, self._out)
-                _add_block(adapter, PARAMETER, STATE, 1.0, self._in, adapter.zeroed(self._direct))
-                _add_block(adapter, PARAMETER, PARAMETER, 1.0, direction, self._direct)
-                place[:] = adapter.values(self._direct)
-            levels[:] = adapter.levels(self._out)
-        return dict(enumerate(stacked)), direct
+                add(STATE, PARAMETER, 1.0, direction, self._out)
+                add(PARAMETER, STATE, 1.0, self._in, adapter.zeroed(self._direct))
+                add(PARAMETER, PARAMETER, 1.0, direction, self._direct)
+                direct[i] = adapter.values(self._direct)
+            found[:, i] = adapter.levels(self._out)
+        return found, direct

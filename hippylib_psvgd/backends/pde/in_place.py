@@ -91,7 +91,12 @@ class InPlaceSolves(OwnSolves):
             return all(adapter.comm.allgather(np.array_equal(solver.states, [level])))
 
         found = [[each for each in solved if gave(each, level)] for level in levels]
-        return [each[0] for each in found] if all(found) else []
+        solvers = [each[0] for each in found] if all(found) else []
+        return (
+            solvers
+            if all(each.equations.spaces == solvers[0].equations.spaces for each in solvers)
+            else []
+        )
 
     @contextmanager
     def _solving(self) -> Iterator[None]:

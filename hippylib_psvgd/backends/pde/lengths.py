@@ -15,7 +15,7 @@ from numpy.polynomial import chebyshev
 from petsc4py import PETSc
 
 from ...common import Array, InputError
-from ...model.protocol import Stretch
+from ...model.prior import Stretch
 from .factors import Cholesky, PetscFactor, multiply_rows, scipy_matrix
 from .space import MeshSpace
 
@@ -38,6 +38,9 @@ class EllipticStretch(Stretch):
 
     def transposed(self, log_length: float, rows: Array) -> Array:
         return self._reordered(self._family.transposed, log_length, rows)
+
+    def inverse(self, log_length: float, rows: Array) -> Array:
+        return self._reordered(self._family.inverse, log_length, rows)
 
     def inverse_transposed(self, log_length: float, rows: Array) -> Array:
         return self._reordered(self._family.inverse_transposed, log_length, rows)
@@ -65,12 +68,18 @@ class BiLaplacianFamily:
         product = multiply_rows(self._operator.stated, self._operator.solve(log_length, rows))
         return product * np.exp(-self._smoothness * log_length)
 
+    def inverse(self, log_length: float, rows: Array) -> Array:
+        change = self._operator.solve(0.0, self._change(log_length, rows))
+        return (rows + change) * np.exp(self._smoothness * log_length)
+
     def inverse_transposed(self, log_length: float, rows: Array) -> Array:
-        operator = self._operator
-        solved = operator.solve(0.0, rows)
-        product = rows + np.expm1(-2 * log_length) * multiply_rows(operator.reaction, solved)
-        product += np.expm1(-log_length) * multiply_rows(operator.robin, solved)
-        return product * np.exp(self._smoothness * log_length)
+        change = self._change(log_length, self._operator.solve(0.0, rows))
+        return (rows + change) * np.exp(self._smoothness * log_length)
+
+    def _change(self, log_length: float, rows: Array) -> Array:
+        """Apply A(ρ) - A."""
+        product = np.expm1(-2 * log_length) * multiply_rows(self._operator.reaction, rows)
+        return product + np.expm1(-log_length) * multiply_rows(self._operator.robin, rows)
 
     def derivative(self, log_length: float, rows: Array) -> Array:
         operator, image = self._operator, self.apply(log_length, rows)
@@ -94,6 +103,9 @@ class LaplacianFamily:
 
     def transposed(self, log_length: float, rows: Array) -> Array:
         return _series(self._coefficients(log_length)[0], self._smooth_transposed, rows)
+
+    def inverse(self, log_length: float, rows: Array) -> Array:
+        return _series(self._coefficients(log_length)[2], self._smooth, rows)
 
     def inverse_transposed(self, log_length: float, rows: Array) -> Array:
         return _series(self._coefficients(log_length)[2], self._smooth_transposed, rows)

@@ -1,34 +1,32 @@
-"""Costs, gradients and Gauss-Newton actions by a model's own methods."""
+"""Predictions, gradients and Gauss-Newton actions by a model's own methods."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ...common import Array
+from ...common import Array, InputError
+from ...model.forward import Weights
+from .accelerated.solver import Weigh
 from .adapter import ADJOINT, MODEL_METHODS, PARAMETER, STATE, Adapter
 from .hessian import OwnHessian
+from .observer import Observer, Pull, checked_slopes
+from .overrides import replaced
 
-StateSlopes = Callable[[int], Any]
-"""Gives the derivative by the state of each of some functions, in the model's kind of vector."""
-
-
-def ruled_out(
-    adapter: Adapter, cost: float, states: Iterable[Array], parameter: Array
-) -> tuple[float, Array]:
-    """A cost of +inf at a finite state is the user's constraint. Any other is a failure."""
-    if not all(adapter.comm.allgather(all(np.isfinite(each).all() for each in states))):
-        raise FloatingPointError("the state is not finite")
-    if cost != np.inf:
-        raise FloatingPointError(f"the misfit's cost is {cost}")
-    return cost, np.zeros(parameter.shape)
+SlopesOf = Callable[[Array], Array]
+"""Maps one particle's predictions, (1, k), to a function's derivatives by them."""
 
 
 class OwnSolves:
-    """Parameters, directions and gradients are local arrays in FEniCS's order."""
+    """Parameters, directions and gradients are local arrays in FEniCS's order.
+
+    Where there are several predictions, the misfit's derivatives are replaced for the length of a
+    call by those of the weighted predictions. So any override of the solves still runs.
+    """
 
     def __init__(self, adapter: Adapter) -> None:
         self._adapter, self._model, self._hessian = adapter, adapter.model, OwnHessian(adapter)
@@ -59,50 +57,125 @@ class OwnSolves:
         return self._model.misfit.cost(x) if self._has_stock_cost else self._model.cost(x)[2]
 
     def cost_and_gradient(self, parameter: Array) -> tuple[float, Array]:
-        adapter, model, x = self._adapter, self._model, self.solve(parameter)
+        """Return them just as the model gives them."""
+        x = self.solve(parameter)
         if not np.isfinite(cost := self.cost(x)):
-            return ruled_out(
-                adapter, cost, map(adapter.values, adapter.parts(x[STATE]) or []), parameter
-            )
-        with self._solving(), adapter.adjoint_repaired():
-            if not self._is_stock:
-                model.solveAdj(x[ADJOINT], x)
-                adapter.solved(x[ADJOINT])
-                model.evalGradientParameter(x, adapter.zeroed(self._gradient), misfit_only=True)
-                return cost, adapter.values(adapter.solved(self._gradient))
-            model.misfit.grad(STATE, x, adapter.zeroed(self._load))
-            gradient = self._through_adjoint(x, adapter.negated(self._load))
-        model.misfit.grad(PARAMETER, x, adapter.zeroed(self._gradient))
-        return cost, gradient + adapter.values(self._gradient)
+            return cost, np.zeros(parameter.shape)
+        return cost, self._gradient_of_cost(x)
 
-    def pull_back(self, parameter: Array, count: int, slopes_of: StateSlopes) -> Array:
-        """Return the gradients of `count` functions of the state."""
+    def predict(self, parameter: Array) -> Array:
+        return self._observed(self.solve(parameter))[0][0]
+
+    def gradient(self, parameter: Array, slopes_of: SlopesOf) -> Array:
+        predictions, pull = self._observed(x := self.solve(parameter))
+        if (slopes := checked_slopes(predictions, slopes_of)) is None:
+            return np.zeros(parameter.shape)
+        return self._pulled(x, pull, slopes)
+
+    def pull_back(self, parameter: Array, weights: Array) -> Array:
         x, self._is_linearised = self._solution(parameter), False
-        with self._solving(), self._adapter.adjoint_repaired():
-            rows = [-self._through_adjoint(x, slopes_of(i)) for i in range(count)]
-        return np.reshape(rows, (count, len(parameter)))
+        pull = self._observed(x)[1]
+        rows = [self._pulled(x, pull, each[None]) for each in weights]
+        return np.reshape(rows, (len(weights), len(parameter)))
 
-    def curvature(self, parameter: Array, directions: Array) -> Array:
-        x = self._solution(parameter)
+    def curvature(self, parameter: Array, directions: Array, weights_of: Weights) -> Array:
+        adapter, x = self._adapter, self._solution(parameter)
         was_linearised, self._is_linearised = self._is_linearised, False
-        with self._adapter.adjoint_repaired():
+        weighted: Any = nullcontext()
+        if self._observer is None:
+            weight = weights_of(self._observed(x)[0][0])
+        else:
+            weigh = self._observer.hessian(adapter.levels(x[STATE]), parameter, weights_of)
+            weighted, weight = self._with_hessian(weigh), np.ones(1)
+        with weighted, adapter.adjoint_repaired():
             if not was_linearised:
                 self._hessian.linearise(x)
             actions, self._is_linearised = self._hessian.apply(directions), True
-        return actions
+        return weight * actions
+
+    def follows_its_misfit(self, parameter: Array) -> bool:
+        """Say whether the model's cost and adjoint go by its misfit's parts, as they were read."""
+        x = self.solve(parameter)
+        try:
+            predictions, pull = self._observed(x)
+        except InputError:
+            return False
+        if self._adapter.is_stock(("solveAdj", "evalGradientParameter")):
+            return True
+        return not self._adapter.comm.allreduce(
+            np.abs(self._pulled(x, pull, 0 * predictions)).sum()
+        )
+
+    @cached_property
+    def _observer(self) -> Observer | None:
+        """None if the model's own cost is the one prediction."""
+        is_whole = len(noise := self._adapter.noise) == 1 and noise.is_misfit[0]
+        return None if is_whole else Observer.of(self._adapter)
+
+    def _observed(self, x: list[Any]) -> tuple[Array, Pull | None]:
+        adapter, cost = self._adapter, self.cost(x)
+        if self._observer is None:
+            states = map(adapter.values, adapter.parts(x[STATE]) or [])
+            finite = np.isfinite(cost) or all(np.isfinite(each).all() for each in states)
+            return np.full((1, 1), cost if all(adapter.comm.allgather(finite)) else np.nan), None
+        parameters = adapter.values(x[PARAMETER])[None]
+        predictions, pull = self._observer(adapter.levels(x[STATE])[..., None], parameters)
+        if abs(cost + adapter.noise(predictions)[0][0]) > 1e-6 * (1 + abs(cost)):
+            raise InputError(
+                "the misfit's data, matrix or noise have changed since the run began. If the "
+                "model's solves change them, override its cost, if only to call the stock one."
+            )
+        return predictions, pull
+
+    def _pulled(self, x: list[Any], pull: Pull | None, weights: Array) -> Array:
+        if pull is None:
+            return weights[0, 0] * self._gradient_of_cost(x)
+        loads, direct = pull(weights)
+        with replaced(self._model.misfit, grad=lambda i, _, out: self._put(i, loads, direct, out)):
+            return self._gradient_of_cost(x)
+
+    @contextmanager
+    def _with_hessian(self, weigh: Weigh) -> Iterator[None]:
+        adapter, shape = self._adapter, self._adapter.levels(self._load).shape
+
+        def apply_ij(i: int, j: int, direction: Any, out: Any) -> None:
+            changes = adapter.levels(direction) if j == STATE else np.zeros(shape)
+            step = adapter.values(direction) if j == PARAMETER else 0 * adapter.values(self._x[1])
+            found, direct = weigh(dict(enumerate(changes[:, None])), step[None])
+            loads = np.array(
+                [found.get(level, np.zeros((1, shape[1]))) for level in range(shape[0])]
+            )
+            self._put(i, loads.swapaxes(1, 2), direct, out)
+
+        with replaced(self._model.misfit, apply_ij=apply_ij, setLinearizationPoint=_ignore):
+            yield
+
+    def _put(self, by: int, loads: Array, direct: Any, out: Any) -> None:
+        if by == STATE:
+            self._adapter.put_levels(out, np.ascontiguousarray(loads[..., 0]))
+        else:
+            self._adapter.fill(out, np.ravel(direct) + np.zeros(len(self._adapter.values(out))))
+
+    def _gradient_of_cost(self, x: list[Any]) -> Array:
+        adapter, model, gradient = self._adapter, self._model, self._gradient
+        with self._solving(), adapter.adjoint_repaired():
+            if not self._is_stock:
+                model.solveAdj(adapter.zeroed(x[ADJOINT]), x)
+                adapter.solved(x[ADJOINT])
+                model.evalGradientParameter(x, adapter.zeroed(gradient), misfit_only=True)
+                return adapter.values(adapter.solved(gradient))
+            model.misfit.grad(STATE, x, adapter.zeroed(self._load))
+            adapter.problem.solveAdj(adapter.zeroed(x[ADJOINT]), x, adapter.negated(self._load))
+            adapter.solved(x[ADJOINT])
+            adapter.problem.evalGradientParameter(x, adapter.zeroed(gradient))
+            through_states = adapter.values(adapter.solved(gradient))
+        model.misfit.grad(PARAMETER, x, adapter.zeroed(gradient))
+        return through_states + adapter.values(gradient)
 
     def _solution(self, parameter: Array) -> list[Any]:
         adapter = self._adapter
         same = self._is_solved and np.array_equal(parameter, adapter.values(self._x[PARAMETER]))
         return self._x if all(adapter.comm.allgather(same)) else self.solve(parameter)
-
-    def _through_adjoint(self, x: list[Any], load: Any) -> Array:
-        """Return the gradient of a function whose slopes by the state are minus the `load`."""
-        adapter = self._adapter
-        adapter.problem.solveAdj(adapter.zeroed(x[ADJOINT]), x, load)
-        adapter.solved(x[ADJOINT])
-        adapter.problem.evalGradientParameter(x, adapter.zeroed(self._gradient))
-        return adapter.values(adapter.solved(self._gradient))
 
     @contextmanager
     def _solving(self) -> Iterator[None]:
@@ -112,3 +185,7 @@ class OwnSolves:
             for problem in self.inner_problems:
                 self._adapter.forget_failure(problem)
             raise
+
+
+def _ignore(*arguments: Any, **named: Any) -> None:
+    pass

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ...common import Array, InputError, random_stream
-from ...model.protocol import Prior
+from ...model.prior import Prior
 from .accelerated.prior import EllipticOperators
 from .factors import multiply_rows
 from .numbering import sorted_positions

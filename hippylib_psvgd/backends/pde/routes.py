@@ -32,7 +32,7 @@ def choose_solves(
     draw: Callable[[], Array],
     record: Acceleration,
     for_quantity: bool = False,
-) -> tuple[Solves, str]:
+) -> tuple[Solves | Comparison, str]:
     """Return the quickest solves that give the model's own results, and a line that says which.
 
     `draw` returns a prior draw about zero. `for_quantity` keeps a `solveFwd` of the user's, since

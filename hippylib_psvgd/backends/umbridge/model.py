@@ -14,7 +14,7 @@ import numpy as np
 
 from ...common import Array, InputError, random_stream
 from ...model.failures import note_failure
-from ...model.noise_laws import gaussian_normaliser
+from ...model.noise import gaussian_normaliser
 from ...parallel.world import size_of, world
 from ..arrays.forward import checked_observations
 from ..arrays.model import ArrayModel
@@ -129,9 +129,7 @@ def umbridge_model(
         prior,
         batched=True,
         n_observations=None if data is None else server.n_outputs,
-        log_normaliser=None
-        if data is None
-        else gaussian_normaliser(server.n_outputs, np.array(noise, float)),
+        log_normaliser=likelihood.log_normaliser,
         hessian_action=hessian_action if likelihood.has_hessian else None,
     )
 
@@ -267,6 +265,8 @@ class _Server:
 
 
 class _LogLikelihood:
+    log_normaliser = None
+
     def __init__(self, server: _Server) -> None:
         if server.n_outputs != 1:
             raise InputError(
@@ -292,6 +292,7 @@ class _ForwardMap:
                 f"data must be {server.n_outputs} finite numbers, as {server} returns."
             )
         self._server, self.has_hessian = server, server.support.get("ApplyJacobian")
+        self.log_normaliser = gaussian_normaliser(len(self._data), self._noise)
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):  # The caller's setting does not reach this thread.
@@ -316,4 +317,4 @@ def _two_points(prior: GaussianPrior | IndependentPrior) -> Array:
     normal = np.outer([0.0, 1.0], random_stream(0, "served state").standard_normal(size))
     if isinstance(prior, GaussianPrior):
         return prior.mean + prior._colour(normal)
-    return prior._to_user(normal, np.arange(size))
+    return prior._map(normal, np.arange(size))[0]

@@ -7,30 +7,35 @@ E x r. Those averages have the noise of r, and so none where the approximation i
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...common import Array, Columns
+from ..estimate.groups import MOST_GROUPS
 from ..estimate.marginals import MarginalControls
-from ..estimate.moments import Moments
+from ..estimate.moments import Moments, estimate_moments
+from ..estimate.sums import Sums, Tally
 from ..posterior import Ensemble, Posterior
 from ..subspace.approximation import Approximation
 from ..subspace.gaussian import Gaussian, Located
-from .gaussian_check import main_gaussian
+from .gaussian_check import main_gaussian, unsolved_draws
 
 _NODES = np.linspace(-7.0, 7.0, 281)
 """In standard deviations. The rule is exact for a smooth map, and misses a step by 1% of it."""
 _MIN_EFFECTIVE_SHARE = 0.25
 """Weights are tempered until they leave this share of the draws, lest one draw decide alone."""
-_MOST_FOR_DEPARTURE = 256
+_MOST_FOR_DEPARTURE, _SWEEPS_FOR_MOMENTS = 256, 16
 
 
 @dataclass(frozen=True)
 class Distance:
+    mean: Columns
+    variance: Columns
+    """The approximation's own."""
     mean_gap: Columns
     variance_gap: Columns
-    """Both are pointwise and in the user's variables, and include the noise of their estimates."""
+    """All are pointwise and in the user's variables. The gaps include their own noise."""
     departure: float
     """The root mean square of r along the worst direction, in standard deviations."""
     log_weights: Array
@@ -39,11 +44,14 @@ class Distance:
         return _effective(self.log_weights)
 
 
-def laplace_moments(posterior: Posterior, gaussian: Gaussian, distance: Distance | None) -> Moments:
+def laplace_moments(
+    posterior: Posterior, laplace: Approximation, distance: Distance | None
+) -> Moments:
     """Return the Gaussian's moments in the user's variables. Their errors are its `distance`."""
-    mean, variance = _mapped_moments(posterior, gaussian)
     if distance is None:
-        return Moments(mean, variance, *np.full((2, len(mean)), np.inf))
+        unknown = np.full(posterior.grid.width, np.inf)
+        return replace(_own_moments(posterior, laplace), mean_error=unknown, variance_error=unknown)
+    mean, variance = distance.mean, distance.variance
     # However well the draws agree, a region with this much of the mass may have gone unseen.
     unseen = 1 / len(distance.log_weights)
     mean_error = np.hypot(distance.mean_gap, unseen * np.sqrt(variance))
@@ -59,17 +67,34 @@ def distance_of(posterior: Posterior, laplace: Approximation, draws: Ensemble) -
         here = gaussian.locate(posterior.grid, draws)
         log_weights = here.log_weights()
         weights = _tempered(log_weights)
-        mean, variance = _mapped_moments(posterior, gaussian)
-        terms = _stein_terms(posterior, here, mean)
-        gaps = [_size_of_mean(weights, each) for each in terms]
-        if draws.failed.any():  # Stein's identity does not see a wall, but the weights do.
+        own, is_scaled = _own_moments(posterior, laplace), posterior.problem.to_user.scaling
+        mean, variance, gaps = own.mean, own.variance, [own.mean_error, own.variance_error]
+        if not is_scaled:
+            gaps = [_size_of_mean(weights, each) for each in _stein_terms(posterior, here, mean)]
+        if is_scaled or draws.failed.any():  # Stein's identity sees no wall, but the weights do.
             offsets = posterior.in_user_variables(draws.points) - mean
-            shares = weights - 1 / len(draws)
-            gaps = [np.hypot(gaps[0], shares @ offsets), np.hypot(gaps[1], shares @ offsets**2)]
+            shares, terms = weights - 1 / len(draws), (offsets, offsets**2 - variance)
+            gaps = [
+                np.sqrt(gap**2 + (shares @ each) ** 2 + shares**2 @ each**2)
+                for gap, each in zip(gaps, terms, strict=True)
+            ]
         unknown = posterior.prior_variance[1] / gaussian.pointwise_variance(posterior) * variance
         variance_gap = np.hypot(gaps[1], np.nan_to_num(unknown))
         departure = _departure(posterior, here[~draws.failed][:_MOST_FOR_DEPARTURE])
-    return Distance(gaps[0], variance_gap, departure, log_weights)
+    return Distance(mean, variance, gaps[0], variance_gap, departure, log_weights)
+
+
+def _own_moments(posterior: Posterior, laplace: Approximation) -> Moments:
+    """They are exact, unless hyperparameters mix the entries: draws then estimate them."""
+    gaussian = main_gaussian(laplace)
+    if not posterior.problem.to_user.scaling:
+        return Moments(*_mapped_moments(posterior, gaussian), *np.zeros((2, posterior.grid.width)))
+    sums = Sums.empty(posterior, MOST_GROUPS, gaussian)
+    tally = Tally(posterior, gaussian, sums, MOST_GROUPS)
+    for sweep in range(_SWEEPS_FOR_MOMENTS):
+        draws = unsolved_draws(posterior, laplace, sweep)
+        tally.visit(np.arange(MOST_GROUPS), draws, np.ones(MOST_GROUPS))
+    return estimate_moments(posterior, gaussian, sums.plus(tally))
 
 
 def _mapped_moments(posterior: Posterior, gaussian: Gaussian) -> tuple[Columns, Columns]:

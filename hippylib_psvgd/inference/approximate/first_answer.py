@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...common import Columns
-from ...model.hyperparameters import Unknowns
 from ..estimate.draws import Draws
 from ..estimate.groups import MOST_GROUPS
 from ..estimate.pareto import pareto_k
@@ -36,8 +35,8 @@ class AscentLimits:
 
 
 def has_first_answer(posterior: Posterior) -> bool:
-    """Unknown factors are inferred from solved draws, and a Gaussian's are not solved."""
-    return not isinstance(posterior.target, Unknowns)
+    """With hyperparameters, even short chains do better than a Gaussian."""
+    return not posterior.problem.has_hyperparameters
 
 
 def laplace_outcome(
@@ -54,7 +53,7 @@ def laplace_outcome(
     half = gaussian_draws(posterior, laplace, (n + 1) // 2, "particles")
     particles = np.repeat(half, 2, axis=0)
     particles[1::2] = 2 * gaussian.mean() - half
-    moments, weighing = laplace_moments(posterior, gaussian, distance), Weighing(0, 0.0)
+    moments, weighing = laplace_moments(posterior, laplace, distance), Weighing(0, 0.0)
     if distance is None:
         problem = "No draws could be weighed, so the Laplace approximation's error is not known."
     else:
@@ -91,7 +90,7 @@ def drawn_towards(posterior: Posterior, outcome: Outcome, laplace: Approximation
     is noise, and is taken off (James and Stein). Short chains share a bias from their start, as
     large as their scatter, so e is two standard errors.
     """
-    own, other = outcome.moments, laplace_moments(posterior, main_gaussian(laplace), None)
+    own, other = outcome.moments, laplace_moments(posterior, laplace, None)
 
     def shrunk(value: Columns, error: Columns, goal: Columns) -> tuple[Columns, Columns, float]:
         noise, gap = posterior.grid.sum([np.sum((2 * error) ** 2), np.sum((goal - value) ** 2)])

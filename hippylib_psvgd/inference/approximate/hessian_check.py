@@ -29,7 +29,7 @@ _DEVIATIONS = 3.0
 def actions_are_wrong(posterior: Posterior, here: Ensemble, subspace: Subspace, far: bool) -> bool:
     """Test the actions at `here`, near where they gave `subspace`. A failed solve acquits."""
     probes = _Probes.at(posterior, here, subspace)
-    posterior.charge(1)  # The model solves at the point once more, to linearise there.
+    posterior.count.charge(1)  # The model solves at the point once more, to linearise there.
     actions = posterior.curvature(here.points[0], probes.directions)
     measured = probes.secants(_STEP)
     if not np.isfinite(products := posterior.grid.inner(actions, probes.directions)).all():
@@ -118,17 +118,9 @@ class _Probes:
 
     def residual_slopes(self) -> tuple[Array, Array] | None:
         """Return J times the probes, by a step ahead and one behind, if the model shows its r."""
-        posterior, grid = self.posterior, self.posterior.grid
-        if not (likelihood := posterior.target.likelihood).n_observations:
+        if (noise := self.posterior.problem.noise).is_misfit.any() or not noise.is_gaussian:
             return None
-        with posterior.solving(0):
-            centre = likelihood.residuals(posterior.in_every_group(self.here.points[0]))
-        if centre is None:
-            return None
-        points = self.here.points + _STEP * np.vstack([self.directions, -self.directions])
-        owners = np.arange(len(points)) % grid.n_groups
-        with posterior.solving(len(points) + 1):
-            rows = grid.to_rows(points, owners) + posterior.target.prior.mean
-            changes = [likelihood.residuals(row) - centre for row in rows]
-        ahead, behind = np.split(np.array(grid.in_order(changes, owners)) / _STEP, 2)
+        steps = _STEP * np.vstack([self.directions, -self.directions])
+        found = self.posterior.residuals(np.vstack([self.here.points, self.here.points + steps]))
+        ahead, behind = np.split((found[1:] - found[0]) / _STEP, 2)
         return ahead, -behind

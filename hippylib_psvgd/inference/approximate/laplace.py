@@ -118,7 +118,7 @@ class LaplaceCheck(State):
             (state, width), phase = self._searched(posterior, settings), "mode search"
         report = {"phase": phase, "misfit": mean_misfit(self.map_point), **width}
         if state.distance is not None:
-            moments = laplace_moments(posterior, main_gaussian(self.laplace), state.distance)
+            moments = laplace_moments(posterior, self.laplace, state.distance)
             report["error"] = max(moments.relative_errors(posterior.grid))
             if state._is_open(posterior, settings):
                 return state, report
@@ -189,7 +189,7 @@ class LaplaceCheck(State):
         """Say whether further solves could still show that the approximation is close enough."""
         if (distance := self.distance) is None:
             return True
-        moments = laplace_moments(posterior, main_gaussian(self.laplace), distance)
+        moments = laplace_moments(posterior, self.laplace, distance)
         seen = replace(moments, mean_error=distance.mean_gap, variance_error=distance.variance_gap)
         if self._flaws(settings) or not max(seen.relative_errors(posterior.grid)) <= (
             settings.tolerance
@@ -200,7 +200,7 @@ class LaplaceCheck(State):
     def resumed(self, posterior: Posterior, settings: Settings) -> State | None:
         if not self.arrived or self.laplace.subspace.capped:  # A larger budget may mend these.
             here = self.map_point
-            return LaplaceSearch(here, Ascent(here, posterior.target.likelihood.has_curvature))
+            return LaplaceSearch(here, Ascent(here, posterior.problem.forward.has_curvature))
         return self if self._is_open(posterior, settings) else None
 
     def particles(self) -> Columns:

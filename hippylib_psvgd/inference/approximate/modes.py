@@ -68,7 +68,7 @@ def search_modes(
         width["ascents"] += len(starts)
         ends = _ascend(posterior, found, metric, top, starts, scout)
         for i in range(len(ends)):
-            ascent = Ascent(ends[[i]], posterior.target.likelihood.has_curvature)
+            ascent = Ascent(ends[[i]], posterior.problem.forward.has_curvature)
             while (new := is_new(ascent.here)) and not ascent.ended:
                 ascent = newton_step(posterior, settings, ascent)
             if new:  # One of no weight is kept for now, lest every later ascent end there too.

@@ -8,8 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ...common import Array, Columns
-from ...model.hyperparameters import Unknowns
-from ..posterior import CoarsePosterior, Ensemble, Posterior
+from ..posterior import Ensemble, Posterior
 from ..subspace.approximation import Approximation
 from ..subspace.gaussian import laplace_gaussian
 from ..subspace.hessian import Action, Sketch, difference_action
@@ -83,7 +82,7 @@ def first_ascent(posterior: Posterior, starts: Ensemble) -> Ascent:
     means = np.array([posterior.first_guess(), starts.points.mean(axis=0)])
     candidates = posterior.evaluate(means).followed_by(starts[:64])
     best = int(np.argmax(log_posterior(posterior, candidates)[0]))
-    return Ascent(candidates[[best]], posterior.target.likelihood.has_curvature)
+    return Ascent(candidates[[best]], posterior.problem.forward.has_curvature)
 
 
 def newton_step(posterior: Posterior, settings: Limits, ascent: Ascent) -> Ascent:
@@ -151,7 +150,7 @@ def laplace_mode(posterior: Posterior, settings: Limits, ascent: Ascent) -> Appr
 
 def find_map(posterior: Posterior, settings: Limits, start: Ensemble) -> Ascent:
     """Climb from one solved point to the end."""
-    ascent = Ascent(start, posterior.target.likelihood.has_curvature)
+    ascent = Ascent(start, posterior.problem.forward.has_curvature)
     while not ascent.ended:
         ascent = newton_step(posterior, settings, ascent)
     return ascent
@@ -178,14 +177,14 @@ def _completed(posterior: Posterior, settings: Limits, sketch: Sketch, action: A
 def _action(posterior: Posterior, here: Ensemble, use_hessian: bool) -> Action:
     if not use_hessian:
         return difference_action(posterior, here)
-    posterior.charge(1)  # The model solves at the point once more, to linearise there.
+    posterior.count.charge(1)  # The model solves at the point once more, to linearise there.
     return lambda directions: posterior.curvature(here.points[0], directions)
 
 
 def _should_check(posterior: Posterior, settings: Limits) -> bool:
     """Only the user's actions are in doubt. Ours for a coarse level or a hierarchy are rough."""
-    target, record = posterior.target, posterior.target.likelihood.acceleration
-    is_rough = isinstance(posterior, CoarsePosterior) or isinstance(target, Unknowns)
+    record = posterior.problem.forward.acceleration
+    is_rough = posterior.is_coarse or posterior.problem.has_hyperparameters
     if is_rough or not _affordable(posterior, settings, MOST_EVALUATIONS):
         return False
     return not all(posterior.grid.collect(record and record.makes_hessian and not record.differs))
@@ -211,7 +210,9 @@ def _affordable(posterior: Posterior, settings: Limits, first: int = 0) -> bool:
 
 def _may_grow(posterior: Posterior, settings: Limits, sketch: Sketch) -> bool:
     size = len(sketch.basis)
-    return size == 0 or (size < posterior.most_directions and _affordable(posterior, settings))
+    return size == 0 or (
+        size < posterior.ledger.most_directions and _affordable(posterior, settings)
+    )
 
 
 def _line_search(

@@ -12,7 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...common import Array, Columns
-from ...model.noise_laws import STUDENT
+from ...model.hyperparameters.unknowns import noise_factors
+from ...model.noise import STUDENT
 from ...options import SEARCH
 from ...parallel import Grid
 from ..posterior import Ensemble, Posterior
@@ -56,7 +57,7 @@ def ascent_starts(
             flat = _FlatDirections(grid, laplace, probes)
             chosen = stiff = faint = probes[:0]
             # No known law of noise levels off, so without one there is more to fear.
-            if flat.exist and posterior.target.likelihood.noise_law is None:
+            if flat.exist and posterior.problem.noise.n_observations is None:
                 wanted *= SEARCH.flat_factor
         chosen = _least_explained(grid, laplace, chosen.followed_by(probes), n)
         stiff = _stiffest(grid, metric, stiff.followed_by(probes))
@@ -201,19 +202,17 @@ def _fitting_discounted_readings(
     posterior: Posterior, metric: Gaussian, centre: Columns
 ) -> list[Columns]:
     """Return where each would be fitted, and where all of them would, to first order."""
-    grid, likelihood = posterior.grid, posterior.target.likelihood
-    law, observations = likelihood.noise_law, likelihood.observations
-    if law is None or STUDENT not in law.kinds or observations is None:
+    grid, is_student = posterior.grid, posterior.problem.noise.kinds == STUDENT
+    if not is_student.any():
         return []
-    where = posterior.in_every_group(centre[0])
-    with posterior.solving(1):
-        residuals = observations.residuals(where[None])[0]
-    residuals = grid.from_first(residuals)
-    rows = np.flatnonzero(np.abs(residuals) > _DISCOUNTED)[: SEARCH.max_modes]
+    (residuals,) = posterior.residuals(centre)
+    scales = noise_factors(posterior.problem, posterior.in_every_group(centre[0]), residuals)
+    rows = np.flatnonzero(is_student & (np.abs(residuals) > _DISCOUNTED * scales))
+    rows = grid.from_first(rows[: SEARCH.max_modes])
     if len(rows) == 0:
         return []
     units = (rows[:, None] == np.arange(len(residuals))).astype(float)
-    duals = np.nan_to_num(posterior.pulled_back(observations.pull_back, where, units))
+    duals = np.nan_to_num(posterior.pulled_back(centre[0], units))
     steps = _moved(posterior, metric, 0 * centre, duals, np.ones(len(rows)))
     together = np.linalg.lstsq(grid.inner(duals, steps), -residuals[rows], rcond=1e-6)[0]
     return [centre - residuals[rows, None] * steps, centre + grid.from_first(together) @ steps]

@@ -71,7 +71,12 @@ class Draws:
         step = _stride(self.n_sweeps, room) // _stride(self.n_sweeps, len(self.points))
         kept = min(kept, max(affordable // max(n_kept // step, 1), 8))
         points, residuals = (np.zeros((room, kept, width), each) for each in ("f4", "f2"))
-        deviation, values = _deviation(posterior, gaussian), np.zeros((room, kept, 0))
+        deviation, values = (
+            _deviation(posterior, gaussian),
+            np.zeros((room, kept, self.values.shape[2])),
+        )
+        known = self.kept_values()[::step, :kept]
+        values[: len(known)] = known
         return Draws(self.n_sweeps, points, self.trace, values, deviation, residuals), step
 
     def add(self, here: Located, values: Array | None = None) -> None:
@@ -89,6 +94,10 @@ class Draws:
         if (place := self._make_room(self.values)) is not None and values is not None:
             self.values[place] = values[:kept]
         self.n_sweeps += 1
+
+    def kept_sweeps(self) -> range:
+        """Return the numbers of the sweeps whose points are kept."""
+        return range(0, self.n_sweeps, _stride(self.n_sweeps, len(self.points)))
 
     def kept_points(self) -> Columns:
         return self._kept(self.points)

@@ -21,7 +21,7 @@ from .groups import error_of_variance, regress
 from .sums import Sums
 
 _GROUPS_A_CONTROL = 4
-"""Each control takes a degree of freedom, so those of a target need this many groups apiece."""
+"""Each control takes a degree of freedom, so those of a problem need this many groups apiece."""
 
 
 @dataclass(frozen=True)

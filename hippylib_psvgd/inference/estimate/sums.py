@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...common import Array, Columns
+from ...model.hyperparameters.controls import ScaleControls
+from ...model.hyperparameters.unknowns import hierarchy_of
 from ..posterior import Posterior
 from ..subspace.gaussian import Gaussian, Located
 from .groups import MOST_GROUPS
@@ -44,7 +46,7 @@ class Sums:
         n, k = min(n_chains, MOST_GROUPS) * n_batches, min(rank, MOST_LEADING)
         n_fields = 4
         if posterior.changes_variables:
-            n_fields += 2 + (posterior.target.controls or MarginalControls).count
+            n_fields += 2 + (_scale_controls(posterior) or MarginalControls).count
         shapes = (), (2, k), (2, k, k), (n_fields, posterior.grid.width), (width,), (rank,)
         return cls(0, 1, *(np.zeros((n, *shape)) for shape in shapes))
 
@@ -77,6 +79,10 @@ class Sums:
         return replace(self, n_sweeps=self.n_sweeps + 1, batch_length=batch_length)
 
 
+def _scale_controls(posterior: Posterior) -> ScaleControls | None:
+    return hierarchy.controls if (hierarchy := hierarchy_of(posterior.problem)) else None
+
+
 class Tally:
     """The sums of one sweep, kept apart until it is complete."""
 
@@ -87,12 +93,12 @@ class Tally:
         self._leading = gaussian.directions[:, : len(self._axes)]
         self._origin = posterior.in_user_variables(self._mean[None])
         self._controls: Callable[[Columns, Columns], list[Columns]] | None = None
-        if controls := posterior.target.controls:
+        if controls := _scale_controls(posterior):
             prior_variance, basis = posterior.prior_variance[0], gaussian.subspace.basis
             self._controls = controls.under(
                 posterior.grid, basis, gaussian.variances, prior_variance
             )
-        elif posterior.target.to_user is not None:
+        elif posterior.problem.to_user.entrywise and not hierarchy_of(posterior.problem):
             with posterior.timed("moments"):
                 self._controls = MarginalControls(posterior, gaussian)
         like = replace(like, fields=np.zeros((0, like.fields.shape[1], posterior.grid.width)))

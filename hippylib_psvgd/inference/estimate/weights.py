@@ -19,7 +19,7 @@ from .sums import Sums
 
 @dataclass(frozen=True)
 class Weighed:
-    """Draws of a stand-in at which a finer level has been solved."""
+    """Draws of a surrogate at which a finer level has been solved."""
 
     sweeps: list[int]
     """Which of the kept sweeps they are."""
@@ -32,7 +32,7 @@ class Weighed:
     """With this level's."""
 
     def corrected(self, sums: Sums) -> Sums:
-        """Return sums of the stand-in's draws as if they were the fine model's.
+        """Return sums of the surrogate's draws as if they were the fine model's.
 
         Each group gets its share of the correction, so their scatter includes its noise.
         """
@@ -72,7 +72,7 @@ def draw_corrections(levels: Sequence[Weighed], n_sweeps: int) -> Array:
 
 
 def log_evidence_ratio(levels: Sequence[Weighed]) -> tuple[float, float]:
-    """Return the logarithm of the top level's evidence over the stand-in's, and its error."""
+    """Return the logarithm of the top level's evidence over the surrogate's, and its error."""
     means, errors = [], []
     for level, before, after in _shares(levels):
         means.append(level.level + logsumexp(level.log_weights, b=before))

@@ -16,7 +16,8 @@ from ..estimate.draws import Draws
 from ..estimate.moments import Moments, controls_contradicted, estimate_moments
 from ..estimate.sums import Sums, Tally
 from ..evidence import Bridge
-from ..posterior import Ensemble, OutOfEvaluations, Posterior
+from ..ledger import OutOfEvaluations
+from ..posterior import Ensemble, Posterior
 from ..state import Outcome, Report, Settings, harmless_share, mean_misfit, snapshot
 from ..subspace.fitting import refit_gaussian
 from ..subspace.gaussian import Gaussian, covariance, tamed
@@ -98,19 +99,19 @@ class Chains:
             raise OutOfEvaluations
         chains, gathered, rates, home = self, [], [], home_of(posterior, n)
         blank = Tally(home.posterior, home.seeing(self.frame), self.sums, n)
-        for _ in range(n_sweeps):
+        for number in range(self.draws.n_sweeps, self.draws.n_sweeps + n_sweeps):
             tally = blank.blank()
             chains, end, sweep = chains._swept(posterior, home, dili, tally)
             tally.sums = home.total(tally.sums)
             here = self.frame.located(end.ensemble, end.coefficients, end.gradients)
-            values, figures = self.tracked.observe(posterior, settings, here)
+            values, figures = self.tracked.observe(posterior, settings, here, number)
             tally.track(figures)
             gathered.append((tally, here, values))
             rates.append(sweep.moves.acceptance_rate.mean())
 
         sums = self.sums
         with posterior.timed("moments"):  # Only now, after the last solve, is anything changed.
-            posterior.changing_state_in_place()
+            posterior.ledger.state_is_whole = False
             for tally, here, values in gathered:
                 sums = sums.plus(tally)
                 self.draws.add(here, values)
@@ -134,11 +135,11 @@ class Chains:
         kernel = dili_step if dili else hmc_step
         sizes, n_steps = (tuning.step_sizes, 1) if dili else tuning.trajectory(random)
         approximation, n_jumps = tuning.approximation, tuning.n_jumps(n_steps)
-        earlier_failures = posterior.n_failures
+        earlier_failures = posterior.count.n_failures
         end, sweep = transition(
             home, approximation, self.ensemble, kernel, sizes, n_steps, self.sweep, visit, n_jumps
         )
-        counts = self.counts.plus(sweep, posterior.n_failures - earlier_failures)
+        counts = self.counts.plus(sweep, posterior.count.n_failures - earlier_failures)
         gain = min(0.5, 6 * max(len(self.ensemble), 64) / counts.moves)
         # Else the share of divergences could settle just above the stopping rule's limit.
         may_grow = counts.divergent_share <= STOPPING.max_divergent_share

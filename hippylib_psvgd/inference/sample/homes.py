@@ -66,9 +66,9 @@ class Apart(Together):
                 vectors, spent = _vectors(end.ensemble), alone.n_evaluations - spent
                 rows = end.ensemble.log_likelihood, end.coefficients, end.gradients, labels
                 found = rows, info, spent
-        self._all.after_batch()
+        self._all.ledger.after_batch()
         every_rows, infos, counts = zip(*filter(None, grid.collect(found)), strict=True)
-        self._all.charge(sum(counts))
+        self._all.count.charge(sum(counts))
         grid.traffic["sweeps apart"] += 1
         values, w, gradients, labels = map(np.concatenate, zip(*every_rows, strict=True))
         ensemble = _ensemble(grid.to_columns(vectors, owners), values)

@@ -28,7 +28,7 @@ class TrackedQuantities:
 
     @classmethod
     def start(cls, posterior: Posterior, settings: Settings, points: Columns) -> TrackedQuantities:
-        answers = _answers(posterior, settings, points[:8])
+        answers = _answers(posterior, settings, points[:8], 0)
         shapes = {name: list(values.shape[1:]) for name, values in answers.items()}
         return cls(shapes, _side_by_side(answers, len(points[:8])).mean(axis=0))
 
@@ -36,10 +36,12 @@ class TrackedQuantities:
         return 2 * len(self.shift) + n_directions * bool(self.shapes)
 
     def observe(
-        self, posterior: Posterior, settings: Settings, here: Located
+        self, posterior: Posterior, settings: Settings, here: Located, sweep: int
     ) -> tuple[Array, Array]:
         """Return the values at each point, and the row that it adds to the sums."""
-        values = _side_by_side(_answers(posterior, settings, here.ensemble.points), len(here))
+        values = _side_by_side(
+            _answers(posterior, settings, here.ensemble.points, sweep), len(here)
+        )
         if not self.shapes:
             return values, values
         shifted = values - self.shift
@@ -93,14 +95,18 @@ def edited_quantities(posterior: Posterior, settings: Settings, work: Lasting) -
     kept, stored, origin = work.draws.kept_points(), work.draws.kept_values(), work.frame.mean()
     deviations = stored.std(axis=(0, 1))
 
-    def values_at(offsets: Columns) -> Array:
-        return _side_by_side(_answers(posterior, settings, offsets + origin), len(offsets))
+    def values_at(offsets: Columns, sweep: int) -> Array:
+        return _side_by_side(_answers(posterior, settings, offsets + origin, sweep), len(offsets))
 
-    for offsets, was in zip(kept[::-1], stored[::-1], strict=True):
-        now = values_at(offsets)
+    for offsets, was, sweep in zip(
+        kept[::-1], stored[::-1], work.draws.kept_sweeps()[::-1], strict=True
+    ):
+        now = values_at(offsets, sweep)
         excess = np.abs(now - was) - 1e-3 * deviations - 1e-6 * np.abs(was)
         if np.any(excess > 0):  # The draws were rounded, and a quantity may be random.
-            noise = np.abs(values_at(np.nextafter(offsets, np.float32(np.inf))) - now).max(axis=0)
+            noise = np.abs(values_at(np.nextafter(offsets, np.float32(np.inf)), sweep) - now).max(
+                axis=0
+            )
             if (edited := np.any(excess > 10 * noise, axis=0)).any():
                 return sorted(set(owners[edited].tolist()))
         # Where values tie, as an event's do, only a few draws may show that its threshold moved.
@@ -109,12 +115,13 @@ def edited_quantities(posterior: Posterior, settings: Settings, work: Lasting) -
     return []
 
 
-def _answers(posterior: Posterior, settings: Settings, points: Columns) -> dict[str, Array]:
+def _answers(
+    posterior: Posterior, settings: Settings, points: Columns, sweep: int
+) -> dict[str, Array]:
     if not settings.quantities:
         return {}
-    values = posterior.in_user_variables(points)
     with posterior.timed("quantities"):
-        answers = {name: posterior.map(f, values) for name, f in settings.quantities.items()}
+        answers = posterior.answers(settings.quantities, points, sweep)
     for name, answer in answers.items():
         if not np.isfinite(answer).all():
             raise InputError(f"the quantity {name!r} is not finite at a draw from the posterior.")

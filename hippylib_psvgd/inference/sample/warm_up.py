@@ -109,7 +109,7 @@ def _widened(
     """Add the leading gradient information from outside the subspace."""
     approximation, grid = tuning.approximation, posterior.grid
     subspace, few = approximation.subspace, recent[: 8 * _MOST_NEW_DIRECTIONS]
-    most = min(_MOST_NEW_DIRECTIONS, posterior.most_directions - subspace.rank)
+    most = min(_MOST_NEW_DIRECTIONS, posterior.ledger.most_directions - subspace.rank)
     with posterior.timed("subspace"):
         inside = subspace.project_gradients(grid, few.gradients)
         gradients: Columns = few.gradients - inside @ subspace.dual

@@ -132,7 +132,9 @@ def slepc_eigenpairs(
 
 def eigensolver_for(posterior: Posterior) -> Eigensolver:
     """Return SLEPc's solver for a model on PETSc vectors; array models need no more than LAPACK."""
-    on_petsc = posterior.target.space.mesh_comm is not None and importlib.util.find_spec("slepc4py")
+    on_petsc = posterior.problem.space.mesh_comm is not None and importlib.util.find_spec(
+        "slepc4py"
+    )
     return slepc_eigenpairs if on_petsc else dense_eigenpairs
 
 

@@ -1,4 +1,4 @@
-"""Weigh a stand-in's kept draws with the finer levels, and judge the corrected moments."""
+"""Weigh a surrogate's kept draws with the finer levels, and judge the corrected moments."""
 
 from __future__ import annotations
 
@@ -88,21 +88,21 @@ def _added(new: Sums, earlier: Sums | None) -> Sums:
 
 
 def corrected_moments(
-    stand_in: Posterior, outcome: Outcome, levels: list[Weighed]
+    surrogate: Posterior, outcome: Outcome, levels: list[Weighed]
 ) -> tuple[Moments, bool]:
     """Return the corrected moments, and whether they use control variates."""
     assert outcome.sums is not None
     sums = reduce(lambda sums, level: level.corrected(sums), levels, outcome.sums)
-    controlled = not controls_contradicted(stand_in, outcome.gaussian, sums)
-    return moments_from(stand_in, outcome, sums, controlled), controlled
+    controlled = not controls_contradicted(surrogate, outcome.gaussian, sums)
+    return moments_from(surrogate, outcome, sums, controlled), controlled
 
 
-def moments_from(stand_in: Posterior, outcome: Outcome, sums: Sums, controlled: bool) -> Moments:
+def moments_from(surrogate: Posterior, outcome: Outcome, sums: Sums, controlled: bool) -> Moments:
     trace = outcome.draws.kept_trace()
     fitted = outcome.draw_bias is None and trace.shape[1] >= MANY_CHAINS
     long_tailed = outcome.bridge is not None and outcome.bridge.approximation.has_tails
     return estimate_moments(
-        stand_in, outcome.gaussian, sums, controlled, trace if fitted else None, long_tailed
+        surrogate, outcome.gaussian, sums, controlled, trace if fitted else None, long_tailed
     )
 
 

@@ -1,4 +1,4 @@
-"""Carry what chains on a stand-in's functionals have found to the model's own mesh.
+"""Carry what chains on a surrogate's functionals have found to the model's own mesh.
 
 Means are linear, and are carried exactly. Pointwise second moments are interpolated from the coarse
 mesh, and the kept draws, as fine fields, add what the interpolation lacks.
@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 
 from ...common import Columns
-from ...model.surrogate import StandIn
 from ...model.transfer import interpolation, whole_places
 from ..estimate.draws import Draws, in_half_precision, split_trace
 from ..estimate.moments import Moments
@@ -20,7 +19,7 @@ from ..estimate.sums import Sums, Tally
 from ..evidence import Bridge
 from ..posterior import Ensemble
 from ..reduce.reduction import Reduction
-from ..state import Outcome
+from ..state import Outcome, Quantity
 from ..subspace.gaussian import Gaussian
 from .importance import moments_from
 
@@ -32,8 +31,8 @@ _N_LINEAR = 2
 
 
 def lifted(space: Reduction, outcome: Outcome) -> Outcome:
-    """Return the stand-in's outcome on the model's mesh. It counts no evaluation."""
-    with space.stand_in.timed("levels"):
+    """Return the surrogate's outcome on the model's mesh. It counts no evaluation."""
+    with space.surrogate.timed("levels"):
         interpolate, bridge = _interpolation(space), outcome.bridge
         gaussian = replace(outcome.gaussian, subspace=space.subspace(outcome.gaussian.subspace))
         draws, sums = _draws_and_sums(space, outcome, gaussian, interpolate)
@@ -43,24 +42,37 @@ def lifted(space: Reduction, outcome: Outcome) -> Outcome:
             gaussian=gaussian,
             draws=draws,
             sums=sums,
+            quantities=_at_kept_draws(outcome.quantities, draws),
             bridge=bridge and _bridge(space, bridge),
             map_point=None if outcome.map_point is None else space.lift(outcome.map_point[None])[0],
         )
     if sums is not None:
-        return replace(found, moments=moments_from(space.stand_in, found, sums, outcome.controlled))
+        return replace(
+            found, moments=moments_from(space.surrogate, found, sums, outcome.controlled)
+        )
     rough = outcome.moments
     pointwise = np.array([rough.mean, rough.variance, rough.mean_error, rough.variance_error])
     return replace(found, moments=Moments(*interpolate(pointwise)))
 
 
+def _at_kept_draws(quantities: dict[str, Quantity], draws: Draws) -> dict[str, Quantity]:
+    kept, found, first = draws.kept_values(), {}, 0
+    for name, each in quantities.items():
+        mine = slice(first, first := first + each.values[0].size)
+        found[name] = replace(each, values=kept[..., mine].reshape(-1, *each.values.shape[1:]))
+    return found
+
+
 def _interpolation(space: Reduction) -> Interpolate:
-    target, grid = space.stand_in.target, space.posterior.grid
-    assert isinstance(target, StandIn)
-    places = whole_places(target.space)[space.stand_in.grid.columns]
-    spread = interpolation(whole_places(target.coarse.space), places)
+    problem, grid = space.surrogate.problem, space.posterior.grid
+    places, n_nodes = whole_places(problem.space), space.coarse_space.dimension
+    further = places[problem.parameter_space.dimension :]  # Those of the hyperparameters.
+    known = np.vstack([whole_places(space.coarse_space), further])
+    spread = interpolation(known, places := places[space.surrogate.grid.columns])
+    entries = np.r_[:n_nodes, grid.dimension - len(further) : grid.dimension]
 
     def interpolate(columns: Columns) -> Columns:
-        nodes = grid.gather(columns, everywhere=True)[..., : spread.shape[1]]
+        nodes = grid.gather(columns, everywhere=True)[..., entries]
         found = spread @ nodes.reshape(-1, spread.shape[1]).T
         return found.T.reshape(*columns.shape[:-1], len(places))
 
@@ -70,10 +82,10 @@ def _interpolation(space: Reduction) -> Interpolate:
 def _draws_and_sums(
     space: Reduction, outcome: Outcome, gaussian: Gaussian, interpolate: Interpolate
 ) -> tuple[Draws, Sums | None]:
-    fine, coarse, sums = space.stand_in, outcome.draws, outcome.sums
+    fine, coarse, sums = space.surrogate, outcome.draws, outcome.sums
     draws, step = coarse.thinned(fine, gaussian)
     n_sweeps, n_chains = draws.kept_points().shape[:2]
-    rest = np.zeros(0)
+    rest, numbers = np.zeros(0), draws.kept_sweeps()
     centre, mean = outcome.gaussian.mean(), gaussian.mean()
     if sums is not None:
         n_groups, k = np.count_nonzero(sums.counts), sums.firsts.shape[2]
@@ -85,8 +97,9 @@ def _draws_and_sums(
     for sweep, trace in enumerate(draws.trace_of_points()):
         points = coarse.points[step * sweep, :n_chains] + centre
         residuals = coarse.residuals[step * sweep, :n_chains] * coarse.deviation
-        # A draw of the rest serves twice, with either sign, which halves the time for it.
-        rest = -rest if sweep % 2 else space.unseen(n_chains, "fields", sweep)
+        # A draw of the rest serves twice, with either sign, unless quantities have seen another.
+        is_mirrored = sweep % 2 and not outcome.quantities
+        rest = -rest if is_mirrored else space.unseen(n_chains, "fields", numbers[sweep])
         pairs = (points, residuals), (space.lift(points) + rest, space.lift(residuals))
         draws.points[sweep] = pairs[1][0] - mean
         draws.residuals[sweep] = in_half_precision(pairs[1][1], draws.deviation)
@@ -106,8 +119,7 @@ def _draws_and_sums(
 
 
 def _bridge(space: Reduction, bridge: Bridge) -> Bridge:
-    stand_in, point = space.stand_in, space.lift(bridge.solved.points)
-    value = stand_in.target.evaluate(stand_in.in_every_group(point[0])[None])[0]
-    solved = Ensemble(point, stand_in.grid.from_first(value), point[:, :0], point[:, :0])
+    surrogate, point = space.surrogate, space.lift(bridge.solved.points)
+    solved = Ensemble(point, bridge.solved.log_likelihood, point[:, :0], point[:, :0])
     approximation = space.approximation(bridge.approximation)
-    return replace(bridge, posterior=stand_in, approximation=approximation, solved=solved)
+    return replace(bridge, posterior=surrogate, approximation=approximation, solved=solved)

@@ -29,6 +29,7 @@ _OTHER_WEIGHTS = "it gives the model's modes or tails other weights"
 def why_shapes_differ(
     ladder: list[Posterior],
     space: FullSpace,
+    middle: Posterior | None,
     settings: Settings,
     outcomes: tuple[Outcome, Outcome],
     starts: Ensemble | None,
@@ -36,17 +37,16 @@ def why_shapes_differ(
     """Return any reason to set the coarse model aside, and how wide the search for modes was.
 
     `starts` are prior draws, solved finely.
-    The `outcomes` are in the chains' space and in the model's. A middle level searches in the
+    The `outcomes` are in the chains' space and in the model's. A `middle` level searches in the
     model's place, and in the chains' space, if it follows the model out to those prior draws.
     """
     own, outcome = outcomes
-    if len(ladder) > 2 and starts is not None:
-        middle = space.finer(ladder[1])
-        if _follows(middle, replace(starts, points=space.project(starts.points)), outcome):
-            assert outcome.bridge is not None
-            if _level_between(ladder[2], ladder[1], outcome.bridge.approximation, 1)[0] is None:
-                return _OTHER_WEIGHTS, {}
-            return _searched(middle, space.posterior, settings, own, None)
+    short = starts and middle and replace(starts, points=space.project(starts.points))
+    if middle and short and _follows(middle, short, outcome):
+        assert outcome.bridge is not None
+        if _level_between(ladder[2], ladder[1], outcome.bridge.approximation, 1)[0] is None:
+            return _OTHER_WEIGHTS, {}
+        return _searched(middle, space.posterior, settings, own, None)
     scout = ladder[0] if starts is not None and _follows(ladder[0], starts, outcome) else None
     return _searched(ladder[-1], ladder[0], settings, outcome, scout)
 
@@ -126,7 +126,7 @@ def _tail_gap(
 
 
 def polished_map_point(posterior: Posterior, outcome: Outcome) -> Columns | None:
-    """Climb from the stand-in's MAP point to the model's, which takes a few solves."""
+    """Climb from the surrogate's MAP point to the model's, which takes a few solves."""
     if outcome.map_point is None or outcome.bridge is None:
         return None
     known = outcome.bridge.approximation

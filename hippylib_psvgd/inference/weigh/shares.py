@@ -38,11 +38,11 @@ def affordable_variance(fine: Posterior, tolerance: float) -> float:
 
 
 def chains_tolerance(
-    fine: Posterior, chains: Posterior, rung: int, variance: float, tolerance: float
+    fine: Posterior, chains: Posterior, work: float, variance: float, tolerance: float
 ) -> float:
     """Return what is left for the chains, if the log-weights have this variance."""
     share = variance / (_USUALLY_WEIGHED * tolerance**2)
-    if work := fine.levels.rungs[rung].work:
+    if work:
         # The cheapest split of the squared error goes by the roots of the two parts' costs.
         cost = fine.grid.dimension / chains.grid.dimension + min(1 / work, _NEXT_RUNG)
         odds = np.sqrt(_ERROR_OF_WEIGHTS * variance * cost)
@@ -51,20 +51,19 @@ def chains_tolerance(
 
 
 def weighed_enough(
-    ladder: list[Posterior], rung: int, outcome: Outcome, earlier: list[Weighed], needed: float
+    ladder: list[Posterior], work: float, outcome: Outcome, earlier: list[Weighed], needed: float
 ) -> list[Weighed]:
     """Give each level draws in proportion to the root of its variance over its cost (Giles).
 
-    The level above the `rung` that has sampled gets `needed`.
+    The level above the one that has sampled gets `needed`. `work` is that of a middle level.
     """
     levels: list[Weighed] = []
     fewest, needed = LEVELS.min_weighed / (len(ladder) - 1), max(needed, LEVELS.min_weighed)
     for i, (below, above) in enumerate(pairwise(ladder)):
         before, under = earlier[i] if earlier else None, levels[-1] if i else None
         if under and before:
-            work = ladder[-1].levels.rungs[rung + 1].work + _WORK_OF_A_FIELD
             ours, theirs = (weight_variance(each.log_weights) + 1e-12 for each in (before, under))
-            needed = needed * min(np.sqrt(work * ours / theirs), 1.0)
+            needed = needed * min(np.sqrt((work + _WORK_OF_A_FIELD) * ours / theirs), 1.0)
             if len(under.sweeps) == len(earlier[0].sweeps):  # It has no more to weigh.
                 needed = max(needed, 1.5 * before.log_weights.size)
             if has_heavy_tail(before.log_weights):

@@ -17,8 +17,10 @@ from scipy.interpolate import BSpline, make_interp_spline
 from scipy.linalg import cho_solve, solve_triangular
 
 from ...common import Array
-from ..protocol import Stretch, Target
-from .conditioned import Linearised
+from ..prior import Stretch
+from ..problem import Problem
+from ..space import Space
+from .linearised import Linearised
 
 LENGTH_OFFSETS = 0.3 * np.arange(-8, 9)
 """G is tabulated at these log ρ about the reference, and taken as constant beyond."""
@@ -30,12 +32,12 @@ DEPENDENT = 1e-12
 """A direction whose square is this small beside the largest in a Gram matrix is rounding."""
 
 
-def inner(target: Target, left: Array, right: Array) -> Array:
-    return target.space.sum(left @ right.T)
+def inner(space: Space, left: Array, right: Array) -> Array:
+    return space.sum(left @ right.T)
 
 
 def extend_basis(
-    target: Target,
+    space: Space,
     covariance: Callable[[Array], Array],
     basis: Array,
     duals: Array,
@@ -49,9 +51,9 @@ def extend_basis(
     for again in (False, True):  # The second pass removes what rounding has left of the basis.
         if len(new) == 0:
             return new, new
-        new = new - inner(target, new, basis) @ duals
+        new = new - inner(space, new, basis) @ duals
         primal = covariance(new)
-        squares, axes = np.linalg.eigh(inner(target, new, primal))
+        squares, axes = np.linalg.eigh(inner(space, new, primal))
         least = 0.5 if again else max(floor**2, DEPENDENT * squares[-1])
         kept = np.flatnonzero(squares > least)[::-1]
         whiten = (axes[:, kept] / np.sqrt(squares[kept])).T
@@ -75,7 +77,7 @@ class InformedCoefficients:
 
     @classmethod
     def of(
-        cls, target: Target, stretch: Stretch | None, linearised: Linearised, reference: Array
+        cls, problem: Problem, stretch: Stretch | None, linearised: Linearised, reference: Array
     ) -> InformedCoefficients:
         """Tabulate G about the `reference` h. Without `stretch`, ρ is 1."""
         scale = np.exp(reference[0] - reference[2])
@@ -85,11 +87,11 @@ class InformedCoefficients:
             return (stretch or Stretch()).transposed(log_length, linearised.functionals)
 
         # The most informed directions come first: a triangular R then leaves them centred.
-        basis = duals = np.zeros((0, len(target.space.indices)))
+        basis = duals = np.zeros((0, len(problem.space.indices)))
         for log_length in reference[1] + sorted(offsets, key=abs):
             new, new_duals = extend_basis(
-                target,
-                target.prior.covariance,
+                problem.space,
+                problem.prior.covariance,
                 basis,
                 duals,
                 scale * functionals(log_length),
@@ -97,7 +99,7 @@ class InformedCoefficients:
             )
             basis, duals = np.vstack([basis, new]), np.vstack([duals, new_duals])
         log_lengths = reference[1] + offsets
-        table = np.array([inner(target, functionals(t), basis) for t in log_lengths])
+        table = np.array([inner(problem.space, functionals(t), basis) for t in log_lengths])
         return cls(basis, duals, log_lengths, table, linearised.data)
 
     @cached_property

@@ -25,6 +25,11 @@ class ScaleControls:
     def under(
         self, grid: Grid, basis: Columns, variances: Array, prior_variance: Columns
     ) -> Callable[[Columns, Columns], list[Columns]]:
+        """Return them for a Gaussian with these `variances` along `basis`.
+
+        The function takes points less its mean, and their scores times its covariance. It returns
+        `count` arrays of posterior mean zero, each with one column or one for each entry.
+        """
         is_entry = np.arange(grid.columns.start, grid.columns.stop) == self.entry
 
         def at_entry(columns: Columns) -> Array:

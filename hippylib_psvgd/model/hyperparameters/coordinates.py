@@ -1,35 +1,45 @@
 """What fixes the meaning of a point, where factors are unknown. A checkpoint stores it.
 
-Vectors are rows of the stated target.
+Vectors are rows of the stated problem.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from ...common import Array
-from ..protocol import Stretch, Target
+from ..hyperpriors import LogFactor
+from ..prior import Stretch
+from ..problem import Problem
 from .centring import InformedCoefficients
-from .factors import LogFactor
-from .noise import observation_count
 
 NAMES = ("prior_scale", "correlation_length", "noise")
 
 
+@dataclass(frozen=True)
 class Factors:
-    """Unknown factors on a `target`, each a function of a standard normal θ.
+    """Unknown factors on a `problem`, each a function of a standard normal θ."""
 
-    `priors` holds the distribution of one or more of `NAMES`, in that order.
-    """
+    problem: Problem
+    priors: dict[str, LogFactor]
+    """Of one or more of `NAMES`, in that order."""
+    stretch: Stretch | None
 
-    def __init__(self, target: Target, priors: dict[str, Any], stretch: Stretch | None) -> None:
-        self.target, self.stretch = target, stretch
-        self.priors = {name: LogFactor(prior) for name, prior in priors.items()}
-        self.names, self.slots = list(priors), [NAMES.index(name) for name in priors]
-        self.n_noisy = observation_count(target) if "noise" in priors else 0
+    @property
+    def names(self) -> list[str]:
+        return list(self.priors)
+
+    @cached_property
+    def slots(self) -> list[int]:
+        return [NAMES.index(name) for name in self.priors]
+
+    @property
+    def n_noisy(self) -> int:
+        """The observations whose noise is unknown."""
+        return int(self.problem.noise.counts.sum()) if "noise" in self.priors else 0
 
     def logs(self, normals: Array) -> Array:
         """Return (log τ, log ρ, log s), and their slopes in θ."""

@@ -13,7 +13,7 @@ import numpy as np
 from ...common import Array
 from ...parallel.world import rank_of
 from ..places import Places
-from ..protocol import Prior
+from ..prior import Prior
 from ..space import Space
 
 

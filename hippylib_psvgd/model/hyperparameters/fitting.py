@@ -7,12 +7,12 @@ from scipy.optimize import minimize
 from scipy.special import ndtr
 
 from ...common import Array, InputError
-from ..protocol import Stretch
+from ..hyperpriors import LOST, MOST_LOST_MASS, NEGLIGIBLE_MASS
+from ..noise_factor import NOT_A_SUM_OF_SQUARES
 from .centring import InformedCoefficients
-from .conditioned import Conditioned, Linearise
 from .coordinates import ChangeOfVariables, Coordinates, Factors, IntegratedNoise
-from .factors import LOST, MOST_LOST_MASS, NEGLIGIBLE_MASS
 from .hierarchy import LONGEST
+from .linearised import Linearise, linearised_at
 
 MOST_ROUNDS = 6
 """Of linearising at the reference θ and moving that to the linearised evidence's maximum."""
@@ -55,15 +55,16 @@ class _Fit:
     """The likeliest θ, as `reference`, and the `informed` coefficients near it."""
 
     def __init__(self, factors: Factors, linearise: Linearise) -> None:
-        self._factors, target, linearised = factors, factors.target, None
+        self._factors, problem, linearised = factors, factors.problem, None
         self.reference = np.array([prior.start() for prior in factors.priors.values()])
         for _ in range(MOST_ROUNDS):
             logs = factors.logs(self.reference)[0]
-            conditioned = Conditioned(target, factors.stretch or Stretch(), logs)
-            linearised = conditioned.linearised(linearise, linearised)
+            linearised = linearised_at(problem, factors.stretch, logs, linearise, linearised)
+            if factors.n_noisy and linearised.rest < 0:
+                raise InputError(f"{NOT_A_SUM_OF_SQUARES}.")
             # With a direction for each observation, the parameter can fit them all.
             self._rest = linearised.rest if len(linearised.data) < factors.n_noisy else 0.0
-            self.informed = InformedCoefficients.of(target, factors.stretch, linearised, logs)
+            self.informed = InformedCoefficients.of(problem, factors.stretch, linearised, logs)
             self.reference = self._best_near(logs)
             if np.abs(factors.logs(self.reference)[0] - logs).max() < SETTLED:
                 break

@@ -1,7 +1,7 @@
 """Unknown factors τ on the prior's deviation, ρ on its correlation length, and s on the noise.
 
 Each factor is a function of a standard normal θ. A point is (x, η), where x has the stated prior
-and η is θ, shifted to a reference and narrowed, so that draws of this target's prior are sane.
+and η is θ, shifted to a reference and narrowed, so that draws of this problem's prior are sane.
 The field is m = τ L(ρ) y, where y is x with its informed coefficients moved from their law at the
 reference to their law at θ (see `centring`). What the data pin down thus stays put as θ changes,
 and the rest scales with the prior. For a linear model, x and θ are independent in the posterior,
@@ -11,25 +11,24 @@ posterior and the evidence are exact for any model.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...common import Array
-from ..protocol import Stretch
-from ..wrapper import Wrapper
+from ..problem import Problem
+from ..transform import Mapped, Scaling
 from .centring import Law, inner
 from .controls import ScaleControls
 from .coordinates import ChangeOfVariables, Factors
 from .extended import ExtendedPrior, ExtendedSpace
-from .noise import check_sum_of_squares
 
 LONGEST = np.log(1000.0)
 """A ρ further from 1 is ruled out: a Laplacian prior's map costs in proportion to it."""
 
 
 @dataclass(frozen=True)
-class _Mapped:
+class _Steps:
     """The steps from one point to its field."""
 
     own: Array
@@ -44,130 +43,115 @@ class _Mapped:
     correction: float
 
 
-class Hierarchy(Wrapper):
-    """η follows x in a point. Building this takes no solve."""
+class Hierarchy(Scaling):
+    """η follows x in a point. As a `Scaling` it has the reference's values. It takes no solve."""
 
     def __init__(self, factors: Factors, change: ChangeOfVariables) -> None:
-        inner, priors = factors.target, factors.priors
-        super().__init__(inner, "unknown " + " and ".join(priors).replace("_", " "))
-        self._priors, self._logs, self._slots = priors, factors.logs, factors.slots
-        self._stretch, self._n_noisy = factors.stretch or Stretch(), factors.n_noisy
-        self.space = space = ExtendedSpace(inner.space, len(priors))
-        self.prior = ExtendedPrior(inner.prior, space)
-        self._width, self._n_own = space.width, space.n_own
-        self.coordinates = {name: inner.space.dimension + i for i, name in enumerate(priors)}
-        self.to_user = self.n_observations = self.noise_law = None
-        self.parameter_target = inner
-        self.rows_to_user = lambda rows: np.pad(self.parameters(rows), [(0, 0), (0, self._n_own)])
+        field = factors.problem
+        super().__init__(field.prior, field.space, factors.stretch, change.reference_logs)
+        self.factors, self.change, self._informed = factors, change, change.informed
+        self.space = ExtendedSpace(field.space, len(factors.priors))
+        self.prior = ExtendedPrior(field.prior, self.space)
+        self._width, self._n_own = self.space.width, self.space.n_own
+        self._reference_law = self._informed.given(self.logs)
+        self.entries = {name: field.space.dimension + i for i, name in enumerate(factors.names)}
+        """The entry of a point that stands for each factor."""
+        self.controls = None
+        if "prior_scale" in factors.priors:
+            rate = factors.logs(change.reference)[1][0] * change.widths[0]
+            self.controls = ScaleControls(self.entries["prior_scale"], float(rate))
 
-        self._informed, self._bend = change.informed, change.curvature
-        self.reference, self._widths = change.reference, change.widths
-        self._reference_logs = change.reference_logs
-        self._reference_law = self._informed.given(self._reference_logs)
-        middle = self._reference_law.mean @ self._informed.basis
-        self.guess = self.prior.mean + np.append(middle, np.zeros(self._n_own))
-        if "prior_scale" in priors:
-            rate = self._logs(self.reference)[1][0] * self._widths[0]
-            self.controls = ScaleControls(self.coordinates["prior_scale"], float(rate))
-
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
-        values, gradients = np.full(len(points), -np.inf), np.zeros(points.shape)
-        mapped = {i: each for i, each in enumerate(map(self._map, points)) if each is not None}
-        if mapped:
-            fields = np.array([each.field for each in mapped.values()])
-            stated, slopes = self.inner.likelihood.evaluate(self.inner.prior.mean + fields)
-            if self._n_noisy:
-                check_sum_of_squares(stated)
-            for (i, each), value, slope in zip(mapped.items(), stated, slopes, strict=True):
-                values[i] = value
-                if np.isfinite(value):
-                    with np.errstate(all="ignore"):
-                        weight = np.exp(-2 * each.logs[2])
-                        values[i] = weight * value + each.correction
-                        gradients[i] = self._pull_back(each, weight * value, weight * slope)
-        return values, gradients
-
-    def curvature(self, point: Array, directions: Array) -> Array:
-        """Return the blocks of x and of η; for a linear model there is none between them."""
-        if (mapped := self._map(point)) is None:
-            return np.full(directions.shape, np.nan)
-        log_scale, log_length, log_noise = self._reference_logs
-        steps = self._stretch.apply(log_length, directions[:, : self._width])
-        actions = self.inner.likelihood.curvature(self.inner.prior.mean + mapped.field, steps)
-        actions = np.exp(2 * (log_scale - log_noise)) * self._stretch.transposed(
-            log_length, actions
+    def on(self, problem: Problem) -> Problem:
+        """Return a problem of the field with these hyperparameters."""
+        middle = self.padded(self._reference_law.mean[None] @ self._informed.basis)[0]
+        return replace(
+            problem,
+            space=self.space,
+            prior=self.prior,
+            transform=replace(problem.transform, scaling=self),
+            shown=problem.shown and replace(problem.shown, scaling=self),
+            guess=self.prior.mean + middle,
         )
-        own = self._bend[: self._n_own, : self._n_own]
-        return np.hstack([actions, directions[:, self._width :] @ own])
 
-    def residuals(self, point: Array) -> Array | None:
-        stated = self.inner.likelihood.residuals(self.inner_points(point[None])[0])
-        return None if stated is None else stated / self.factors(point[None]).get("noise", 1.0)
+    def padded(self, fields: Array) -> Array:
+        return np.pad(fields, [(0, 0), (0, self._n_own)])
 
-    def inner_points(self, points: Array) -> Array:
+    def __call__(self, points: Array) -> Mapped:
+        steps = {i: each for i, each in enumerate(map(self._map, points)) if each is not None}
         fields = np.full((len(points), self._width), np.nan)
-        for i, mapped in enumerate(map(self._map, points)):
-            if mapped is not None:
-                fields[i] = mapped.field
-        return self.inner.prior.mean + fields
+        log_noises, corrections = np.zeros(len(points)), np.full(len(points), -np.inf)
+        for i, each in steps.items():
+            fields[i], log_noises[i], corrections[i] = each.field, each.logs[2], each.correction
 
-    def parameters(self, points: Array) -> Array:
-        fields, to_user = self.inner_points(points), self.inner.to_user
-        return fields if to_user is None else to_user(fields, self.inner.space.indices)
+        def pull_back(gradients: Array, by_log_noises: Array) -> Array:
+            found = np.full(points.shape, np.nan)
+            for i in np.flatnonzero(self.space.sum(np.sum(~np.isfinite(gradients), axis=1)) == 0):
+                found[i] = self._pull_back(steps[i], by_log_noises[i], gradients[i])
+            return found
 
-    def chi_squared(self, points: Array, log_likelihoods: Array) -> Array:
-        """Return χ² at each point's own noise level, with no solve."""
-        corrections = [
-            np.nan if each is None else each.correction for each in map(self._map, points)
-        ]
-        return -2 * (log_likelihoods - corrections)
+        noises = log_noises if "noise" in self.entries else None
+        return Mapped(self.field_prior.mean + fields, pull_back, noises, corrections)
 
-    def factors(self, points: Array) -> dict[str, Array]:
-        columns = zip(self._priors.items(), self._normals(self._own(points)).T, strict=True)
+    def push(self, directions: Array) -> Array:
+        return super().push(directions[:, : self._width])
+
+    def pull(self, rows: Array) -> Array:
+        return self.padded(super().pull(rows))
+
+    def curvature(self, directions: Array) -> Array:
+        """Return the block of η; for a linear model there is none between it and x."""
+        own = directions[:, self._width :] @ self.change.curvature[: self._n_own, : self._n_own]
+        return np.pad(own, [(0, 0), (self._width, 0)])
+
+    def latent(self, fields: Array) -> Array:
+        """Return the x that gives these fields, less the prior's mean, at the reference."""
+        return self.stretch.inverse(self.logs[1], fields) / np.exp(self.logs[0])
+
+    def values(self, points: Array) -> dict[str, Array]:
+        columns = zip(self.factors.priors.items(), self._normals(self._own(points)).T, strict=True)
         return {name: np.exp(prior(normal)[0]) for (name, prior), normal in columns}
 
     def _normals(self, own: Array) -> Array:
-        return self.reference + self._widths * own
+        return self.change.reference + self.change.widths * own
 
     def _own(self, points: Array) -> Array:
         """Return η on every process of the mesh; the first holds it."""
-        normals = np.zeros((len(points), len(self._priors)))
+        normals = np.zeros((len(points), len(self.entries)))
         normals[:, : self._n_own] = points[:, self._width :]
         return self.space.sum(normals)
 
-    def _map(self, point: Array) -> _Mapped | None:
+    def _map(self, point: Array) -> _Steps | None:
         """Return None where θ is too far out for the arithmetic."""
         own = self._own(point[None])[0]
         normals = self._normals(own)
-        logs, slopes = self._logs(normals)
+        logs, slopes = self.factors.logs(normals)
         if not (np.isfinite([logs, slopes]).all() and abs(logs[1]) <= LONGEST):
             return None
-        informed, draw = self._informed, point[: self._width] - self.inner.prior.mean
-        before = inner(self, informed.duals, draw)
+        informed, draw = self._informed, point[: self._width] - self.field_prior.mean
+        before = inner(self.space, informed.duals, draw)
         try:
             with np.errstate(all="ignore"):
                 law, white = informed.given(logs), self._reference_law.whiten(before)
                 after = law.colour(white)
                 draw = draw + (after - before) @ informed.basis
-                field = np.exp(logs[0]) * self._stretch.apply(logs[1], draw[None])[0]
+                field = np.exp(logs[0]) * self.stretch.apply(logs[1], draw[None])[0]
                 correction = 0.5 * (before @ before - after @ after)
         except np.linalg.LinAlgError:
             return None
         correction += self._reference_law.log_determinant - law.log_determinant
-        correction -= self._n_noisy * logs[2]
-        correction += 0.5 * (own @ own - normals @ normals) + np.log(self._widths).sum()
-        return _Mapped(own, logs, slopes, law, white, before, after, draw, field, correction)
+        correction += 0.5 * (own @ own - normals @ normals) + np.log(self.change.widths).sum()
+        return _Steps(own, logs, slopes, law, white, before, after, draw, field, correction)
 
-    def _pull_back(self, mapped: _Mapped, value: float, in_field: Array) -> Array:
-        """Return the gradient in (x, η), given the log-likelihood at s and its gradient in m."""
-        informed, scale, log_length = self._informed, np.exp(mapped.logs[0]), mapped.logs[1]
-        in_draw = scale * self._stretch.transposed(log_length, in_field[None])[0]
-        in_after = inner(self, informed.basis, in_draw)
-        in_white, in_logs = mapped.law.pull_back(mapped.white, in_after - mapped.after)
-        in_before: Array = self._reference_law.root @ in_white + mapped.before - in_after
-        along_length = scale * self._stretch.derivative(log_length, mapped.draw[None])[0]
-        in_logs[:2] += inner(self, np.array([mapped.field, along_length]), in_field)
-        in_logs[2] -= 2 * value + self._n_noisy
-        in_normals = (in_logs * mapped.slopes)[self._slots] - self._normals(mapped.own)
-        in_own = self._widths * in_normals + mapped.own
+    def _pull_back(self, steps: _Steps, by_log_noise: float, in_field: Array) -> Array:
+        """Return the gradient in (x, η), given the log-likelihood's by log s and by m."""
+        informed, scale, log_length = self._informed, np.exp(steps.logs[0]), steps.logs[1]
+        in_draw = scale * self.stretch.transposed(log_length, in_field[None])[0]
+        in_after = inner(self.space, informed.basis, in_draw)
+        in_white, in_logs = steps.law.pull_back(steps.white, in_after - steps.after)
+        in_before: Array = self._reference_law.root @ in_white + steps.before - in_after
+        along_length = scale * self.stretch.derivative(log_length, steps.draw[None])[0]
+        in_logs[:2] += inner(self.space, np.array([steps.field, along_length]), in_field)
+        in_logs[2] += by_log_noise
+        in_normals = (in_logs * steps.slopes)[self.factors.slots] - self._normals(steps.own)
+        in_own = self.change.widths * in_normals + steps.own
         return np.append(in_draw + in_before @ informed.duals, in_own[: self._n_own])

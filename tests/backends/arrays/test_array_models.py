@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from support import SHARED, LinearGaussian, errors, needs_shared, run, sample, without
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.problems import _epidemic, covid, diffusion, logistic, membrane
 from hippylib_psvgd.readers.hospitalisations import read_hospitalisations
 
@@ -35,7 +35,7 @@ def test_every_gaussian_prior_gives_the_closed_form(given, covariance):
     exact = np.linalg.inv(precision + problem.matrix.T @ problem.matrix / problem.noise**2)
     mean = exact @ (precision.sum(1) + problem.matrix.T @ problem.data / problem.noise**2)
     assert max(errors(sample(model), mean, np.diag(exact))) < 0.005
-    draws = as_target(model).prior.draw([np.random.default_rng(0)] * 20_000)
+    draws = as_problem(model).prior.draw([np.random.default_rng(0)] * 20_000)
     assert np.allclose(np.cov(draws.T), covariance, atol=0.04 * covariance.max())
 
 
@@ -119,11 +119,11 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_adjoint_gradients_agree_with_finite_differences(name):
-    target = as_target(PROBLEMS[name]().model)
+    target = as_problem(PROBLEMS[name]().model)
     draws = target.prior.draw([np.random.default_rng(i) for i in range(6)])
     points, directions = target.prior.mean + 0.5 * draws[:3], draws[3:]
-    up, down = (target.likelihood.evaluate(points + h * directions)[0] for h in (1e-6, -1e-6))
-    slopes = np.sum(target.likelihood.evaluate(points)[1] * directions, axis=1)
+    up, down = (target.evaluate(points + h * directions)[0] for h in (1e-6, -1e-6))
+    slopes = np.sum(target.evaluate(points)[1] * directions, axis=1)
     assert np.allclose((up - down) / 2e-6, slopes, rtol=1e-5)
 
 

@@ -6,7 +6,7 @@ from scipy import stats
 from support import LinearGaussian, Separable, errors, sample, skewed
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 
 STANDARD = psvgd.GaussianPrior(np.zeros(3), 1.0)
 
@@ -50,7 +50,7 @@ def test_its_actions_are_gauss_newtons_also_under_a_prior_that_is_not_gaussian()
     model = psvgd.forward_model(growth, psvgd.UniformPrior(0, 2, 3), [9.0, 0.1], [0.5, 0.25])
     point = np.array([0.3, -1.0, 0.5])
     slopes = (np.exp(2 * stats.norm.cdf(point)) * 2 * stats.norm.pdf(point))[:2] / [0.5, 0.25]
-    actions = as_target(model).likelihood.curvature(point, np.eye(3))
+    actions = as_problem(model).curvature(point, np.eye(3))
     assert actions == pytest.approx(np.diag(np.r_[slopes**2, 0.0]), rel=1e-4)
 
 

@@ -9,7 +9,7 @@ import models
 import numpy as np
 import pytest
 
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.backends.dolfin.accelerated.assembly import Assembly
 from hippylib_psvgd.backends.dolfin.accelerated.forms import FrozenForm
 from hippylib_psvgd.backends.dolfin.factors import scipy_matrix
@@ -107,7 +107,7 @@ def test_accelerated_prior_has_the_stock_priors_variance_and_draws(kind):
 
 
 def test_the_sampled_prior_variance_has_no_bias_and_knows_its_error():
-    posterior = Posterior(as_target(elliptic.build(60)), None)
+    posterior = Posterior(as_problem(elliptic.build(60)), None)
     variance, error = prior_variance.estimate_prior_variance(
         posterior.grid, posterior.draw, posterior.covariance
     )

@@ -8,7 +8,7 @@ import pytest
 from support import SCRIPTS, errors, run, sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.backends.pde.accelerated.solver import Solver
 from hippylib_psvgd.fem import TunedProblem
 
@@ -63,11 +63,11 @@ def test_a_source_after_the_last_observation_reaches_the_forecast(source, accele
     )
     misfit = hp.MisfitTD([hp.DiscreteStateObservation(models.observer(space), None, 1.0)], [0.25])
     model = hp.Model(problem, hp.LaplacianPrior(space, 0.5, 2.0), misfit)
-    target = as_target(model)
+    target = as_problem(model)
     assert ("equal to stock" in target.description) == accelerated
     expected = own_total(model, model.prior.mean)
     assert expected > 1
-    assert target.likelihood.as_function(Total())(model.prior.mean) == pytest.approx(expected)
+    assert target.forward.as_function(Total())(model.prior.mean) == pytest.approx(expected)
 
 
 def test_an_expression_that_holds_the_parameter_keeps_the_models_own_solves():
@@ -80,7 +80,7 @@ def test_an_expression_that_holds_the_parameter_keeps_the_models_own_solves():
 
     model = models.observed(models.problem_of(space, space, form), models.narrow_prior(space))
     assert (
-        "own solves (an Expression in the form holds the parameter" in as_target(model).description
+        "own solves (an Expression in the form holds the parameter" in as_problem(model).description
     )
     with pytest.raises(psvgd.InputError, match="conditional"):
         models.problem_of(space, space, form, kind=TunedProblem)
@@ -88,7 +88,7 @@ def test_an_expression_that_holds_the_parameter_keeps_the_models_own_solves():
 
 def test_a_difference_at_the_posterior_alone_gives_the_models_own_answer(tmp_path):
     model = models.with_data_far_out(lambda m: 20.0 * (m.max() > 1))
-    assert "equal to stock" in as_target(model).description
+    assert "equal to stock" in as_problem(model).description
     options = {"n_particles": 16, "max_evaluations": 400, "checkpoint": tmp_path / "run.ckpt"}
     result = sample(model, **options)
     exact = models.laplace(models.with_data_far_out(lambda m: 20.0))

@@ -4,9 +4,9 @@ import hippylib as hp
 import models
 import numpy as np
 import pytest
-from support import sample
+from support import residuals_at, sample
 
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 
 BY_THE_WALL = [[0.3, 0.1], [0.6, 0.6]]
 KINDS = {
@@ -26,28 +26,26 @@ def point_and_directions(target):
     ("kind", "accelerate"), [*((kind, True) for kind in KINDS), ("by_the_wall", False)]
 )
 def test_curvature_is_the_square_of_the_residuals_derivative(kind, accelerate):
-    target = as_target(KINDS[kind](), accelerate=accelerate)
+    target = as_problem(KINDS[kind](), accelerate=accelerate)
     point, directions = point_and_directions(target)
     slopes = np.array(
         [
-            target.likelihood.residuals(point + h) - target.likelihood.residuals(point - h)
+            residuals_at(target, point + h) - residuals_at(target, point - h)
             for h in 1e-3 * directions
         ]
     )
     expected = slopes @ slopes.T / 2e-3**2
-    found = target.likelihood.curvature(point, directions) @ directions.T
+    found = target.curvature(point, directions) @ directions.T
     assert np.abs(found - expected).max() < 1e-4 * np.abs(expected).max()
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_residuals_add_up_to_the_misfit(kind):
-    target = as_target(KINDS[kind]())
+    target = as_problem(KINDS[kind]())
     point, _ = point_and_directions(target)
-    residuals = target.likelihood.residuals(point)
-    assert len(residuals) == target.likelihood.n_observations
-    assert -0.5 * residuals @ residuals == pytest.approx(
-        target.likelihood.evaluate(point[None])[0][0]
-    )
+    residuals = residuals_at(target, point)
+    assert len(residuals) == target.noise.n_observations
+    assert -0.5 * residuals @ residuals == pytest.approx(target.evaluate(point[None])[0][0])
 
 
 @pytest.mark.parametrize("accelerate", [True, False])
@@ -58,16 +56,16 @@ def test_curvature_leaves_the_users_own_hessian_as_it_was(accelerate):
     model.setPointForHessianEvaluations(x, gauss_newton_approx=True)
     hessian = hp.ReducedHessian(model, misfit_only=True)
     before = models.dense(hessian.mult, model.prior.mean)
-    target, count = as_target(model, accelerate=accelerate), model.n_inc_solve
-    target.likelihood.curvature(*point_and_directions(target))
+    target, count = as_problem(model, accelerate=accelerate), model.n_inc_solve
+    target.curvature(*point_and_directions(target))
     assert model.n_inc_solve == count
     assert np.allclose(models.dense(hessian.mult, model.prior.mean), before, rtol=1e-10)
 
 
 def test_a_model_without_incremental_solves_says_so():
-    target = as_target(models.DuckModel(models.plain()))
-    assert not target.likelihood.has_curvature
-    assert np.isnan(target.likelihood.curvature(*point_and_directions(target))).all()
+    target = as_problem(models.DuckModel(models.plain()))
+    assert not target.forward.has_curvature
+    assert np.isnan(target.curvature(*point_and_directions(target))).all()
 
 
 @pytest.mark.parametrize("factor", [1.0, 1.05])

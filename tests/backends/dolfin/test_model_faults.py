@@ -9,10 +9,11 @@ import support
 import user_models
 from hippylib import STATE
 from petsc4py import PETSc
+from support import residuals_at
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.fem import TunedProblem
 
 either_way = pytest.mark.parametrize("accelerate", [True, False])
@@ -25,7 +26,7 @@ def draws(target, count):
 def gradient_error(target):
     point, direction = draws(target, 2)
     point += target.prior.mean
-    values, gradients = target.likelihood.evaluate(point + np.outer([0, 1e-4, -1e-4], direction))
+    values, gradients = target.evaluate(point + np.outer([0, 1e-4, -1e-4], direction))
     return abs((values[1] - values[2]) / 2e-4 / (gradients[0] @ direction) - 1)
 
 
@@ -75,18 +76,18 @@ def logistic(u, before, m, p, t):
 
 @either_way
 def test_a_time_dependent_gradient_is_right_beside_a_wall(accelerate):
-    assert gradient_error(as_target(evolving(), accelerate)) < 1e-6
+    assert gradient_error(as_problem(evolving(), accelerate)) < 1e-6
 
 
 @either_way
 def test_time_dependent_curvature_is_right_beside_a_wall(accelerate):
     model = evolving(Step(logistic), linear=False) if accelerate else evolving()
-    target = as_target(model, accelerate)
+    target = as_problem(model, accelerate)
     point, direction = draws(target, 2)
-    slope = target.likelihood.residuals(point + 1e-4 * direction) - target.likelihood.residuals(
-        point - 1e-4 * direction
+    slope = residuals_at(target, point + 1e-4 * direction) - residuals_at(
+        target, point - 1e-4 * direction
     )
-    found = target.likelihood.curvature(point, direction[None])[0] @ direction
+    found = target.curvature(point, direction[None])[0] @ direction
     assert found == pytest.approx(slope @ slope / 2e-4**2, rel=1e-4)
 
 
@@ -94,7 +95,7 @@ def test_time_dependent_curvature_is_right_beside_a_wall(accelerate):
 def test_the_forward_condition_may_be_given_as_bc0_too(accelerate):
     model = models.plain(points=[[0.3, 0.1], [0.6, 0.6]])
     model.problem.bc0 = model.problem.bc
-    assert gradient_error(as_target(model, accelerate)) < 1e-6
+    assert gradient_error(as_problem(model, accelerate)) < 1e-6
 
 
 @either_way
@@ -103,18 +104,18 @@ def test_the_wall_is_repaired_under_a_model_that_overrides_its_cost(accelerate):
         def cost(self, x):
             return super().cost(x)
 
-    target = as_target(models.plain(points=[[0.3, 0.1], [0.6, 0.6]], kind=Wrapped), accelerate)
+    target = as_problem(models.plain(points=[[0.3, 0.1], [0.6, 0.6]], kind=Wrapped), accelerate)
     assert ("1 stock problem inside" in target.description) == accelerate
     assert gradient_error(target) < 1e-6
 
 
 def test_a_nonlinear_time_dependent_model_is_accelerated_whatever_was_solved_before():
-    target = as_target(evolving(Step(logistic), linear=False))
+    target = as_problem(evolving(Step(logistic), linear=False))
     assert "equal to stock" in target.description
     points = draws(target, 3)
-    first = target.likelihood.evaluate(points)[1]
-    assert np.isnan(target.likelihood.evaluate(points + 1e4)[0]).all()
-    assert np.array_equal(target.likelihood.evaluate(points[::-1])[1][::-1], first)
+    first = target.evaluate(points)[1]
+    assert np.isnan(target.evaluate(points + 1e4)[0]).all()
+    assert np.array_equal(target.evaluate(points[::-1])[1][::-1], first)
 
 
 def test_sources_coefficients_and_boundary_values_that_change_in_time_are_followed():
@@ -126,25 +127,23 @@ def test_sources_coefficients_and_boundary_values_that_change_in_time_are_follow
         return ((u - before) / 0.25 * p + flow - dl.Constant(t) * p) * dl.dx
 
     model = evolving(Step(residual), head=head)
-    target, stock = as_target(model), as_target(model, accelerate=False)
+    target, stock = as_problem(model), as_problem(model, accelerate=False)
     assert "checked by differences" in target.description
     points = draws(target, 2)
-    assert np.allclose(
-        target.likelihood.evaluate(points)[0], stock.likelihood.evaluate(points)[0], rtol=1e-10
-    )
+    assert np.allclose(target.evaluate(points)[0], stock.evaluate(points)[0], rtol=1e-10)
     assert gradient_error(target) < 1e-3
 
 
 def test_two_misfits_at_one_time_both_reach_the_gradient():
-    assert gradient_error(as_target(evolving(times=(0.25, 0.75, 0.75)))) < 1e-6
+    assert gradient_error(as_problem(evolving(times=(0.25, 0.75, 0.75)))) < 1e-6
 
 
 def test_a_snes_solve_that_gives_up_is_a_failed_solve():
     kind, limit = hp.SNES_TimeDependentPDEVariationalProblem, {"snes_max_it": 4}
-    target = as_target(
+    target = as_problem(
         evolving(Step(logistic), linear=False, kind=kind, solver_params=limit), False
     )
-    values = target.likelihood.evaluate(np.outer([30.0, -2.0], np.ones(7)))[0]
+    values = target.evaluate(np.outer([30.0, -2.0], np.ones(7)))[0]
     assert list(np.isnan(values)) == [True, False]
 
 
@@ -157,19 +156,19 @@ def with_multigrid(tolerance):
 
 @either_way
 def test_a_multigrid_set_up_that_breaks_down_is_a_failed_solve(accelerate):
-    target = as_target(with_multigrid(1e-12), accelerate)
+    target = as_problem(with_multigrid(1e-12), accelerate)
     points = draws(target, 24)
-    expected = target.likelihood.evaluate(points[:1])[0][0]
+    expected = target.evaluate(points[:1])[0][0]
     points[1::2] = points[0]
     points[::2] *= np.geomspace(1e5, 1e3, 12)[:, None]
-    values = target.likelihood.evaluate(points)[0]
+    values = target.evaluate(points)[0]
     assert np.isnan(values[0])
     assert values[1::2] == pytest.approx(expected, rel=1e-8)
 
 
 @pytest.mark.parametrize("tolerance", [1e-12, 1e-5])
 def test_a_model_with_a_krylov_solver_is_accelerated(tolerance):
-    assert "equal to stock" in as_target(with_multigrid(tolerance)).description
+    assert "equal to stock" in as_problem(with_multigrid(tolerance)).description
 
 
 def test_a_solver_of_the_users_own_class_is_not_bypassed():
@@ -178,7 +177,7 @@ def test_a_solver_of_the_users_own_class_is_not_bypassed():
 
     model = models.plain()
     model.problem.solver = Counting()
-    assert "own solves (problem.solver is a Counting" in as_target(model).description
+    assert "own solves (problem.solver is a Counting" in as_problem(model).description
 
 
 def test_overridden_incremental_solves_are_not_bypassed():
@@ -188,10 +187,10 @@ def test_overridden_incremental_solves_are_not_bypassed():
 
     space = models.space(models.square())
     problem = models.problem_of(space, space, kind=Doubled)
-    target = as_target(models.observed(problem, models.narrow_prior(space)))
+    target = as_problem(models.observed(problem, models.narrow_prior(space)))
     point, *directions = draws(target, 3)
-    stock = as_target(models.plain()).likelihood.curvature(point, np.array(directions))
-    assert np.allclose(target.likelihood.curvature(point, np.array(directions)), 4 * stock)
+    stock = as_problem(models.plain()).curvature(point, np.array(directions))
+    assert np.allclose(target.curvature(point, np.array(directions)), 4 * stock)
 
 
 @pytest.mark.parametrize("kind", [hp.PDEVariationalProblem, TunedProblem])
@@ -207,11 +206,11 @@ def test_a_prediction_uses_the_constants_and_boundary_values_as_they_are_now(kin
 
     wall = dl.DirichletBC(space, head, left)
     model = models.observed(kind([space] * 3, form, wall, wall, True), models.narrow_prior(space))
-    target = as_target(model)
+    target = as_problem(model)
     rate.assign(50.0)
     head.assign(3.0)
     # With m = 0 the head is 3 + 50 (x - x²/2).
-    assert target.likelihood.as_function(HighestHead())(model.prior.mean) == pytest.approx(
+    assert target.forward.as_function(HighestHead())(model.prior.mean) == pytest.approx(
         28, rel=0.02
     )
 
@@ -267,22 +266,22 @@ def test_a_wide_prior_is_not_blamed_for_a_model_that_fails_at_its_mean():
 @pytest.mark.parametrize("wrapped", [False, True])
 def test_a_point_outside_the_mesh_is_refused_unless_its_datum_is_zero(wrapped):
     inside, model = models.plain(points=[[0.5, 0.5]]), models.plain(points=[[0.5, 0.5], [1.2, 0.5]])
-    (point,) = draws(target := as_target(inside), 1)
-    assert as_target(model).evaluate(point[None])[0] == pytest.approx(
+    (point,) = draws(target := as_problem(inside), 1)
+    assert as_problem(model).evaluate(point[None])[0] == pytest.approx(
         target.evaluate(point[None])[0]
     )
     model.misfit.d[1] = 0.1
     with pytest.raises(
         psvgd.InputError, match="misfit.B observes points outside the mesh, in row 1"
     ):
-        as_target(models.DuckModel(model) if wrapped else model)
+        as_problem(models.DuckModel(model) if wrapped else model)
 
 
 def test_a_datum_that_is_not_finite_is_named():
     model = models.time_dependent()
     model.misfit.misfits[1].d[2] = np.nan
     with pytest.raises(psvgd.InputError, match=r"misfit.misfits\[1\].d is not finite in row 2"):
-        as_target(model)
+        as_problem(model)
 
 
 @pytest.mark.parametrize(
@@ -293,7 +292,7 @@ def test_observations_at_no_time_of_the_problem_are_named(times, message):
     model = models.time_dependent()
     model.misfit.sim_times = times
     with pytest.raises(psvgd.InputError, match=message):
-        as_target(model)
+        as_problem(model)
 
 
 @either_way
@@ -304,7 +303,7 @@ def test_an_infinite_cost_rules_a_parameter_out_unless_the_solve_has_failed(acce
 
     model = models.plain()
     model.misfit = Capped(model.misfit.B, model.misfit.d, model.misfit.noise_variance)
-    values = as_target(model, accelerate).evaluate(np.outer([0.5, 2, 2000], np.ones(25)))[0]
+    values = as_problem(model, accelerate).evaluate(np.outer([0.5, 2, 2000], np.ones(25)))[0]
     assert np.isfinite(values[0])
     assert values[1] == -np.inf
     assert np.isnan(values[2])

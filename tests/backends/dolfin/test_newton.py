@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.backends.pde.accelerated.newton import Newton
 
 DOLFIN = {
@@ -67,8 +67,8 @@ def test_a_parameter_at_which_dolfins_iteration_diverges_has_its_likelihood():
     misfit = hp.DiscreteStateObservation(models.observer(space, [[0.4]]), None, 1.0)
     model = hp.Model(problem, models.narrow_prior(space), misfit)
     point = np.full((1, 5), 6.0)
-    assert np.isnan(as_target(model, accelerate=False).evaluate(point)[0][0])
-    target, state = as_target(model), brentq(lambda u: np.arctan(u - 6) + 0.01 * u, 0, 6)
-    with target.likelihood.acceleration.comparing():
+    assert np.isnan(as_problem(model, accelerate=False).evaluate(point)[0][0])
+    target, state = as_problem(model), brentq(lambda u: np.arctan(u - 6) + 0.01 * u, 0, 6)
+    with target.forward.acceleration.comparing():
         assert target.evaluate(point)[0][0] == pytest.approx(-0.5 * state**2)
-    assert not target.likelihood.acceleration.differs
+    assert not target.forward.acceleration.differs

@@ -5,7 +5,7 @@ import models
 import numpy as np
 import pytest
 
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.backends.dolfin.accelerated.assembly import Assembly
 from hippylib_psvgd.backends.dolfin.accelerated.forms import FrozenForm
 from hippylib_psvgd.backends.dolfin.factors import petsc_matrix, scipy_matrix
@@ -56,17 +56,15 @@ def test_a_matrix_unlike_the_analysed_one_is_still_solved(weights):
     ("build", "method"), [(models.cube, "conjugate gradients"), (models.advection, "GMRES")]
 )
 def test_krylov_solves_of_large_systems_agree_with_the_factor(build, method, monkeypatch):
-    direct = as_target(build())
+    direct = as_problem(build())
     monkeypatch.setattr(system, "_KRYLOV_SOLVE", 0.0)
-    krylov = as_target(build())
+    krylov = as_problem(build())
     assert method in krylov.description
     points = 3 * direct.prior.draw([np.random.default_rng(i) for i in range(3)])
+    assert np.allclose(krylov.evaluate(points)[1], direct.evaluate(points)[1], 1e-8, 1e-10)
     assert np.allclose(
-        krylov.likelihood.evaluate(points)[1], direct.likelihood.evaluate(points)[1], 1e-8, 1e-10
-    )
-    assert np.allclose(
-        krylov.likelihood.curvature(points[0], points),
-        direct.likelihood.curvature(points[0], points),
+        krylov.curvature(points[0], points),
+        direct.curvature(points[0], points),
     )
 
 

@@ -9,7 +9,7 @@ from hippylib import PARAMETER, STATE
 from support import sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.fem import StudentMisfit
 from hippylib_psvgd.problems import elliptic
 
@@ -63,12 +63,12 @@ def test_gauss_newton_is_the_gaussians_times_a_positive_weight_even_at_an_outlie
 
 def test_it_serves_as_a_part_of_a_time_dependent_misfit():
     model = models.time_dependent()
-    expected = as_target(model).likelihood.evaluate(np.zeros((1, 7)))
+    expected = as_problem(model).evaluate(np.zeros((1, 7)))
     model.misfit.misfits = [
         StudentMisfit(each.B, each.d, each.noise_variance, degrees_of_freedom=1e9)
         for each in model.misfit.misfits
     ]
-    found = as_target(model).likelihood.evaluate(np.zeros((1, 7)))
+    found = as_problem(model).evaluate(np.zeros((1, 7)))
     assert np.column_stack(found) == pytest.approx(np.column_stack(expected), rel=1e-6)
 
 

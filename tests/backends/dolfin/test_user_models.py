@@ -9,7 +9,7 @@ from hippylib import PARAMETER, STATE
 from support import errors, sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.problems import elliptic
 
 KINDS = models.ACCELERATED
@@ -33,12 +33,12 @@ def test_posterior_matches_a_dense_one_from_the_models_own_methods(kind):
 )
 def test_cost_and_gradient_are_the_models_own_to_1e_8(kind, accelerate):
     model = KINDS[kind]()
-    target = as_target(model, accelerate)
+    target = as_problem(model, accelerate)
     for point in target.prior.mean + 3 * target.prior.draw(
         [np.random.default_rng(i) for i in (1, 2)]
     ):
         cost, gradient = models.cost_and_gradient(model, target.space.wrap(point).get_local())
-        values, gradients = target.likelihood.evaluate(point[None])
+        values, gradients = target.evaluate(point[None])
         assert -values[0] == pytest.approx(cost, rel=1e-8)
         found = -target.space.wrap(gradients[0]).get_local()
         assert np.linalg.norm(found - gradient) < 1e-8 * np.linalg.norm(gradient)
@@ -66,13 +66,13 @@ def test_a_solve_replaced_on_the_object_is_not_bypassed():
     model, calls = models.plain(), []
     stock = model.problem.solveFwd
     model.problem.solveFwd = lambda state, x: calls.append(stock(state, x))
-    target = as_target(model)
+    target = as_problem(model)
     assert "own forward solves" in target.description
     calls.clear()
     points = target.prior.draw([np.random.default_rng(i) for i in range(5)])
-    gradients = target.likelihood.evaluate(points)[1]
+    gradients = target.evaluate(points)[1]
     assert len(calls) == 5
-    assert np.allclose(gradients, as_target(models.plain()).likelihood.evaluate(points)[1])
+    assert np.allclose(gradients, as_problem(models.plain()).evaluate(points)[1])
 
 
 def test_a_solve_that_changes_the_forms_coefficients_keeps_its_own_adjoint():
@@ -87,7 +87,9 @@ def test_a_solve_that_changes_the_forms_coefficients_keeps_its_own_adjoint():
             super().solveFwd(state, x)
 
     model = models.observed(models.problem_of(Vh, Vh, form, kind=Scaling), models.narrow_prior(Vh))
-    assert as_target(model).description.startswith("the model's own solves (this Scaling overrides")
+    assert as_problem(model).description.startswith(
+        "the model's own solves (this Scaling overrides"
+    )
 
 
 def test_a_form_that_accelerated_solves_get_wrong_falls_back_to_stock():
@@ -96,7 +98,7 @@ def test_a_form_that_accelerated_solves_get_wrong_falls_back_to_stock():
 
     Vh = models.space(models.square())
     model = models.observed(models.problem_of(Vh, Vh, form), models.narrow_prior(Vh))
-    assert "gave another result" in as_target(model).description
+    assert "gave another result" in as_problem(model).description
 
 
 @pytest.mark.parametrize("accelerate", [True, False])

@@ -9,7 +9,7 @@ import wrapped_kinds
 from hippylib import PARAMETER, STATE
 from support import errors, sample
 
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.backends.dolfin.vectors import fill
 
 ROUTES = {
@@ -38,7 +38,7 @@ def assert_is_the_models_own(model, target):
 @pytest.mark.parametrize("kind", ROUTES)
 def test_each_kind_is_accelerated_and_has_its_own_cost_and_gradient(kind):
     model = wrapped_kinds.KINDS[kind](4)
-    target = as_target(model)
+    target = as_problem(model)
     assert target.description.startswith(ROUTES[kind])
     assert_is_the_models_own(model, target)
 
@@ -47,7 +47,7 @@ def test_each_kind_is_accelerated_and_has_its_own_cost_and_gradient(kind):
 def test_a_problem_with_its_own_solver_is_accelerated_inside_a_wrapper_too(kind):
     inner = wrapped_kinds.KINDS[kind](4)
     model, names = models.DuckModel(inner), set(vars(inner.problem))
-    target = as_target(model)
+    target = as_problem(model)
     assert "in place of the solver of 1 problem inside" in target.description
     assert_is_the_models_own(model, target)
     assert set(vars(inner.problem)) == names
@@ -55,7 +55,7 @@ def test_a_problem_with_its_own_solver_is_accelerated_inside_a_wrapper_too(kind)
 
 def test_stock_problems_in_a_wrapper_make_no_stock_solve():
     model = wrapped_kinds.several_problems(4)
-    target = as_target(model)
+    target = as_problem(model)
     before = [dict(each.n_calls) for each in model.problem.problems]
     assert np.isfinite(target.evaluate(draws(target, 2))[0]).all()
     assert [each.n_calls for each in model.problem.problems] == before
@@ -69,7 +69,7 @@ def test_a_time_dependent_problem_in_a_wrapper_starts_from_the_state_that_it_is_
 
     inner = models.time_dependent()
     model = Seeded(inner.problem, inner.prior, inner.misfit)
-    target = as_target(model)
+    target = as_problem(model)
     assert "1 stock problem inside" in target.description
     assert_is_the_models_own(model, target)
 
@@ -84,7 +84,7 @@ def test_hippylib_is_as_it_was_after_an_exception_in_a_wrapper(error):
 
     kinds = (hp.PDEVariationalProblem, hp.TimeDependentPDEVariationalProblem)
     before = [dict(vars(kind)) for kind in kinds]
-    target = as_target(models.plain(kind=Checked))
+    target = as_problem(models.plain(kind=Checked))
     assert "1 stock problem inside" in target.description
     with pytest.raises(error):
         target.evaluate(target.prior.mean[None] + 6)
@@ -103,7 +103,7 @@ def test_code_around_a_stock_solve_runs_at_every_evaluation():
     model = models.observed(
         models.problem_of(space, space, kind=Logged), models.narrow_prior(space)
     )
-    target = as_target(model)
+    target = as_problem(model)
     assert "tuned solves of 1 stock problem inside" in target.description
     points = draws(target, 3)
     target.evaluate(points)
@@ -147,9 +147,9 @@ def far_out(route, extra):
 @pytest.mark.parametrize("route", ["wrapper", "around", "hand_written", "hand_written_inside"])
 def test_the_audit_sees_an_override_that_matters_far_from_the_prior_alone(route):
     model = far_out(route, lambda m: 20.0 * (m.max() > 1))
-    target = as_target(model)
+    target = as_problem(model)
     assert target.description.startswith("tuned solves")
-    record = target.likelihood.acceleration
+    record = target.forward.acceleration
     for shift in (0.5, 3.0):
         with record.comparing():
             found = target.evaluate(np.full((1, 7), shift))[0][0]
@@ -170,8 +170,8 @@ def test_a_solver_that_refuses_posterior_draws_is_not_overruled():
             raise FloatingPointError
         return 0.0
 
-    target = as_target(far_out("hand_written", refusing))
-    point, record = target.prior.mean[None] + 3, target.likelihood.acceleration
+    target = as_problem(far_out("hand_written", refusing))
+    point, record = target.prior.mean[None] + 3, target.forward.acceleration
     with record.comparing():
         assert np.isnan(target.evaluate(point)[0][0])
     assert record.differs
@@ -179,7 +179,7 @@ def test_a_solver_that_refuses_posterior_draws_is_not_overruled():
 
 def test_a_load_that_follows_the_parameter_is_not_taken_for_a_fixed_one():
     model = far_out("hand_written", lambda m: m.sum())
-    target = as_target(model)
+    target = as_problem(model)
     assert target.description.startswith("the model's own")
     assert "would be accelerated" not in target.description
     assert_is_the_models_own(model, target)
@@ -193,7 +193,7 @@ def test_a_quantity_sees_what_the_users_solve_leaves_behind():
             return left[-1]
 
     model = far_out("hand_written", lambda m: left.append(m.max()) or 0.0)
-    target = as_target(model)
+    target = as_problem(model)
     function = target.as_function(Latest())
     values = np.linspace(0.0, 0.1, 8)
     assert [function(models.constant(model.prior.Vh, each)) for each in values] == list(values)
@@ -223,7 +223,7 @@ class Products(hp.Misfit):
 def test_curvature_has_the_blocks_of_a_misfit_that_reads_the_parameter(accelerate):
     model = models.plain()
     model.misfit = Products()
-    target = as_target(model, accelerate)
+    target = as_problem(model, accelerate)
     point, *directions = draws(target, 4)
 
     def residuals(values):
@@ -235,7 +235,7 @@ def test_curvature_has_the_blocks_of_a_misfit_that_reads_the_parameter(accelerat
         [residuals(point + 1e-4 * h) - residuals(point - 1e-4 * h) for h in directions]
     )
     expected = slopes @ slopes.T / 2e-4**2
-    found = target.likelihood.curvature(point, np.array(directions)) @ np.array(directions).T
+    found = target.curvature(point, np.array(directions)) @ np.array(directions).T
     assert np.abs(found - expected).max() < 1e-4 * np.abs(expected).max()
 
 
@@ -247,7 +247,7 @@ def test_a_run_says_when_differences_stand_in_for_the_hessian():
             super().apply_ij(i, j, direction, out)
 
     said = "differences of gradients stand in for the Hessian"
-    assert said in as_target(models.DuckModel(models.plain())).description
+    assert said in as_problem(models.DuckModel(models.plain())).description
     for misfit, expected in ((Products, False), (Unfinished, True)):
         model = models.plain()
         model.misfit = misfit()
@@ -277,7 +277,7 @@ def test_a_problem_in_a_closure_is_accelerated_while_hippylibs_class_stays_as_it
 
     model = models.DuckModel(models.plain())
     model.solveFwd = solve
-    target = as_target(model)
+    target = as_problem(model)
     assert "tuned solves of 2 stock problems inside" in target.description
     count = inner.problem.n_calls["forward"]
     target.evaluate(draws(target, 2))
@@ -299,6 +299,6 @@ def test_an_override_that_reaches_the_stock_solve_in_an_old_way_is_accelerated(b
     space = models.space(models.square())
     problem = models.problem_of(space, space, kind=Explicit)
     model = models.observed(problem, models.narrow_prior(space))
-    target = as_target(model)
+    target = as_problem(model)
     assert target.description.startswith("tuned solves in place of the problem's own solver")
     assert_is_the_models_own(model, target)

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from support import sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.backends.pde.coarse import levels
 
 job, comm = sys.argv[1], psvgd.mesh_communicator(int(sys.argv[2]))
@@ -27,7 +27,7 @@ def in_order(space, row):
 
 
 def outcome(model, result):
-    space = as_target(model, accelerate=False).space
+    space = as_problem(model, accelerate=False).space
     vectors = result.particles[0], result.particles[-1], result.variance
     return [in_order(space, space.unwrap(each)) for each in vectors]
 
@@ -36,11 +36,11 @@ def solves():
     found = {}
     for name in ("layered", "nonlinear", "continuous", "cellwise", "anisotropic"):
         for accelerate in (True, False):
-            target = as_target(getattr(models, name)(comm=comm), accelerate)
+            target = as_problem(getattr(models, name)(comm=comm), accelerate)
             assert target.description.startswith("tuned") == accelerate, target.description
             points = draws(target, 2)
             values, gradients = target.evaluate(points)
-            rows = [points[0], gradients[0], target.likelihood.curvature(points[0], points)[1]]
+            rows = [points[0], gradients[0], target.curvature(points[0], points)[1]]
             found[f"{name} {accelerate}"] = [
                 list(values),
                 *(in_order(target.space, r) for r in rows),

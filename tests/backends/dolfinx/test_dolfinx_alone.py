@@ -153,7 +153,9 @@ def test_a_solver_moved_to_a_thinned_mesh_and_in_lanes_solves_that_meshs_problem
     order = cKDTree(places).query(dof_places(nested.Vh[0])[0])[1]
     parameters = np.outer([0.0, 0.5, -1.0], places @ [1, -2])
     for parameter, state in zip(
-        parameters, np.dstack([*batches.states(parameters)])[0].T, strict=True
+        parameters,
+        np.dstack([states for _, states, _ in batches.solved(parameters)])[0].T,
+        strict=True,
     ):
         assert distance(state[order], solved_by_dolfinx(nested, parameter[order])) < 1e-10
 

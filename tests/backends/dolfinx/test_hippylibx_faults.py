@@ -10,7 +10,7 @@ import fenicsx_models as models
 from fenicsx_models import hpx
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 
 BOTH = pytest.mark.parametrize("accelerate", [True, False])
 
@@ -24,7 +24,7 @@ def stock_state(model, parameter=None):
 @BOTH
 def test_wells_beside_a_dirichlet_edge_get_the_right_gradient(accelerate):
     model = models.darcy(wells=[[0.3, 0.03], [0.6, 0.95], [0.5, 0.5]])
-    target = as_target(model, accelerate)
+    target = as_problem(model, accelerate)
     point, direction = draws(target, 2)
     x, stock = model.generate_vector(), model.generate_vector(hpx.PARAMETER)
     x[1] = target.space.wrap(point)
@@ -32,7 +32,7 @@ def test_wells_beside_a_dirichlet_edge_get_the_right_gradient(accelerate):
     model.solveAdj(x[2], x)
     model.evalGradientParameter(x, stock, misfit_only=True)
     assert distance(-target.space.unwrap(stock), target.evaluate(point[None])[1][0]) > 0.01
-    assert gradient_error(target.likelihood, point, direction) < 1e-6
+    assert gradient_error(target, point, direction) < 1e-6
 
 
 @BOTH
@@ -41,8 +41,8 @@ def test_a_misfit_that_reads_the_parameter_gets_the_right_gradient(accelerate):
     x, slope = model.generate_vector(), model.generate_vector(hpx.PARAMETER)
     model.misfit.grad(hpx.PARAMETER, x, slope)
     assert (slope.array == 0).any()
-    target = as_target(model, accelerate)
-    assert gradient_error(target.likelihood, *draws(target, 2)) < 1e-6
+    target = as_problem(model, accelerate)
+    assert gradient_error(target, *draws(target, 2)) < 1e-6
 
 
 def test_a_prior_whose_mass_matrix_is_singular_is_refused():
@@ -63,7 +63,7 @@ def test_a_prior_that_leaves_the_mean_level_free_is_refused():
 def test_a_quantity_that_solves_a_nonlinear_problem_gets_the_solution():
     model = models.nonlinear(3)
     assert not stock_state(model).array.any()
-    target = as_target(model)
+    target = as_problem(model)
     highest = target.as_function(lambda m: stock_state(model, m).array.max())
     assert highest(model.prior.mean) == pytest.approx(1.0)
 
@@ -99,7 +99,7 @@ def test_the_priors_draws_have_the_covariance_that_its_cost_states(kind, acceler
     root, mass = model.prior.sqrtM[:, :], model.prior.M[:, :]
     with np.errstate(all="ignore"):
         assert np.allclose(root @ root.T, mass) == (kind == "scalar")
-    target = as_target(model, accelerate)
+    target = as_problem(model, accelerate)
     operator = np.linalg.inv(model.prior.A[:, :])
     order = target.space.from_dolfin(np.arange(len(mass)))
     covariance = (operator @ mass @ operator)[order][:, order]
@@ -124,7 +124,7 @@ def test_the_priors_draws_have_the_covariance_that_its_cost_states(kind, acceler
 def test_a_failed_solve_is_marked_and_spoils_no_other(build, value, accelerate):
     if build is models.nonlinear and value < 0:
         value = np.inf  # Without conduction, its reaction still has a solution.
-    target = as_target(build(), accelerate)
+    target = as_problem(build(), accelerate)
     (point,) = draws(target, 1)
     values, _ = target.evaluate(np.array([point, point * 0 + value, point]))
     assert np.isnan(values[1])
@@ -142,7 +142,7 @@ def test_a_solver_that_raises_goes_on_after_many_failures(is_stock):
     model = models.darcy(kind=hpx.PDEVariationalProblem if is_stock else Own)
     options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_error_if_not_converged": "true"}
     model.problem.petsc_options = options
-    target = as_target(model, accelerate=False)
+    target = as_problem(model, accelerate=False)
     (point,) = draws(target, 1)
     values, _ = target.evaluate(np.array([point, *[point + 800] * 4, point]))
     assert np.isnan(values[1:-1]).all()
@@ -157,10 +157,10 @@ class ByItsClass(hpx.PDEVariationalProblem):
 
 def test_a_nonlinear_solve_that_is_called_by_its_class_is_repaired_and_the_class_restored():
     stock = hpx.PDEVariationalProblem.solveFwd
-    usual, model = as_target(models.nonlinear()), models.nonlinear()
+    usual, model = as_problem(models.nonlinear()), models.nonlinear()
     model.problem.__class__ = ByItsClass
     points = draws(usual, 2)
-    found = as_target(model, accelerate=False).evaluate(points)[0]
+    found = as_problem(model, accelerate=False).evaluate(points)[0]
     assert found == pytest.approx(usual.evaluate(points)[0], rel=1e-6)
     assert hpx.PDEVariationalProblem.solveFwd is stock
 
@@ -170,7 +170,7 @@ def test_a_krylov_solve_that_gives_up_is_a_failed_solve(kind):
     model = models.darcy(kind=kind)
     model.problem.petsc_options = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 3}
     assert np.isfinite(stock_state(model).array).all()
-    target = as_target(model)
+    target = as_problem(model)
     assert np.isnan(target.evaluate(draws(target, 1))[0][0])
 
 

@@ -3,17 +3,17 @@
 import numpy as np
 import pytest
 from fenicsx_support import assert_within_errors, distance, draws, gradient_error
-from support import sample
+from support import finest_level, sample
 
 # isort: split
 import fenicsx_models as models
 from dolfinx import mesh
 
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.backends.dolfinx.coarse.meshes import whole_mesh
 from hippylib_psvgd.backends.dolfinx.coarse.move import Move
 from hippylib_psvgd.backends.pde.coarse import levels
-from hippylib_psvgd.model.protocol import CannotCoarsen
+from hippylib_psvgd.model.forward import CannotCoarsen
 from hippylib_psvgd.model.transfer import Restriction
 
 
@@ -40,21 +40,18 @@ def small_meshes(monkeypatch):
 )
 def test_a_level_is_close_to_its_model_and_has_its_own_gradient(build, cells, tolerance):
     """The tolerance is the discretisation's: it is larger for linear elements."""
-    fine = as_target(build(cells))
-    coarse = fine.likelihood.coarse_levels()[-1].build()
+    fine = as_problem(build(cells))
+    coarse = finest_level(fine)
     assert coarse.space.dimension < fine.space.dimension / 3
     restrict = Restriction(fine.space, coarse.space)
     points = restrict(draws(fine, 2, 0.5))
     spread = (fine.space.interpolation_from(coarse.space) @ points.T).T
-    if fine.likelihood.observations:
-        found, expected = (
-            each.likelihood.observations.residuals(x)
-            for each, x in ((coarse, points), (fine, spread))
-        )
+    if not fine.noise.is_misfit.any():
+        found, expected = (each.residuals(x) for each, x in ((coarse, points), (fine, spread)))
     else:
         found, expected = coarse.evaluate(points)[0], fine.evaluate(spread)[0]
     assert distance(found, expected) < tolerance
-    assert gradient_error(coarse.likelihood, *points) < 1e-5
+    assert gradient_error(coarse, *points) < 1e-5
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
@@ -94,4 +91,4 @@ def test_levels_and_one_level_agree_on_a_posterior_that_is_not_gaussian():
 )
 def test_a_model_that_cannot_be_coarsened_is_told_why(build, reason):
     with pytest.raises(CannotCoarsen, match=reason):
-        as_target(build(10)).likelihood.coarse_levels()
+        as_problem(build(10)).forward.coarse_levels()

@@ -13,7 +13,7 @@ from dolfinx import fem, la
 from fenicsx_models import hpx
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.inference.subspace import slepc
 
 
@@ -139,6 +139,6 @@ def test_a_bounded_field_keeps_within_a_vector_of_bounds(model):
 
 
 def test_the_priors_variance_is_exact(model):
-    target = as_target(model)
+    target = as_problem(model)
     expected = models.exact_posterior(model, noise=1e8)[1]
     assert distance(target.space.wrap(target.prior.exact_variance()).array, expected) < 1e-5

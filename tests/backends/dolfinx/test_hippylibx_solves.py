@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import NonlinearProblem
 from fenicsx_models import hpx
 
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.backends.pde.accelerated import lanes
 
 KINDS = [
@@ -33,14 +33,14 @@ KINDS = [
 
 
 def assert_same_answers(model, description, tolerance=1e-8):
-    quick, own = as_target(model), as_target(model, accelerate=False)
+    quick, own = as_problem(model), as_problem(model, accelerate=False)
     assert quick.description.startswith(description)
     points = draws(own, 3, 0.5)
     for found, expected in zip(quick.evaluate(points), own.evaluate(points), strict=True):
         assert distance(found, expected) < tolerance
-    actions = [each.likelihood.curvature(points[0], points[1:]) for each in (quick, own)]
+    actions = [each.curvature(points[0], points[1:]) for each in (quick, own)]
     assert distance(*actions) < tolerance
-    assert gradient_error(own.likelihood, points[0], points[1]) < 1e-5
+    assert gradient_error(own, points[0], points[1]) < 1e-5
 
 
 @pytest.mark.parametrize("build", KINDS)
@@ -50,20 +50,20 @@ def test_each_kind_of_model_gets_accelerated_solves_with_its_own_answers(build):
 
 @pytest.mark.parametrize("accelerate", [True, False])
 def test_gauss_newton_actions_are_those_of_the_residuals_jacobian(accelerate):
-    target = as_target(models.advection(4), accelerate)
+    target = as_problem(models.advection(4), accelerate)
     point, *directions = draws(target, 3, 0.5)
-    residuals, step = target.likelihood.observations.residuals, 1e-5 * np.eye(len(point))
+    residuals, step = target.residuals, 1e-5 * np.eye(len(point))
     jacobian = (residuals(point + step) - residuals(point - step)).T / 2e-5
-    found = target.likelihood.curvature(point, np.array(directions))
+    found = target.curvature(point, np.array(directions))
     assert distance(found, directions @ jacobian.T @ jacobian) < 1e-7
-    assert distance(target.likelihood.observations.pull_back(point, np.eye(12)), jacobian) < 1e-7
+    assert distance(target.pull_back(point, np.eye(12)), jacobian) < 1e-7
 
 
 @pytest.mark.parametrize("build", [models.darcy, models.layered, models.continuous])
 def test_particles_in_lanes_get_the_stock_answers(build, monkeypatch):
     monkeypatch.setattr(lanes, "_FEWEST_CELLS", 0)
-    quick, own = as_target(build()), as_target(build(), accelerate=False)
-    assert quick.likelihood.batched
+    quick, own = as_problem(build()), as_problem(build(), accelerate=False)
+    assert quick.forward.batched
     points = draws(own, 11)
     for found, expected in zip(quick.evaluate(points), own.evaluate(points), strict=True):
         assert distance(found, expected) < 1e-10
@@ -87,8 +87,8 @@ class BySnes(hpx.PDEVariationalProblem):
 
 @pytest.mark.parametrize("accelerate", [True, False])
 def test_the_nonlinear_solve_that_hippylibx_lacks_is_that_of_snes(accelerate):
-    ours = as_target(models.nonlinear(), accelerate)
-    snes = as_target(models.nonlinear(kind=BySnes), accelerate=False)
+    ours = as_problem(models.nonlinear(), accelerate)
+    snes = as_problem(models.nonlinear(kind=BySnes), accelerate=False)
     points = draws(snes, 3)
     for found, expected in zip(ours.evaluate(points), snes.evaluate(points), strict=True):
         assert distance(found, expected) < 1e-7
@@ -96,11 +96,11 @@ def test_the_nonlinear_solve_that_hippylibx_lacks_is_that_of_snes(accelerate):
 
 def test_the_nonlinear_solve_does_not_depend_on_the_units():
     tiny = models.darcy(form=lambda *x: 1e-14 * models.cubic(*x), linear=False)
-    usual = as_target(models.nonlinear())
+    usual = as_problem(models.nonlinear())
     points = draws(usual, 2)
     for accelerate in (True, False):
         assert (
-            distance(as_target(tiny, accelerate).evaluate(points)[0], usual.evaluate(points)[0])
+            distance(as_problem(tiny, accelerate).evaluate(points)[0], usual.evaluate(points)[0])
             < 1e-7
         )
 
@@ -122,8 +122,8 @@ def test_code_around_the_stock_solve_runs_at_every_evaluation():
 
     model = models.nonlinear(kind=Logging)
     assert_same_answers(model, "tuned solves of 1 stock problem inside")
-    target, before = as_target(model), model.problem.count
-    expected = as_target(models.nonlinear()).evaluate(points := draws(target, 4))[0]
+    target, before = as_problem(model), model.problem.count
+    expected = as_problem(models.nonlinear()).evaluate(points := draws(target, 4))[0]
     assert distance(target.evaluate(points)[0], expected) < 1e-7
     assert model.problem.count == before + 4
 
@@ -138,11 +138,11 @@ def test_a_model_that_overrides_its_cost_keeps_it():
             out.array[:] /= 4
 
     stock = models.darcy()
-    target = as_target(Tempered(stock.problem, stock.prior, stock.misfit))
+    target = as_problem(Tempered(stock.problem, stock.prior, stock.misfit))
     assert target.description.startswith("tuned solves of 1 stock problem inside")
     points = draws(target, 2)
     for found, whole in zip(
-        target.evaluate(points), as_target(stock).evaluate(points), strict=True
+        target.evaluate(points), as_problem(stock).evaluate(points), strict=True
     ):
         assert distance(4 * found, whole) < 1e-9
 
@@ -156,11 +156,11 @@ def test_a_misfit_class_of_the_users_keeps_its_methods():
             super().grad(i, x, out)
             out.array[:] *= 2
 
-    model, stock = models.continuous(), as_target(models.continuous())
+    model, stock = models.continuous(), as_problem(models.continuous())
     model.misfit = Doubled(model.misfit.Vh, model.misfit.form, model.misfit.bc0)
     assert_same_answers(model, "tuned solves")
     points = draws(stock, 2)
-    assert distance(as_target(model).evaluate(points)[0], 2 * stock.evaluate(points)[0]) < 1e-9
+    assert distance(as_problem(model).evaluate(points)[0], 2 * stock.evaluate(points)[0]) < 1e-9
 
 
 def test_a_form_that_reads_its_arguments_values_keeps_the_models_solves():
@@ -168,7 +168,7 @@ def test_a_form_that_reads_its_arguments_values_keeps_the_models_solves():
         scale = fem.Constant(m.function_space.mesh, 1 + m.x.array.max() ** 2)
         return models.flow(u, m, p) - scale * p * ufl.dx
 
-    assert "own solves (accelerated ones gave" in as_target(models.darcy(form=form)).description
+    assert "own solves (accelerated ones gave" in as_problem(models.darcy(form=form)).description
 
 
 def test_a_solve_that_differs_only_at_the_posterior_is_found_there():
@@ -185,7 +185,7 @@ def test_a_solve_that_differs_only_at_the_posterior_is_found_there():
         model.misfit.d.array[:] = 2.5
         return model
 
-    assert "in place of" in as_target(build(Switching)).description
+    assert "in place of" in as_problem(build(Switching)).description
     found = sample(build(Switching), method="laplace")
     shifted = build(hpx.PDEVariationalProblem)
     shifted.misfit.d.array[:] -= 0.05
@@ -196,7 +196,7 @@ def test_a_solve_that_differs_only_at_the_posterior_is_found_there():
 def test_a_krylov_solver_of_the_users_is_replaced():
     model = models.darcy()
     model.problem.petsc_options = {"ksp_type": "cg", "pc_type": "jacobi"}
-    quick, direct = as_target(model), as_target(models.darcy())
+    quick, direct = as_problem(model), as_problem(models.darcy())
     assert quick.description.startswith("tuned solves")
     points = draws(direct, 2)
     assert distance(quick.evaluate(points)[1], direct.evaluate(points)[1]) < 1e-10

@@ -12,7 +12,7 @@ import pytest
 from support import LinearGaussian, errors, sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 
 umbridge = pytest.importorskip("umbridge")
 web = pytest.importorskip("aiohttp.web")
@@ -160,21 +160,21 @@ def connect(server, name, prior=PROBLEM.prior, **options):
 
 @pytest.mark.parametrize(("name", "options"), [("Forward", OBSERVED), ("Likelihood", {})])
 def test_values_gradients_and_hessian_actions_are_the_closed_forms(server, name, options):
-    target = as_target(connect(server, name, **options))
-    assert np.column_stack(target.likelihood.evaluate(POINTS)) == pytest.approx(
+    target = as_problem(connect(server, name, **options))
+    assert np.column_stack(target.evaluate(POINTS)) == pytest.approx(
         np.column_stack(PROBLEM(POINTS))
     )
-    assert target.likelihood.curvature(POINTS[0], np.eye(3)) == pytest.approx(HESSIAN)
-    assert target.likelihood.n_observations == (4 if options else None)
+    assert target.curvature(POINTS[0], np.eye(3)) == pytest.approx(HESSIAN)
+    assert target.noise.n_observations == (4 if options else None)
 
 
 def test_a_server_without_hessian_actions_is_not_asked_for_them(server):
-    assert not as_target(connect(server, "Awkward")).likelihood.has_curvature
+    assert not as_problem(connect(server, "Awkward")).forward.has_curvature
 
 
 def test_the_config_reaches_the_model(server):
     model = connect(server, "Forward", data=PROBLEM.data + 2, noise=0.3, config={"offset": 2})
-    assert as_target(model).likelihood.evaluate(POINTS)[0] == pytest.approx(PROBLEM(POINTS)[0])
+    assert as_problem(model).evaluate(POINTS)[0] == pytest.approx(PROBLEM(POINTS)[0])
 
 
 def test_a_served_posterior_matches_its_closed_form(server):
@@ -184,23 +184,21 @@ def test_a_served_posterior_matches_its_closed_form(server):
 
 def test_requests_are_in_flight_together(server):
     points = np.column_stack([np.full(4, 30.0), POINTS[:, 1:]])
-    values, _ = as_target(connect(server, "Awkward", parallel_requests=4)).likelihood.evaluate(
-        points
-    )
+    values, _ = as_problem(connect(server, "Awkward", parallel_requests=4)).evaluate(points)
     assert values == pytest.approx(PROBLEM(points)[0])
 
 
 def test_a_failed_solve_loses_its_own_point_only(server):
     points = np.column_stack([[10, 20, np.inf, 0], POINTS[:, 1:]])
-    values, _ = as_target(connect(server, "Awkward")).likelihood.evaluate(points)
+    values, _ = as_problem(connect(server, "Awkward")).evaluate(points)
     assert np.isnan(values).tolist() == [True, True, True, False]
 
 
 @pytest.mark.parametrize("trouble", ["drops", "gateway_errors"])
 def test_a_lost_connection_is_tried_again(server, trouble):
-    target = as_target(connect(server, "Likelihood", parallel_requests=1))
+    target = as_problem(connect(server, "Likelihood", parallel_requests=1))
     setattr(server, trouble, 2)
-    assert target.likelihood.evaluate(POINTS)[0] == pytest.approx(PROBLEM(POINTS)[0])
+    assert target.evaluate(POINTS)[0] == pytest.approx(PROBLEM(POINTS)[0])
     assert getattr(server, trouble) == 0
 
 
@@ -214,10 +212,10 @@ def test_a_lost_connection_is_tried_again(server, trouble):
     ],
 )
 def test_a_gateway_that_fails_some_solves_changes_no_value(server, monkeypatch, reply):
-    target = as_target(connect(server, "Likelihood", parallel_requests=1))
+    target = as_problem(connect(server, "Likelihood", parallel_requests=1))
     replies = itertools.cycle([reply, reply, reply, None, None, None])
     monkeypatch.setattr(server, "in_place_of", lambda path: path != "/Info" and next(replies))
-    assert np.column_stack(target.likelihood.evaluate(POINTS[:2])) == pytest.approx(
+    assert np.column_stack(target.evaluate(POINTS[:2])) == pytest.approx(
         np.column_stack(PROBLEM(POINTS[:2]))
     )
 
@@ -242,7 +240,7 @@ def test_a_server_that_keeps_state_gets_its_requests_in_order_even_if_it_restart
     server, monkeypatch
 ):
     with pytest.warns(UserWarning, match="keeps state between requests"):
-        target = as_target(connect(server, "Stateful"))
+        target = as_problem(connect(server, "Stateful"))
     count = itertools.count()
 
     def restart(path):
@@ -251,8 +249,8 @@ def test_a_server_that_keeps_state_gets_its_requests_in_order_even_if_it_restart
             return 502, "restarting"
 
     monkeypatch.setattr(server, "in_place_of", restart)
-    assert target.likelihood.evaluate(POINTS)[1] == pytest.approx(PROBLEM(POINTS)[1])
-    assert target.likelihood.curvature(POINTS[0], np.eye(3)) == pytest.approx(HESSIAN)
+    assert target.evaluate(POINTS)[1] == pytest.approx(PROBLEM(POINTS)[1])
+    assert target.curvature(POINTS[0], np.eye(3)) == pytest.approx(HESSIAN)
 
 
 def test_a_server_that_stays_away_ends_the_run_and_is_not_taken_for_failed_solves(

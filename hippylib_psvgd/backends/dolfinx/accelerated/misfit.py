@@ -13,8 +13,8 @@ from dolfinx import fem
 
 from ....common import Array
 from ...pde.accelerated.matrices import PetscMatrix, SerialMatrix, matrix_for
-from ...pde.accelerated.solver import Levels, Weigh
 from ...pde.adapter import PARAMETER, STATE
+from ...pde.misfits import Hessian
 from ...pde.move import Move
 from .equations import Field
 from .forms import FrozenForm, Snapshots, is_zero
@@ -25,6 +25,7 @@ class FormMisfit:
 
     def __init__(self, form: FrozenForm, fields: list[Field], assembly: Any) -> None:
         self.form, self._fields, self._assembly = form, fields, assembly
+        self.forms: list[Any] = [form]
         self._slopes = {
             i: assembly.vector(slope)
             for i in (STATE, PARAMETER)
@@ -38,11 +39,11 @@ class FormMisfit:
         form = Snapshots(equations.spaces[STATE].mesh, unknowns).freeze(form_of(*unknowns))
         return cls(form, fields, equations.assembly)
 
-    def moved(self, move: Move, assembly: Any) -> FormMisfit:
+    def moved(self, move: Move, fine: Any, coarse: Any) -> FormMisfit:
         fields = [Field(move.space(f.function.function_space), f.symbol) for f in self._fields]
         for field in fields:
             move.replace(field.symbol, field.function)
-        return FormMisfit(self.form.moved(move), fields, assembly)
+        return FormMisfit(self.form.moved(move), fields, coarse.assembly)
 
     def costs_and_slopes(self, states: Array, parameters: Array) -> tuple[Array, Array, Any]:
         costs, slopes = np.zeros(len(parameters)), np.zeros(states.shape)
@@ -54,18 +55,18 @@ class FormMisfit:
                 (slopes[0, :, i] if by == STATE else direct[i])[:] = assemble()
         return costs, slopes, direct
 
-    def hessian(self, states: Array, parameter: Array) -> Weigh:
+    def hessian(self, states: Array, parameter: Array) -> Hessian:
         self._set(states[0], parameter)
         for form, matrix in self._blocks.values():
             matrix.assemble(form)
         return self._weigh
 
-    def _weigh(self, changes: Levels, directions: Array) -> tuple[Levels, Array]:
+    def _weigh(self, changes: Array, directions: Array) -> tuple[Array, Array]:
         given = changes[0], directions
         found = [np.zeros(each.shape) for each in given]
         for (i, j), (_, matrix) in self._blocks.items():
             found[i] += matrix.apply(given[j])
-        return {0: found[STATE]}, found[PARAMETER]
+        return found[STATE][None], found[PARAMETER]
 
     @cached_property
     def _blocks(self) -> dict[tuple[int, ...], tuple[FrozenForm, PetscMatrix | SerialMatrix]]:

@@ -14,8 +14,6 @@ from .solver import Solver
 
 Loads = Callable[[slice, Array], Array]
 """Maps rows of a batch, and their states, to a function's derivatives by those states."""
-Misfit = Callable[[Array, Array], tuple[Array, Array, Array | float]]
-"""Maps states and parameters to costs, and their derivatives by the two."""
 
 _FEWEST_IN_LANES = 3
 """Fewer are solved sooner one by one."""
@@ -37,26 +35,14 @@ class Batches:
         """How many particles are solved at once."""
         return self._lanes.states.shape[-1] if self._lanes else 1
 
-    def states(self, points: Array) -> Iterator[Array]:
-        return (states for _, states, _ in self._solved(points))
-
     def gradients(self, points: Array, loads_of: Loads) -> Array:
         gradients = np.full(points.shape, np.nan)
         with np.errstate(all="ignore"):
-            for rows, states, gradient_of in self._solved(points):
+            for rows, states, gradient_of in self.solved(points):
                 loads = loads_of(rows, states)
                 with suppress(*_FAILURES):
                     gradients[rows] = gradient_of(loads)
         return gradients
-
-    def costs_and_gradients(self, points: Array, misfit: Misfit) -> tuple[Array, Array]:
-        costs, direct = np.full(len(points), np.nan), np.zeros(points.shape)
-
-        def loads_of(rows: slice, states: Array) -> Array:
-            costs[rows], loads, direct[rows] = misfit(states, points[rows])
-            return loads
-
-        return costs, self.gradients(points, loads_of) + direct
 
     def pull_back(self, point: Array, count: int, loads_of: Loads) -> Array:
         """Return the gradients of `count` functions of the states at one point."""
@@ -68,7 +54,7 @@ class Batches:
             return solver.gradients(count, lambda rows: loads_of(rows, states))
         return np.full((count, len(point)), np.nan)
 
-    def _solved(self, points: Array) -> Iterator[tuple[slice, Array, Callable[[Array], Array]]]:
+    def solved(self, points: Array) -> Iterator[tuple[slice, Array, Callable[[Array], Array]]]:
         """Yield rows, their states, and the map from loads to their gradients."""
         size = self.width if len(points) >= _FEWEST_IN_LANES else 1
         for first in range(0, len(points), size):

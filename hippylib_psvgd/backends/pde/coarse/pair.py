@@ -15,6 +15,7 @@ from scipy.spatial import cKDTree
 from ....common import Array
 from ...thinning import WholeMesh
 from ..numbering import whole
+from ..space import CoarseSpace
 
 
 @dataclass(frozen=True)
@@ -64,15 +65,8 @@ class SpacePair(ABC):
         spread.eliminate_zeros()
         return spread
 
-    def after_spread(self, matrix: Any) -> Any:
-        """Return the local rows of a PETSc matrix times the interpolation."""
-        starts, columns, values = matrix.getValuesCSR()
-        mine = scipy.sparse.csr_matrix((values, columns, starts), (len(starts) - 1, matrix.size[1]))
-        return mine @ scipy.sparse.vstack(self.comm.allgather(self.spread))
-
-    def observer(self, matrix: Any) -> Any:
-        """Return all rows of a PETSc matrix times the interpolation."""
-        return scipy.sparse.vstack(self.comm.allgather(self.after_spread(matrix))).tocsr()
+    def coarse_space(self, comm: Any) -> CoarseSpace:
+        return CoarseSpace(comm, *self._own, self.spread)
 
     def loads(self, local: Array) -> Array:
         return self.comm.allreduce(self.spread.T @ local)

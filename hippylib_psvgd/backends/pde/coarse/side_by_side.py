@@ -18,7 +18,7 @@ class SideBySide(Batches):
         self._each = each
 
     def pull_back(self, point: Array, count: int, loads_of: Loads) -> Array:
-        (states,) = self.states(point[None])
+        ((_, states, _),) = self.solved(point[None])
 
         def of_level(level: int, rows: slice, _: Array) -> Array:
             return loads_of(rows, states)[[level]]
@@ -26,7 +26,7 @@ class SideBySide(Batches):
         problems = enumerate(self._each)
         return np.sum([one.pull_back(point, count, partial(of_level, k)) for k, one in problems], 0)
 
-    def _solved(self, points: Array) -> Iterator[tuple[slice, Array, Callable[[Array], Array]]]:
+    def solved(self, points: Array) -> Iterator[tuple[slice, Array, Callable[[Array], Array]]]:
         size = min(one.width for one in self._each)
         for first in range(0, len(points), size):
             yield from self._block(points, slice(first, min(first + size, len(points))))
@@ -35,7 +35,7 @@ class SideBySide(Batches):
         self, points: Array, rows: slice
     ) -> Iterator[tuple[slice, Array, Callable[[Array], Array]]]:
         parts, states, gradients = zip(
-            *(next(one._solved(points[rows])) for one in self._each), strict=True
+            *(next(one.solved(points[rows])) for one in self._each), strict=True
         )
         if all(part.stop == rows.stop - rows.start for part in parts):
             yield rows, np.vstack(states), partial(_added, gradients)

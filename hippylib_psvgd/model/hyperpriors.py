@@ -1,14 +1,13 @@
-"""The prior of an unknown positive factor, and what is learnt about one."""
+"""The prior of a hyperparameter: an unknown positive factor on what a model states."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ...common import Array, InputError
+from ..common import Array, InputError
 
 DEFAULT_SPREADS = {"noise": 10.0, "prior_scale": 3.0, "correlation_length": 3.0}
 """By default a factor is log-normal about 1, and this far off at one standard deviation.
@@ -27,19 +26,6 @@ VAGUE = 1e4
 """A prior whose quartiles differ by more than this factor says little with its median."""
 RULED_OUT = 1e-9
 """A value is ruled out if the prior has less than this mass on one side of it."""
-
-
-@dataclass(frozen=True)
-class Conditional:
-    """A hyperparameter given each of n points; all three are (n,).
-
-    Its posterior mean is the mean of `mean`, and its posterior variance the variance of `mean`
-    plus the mean of `variance`. `draws` follow its posterior if the points follow theirs.
-    """
-
-    mean: Array
-    variance: Array
-    draws: Array
 
 
 def factor_prior(name: str, given: Any) -> Any:

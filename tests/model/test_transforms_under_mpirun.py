@@ -4,7 +4,7 @@ from support import SCRIPTS, run
 
 
 def test_a_shared_mesh_gives_what_a_whole_one_does():
-    run(SCRIPTS / "wrapped_targets.py", ranks=2)
+    run(SCRIPTS / "shared_transforms.py", ranks=2)
 
 
 def test_unknown_factors_go_on_under_another_partition(tmp_path):

@@ -1,4 +1,4 @@
-"""Check that wrapped targets give on a shared mesh what they give on one process's own."""
+"""Check that transforms give on a shared mesh what they give on one process's own."""
 
 from functools import partial
 
@@ -9,16 +9,18 @@ import numpy as np
 from support import sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.backends import as_target
+from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.fem import StudentMisfit
-from hippylib_psvgd.inference.approximate.linearisation import Lineariser
-from hippylib_psvgd.model.hyperparameters import fitted_coordinates, with_unknowns
+from hippylib_psvgd.inference.approximate.linearisation import linearise
+from hippylib_psvgd.inference.ledger import Count
+from hippylib_psvgd.model.hyperparameters.fitting import fitted_coordinates
+from hippylib_psvgd.model.hyperparameters.unknowns import hierarchy_of, with_unknowns
 
 WELLS = np.random.default_rng(0).uniform(0.1, 0.9, (12, 2))
 
 
 def fitted(factors):
-    return fitted_coordinates(factors, Lineariser())
+    return fitted_coordinates(factors, partial(linearise, count=Count()))
 
 
 def answers(comm):
@@ -32,17 +34,17 @@ def answers(comm):
     found = [result.mean.sum(), result.expectation(lambda m: m.max()).mean]
 
     unknown = dict.fromkeys(["noise", "prior_scale", "correlation_length"], "unknown")
-    target = with_unknowns(partial(as_target, model), fitted, **unknown)
+    target = with_unknowns(as_problem(model), fitted, **unknown)
     points = target.prior.mean + target.prior.draw([np.random.default_rng(0)])
-    values, gradients = target.likelihood.evaluate(points)
-    factors = [each.mean[0] for each in target.hyperparameters(points).values()]
+    values, gradients = target.evaluate(points)
+    factors = [each[0] for each in hierarchy_of(target).values(points).values()]
     sums = target.space.sum(np.array([gradients[0] @ points[0], target.parameters(points).sum()]))
     inferred = sample(model, **unknown, n_particles=8, max_evaluations=640)
     assert inferred.variance.sum() > 1e-3
     found += [inferred.variance.sum(), inferred.hyperparameters["prior_scale"].mean]
     options = {"noise": "unknown", "n_particles": 8, "max_evaluations": 300}
     warm = sample(model, start=inferred, **options)
-    assert with_unknowns(partial(as_target, model), fitted, noise="unknown").coordinates
+    assert hierarchy_of(with_unknowns(as_problem(model), fitted, noise="unknown"))
     found += [warm.mean.sum(), warm.to_gaussian().d.max()]
     return [*found, values[0], *factors, *sums]
 

@@ -1,0 +1,174 @@
+"""A finite element model's forward map, through the quickest solves that give its own results."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from ...common import Array, random_stream
+from ...model.acceleration import BY_DIFFERENCES, Acceleration
+from ...model.failures import forget_failures, note_failure
+from ...model.forward import CannotCoarsen, Forward, Level, Slopes, Weights
+from ...model.problem import Problem
+from ...model.transform import Transform
+from .accelerated.solver import Solver
+from .adapter import STATE, Adapter
+from .coarse.levels import coarse_levels
+from .comparison import Comparison
+from .failures import is_failed_solve
+from .in_place import InPlaceSolves
+from .own import OwnSolves
+from .prior import MeshPrior
+from .routes import PROBE_SIZE, choose_solves, overridden
+from .solves import SolverSolves, Solves
+from .space import MeshSpace
+
+_LARGE = 1000
+"""With fewer parameters, nobody need be told why there are no coarse levels."""
+
+_Answer = TypeVar("_Answer")
+
+
+class PdeForward(Forward):
+    acceleration: Acceleration
+
+    def __init__(
+        self, adapter: Adapter, space: MeshSpace, prior: MeshPrior, accelerate: bool
+    ) -> None:
+        self._adapter, self._space, self._prior = adapter, space, prior
+        self._accelerate, self.acceleration = accelerate, Acceleration()
+        if adapter.misfit_parts and overridden(adapter) and not self._follows_its_misfit():
+            adapter.take_cost_as_a_whole()
+        self._solves, self._description = self._choose_solves()
+        self._quickest, self._lanes = self._solves, None
+        if isinstance(self._solves, Comparison):
+            self.acceleration.description = self._description
+            self._quickest = self._solves.route.solves
+        if isinstance(self._quickest, SolverSolves):
+            self.acceleration.makes_hessian = self._quickest.makes_hessian
+            self._lanes = self._quickest.in_lanes()
+        self.batched, self.has_curvature = bool(self._lanes), adapter.has_incremental_solves()
+        if not self.has_curvature:
+            self._description += f"; {BY_DIFFERENCES} (the model has no Hessian actions)"
+
+    def problem(self) -> Problem:
+        description = f"{self._description}; {self._prior.description}"
+        parts = self._prior, Transform(), self, self._adapter.noise
+        return Problem(self._space, *parts, description)
+
+    def predict(self, parameters: Array) -> Array:
+        local, size = self._space.to_dolfin(parameters), len(self._adapter.noise)
+        return self._rows(
+            (len(local), size),
+            lambda lanes: lanes.predict(local),
+            lambda i, solves: solves.predict(local[i]),
+        )
+
+    def gradients(self, parameters: Array, slopes_of: Slopes) -> Array:
+        local = self._space.to_dolfin(parameters)
+
+        def one(i: int, solves: Solves) -> Array:
+            return solves.gradient(local[i], partial(slopes_of, slice(i, i + 1)))
+
+        if self.acceleration.compares and isinstance(self._solves, Comparison):
+            with self._adapter.guarded():
+                for parameter in local:
+                    self._solves.compare(parameter)
+        found = self._rows(local.shape, lambda lanes: lanes.gradients(local, slopes_of), one)
+        return self._space.from_dolfin(found)
+
+    def pull_back(self, parameter: Array, weights: Array) -> Array:
+        local = self._space.to_dolfin(parameter)
+        with self._adapter.guarded(), self._surviving():
+            return self._space.from_dolfin(self._ask(lambda each: each.pull_back(local, weights)))
+        return np.full((len(weights), len(parameter)), np.nan)
+
+    def curvature(self, parameter: Array, directions: Array, weights_of: Weights) -> Array:
+        local, rows = map(self._space.to_dolfin, (parameter, directions))
+        with self._adapter.guarded():
+            try:
+                actions = self._ask(lambda solves: solves.curvature(local, rows, weights_of))
+            except Exception as error:  # Incremental solves are optional, so a fault is survived.
+                if self.has_curvature:
+                    self.acceleration.hessian_fault = f"raised {type(error).__name__}"
+                self._adapter.forget_failure(self._adapter.problem)
+                return np.full(directions.shape, np.nan)
+        if not np.isfinite(actions).all():
+            self.acceleration.hessian_fault = "were not finite"
+        return self._space.from_dolfin(actions)
+
+    def coarse_levels(self) -> list[Level]:
+        if not self._accelerate:
+            return []
+        with self._adapter.guarded():
+            if solvers := self._solvers():
+                return coarse_levels(self._adapter, solvers)
+        if self._space.dimension < _LARGE:
+            return []
+        raise CannotCoarsen("it is not one variational problem with accelerated solves")
+
+    def _solvers(self) -> list[Solver]:
+        """Return the one solver, or one for each level of the state; none if there are no such."""
+        if isinstance(self._quickest, SolverSolves):
+            return [self._quickest.solver]
+        if isinstance(self._quickest, InPlaceSolves) and self._adapter.misfit_parts:
+            with self._surviving():
+                return self._quickest.side_by_side(self._near_the_mean())
+        return []
+
+    def _rows(
+        self,
+        shape: tuple[int, ...],
+        together: Callable[[Forward], Array],
+        one: Callable[[int, Solves], Array],
+    ) -> Array:
+        """Solve in lanes if possible. The model's own solves have the last word on a failure."""
+        found = np.full(shape, np.nan)
+        with self._adapter.guarded():
+            if self._lanes and len(found) > 1 and not self.acceleration.differs:
+                with self._surviving():
+                    found = together(self._lanes)
+                forget_failures()
+            for i in np.flatnonzero(~np.isfinite(found.sum(axis=1)) | (shape[1] == 0)):
+                found[i] = np.nan
+                with self._surviving():
+                    found[i] = self._ask(partial(one, i))
+        return found
+
+    def _ask(self, question: Callable[[Solves], _Answer]) -> _Answer:
+        solves = self._solves
+        return solves.answer(question) if isinstance(solves, Comparison) else question(solves)
+
+    def _choose_solves(self, for_quantity: bool = False) -> tuple[Solves | Comparison, str]:
+        draw, record = self._start_up_draw, self.acceleration
+        with self._adapter.guarded():
+            return choose_solves(self._adapter, self._accelerate, draw, record, for_quantity)
+
+    def _follows_its_misfit(self) -> bool:
+        adapter = self._adapter
+        if adapter.parts(adapter.model.generate_vector(STATE)) is None:
+            return False
+        with adapter.guarded(), self._surviving():
+            return OwnSolves(adapter).follows_its_misfit(self._near_the_mean())
+        return True
+
+    def _near_the_mean(self) -> Array:
+        return self._space.to_dolfin(self._prior.mean) + PROBE_SIZE * self._start_up_draw()
+
+    def _start_up_draw(self) -> Array:
+        return self._space.to_dolfin(self._prior.draw([random_stream(0, "start-up check")])[0])
+
+    @contextmanager
+    def _surviving(self) -> Iterator[None]:
+        """Get ready for the next solve after a failed one; raise any other error."""
+        try:
+            yield
+        except Exception as error:
+            if not is_failed_solve(error):
+                raise
+            note_failure(error)
+            self._adapter.forget_failure(self._adapter.problem)
