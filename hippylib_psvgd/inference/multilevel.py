@@ -26,7 +26,6 @@ from .estimate.weights import (
     log_evidence_ratio,
     resampled,
 )
-from .lasting import Lasting
 from .ledger import OutOfEvaluations
 from .one_level import GaussianPosterior, Optimising, Sampling
 from .posterior import Ensemble, Posterior
@@ -139,9 +138,6 @@ class Anchoring(State):
     def particles(self) -> Columns:
         return self.starts.points
 
-    def lasting(self) -> Lasting:
-        return Lasting(self.starts, fine_starts=self.starts)
-
     def conclude(self, levels: Multilevel, settings: Settings) -> Outcome:
         outcome = snapshot(levels, settings, self.starts)
         rows = np.arange(settings.n_particles) % len(self.starts)
@@ -240,16 +236,6 @@ class CoarseSampling(State):
         going_on = self.inner.resumed(*self.there(levels, settings))
         return replace(self, inner=going_on or Finished(self.inner, Stop.CONVERGED))
 
-    def lasting(self) -> Lasting:
-        work = (self.inner.last if isinstance(self.inner, Finished) else self.inner).lasting()
-        return replace(
-            work,
-            fine_starts=self.origin.starts,
-            fine_draws=self.fine_draws,
-            correction=self.correction,
-            records=work.records | {"rung": self.origin.rung, "reduced": self.reduced},
-        )
-
     def particles(self) -> Columns:
         return self.inner.particles()
 
@@ -280,14 +266,6 @@ class ImportanceWeighting(State):
     """By each level above the surrogate's."""
     needed: float = 0.0
     """Draws for the first of those levels to weigh."""
-
-    @classmethod
-    def resuming(cls, sampled: CoarseSampling, weighed: Weighed) -> ImportanceWeighting:
-        finished = Finished(sampled.inner, Stop.CONVERGED)
-        return cls(
-            replace(sampled, inner=finished, variance=weight_variance(weighed.log_weights)),
-            [weighed],
-        )
 
     def step(self, levels: Multilevel, settings: Settings) -> tuple[State, Report]:
         sampled = self.sampled
@@ -368,11 +346,6 @@ class ImportanceWeighting(State):
 
     def points(self, levels: Multilevel, n: int) -> Columns:
         return self.sampled.points(levels, n)
-
-    def lasting(self) -> Lasting:
-        # Weights hold only for the very fields that were weighed, which a reduced run draws anew.
-        lasts = len(self.weighed) == 1 and not self.sampled.reduced
-        return replace(self.sampled.lasting(), weighed=self.weighed[0] if lasts else None)
 
     def conclude(self, levels: Multilevel, settings: Settings) -> Outcome:
         if not (weighed := self.weighed):

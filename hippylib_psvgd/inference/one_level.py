@@ -21,7 +21,6 @@ from .approximate.modes import search_modes
 from .approximate.newton import Ascent, first_ascent, hessian_report, laplace_mode, newton_step
 from .approximate.tails import added_variance, with_tails
 from .gradient_checks import roughness
-from .lasting import Lasting
 from .ledger import OutOfEvaluations
 from .posterior import Ensemble, Posterior
 from .sample.chains import Chains
@@ -78,15 +77,6 @@ class Findings:
         point = found.subspace.lift(found.modes[int(np.argmax(heights))].centre)
         return replace(self, map_point=point, log_posterior=max(heights))
 
-    def added_to(self, work: Lasting) -> Lasting:
-        records = {"log_posterior": self.log_posterior, "from_laplace": self.from_laplace}
-        return replace(work, map_point=self.map_point, records=work.records | records)
-
-    @classmethod
-    def kept_in(cls, work: Lasting) -> Findings:
-        names = work.records.keys() & {"log_posterior", "from_laplace"}
-        return cls(map_point=work.map_point, **{name: work.records[name] for name in names})
-
     def first_answer(self, posterior: Posterior, known: Approximation) -> Approximation | None:
         """Return the Laplace approximation, if a run that is cut short can fall back on it."""
         if not (self.from_laplace and len(known.modes) == 1 and has_first_answer(posterior)):
@@ -122,9 +112,6 @@ class Optimising(State):
 
     def particles(self) -> Columns:
         return (self.starts if self.ascent is None else self.ascent.here).points
-
-    def lasting(self) -> Lasting:
-        return Lasting(self.starts, best=self.ascent.here if self.ascent else None)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         return snapshot(posterior, settings, self.starts)
@@ -177,12 +164,6 @@ class Approximating(State):
     def particles(self) -> Columns:
         return self.map_point.points
 
-    def lasting(self) -> Lasting:
-        records = {"arrived": self.arrived}
-        return Lasting(
-            self.starts, best=self.map_point, approximation=self.laplace, records=records
-        )
-
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         findings = Findings.at(self.laplace, self.arrived, self.distance)
         if has_first_answer(posterior):
@@ -219,12 +200,6 @@ class GaussianPosterior(State):
     def particles(self) -> Columns:
         return self.check.ensemble.points
 
-    def lasting(self) -> Lasting:
-        check = self.check
-        return Lasting(
-            check.ensemble, approximation=check.laplace, sums=check.sums, departure=check.departure
-        )
-
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         outcome = self.check.outcome(posterior, settings)
         if not self.searched:
@@ -249,9 +224,6 @@ class Transporting(State):
 
     def particles(self) -> Columns:
         return self.transport.particles()
-
-    def lasting(self) -> Lasting:
-        return self.findings.added_to(self.transport.lasting())
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         outcome = self.transport.conclude(posterior, settings)
@@ -288,12 +260,6 @@ class WarmUp(State):
 
     def particles(self) -> Columns:
         return self.adaptation.recent.points
-
-    def lasting(self) -> Lasting:
-        adaptation = self.adaptation
-        approximation = adaptation.tuning.approximation
-        work = Lasting(adaptation.recent, adaptation.sweep, approximation=approximation)
-        return self.findings.added_to(work)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         approximation = self.adaptation.tuning.approximation
@@ -400,25 +366,6 @@ class Sampling(State):
 
     def particles(self) -> Columns:
         return self.chains.ensemble.points
-
-    def lasting(self) -> Lasting:
-        chains = self.chains
-        work = Lasting(
-            chains.ensemble,
-            chains.sweep,
-            approximation=chains.tuning.approximation,
-            frame=chains.frame,
-            sums=chains.sums,
-            draws=chains.draws,
-            records={
-                **vars(chains.counts),
-                "roughness": chains.roughness,
-                "step_size": float(chains.tuning.step_sizes.min()),
-                "quantity_shapes": chains.tracked.shapes,
-                "quantity_shift": chains.tracked.shift.tolist(),
-            },
-        )
-        return self.findings.added_to(work)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         chains, findings = self.chains, self.findings

@@ -31,6 +31,7 @@ from .stein.svgd import Stein
 from .stein.transport import Transport
 from .subspace.approximation import Approximation
 from .subspace.fitting import Pool
+from .weigh.shares import weight_variance
 
 
 def resumed_state(work: Lasting, posterior: Posterior, settings: Settings, warm: bool) -> State:
@@ -55,14 +56,18 @@ def _on_levels(work: Lasting, origin: Anchoring, levels: Multilevel, settings: S
     inner = _one_level(work, chains, settings, origin.warm)
     state = CoarseSampling(replace(origin, rung=rung), work.correction, None, reduced, inner)
     state = replace(state, fine_draws=work.fine_draws)
-    return state if work.weighed is None else ImportanceWeighting.resuming(state, work.weighed)
+    if work.weighed is None:
+        return state
+    finished, variance = Finished(inner, Stop.CONVERGED), weight_variance(work.weighed.log_weights)
+    return ImportanceWeighting(replace(state, inner=finished, variance=variance), [work.weighed])
 
 
 def _one_level(work: Lasting, posterior: Posterior, settings: Settings, warm: bool) -> State:
     positions, approximation, records = work.positions, work.approximation, work.records
     if settings.method in STEIN_METHODS:
         return replace(Stein.start(positions), subspace=work.subspace, iteration=work.iteration)
-    findings = Findings.kept_in(work)
+    names = records.keys() & {"log_posterior", "from_laplace"}
+    findings = Findings(map_point=work.map_point, **{name: records[name] for name in names})
     if "power" in records:
         transport = Transport(positions, records["power"], work.iteration, records["smallest_step"])
         return Transporting(transport, findings) if settings.method in CHAIN_METHODS else transport

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
 from enum import Enum
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,13 +18,14 @@ from .estimate.moments import Moments, estimate_moments
 from .estimate.sums import Sums, Tally
 from .evidence import Bridge
 from .kernels import Kernel
-from .lasting import Lasting
 from .posterior import Ensemble, Posterior
 from .subspace.gaussian import Gaussian, Located, fit_gaussian
 from .subspace.informed import Subspace, informed_subspace
 
 Report = dict[str, Any]
 """One row of the history. A Stein method adds `remaining`, the most evaluations still to come."""
+
+Part = TypeVar("Part")
 
 STEIN_METHODS = ("psvgd", "svgd")
 CHAIN_METHODS = ("auto", "dili")
@@ -126,9 +127,6 @@ class State(ABC):
         return self.particles()[:n]
 
     @abstractmethod
-    def lasting(self) -> Lasting: ...
-
-    @abstractmethod
     def conclude(self, posterior: Any, settings: Settings) -> Outcome: ...
 
     def resumed(self, posterior: Any, settings: Settings) -> State | None:
@@ -174,11 +172,6 @@ class Finished(State):
     def points(self, posterior: Posterior, n: int) -> Columns:
         return self.last.points(posterior, n)
 
-    def lasting(self) -> Lasting:
-        work = self.last.lasting()
-        ending = {"stop": self.reason.value, "message": self.message}
-        return replace(work, records=work.records | ending)
-
     def resumed(self, posterior: Posterior, settings: Settings) -> State:
         if self.reason in (Stop.SETTLED, Stop.OTHER_MODE, Stop.WRONG_GRADIENT):
             return self
@@ -190,6 +183,15 @@ class Finished(State):
         if not (outcome.exact and self.reason is Stop.OUT_OF_EVALUATIONS):
             outcome.problems[:0] = filter(None, [self.message or _MESSAGES.get(self.reason)])
         return outcome
+
+
+def parts_of(whole: Any, kind: type[Part]) -> Iterator[Part]:
+    """Yield all that is of this kind in a state, at any depth."""
+    if isinstance(whole, kind):
+        yield whole
+    elif is_dataclass(whole):
+        for each in fields(whole):
+            yield from parts_of(getattr(whole, each.name), kind)
 
 
 def gaussian_of(posterior: Posterior, ensemble: Ensemble, tolerance: float) -> Gaussian:

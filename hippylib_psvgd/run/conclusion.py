@@ -14,8 +14,9 @@ from ..inference import Finished, Outcome, Settings
 from ..inference.estimate.draws import in_half_precision
 from ..inference.ledger import OutOfEvaluations
 from ..inference.posterior import Posterior
-from ..inference.state import Quantity
+from ..inference.state import Quantity, parts_of
 from ..model.acceleration import BY_DIFFERENCES
+from ..model.surrogate import Correction
 from ..parallel import Grid
 from ..parallel.world import release_free_memory
 from ..results.at_draws import at_draws
@@ -144,7 +145,7 @@ def _summary(
 def _levels(run: Run) -> list[int]:
     """Return the number of parameters on each level that the result rests on, the model's last."""
     chosen = [row["levels"] for row in run.history if "levels" in row]
-    return chosen[-1] if chosen and run.state.lasting().correction else []
+    return chosen[-1] if chosen and any(parts_of(run.state, Correction)) else []
 
 
 def _path(posterior: Posterior, run: Run) -> str:

@@ -10,9 +10,12 @@ import numpy as np
 from ..common import Columns, InputError
 from ..inference import Settings, State
 from ..inference.gradient_checks import NOT_REPEATABLE
+from ..inference.multilevel import CoarseSampling
 from ..inference.posterior import Ensemble, Posterior
 from ..inference.reduce.levels import Multilevel
+from ..inference.sample.chains import Chains
 from ..inference.sample.quantities import edited_quantities
+from ..inference.state import parts_of
 from ..model.fingerprint import LIKELIHOOD, differ, fingerprint, probe_field
 from ..parallel import failing_together
 from ..storage.checkpoint import COARSE_MODEL, LIMITS, Identity, differences
@@ -81,23 +84,26 @@ def check_unedited(posterior: Posterior, settings: Settings, path: Path, state: 
 
     The identity holds only two points near the prior's mean, and the quantities' names.
     """
-    work, chains, own = state.lasting(), posterior, True
-    if work.correction is not None and isinstance(posterior, Multilevel):
-        rung, reduced = work.records["rung"], work.records["reduced"]
-        chains = posterior.chains(rung, work.correction, reduced).posterior
-        own = not posterior.is_given
-    for each, solved, name in (
-        (posterior, work.fine_draws, LIKELIHOOD),
-        (posterior, work.fine_starts, LIKELIHOOD),
-        (chains, work.positions, LIKELIHOOD if own else COARSE_MODEL),
-    ):
-        if solved and (change := _change(each, solved[:_MOST_COMPARED])):
+    sampled, name, inner = posterior, LIKELIHOOD, state
+    if coarse := next(parts_of(state, CoarseSampling), None):
+        assert isinstance(posterior, Multilevel)
+        _check_likelihood(posterior, path, dataclasses.replace(coarse, inner=coarse.origin), name)
+        sampled, inner = coarse.space(posterior).posterior, coarse.inner
+        name = COARSE_MODEL if posterior.is_given else name
+    _check_likelihood(sampled, path, inner, name)
+    for chains in parts_of(inner, Chains):
+        stored = chains.tracked, chains.draws, chains.frame.mean(), chains.ensemble.points[0]
+        if names := edited_quantities(sampled, settings, *stored):
+            changes = (f"the quantity {name!r} has other values at its draws" for name in names)
+            with failing_together(posterior.grid.comm):
+                raise another_run(path, "; ".join(changes))
+
+
+def _check_likelihood(posterior: Posterior, path: Path, state: State, name: str) -> None:
+    for solved in {id(each): each for each in parts_of(state, Ensemble)}.values():
+        if change := _change(posterior, solved[:_MOST_COMPARED]):
             with failing_together(posterior.grid.comm):
                 raise another_run(path, f"the {name} differs {change}")
-    if names := edited_quantities(chains, settings, work):
-        with failing_together(posterior.grid.comm):
-            changes = (f"the quantity {name!r} has other values at its draws" for name in names)
-            raise another_run(path, "; ".join(changes))
 
 
 def _change(posterior: Posterior, stored: Ensemble) -> str | None:

@@ -37,7 +37,7 @@ class Run:
 
     identity: Identity
     state: Any
-    """A `State`; or, in a file and as read from another release's, what is `Lasting` of one."""
+    """A `State`; or, as read from a file of an earlier format, what is `Lasting` of one."""
     n_evaluations: int
     n_failures: int
     n_hessian_actions: int
@@ -77,12 +77,11 @@ OWN_SOLVES = "began again with the model's own solves"
 
 
 def write_run(path: Path, run: Any, grid: Grid) -> None:
-    lasting = replace(run, state=run.state.lasting())
-    trees.write(path, "checkpoint", lasting, CLASSES, grid, scratch=run.state)
+    trees.write(path, "checkpoint", run, CLASSES, grid)
 
 
 def read_run(file: Any, grid: Grid) -> Run:
-    return trees.read(file, CLASSES, grid.columns_of, scratch_for="state")
+    return trees.read(file, CLASSES, grid.columns_of)
 
 
 def stored_identity(path: Path, comm: Comm) -> Identity:

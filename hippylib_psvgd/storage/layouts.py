@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _RECORD = (
     "summary identity history eigenvalues *mean *variance *mean_error *variance_error *particles "
@@ -90,7 +90,7 @@ _VERSION_4 = {
     "Lasting": f"{_VERSION_3['Lasting']} fine_draws",
     "Run": f"{_VERSION_3['Run']} first_failure",
 }
-LAYOUTS = {1: _VERSION_1, 2: _VERSION_2, 3: _VERSION_3, 4: _VERSION_4}
+LAYOUTS = {1: _VERSION_1, 2: _VERSION_2, 3: _VERSION_3, 4: _VERSION_4, 5: _VERSION_4}
 
 
 class Member(NamedTuple):

@@ -1,30 +1,15 @@
-"""A checkpoint's scratch: the method's exact state, which only the code that wrote it reads.
-
-With it a resumed run equals an uninterrupted one. Its types have no stored layout, so they can be
-changed freely: any other release takes the run up from the members that last.
-"""
+"""The stored names and members of the types in a method's state."""
 
 from __future__ import annotations
 
 import dataclasses
 import sys
-import zlib
 from enum import Enum
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 from .layouts import Member
 
 _PACKAGE = __name__.partition(".")[0]
-
-
-@cache
-def source_checksum() -> int:
-    checksum = 0
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        checksum = zlib.crc32(path.read_bytes(), checksum)
-    return checksum
 
 
 def scratch_name(kind: type) -> str:

@@ -23,7 +23,7 @@ from . import hdf5
 from .h5 import h5py
 from .layouts import FORMAT_VERSION, Member, members
 from .migrations import migrated
-from .scratch import scratch_class, scratch_members, scratch_name, source_checksum
+from .scratch import scratch_class, scratch_members, scratch_name
 
 Classes = Mapping[str, type]
 """The class that each stored type stands for."""
@@ -31,10 +31,8 @@ Picks = slice | Array | Callable[[int], slice]
 """Which columns to read; or a function that tells them from how many are stored."""
 
 
-def write(
-    path: Path, kind: str, tree: Any, classes: Classes, grid: Grid, scratch: Any = None
-) -> None:
-    """Collective. What `scratch` shares with `tree` is stored once."""
+def write(path: Path, kind: str, tree: Any, classes: Classes, grid: Grid) -> None:
+    """Collective. An array that the tree holds twice is stored once."""
     names = {each: name for name, each in classes.items()}
     written: dict[int, tuple[str, Array]] = {}
 
@@ -65,24 +63,13 @@ def write(
 
     with hdf5.replacing(path, kind, grid) as writer:
         put("", tree)
-        if scratch is not None:
-            put("scratch", scratch)
-            put("scratch_source", source_checksum())
 
 
-def read(file: Any, classes: Classes, columns: Picks = slice(None), scratch_for: str = "") -> Any:
-    """Rebuild the tree of an open file or group, with just these `columns` of the parameter.
-
-    If this very code wrote the file, its scratch takes the place of the member `scratch_for`.
-    """
+def read(file: Any, classes: Classes, columns: Picks = slice(None)) -> Any:
+    """Rebuild the tree of an open file or group, with just these `columns` of the parameter."""
     version = int(file.file.attrs["format_version"])
-    sources = {}
-    if scratch_for and "scratch" in file and read_text(file["scratch_source"]) == source_checksum():
-        sources[scratch_for] = "scratch"
     root = {"type": file.attrs["type"]} | {
-        member.name: _stored(
-            file[sources.get(member.name, member.name)], version, columns, member.is_columns
-        )
+        member.name: _stored(file[member.name], version, columns, member.is_columns)
         for member in members(file.attrs["type"], version)
     }
     return _built(migrated(root, version), classes)

@@ -9,7 +9,6 @@ from scipy.optimize import brentq
 from support import LinearGaussian, Separable, errors, sample, skewed
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.storage import trees
 
 
 def laplace(model, **options):
@@ -145,9 +144,8 @@ def test_start_takes_it_further_from_its_map_point():
     assert [row["phase"] for row in result.history].count("MAP") == 1
 
 
-@pytest.mark.parametrize("by_another_release", [False, True])
 @pytest.mark.parametrize("budget", [40, 70, 150, 250])
-def test_a_starved_run_says_so_and_goes_on(budget, by_another_release, tmp_path, monkeypatch):
+def test_a_starved_run_says_so_and_goes_on(budget, tmp_path):
     problem, path = LinearGaussian(size=60, n_observations=40), tmp_path / "run.ckpt"
     short = laplace(
         problem.model, n_particles=16, tolerance=0.01, max_evaluations=budget, checkpoint=path
@@ -155,8 +153,6 @@ def test_a_starved_run_says_so_and_goes_on(budget, by_another_release, tmp_path,
     assert short.n_evaluations <= budget
     assert not short.converged
     assert len(short.particles) == 16
-    if by_another_release:
-        monkeypatch.setattr(trees, "source_checksum", lambda: "that of other code")
     longer = laplace(problem.model, tolerance=0.01, checkpoint=path)
     assert longer.converged
     assert max(errors(longer, problem.mean, problem.variance)) < 0.01

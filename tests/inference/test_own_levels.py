@@ -15,7 +15,7 @@ from hippylib_psvgd.inference.posterior import Posterior
 from hippylib_psvgd.inference.reduce.levels import Multilevel
 from hippylib_psvgd.model.surrogate import Correction
 from hippylib_psvgd.problems import elliptic, linear
-from hippylib_psvgd.storage import checkpoint, scratch, trees
+from hippylib_psvgd.storage import checkpoint
 
 SWEEPS = "coarse warm-up", "coarse sampling"
 
@@ -179,7 +179,7 @@ def test_a_small_budget_stays_on_one_level_and_its_checkpoint_resumes_there(tmp_
     assert sample(model, max_evaluations=500).n_coarse_evaluations == 0
 
 
-def test_every_phase_resumes_here_and_in_another_release(tmp_path, monkeypatch):
+def test_every_phase_resumes(tmp_path, monkeypatch):
     model, write, copies = level_models.layered(16), checkpoint.write_run, {}
 
     def keep_the_first_of_each_phase(path, run, grid):
@@ -191,19 +191,10 @@ def test_every_phase_resumes_here_and_in_another_release(tmp_path, monkeypatch):
         patch.setattr(checkpoint, "write_run", keep_the_first_of_each_phase)
         whole = sample(model, checkpoint=tmp_path / "none", checkpoint_interval=0, **options)
     assert {"coarse correction", "coarse sampling", "weighing"} < copies.keys()
-    for phase, path in copies.items():
-        stored = path.read_bytes()
+    for path in copies.values():
         resumed = sample(model, checkpoint=path, **options)
         assert resumed.variance[:] == pytest.approx(whole.variance[:], rel=1e-6)
         assert resumed.n_evaluations == whole.n_evaluations
-        if phase in ("coarse sampling", "weighing"):
-            path.write_bytes(stored)
-            with monkeypatch.context() as patch:
-                patch.setattr(trees, "source_checksum", lambda: scratch.source_checksum() + 1)
-                resumed = sample(model, checkpoint=path, **options)
-            assert resumed.converged
-            assert [row["phase"] for row in resumed.history].count("coarse correction") == 1
-            assert max(misses(resumed, whole)) < 3
     with pytest.raises(psvgd.InputError, match="coarse levels was automatic"):
         sample(model, checkpoint=path, coarse=False, **options)
 

@@ -19,7 +19,6 @@ from support import (
     finish,
     kill,
     launch,
-    n_probes,
     run,
     sample,
     skewed,
@@ -27,7 +26,7 @@ from support import (
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.results import record
-from hippylib_psvgd.storage import checkpoint, layouts, trees
+from hippylib_psvgd.storage import checkpoint, layouts
 from hippylib_psvgd.storage.h5 import h5py
 
 matplotlib.use("Agg")
@@ -132,47 +131,6 @@ def test_every_state_of_the_default_method_survives_a_checkpoint(name, tmp_path,
     assert len(copies) >= 6
     for path in copies.values():
         assert np.array_equal(sample(model, checkpoint=path, **options).variance, whole.variance)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"tolerance": 0.03},
-        {
-            "tolerance": 0.03,
-            "coarse": Separable(lambda x: [p / 1.2 for p in skewed(x)], 2, 3).model,
-        },
-        {"method": "dili"},
-        {"method": "transport", "n_particles": 64},
-        {"method": "psvgd", "n_particles": 64, "max_iterations": 40},
-    ],
-    ids=["auto", "coarse", "dili", "transport", "psvgd"],
-)
-def test_another_release_takes_up_every_phase_from_what_lasts(options, tmp_path, monkeypatch):
-    problem, write, copies = Separable(skewed, informed=2, size=3), checkpoint.write_run, {}
-
-    def keep_the_last_of_each_phase(path, run, grid):
-        key = type(run.state), run.history[-1]["phase"] if run.history else ""
-        copies[key] = tmp_path / f"{key[0].__name__} {key[1]}.ckpt", run.n_evaluations
-        write(copies[key][0], run, grid)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "write_run", keep_the_last_of_each_phase)
-        whole = sample(
-            problem.model, checkpoint=tmp_path / "none", checkpoint_interval=0, **options
-        )
-    monkeypatch.setattr(trees, "source_checksum", lambda: "that of other code")
-    for (kind, _), (path, spent) in copies.items():
-        resumed = sample(problem.model, checkpoint=path, **options)
-        if "n_particles" in options:
-            assert max(errors(resumed, whole.mean, whole.variance)) < 0.15
-        else:
-            assert resumed.converged
-            assert max(errors(resumed, problem.mean, problem.variance)) < 0.1
-            assert resumed.map_point == pytest.approx(whole.map_point)
-        if kind.__name__ == "Finished":  # Only the searches are made again.
-            probes = 0 if "coarse" in options else n_probes(resumed) - n_probes(whole)
-            assert spent <= resumed.n_evaluations - probes < spent + 1000
 
 
 @pytest.mark.parametrize("budget", [100, 400, 900, 1500])

@@ -24,7 +24,7 @@ def each(suffix, is_skewed):
     return pytest.mark.parametrize("path", paths, ids=lambda p: p.name)
 
 
-@pytest.mark.parametrize("version", layouts.LAYOUTS)
+@pytest.mark.parametrize("version", range(1, layouts.FORMAT_VERSION))
 def test_every_format_version_has_its_files(version):
     assert {path.suffix for path in FOLDER.glob(f"v{version}[.-]*")} == {".h5", ".ckpt"}
 

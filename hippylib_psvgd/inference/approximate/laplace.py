@@ -17,7 +17,6 @@ from ..estimate.groups import FEWEST_GROUPS, MOST_GROUPS
 from ..estimate.pareto import has_heavy_tail, pareto_k
 from ..evidence import Bridge
 from ..gradient_checks import unexplained_rise
-from ..lasting import Lasting
 from ..posterior import Ensemble, Posterior
 from ..state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit, snapshot
 from ..subspace.approximation import Approximation
@@ -70,9 +69,6 @@ class LaplaceSearch(State):
 
     def particles(self) -> Columns:
         return (self.starts if self.ascent is None else self.ascent.here).points
-
-    def lasting(self) -> Lasting:
-        return Lasting(self.starts, best=self.ascent.here if self.ascent else None)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         if self.ascent is None or self.ascent.sketch is None:
@@ -205,10 +201,6 @@ class LaplaceCheck(State):
 
     def particles(self) -> Columns:
         return self.map_point.points
-
-    def lasting(self) -> Lasting:
-        here, records = self.map_point, {"arrived": self.arrived}
-        return Lasting(self.draws or here, best=here, approximation=self.laplace, records=records)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         outcome = laplace_outcome(posterior, settings, self.laplace, self.distance)

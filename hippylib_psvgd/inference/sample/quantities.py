@@ -12,7 +12,6 @@ from ..estimate.draws import Draws, split_trace, trace_of
 from ..estimate.functions import Estimates, Totals, allowing_for_gaps, estimate_functions
 from ..estimate.moments import Moments
 from ..estimate.sums import Sums
-from ..lasting import Lasting
 from ..posterior import Posterior
 from ..state import Quantity, Settings
 from ..subspace.gaussian import Located
@@ -84,22 +83,32 @@ def quantity_shortfall(quantity: Quantity, tolerance: float) -> float:
     )
 
 
-def edited_quantities(posterior: Posterior, settings: Settings, work: Lasting) -> list[str]:
-    """Name those that no longer have their stored values at the kept draws."""
-    if not settings.quantities or work.draws is None or work.frame is None:
+def edited_quantities(
+    posterior: Posterior,
+    settings: Settings,
+    tracked: TrackedQuantities,
+    draws: Draws,
+    origin: Columns,
+    point: Columns,
+) -> list[str]:
+    """Name those that no longer have their stored values at the kept draws.
+
+    Those are offsets from `origin`. Any `point` of the posterior shows the shapes.
+    """
+    if not settings.quantities:
         return []
-    shapes = TrackedQuantities.start(posterior, settings, work.positions.points[:1]).shapes
-    if names := [name for name in shapes if shapes[name] != work.records["quantity_shapes"][name]]:
+    shapes = TrackedQuantities.start(posterior, settings, point[None]).shapes
+    if names := [name for name in shapes if shapes[name] != tracked.shapes[name]]:
         return names
     owners = np.repeat(list(shapes), [int(np.prod(shape)) for shape in shapes.values()])
-    kept, stored, origin = work.draws.kept_points(), work.draws.kept_values(), work.frame.mean()
+    kept, stored = draws.kept_points(), draws.kept_values()
     deviations = stored.std(axis=(0, 1))
 
     def values_at(offsets: Columns, sweep: int) -> Array:
         return _side_by_side(_answers(posterior, settings, offsets + origin, sweep), len(offsets))
 
     for offsets, was, sweep in zip(
-        kept[::-1], stored[::-1], work.draws.kept_sweeps()[::-1], strict=True
+        kept[::-1], stored[::-1], draws.kept_sweeps()[::-1], strict=True
     ):
         now = values_at(offsets, sweep)
         excess = np.abs(now - was) - 1e-3 * deviations - 1e-6 * np.abs(was)

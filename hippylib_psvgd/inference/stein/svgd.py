@@ -9,7 +9,6 @@ import numpy as np
 from ...common import Array, Columns
 from ..estimate.moments import Moments
 from ..kernels import stein_direction
-from ..lasting import Lasting
 from ..posterior import Ensemble, Posterior
 from ..state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit, snapshot
 from ..subspace.informed import Subspace, eigensolver_for, informed_subspace
@@ -118,9 +117,6 @@ class Stein(State):
 
     def particles(self) -> Columns:
         return self.ensemble.points
-
-    def lasting(self) -> Lasting:
-        return Lasting(self.ensemble, self.iteration, subspace=self.subspace)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         """Return the particles' own moments, as the paper does.

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...common import Array, Columns, symmetric_power
-from ..lasting import Lasting
 from ..posterior import Ensemble, Posterior
 from ..state import MOST_GRADIENTS, Outcome, Report, Settings, State, mean_misfit, snapshot
 from ..subspace.gaussian import covariance
@@ -112,10 +111,6 @@ class Transport(State):
 
     def particles(self) -> Columns:
         return self.ensemble.points
-
-    def lasting(self) -> Lasting:
-        records = {"power": self.power, "smallest_step": self.smallest_step}
-        return Lasting(self.ensemble, self.iteration, records=records)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         outcome = snapshot(posterior, settings, self.ensemble)
