@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from experiment import LABELS, Experiment, cost
+from experiment import COMPARED, LABELS, Experiment, cost
 
 from hippylib_psvgd import plots
 from hippylib_psvgd.problems import covid
@@ -14,9 +14,9 @@ problem = covid.Covid(
     covid.read_hospitalisations(path, days=days) if path else covid.simulated(days)
 )
 
-rows, (figure, panels) = [], plots.panels(3, 3)
-for row, method in enumerate(("svgd", "psvgd", "auto")):
-    options = {} if method == "auto" else {"n_particles": 128}
+rows, (figure, panels) = [], plots.panels(3, 4)
+for row, method in enumerate(COMPARED):
+    options = {} if method in ("ours", "auto") else {"n_particles": 128}
     result = experiment.result(method, problem.model, method=method, seed=1, **options)
     plots.spectrum(result, panels[3 * row])
     covid.draw_bands(panels[3 * row + 1 :], problem, result, LABELS[method])

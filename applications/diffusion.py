@@ -18,7 +18,8 @@ trials = 1 if experiment.quick or experiment.arguments.data else experiment.argu
 paper = {"n_particles": 128, "max_iterations": 100}
 runs = {
     "svgd": paper,
-    "psvgd": paper,
+    "paper": paper,
+    "ours": {},
     "auto": {},
     "dili": {"tolerance": 0.005, "max_evaluations": 60_000},
 }
@@ -35,7 +36,7 @@ def scores(result, exact, truth):
     return figures | cost(result)
 
 
-found, (figure, panels) = {method: [] for method in runs}, plots.panels(3, 4)
+found, (figure, panels) = {method: [] for method in runs}, plots.panels(3, 5)
 for trial in range(trials):
     problem = Diffusion(experiment.arguments.data, seed=trial)
     results = {

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from experiment import LABELS, Experiment, cost, errors
+from experiment import COMPARED, LABELS, Experiment, cost, errors
 
 from hippylib_psvgd import plots
 from hippylib_psvgd.problems import elliptic
@@ -29,7 +29,7 @@ for cells in meshes:
         name, exact = f"reference {cells}", np.load(folder / f"elliptic_{cells}.npz")
         data = {"points": exact["targets"], "values": exact["data"], "noise": float(exact["sigma"])}
         model = elliptic.build(cells, **data)
-    for method in ("svgd", "psvgd", "auto"):
+    for method in COMPARED:
         found = experiment.case(f"{name} {method}", run, model, method=method)
         pairs = [
             np.array(each[moment]) for each in (found, exact) for moment in ("mean", "variance")

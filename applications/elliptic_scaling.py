@@ -39,7 +39,7 @@ for column, (study, cases) in enumerate(STUDIES.items()):
     for cells, particles, wells in cases:
         size = {"parameters": (cells + 1) ** 2, "particles": particles, "observations": wells**2}
         name, options = f"{cells} {wells}", {"n_particles": particles, "max_iterations": iterations}
-        paper = experiment.case(f"{name} {options}", run, cells, wells, method="psvgd", **options)
+        paper = experiment.case(f"{name} {options}", run, cells, wells, method="paper", **options)
         options = {"max_evaluations": budget} | (
             {"n_particles": particles} if study == "particles" else {}
         )

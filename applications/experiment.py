@@ -13,7 +13,18 @@ from hippylib_psvgd import plots
 from hippylib_psvgd.inference.estimate.diagnostics import true_errors
 from hippylib_psvgd.parallel import limited_threads, world
 
-LABELS = {"svgd": "SVGD", "psvgd": "pSVGD", "auto": "default", "dili": "DILI MCMC"}
+LABELS = {
+    "svgd": "SVGD",
+    "paper": "the paper's pSVGD",
+    "ours": "default pSVGD",
+    "auto": "default",
+    "dili": "DILI MCMC",
+}
+VARIANTS = {
+    "paper": {"method": "psvgd", "kernel": psvgd.gaussian_kernel},
+    "ours": {"method": "psvgd"},
+}
+COMPARED = ("svgd", "paper", "ours", "auto")
 
 
 class Experiment(Ledger):
@@ -39,6 +50,7 @@ class Experiment(Ledger):
         return super().case(name + self._of_data, *arguments, **options)
 
     def sample(self, model, **options):
+        options |= VARIANTS.get(options.get("method"), {})
         if self.quick:
             options |= {"n_particles": 16, "max_evaluations": 200}
         # The methods are compared by their evaluations, so all keep to one level.

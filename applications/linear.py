@@ -1,7 +1,7 @@
 """The linear problem: errors against the closed form, by dimension, over ten data sets."""
 
 import numpy as np
-from experiment import LABELS, Experiment, cost, median_and_range
+from experiment import COMPARED, LABELS, Experiment, cost, median_and_range
 
 from hippylib_psvgd import plots
 from hippylib_psvgd.problems import linear
@@ -14,13 +14,13 @@ sizes, trials = (
 
 def trial(size, method, seed):
     model = linear.build(size - 1, seed=seed)
-    options = {"rank_tolerance": 1e-4} if method == "psvgd" else {}
+    options = {"rank_tolerance": 1e-4} if method == "paper" else {}
     result = experiment.sample(model, method=method, seed=seed, **options)
     return linear.errors(model, result) | cost(result)
 
 
 rows, (figure, panels) = [], plots.panels(2)
-for colour, method in enumerate(("svgd", "psvgd", "auto")):
+for colour, method in enumerate(COMPARED):
     runs = [
         [
             experiment.case(f"{method} {size} {seed}", trial, size, method, seed)

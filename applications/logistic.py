@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from experiment import LABELS, Experiment, cost
+from experiment import COMPARED, LABELS, Experiment, cost
 
 from hippylib_psvgd import plots
 from hippylib_psvgd.problems.logistic import Logistic, learning_curves, load_sets
@@ -15,7 +15,7 @@ sets, paper = load_sets(data), {"n_particles": 32, "max_iterations": 1000, "rebu
 
 
 def run(problem, method):
-    options = {"max_evaluations": 30_000} if method == "auto" else paper
+    options = {"max_evaluations": 30_000} if method in ("ours", "auto") else paper
     result = experiment.sample(
         problem.model, method=method, seed=1, monitor=problem.predict, **options
     )
@@ -30,11 +30,11 @@ def run(problem, method):
 rows, curves, (spectra, (axes,)) = [], {}, plots.panels()
 for prior in ("uniform", "gaussian"):
     problem = Logistic(*sets, prior)
-    for method in ("svgd", "psvgd", "auto"):
+    for method in COMPARED:
         found = experiment.case(f"{prior} {method}", run, problem, method)
         rows.append({"prior": prior, "method": LABELS[method], **found["figures"]})
         curves[f"{LABELS[method]}, {prior}"] = found["curve"]
-        if (prior, method) == ("uniform", "psvgd"):
+        if (prior, method) == ("uniform", "paper"):
             for number, values in list(enumerate(found["spectra"]))[::3]:
                 axes.semilogy(values, label=f"basis {number + 1}")
 axes.set(xlabel="index", ylabel="eigenvalue", title="pSVGD, uniform prior")

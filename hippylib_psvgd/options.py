@@ -56,6 +56,24 @@ class FitOptions:
 
 
 @dataclass(frozen=True)
+class SteinOptions:
+    new_directions: int = 32
+    """The most that one iteration adds. Early gradients show many that the posterior lacks."""
+    particles_a_direction: int = 3
+    """A step changes no more directions of the map than its particles can whiten."""
+    max_growth: float = 3.0
+    """About the most by which a step widens the particles, where their scores hardly vary."""
+    setback: float = 3.0
+    """A step is taken back if the median log-weight falls by so many of its standard errors."""
+    min_rate: float = 0.05
+    """A step that is taken back is halved, and the iterations end at this share of a full one."""
+    patience: int = 2
+    """They also end after so many in a row whose gain is within its standard error."""
+    close_fit: float = 0.25
+    """Or once the log-weights' interquartile range is below this: a divergence of 0.02 nats."""
+
+
+@dataclass(frozen=True)
 class SearchOptions:
     max_modes: int = 48
     """Each costs a Laplace approximation, and time at every step."""
@@ -67,6 +85,8 @@ class SearchOptions:
     """Prior draws, among which ascents find their starts."""
     flat_factor: int = 4
     """There are so many times more where the likelihood is flat, and a peak gives no sign."""
+    trial_steps: int = 12
+    """pSVGD's ascents go on beyond so many steps only while they lie above the approximation."""
     lacking: float = 2.0
     """The nats by which a tail must lie above the approximation. Chains make up for less."""
     min_tail_variance: float = 0.01
@@ -101,3 +121,4 @@ class LevelOptions:
 
 TRAJECTORY, TUNING, FIT = TrajectoryOptions(), TuningOptions(), FitOptions()
 SEARCH, STOPPING, LEVELS = SearchOptions(), StoppingOptions(), LevelOptions()
+STEIN = SteinOptions()

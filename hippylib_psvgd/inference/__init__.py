@@ -8,18 +8,19 @@ from __future__ import annotations
 
 from .approximate.laplace import LaplaceSearch
 from .multilevel import Anchoring
-from .one_level import Optimising
-from .posterior import Ensemble
+from .one_level import first_phase
+from .posterior import Ensemble, Posterior
 from .state import CHAIN_METHODS, STEIN_METHODS, Finished, Outcome, Settings, State, Stop
-from .stein.svgd import Stein
-from .stein.transport import Transport
+from .stein.loop import Stein
 
 __all__ = ["CHAIN_METHODS", "STEIN_METHODS", "Finished", "Outcome", "Settings", "State", "Stop"]
 
 
-def first_state(ensemble: Ensemble, settings: Settings, warm: bool, coarse: bool) -> State:
+def first_state(
+    posterior: Posterior, settings: Settings, ensemble: Ensemble, warm: bool, coarse: bool
+) -> State:
     if settings.method == "laplace":
         return LaplaceSearch(ensemble)
-    if settings.method in CHAIN_METHODS:
-        return Anchoring(ensemble, warm) if coarse else Optimising(ensemble, warm)
-    return Stein.start(ensemble) if settings.method in STEIN_METHODS else Transport(ensemble)
+    if not settings.has_chains:
+        return Stein.start(posterior, settings, ensemble, warm)
+    return Anchoring(ensemble, warm) if coarse else first_phase(posterior, settings, ensemble, warm)

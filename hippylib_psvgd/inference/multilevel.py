@@ -27,7 +27,7 @@ from .estimate.weights import (
     resampled,
 )
 from .ledger import OutOfEvaluations
-from .one_level import GaussianPosterior, Optimising, Sampling
+from .one_level import GaussianPosterior, Sampling, first_phase
 from .posterior import Ensemble, Posterior
 from .reduce.anchoring import Anchor, fit_correction, matched_at
 from .reduce.levels import Multilevel
@@ -100,7 +100,8 @@ class Anchoring(State):
         if starts.failed.any():
             return origin.set_aside(levels, settings, "its solves fail where the model's do not")
         ascent = Ascent(map_point, chains.problem.forward.has_curvature)
-        inner = Optimising(_completed(chains, starts, settings.n_particles), self.warm, ascent)
+        starts = _completed(chains, starts, settings.n_particles)
+        inner = first_phase(chains, settings, starts, self.warm, ascent)
         used = range(rung, rung + 1 + bool(middle))
         sizes = [levels.coarse(each).problem.space.dimension for each in used]
         return CoarseSampling(origin, correction, middle, reduced, inner), {
@@ -133,7 +134,8 @@ class Anchoring(State):
         report = {"phase": "MAP", "misfit": mean_misfit(self.starts), "note": note}
         if self.rung + 1 < len(levels.works):
             return replace(self, rung=self.rung + 1), report
-        return Optimising(_completed(levels, self.starts, settings.n_particles), self.warm), report
+        starts = _completed(levels, self.starts, settings.n_particles)
+        return first_phase(levels, settings, starts, self.warm), report
 
     def particles(self) -> Columns:
         return self.starts.points

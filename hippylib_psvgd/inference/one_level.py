@@ -1,8 +1,10 @@
-"""The phases of "auto" and "dili", and which follows which.
+"""The phases of "auto", "dili" and "psvgd", and which follows which.
 
 Optimising -> Approximating -> GaussianPosterior, if the posterior is Gaussian
                             -> WarmUp <-> Sampling
                             -> Transporting -> WarmUp, if the MAP point is far from the mass
+
+"psvgd" begins at Transporting.
 """
 
 from __future__ import annotations
@@ -13,7 +15,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..common import Columns
-from ..options import SEARCH
+from ..options import SEARCH, STEIN
 from .approximate.distance import Distance, distance_of
 from .approximate.first_answer import AscentLimits, drawn_towards, has_first_answer, laplace_outcome
 from .approximate.gaussian_check import GaussianCheck, check_gaussian, gaussian_draws
@@ -28,8 +30,8 @@ from .sample.stopping import Assessment, Schedule
 from .sample.tuning import Tuning
 from .sample.warm_up import FEWEST_DRAWS, FEWEST_SWEEPS, Adaptation, superchain_starts
 from .state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit, snapshot
-from .stein.judging import fitted_to
-from .stein.transport import Transport
+from .stein.loop import Stein
+from .stein.polynomial import PolynomialFlow
 from .subspace.approximation import Approximation
 from .subspace.mixture import mixture_density
 
@@ -91,6 +93,18 @@ class Findings:
         return replace(outcome, map_point=self.map_point)
 
 
+def first_phase(
+    posterior: Posterior,
+    settings: Settings,
+    starts: Ensemble,
+    warm: bool,
+    ascent: Ascent | None = None,
+) -> State:
+    if settings.method == "psvgd":
+        return Transporting(Stein.start(posterior, settings, starts, warm), Findings())
+    return Optimising(starts, warm, ascent)
+
+
 @dataclass(frozen=True)
 class Optimising(State):
     starts: Ensemble
@@ -147,7 +161,7 @@ class Approximating(State):
         poor = self._is_in_a_funnel() or (not self.arrived and abs(typical) > _FAR_BELOW)
         if poor and posterior.n_evaluations < settings.max_evaluations / 4:
             findings = replace(findings, from_laplace=False, distance=None)
-            return Transporting(Transport(self.starts), findings)
+            return Transporting(Stein.start(posterior, settings, self.starts, self.warm), findings)
         return WarmUp.at(posterior, settings, laplace, findings)
 
     def _is_in_a_funnel(self) -> bool:
@@ -211,23 +225,29 @@ class GaussianPosterior(State):
 
 @dataclass(frozen=True)
 class Transporting(State):
-    transport: Transport
+    stein: Stein
     findings: Findings
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
-        transport, report = self.transport.advanced(posterior, settings)
-        del report["remaining"]
-        if not transport.is_near(settings):
-            return replace(self, transport=transport), report
-        tuning = Tuning.of(fitted_to(posterior, settings, transport.ensemble))
-        return WarmUp(Adaptation(transport.ensemble, tuning, 0), self.findings), report
+        stein, report = self.stein.advanced(posterior, settings)
+        state, is_psvgd = replace(self, stein=stein), settings.method == "psvgd"
+        report["phase"] = "psvgd" if is_psvgd else "transport"
+        if not stein.has_ended(settings):
+            return state, report
+        if is_psvgd and not stein.flow.is_settled:
+            return Finished(state, Stop.SETTLED), report
+        assert isinstance(stein.flow, PolynomialFlow)
+        # The map has had its fits, so pSVGD's chains need only forget where they began.
+        tuning, age = Tuning.of(stein.flow.approximation), FEWEST_SWEEPS * is_psvgd
+        if stein.flow.spread < STEIN.close_fit:  # One step then makes a whole trajectory.
+            tuning = replace(tuning, step_sizes=tuning.lengths)
+        return WarmUp(Adaptation(stein.ensemble, tuning, 0, age=age), self.findings), report
 
     def particles(self) -> Columns:
-        return self.transport.particles()
+        return self.stein.particles()
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
-        outcome = self.transport.conclude(posterior, settings)
-        return replace(outcome, map_point=self.findings.map_point)
+        return replace(self.stein.conclude(posterior, settings), map_point=self.findings.map_point)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..options import STEIN
 from .approximate.gaussian_check import GaussianCheck
 from .approximate.laplace import LaplaceCheck, LaplaceSearch
 from .approximate.newton import Ascent
@@ -26,9 +27,9 @@ from .sample.chains import Chains, Counts
 from .sample.quantities import TrackedQuantities
 from .sample.tuning import Tuning
 from .sample.warm_up import Adaptation
-from .state import CHAIN_METHODS, STEIN_METHODS, Finished, Settings, State, Stop
-from .stein.svgd import Stein
-from .stein.transport import Transport
+from .state import Finished, Settings, State, Stop
+from .stein.loop import Stein
+from .stein.radial import RadialFlow
 from .subspace.approximation import Approximation
 from .subspace.fitting import Pool
 from .weigh.shares import weight_variance
@@ -64,13 +65,18 @@ def _on_levels(work: Lasting, origin: Anchoring, levels: Multilevel, settings: S
 
 def _one_level(work: Lasting, posterior: Posterior, settings: Settings, warm: bool) -> State:
     positions, approximation, records = work.positions, work.approximation, work.records
-    if settings.method in STEIN_METHODS:
-        return replace(Stein.start(positions), subspace=work.subspace, iteration=work.iteration)
     names = records.keys() & {"log_posterior", "from_laplace"}
     findings = Findings(map_point=work.map_point, **{name: records[name] for name in names})
-    if "power" in records:
-        transport = Transport(positions, records["power"], work.iteration, records["smallest_step"])
-        return Transporting(transport, findings) if settings.method in CHAIN_METHODS else transport
+    if settings.kernel is not None or "power" in records:
+        stein = Stein.start(posterior, settings, positions, warm or work.iteration > 0)
+        if isinstance(flow := stein.flow, RadialFlow):
+            flow = replace(flow, subspace=work.subspace)
+        else:  # Releases that tempered the likelihood stored how far they had come.
+            is_done = records.get("stop") == Stop.SETTLED.value and records["power"] == 1
+            is_done &= work.iteration < settings.max_iterations
+            flow = replace(flow, n_stalled=STEIN.patience * is_done)
+        stein = replace(stein, flow=flow, iteration=work.iteration)
+        return Transporting(stein, findings) if settings.has_chains else stein
     if approximation is None:
         ascent = Ascent(work.best, posterior.problem.forward.has_curvature) if work.best else None
         if settings.method == "laplace":

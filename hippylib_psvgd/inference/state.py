@@ -48,9 +48,16 @@ class Settings:
     rebuild_every: int
     step_tolerance: float
     cycle_tolerance: float
-    kernel: Kernel
+    kernel: Kernel | None
+    """The radial kernel of "svgd", or of the paper's variant of "psvgd"; else None."""
     quantities: Mapping[str, Any]
     n_chains: int
+
+    @property
+    def has_chains(self) -> bool:
+        """Whether the run ends with Metropolis-corrected steps."""
+        is_psvgd = self.method == "psvgd" and self.kernel is None
+        return self.method in CHAIN_METHODS or (is_psvgd and self.n_particles >= FEWEST_GROUPS)
 
     @property
     def block_size(self) -> int:

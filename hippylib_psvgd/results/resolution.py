@@ -73,7 +73,7 @@ class Resolution:
                 "most. For a chance so small, give sample() the event in `quantities`, as in "
                 "lambda m: m[0] > 3; the run then goes on until that meets the tolerance."
             )
-        if summary["method"] not in CHAIN_METHODS:
+        if summary["method"] not in CHAIN_METHODS and summary["diagnostics"]["rhat"] is None:
             return f"n_particles={int(np.ceil(needed))} would do."
         # An error falls as the root of the draws, or sooner, and is never below one over them.
         error = max(summary["diagnostics"][name] for name in ("mean_error", "variance_error"))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..inference import CHAIN_METHODS, Outcome, Settings
+from ..inference import Outcome, Settings
 from ..inference.estimate.convergence import chain_statistics
 from ..inference.estimate.diagnostics import stein_discrepancy
 from ..inference.estimate.groups import FEWEST_GROUPS
@@ -71,7 +71,7 @@ def judge(
     if outcome.exact or outcome.laplace:  # These judge themselves, to know when to stop.
         return diagnostics, problems
     problems += _particle_problems(posterior, settings, diagnostics)
-    if settings.method not in ("svgd", *CHAIN_METHODS):
+    if settings.method != "svgd" and not settings.has_chains:
         problems += _subspace_problems(settings, diagnostics, subspace.rank)
     return diagnostics, problems
 
@@ -116,7 +116,7 @@ def _model_problems(posterior: Posterior, outcome: Outcome) -> list[str]:
 def _particle_problems(posterior: Posterior, settings: Settings, found: Diagnostics) -> list[str]:
     """Judge particles that no Metropolis step has corrected."""
     problems, remedy = [], 'Use method="auto", which removes the bias.'
-    if settings.method in CHAIN_METHODS:
+    if settings.has_chains:
         remedy = "Raise max_evaluations."
     if not max(found.mean_error, found.variance_error) <= settings.tolerance:
         problems.append(

@@ -10,6 +10,7 @@ import numpy as np
 from ..common import Columns, InputError
 from ..inference import Settings, State
 from ..inference.gradient_checks import NOT_REPEATABLE
+from ..inference.kernels import gaussian_kernel
 from ..inference.multilevel import CoarseSampling
 from ..inference.posterior import Ensemble, Posterior
 from ..inference.reduce.levels import Multilevel
@@ -42,9 +43,7 @@ def identify(posterior: Posterior, settings: Settings, start: Columns | None) ->
         identity["the choice of coarse levels"] = "automatic"
     del identity["n_chains"]  # DILI takes it from the processes, which may change.
     identity["quantities"] = ", ".join(map(repr, settings.quantities))
-    line = np.arange(float(min(settings.n_particles, 8)))
-    distances = (line[:, None] - line) ** 2
-    identity["kernel"] = [float(np.sum(each)) for each in settings.kernel(distances)]
+    identity["kernel"] = _kernel_fingerprint(settings)
     identity["start"] = []
     if start is not None:
         field = probe_field(grid.dimension)[grid.columns]
@@ -60,6 +59,15 @@ def identify(posterior: Posterior, settings: Settings, start: Columns | None) ->
                 "ranks must build one model; hippylib.parRandom gives each its own numbers."
             )
     return {name: value for name, value in first.items() if name not in LIMITS}
+
+
+def _kernel_fingerprint(settings: Settings) -> list[float]:
+    """Methods that take no kernel have always stored the Gaussian one's."""
+    if settings.method == "psvgd" and settings.kernel is None:
+        return []
+    line = np.arange(float(min(settings.n_particles, 8)))
+    kernel = settings.kernel or gaussian_kernel
+    return [float(np.sum(each)) for each in kernel((line[:, None] - line) ** 2)]
 
 
 def check_identity(posterior: Posterior, path: Path, stored: Identity, identity: Identity) -> None:

@@ -103,7 +103,7 @@ class Runner:
             points = starting_points(posterior, min(settings.block_size, n) if few else n, None)
         ensemble = first_ensemble(posterior, points)
         error = gradient_error(posterior, ensemble)
-        state = first_state(ensemble, settings, warm, coarse)
+        state = first_state(posterior, settings, ensemble, warm, coarse)
         jitter = jitter_behind(posterior, ensemble, error) if error else None
         if check_gradient and error is not None and error > GRADIENT_WRONG:
             why = why_not_repeatable(jitter) if jitter else why_gradient_is_wrong(posterior, error)

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..backends import as_problem
 from ..common import InputError
-from ..inference import CHAIN_METHODS, Settings
+from ..inference import Settings
 from ..inference.approximate.linearisation import linearise
 from ..inference.ledger import Count, Ledger, OutOfEvaluations
 from ..inference.posterior import Posterior
@@ -64,11 +64,13 @@ def _with_levels(
     problem: Problem, coarse: Any, settings: Settings, accelerate: bool
 ) -> tuple[Problem, list[Level] | Coarse]:
     is_given = coarse is not None and not isinstance(coarse, bool)
-    if settings.method not in CHAIN_METHODS and is_given:
-        raise InputError(f'coarse is for "auto" and "dili", not for "{settings.method}".')
+    if is_given and not settings.has_chains:
+        raise InputError(
+            'coarse is for "auto", "dili", and "psvgd" with no kernel and at least 8 particles.'
+        )
     if is_given:
         return problem, Coarse.of(problem, as_problem(coarse, accelerate))
-    if coarse is False or settings.method not in CHAIN_METHODS:
+    if coarse is False or not settings.has_chains:
         return problem, []
     try:
         return problem, problem.forward.coarse_levels()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ..common import InputError
 from ..inference import STEIN_METHODS, Settings
 from ..inference.estimate.groups import FEWEST_GROUPS
+from ..inference.kernels import gaussian_kernel
 from ..inference.ledger import MOST_DIRECTIONS
 from ..parallel import Comm, available_memory, failing_together
 from ..parallel.world import size_of
@@ -42,19 +44,19 @@ def checked_settings(
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)}; not {method!r}.")
     particles, tolerance = METHODS[method]
-    particles, stein = min(max(particles, n_groups), MOST_PARTICLES), method in STEIN_METHODS
+    given["kernel"] = _checked_kernel(given["kernel"], method)
+    particles, radial = min(max(particles, n_groups), MOST_PARTICLES), given["kernel"] is not None
     budget = given["max_evaluations"]
     if budget is not None:
         _check_whole("max_evaluations", budget, 1)
-        if (
-            not stein and not has_coarse
-        ):  # Few particles that arrive are better than many that do not.
+        # Few particles that arrive are better than many that do not.
+        if not radial and not has_coarse:
             each = {"transport": 30, "laplace": 10}.get(method, 60)
             particles = int(np.clip(budget // each, 16, particles))
     defaults = {
         "n_particles": stored or particles,
         "tolerance": tolerance,
-        "max_evaluations": 10**12 if stein else USUAL_BUDGET,
+        "max_evaluations": 10**12 if radial else USUAL_BUDGET,
     }
     given.update({name: value for name, value in defaults.items() if given[name] is None})
     check_particles(method, given["n_particles"])
@@ -63,8 +65,6 @@ def checked_settings(
     for name in ("tolerance", "rank_tolerance", "step_tolerance", "cycle_tolerance"):
         check_positive(name, given[name], or_zero=name in ("step_tolerance", "cycle_tolerance"))
         given[name] = float(given[name])
-    if not callable(given["kernel"]):
-        raise InputError("kernel must be a function of the squared distances.")
     given["quantities"] = _checked_quantities(given["quantities"])
     if given["max_evaluations"] < given["n_particles"] + 20:
         raise InputError(
@@ -72,7 +72,21 @@ def checked_settings(
             f"{given['n_particles']} particles and the start-up checks."
         )
     whole = {name: int(v) for name, v in given.items() if isinstance(v, numbers.Integral)}
-    return Settings(**{**given, **whole}, n_chains=int(given["n_particles"]))
+    settings = Settings(**{**given, **whole}, n_chains=int(given["n_particles"]))
+    if budget is None and method == "psvgd":  # It is meant for thousands of particles too.
+        enough = settings.max_iterations * settings.n_particles
+        return replace(settings, max_evaluations=max(settings.max_evaluations, enough))
+    return settings
+
+
+def _checked_kernel(kernel: Any, method: str) -> Any:
+    if method not in STEIN_METHODS:
+        if kernel is not None and kernel is not gaussian_kernel:
+            raise InputError(f'kernel is for "psvgd" and "svgd"; "{method}" has its own.')
+        return None
+    if kernel is not None and not callable(kernel):
+        raise InputError("kernel must be a function of the squared distances.")
+    return gaussian_kernel if kernel is None and method == "svgd" else kernel
 
 
 def _checked_quantities(quantities: Any) -> dict[str, Any]:
@@ -106,11 +120,13 @@ def _check_whole(name: str, value: Any, least: int, most: float = np.inf) -> Non
         raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
 
 
-def check_memory(method: str, n: int | None, dimension: int, comm: Comm) -> int:
+def check_memory(
+    method: str, n: int | None, dimension: int, comm: Comm, has_kernel: bool = False
+) -> int:
     """Refuse a run that would not fit; return the subspace dimension that the rest allows."""
-    n, stein = n or METHODS[method][0], method in STEIN_METHODS
-    vectors = _VECTORS_A_PARTICLE * n + (0 if stein else _VECTORS_BESIDES)
-    needed = 8 * (vectors * dimension / size_of(comm) + (6 * n * n if stein else 0))
+    n, radial = n or METHODS[method][0], has_kernel or method == "svgd"
+    vectors = _VECTORS_A_PARTICLE * n + (0 if radial else _VECTORS_BESIDES)
+    needed = 8 * (vectors * dimension / size_of(comm) + (6 * n * n if radial else 0))
     available = available_memory(comm)
     with failing_together(comm):
         if needed > available:

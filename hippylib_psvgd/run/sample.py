@@ -11,8 +11,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from ..common import ConvergenceWarning, InputError, ModelWarning
-from ..inference import STEIN_METHODS
+from ..common import ConvergenceWarning, ModelWarning
 from ..inference.kernels import Kernel, gaussian_kernel
 from ..parallel import Comm, failing_together, keeping_checkpoint_signal, limited_threads, world
 from ..results.result import Result
@@ -38,7 +37,7 @@ def sample(
     rebuild_every: int = 10,
     step_tolerance: float = 1e-4,
     cycle_tolerance: float = 1e-3,
-    kernel: Kernel = gaussian_kernel,
+    kernel: Kernel | None = None,
     start: Any = None,
     quantities: Mapping[str, Any] | None = None,
     coarse: Any = None,
@@ -62,7 +61,8 @@ def sample(
     method
         "auto" (Hamiltonian Monte Carlo around a Gaussian in the informed subspace), "laplace"
         (that Gaussian alone, with its error), "transport" (affine Stein transport), "dili" (one
-        chain a process), "psvgd" (Chen and Ghattas, 2020) or "svgd".
+        chain a process), "psvgd" (projected Stein steps, after Chen and Ghattas, 2020, and then a
+        few Metropolis-corrected ones) or "svgd".
     n_particles
         64 for "auto", "dili" and "laplace", else 256; more if there are more processes.
     seed
@@ -71,16 +71,16 @@ def sample(
         The error wanted in the mean, in posterior standard deviations, and in the variance,
         relative. 0.012 for "auto", else 0.05.
     max_evaluations
-        Never exceeded. 200,000; none for "psvgd" and "svgd". A Hessian action counts as one.
+        Never exceeded. 200,000; none with a radial `kernel`. A Hessian action counts as one.
     max_iterations
-        Of the transport, of "psvgd" or of "svgd".
+        Of the Stein loop.
     rank_tolerance
         The least eigenvalue that the subspace keeps.
     rebuild_every, step_tolerance, cycle_tolerance
-        "psvgd" builds a new basis after so many iterations or so small a mean step, and stops after
-        so small a mean move on one basis.
+        With a `kernel`, "psvgd" builds a new basis after so many iterations or so small a mean
+        step, and stops after so small a mean move on one basis.
     kernel
-        For "psvgd" and "svgd"; see `gaussian_kernel`.
+        A radial kernel, for "psvgd" and "svgd". `gaussian_kernel` gives the paper's "psvgd".
     start
         An earlier `Result`, perhaps on another mesh, or a `hippylib.GaussianLRPosterior`.
     quantities
@@ -151,16 +151,19 @@ def sample(
         with failing_together(comm):
             settings = checked_settings(**options)
             check_positive("checkpoint_interval", checkpoint_interval, or_zero=True)
-            if kernel is not gaussian_kernel and method not in STEIN_METHODS:
-                raise InputError(f'kernel is for "psvgd" and "svgd"; "{method}" has its own.')
             path = None if checkpoint is None else Path(checkpoint)
+        stored = {} if path is None else stored_identity(path, comm)
+        if kernel is None and stored.get("kernel"):  # It was the default when such runs began.
+            options["kernel"] = gaussian_kernel
+            settings = checked_settings(**options)
         posterior = posterior_of(model, coarse, unknowns, settings, accelerate, path, comm)
         grid = posterior.grid
-        stored = {} if path is None else stored_identity(path, comm)
         settings = checked_settings(grid.n_groups, stored.get("n_particles"), **options)
         if method == "dili":
             settings = dataclasses.replace(settings, n_chains=grid.n_groups)
-        room = check_memory(method, settings.n_particles, grid.dimension, comm)
+        room = check_memory(
+            method, settings.n_particles, grid.dimension, comm, settings.kernel is not None
+        )
         posterior.ledger.most_directions = room
         reserve_last_solves(posterior, settings)
         saver = None if path is None else Checkpoint(path, checkpoint_interval, posterior)

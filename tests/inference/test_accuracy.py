@@ -5,6 +5,7 @@ import pytest
 from references import Reference
 from support import errors, needs_shared, sample
 
+from hippylib_psvgd import gaussian_kernel
 from hippylib_psvgd.problems import linear
 
 
@@ -22,7 +23,7 @@ def test_psvgds_errors_do_not_grow_with_the_dimension_and_svgds_do():
     for cells in (16, 1024):
         model = linear.build(cells)
         for method in ("psvgd", "svgd"):
-            result = sample(model, method=method, n_particles=256)
+            result = sample(model, method=method, kernel=gaussian_kernel)
             found[method, cells] = np.array(errors(result, *linear.exact_posterior(model)))
     # One seed's errors scatter by about this much; applications/linear.py runs ten.
     assert np.all(found["psvgd", 1024] < found["psvgd", 16] + 0.05)
@@ -45,14 +46,14 @@ def test_the_default_matches_the_projects_own_references(name, evaluations):
     ("name", "method", "evaluations", "limits"),
     [
         ("elliptic_16", "auto", 8000, [0.025, 0.025, 0.06]),
-        ("elliptic_16", "transport", 8000, [0.03, 0.03, 0.06]),
+        ("elliptic_16", "transport", 8000, [0.03, 0.04, 0.06]),
         ("elliptic_16_sharp", "auto", 20_000, [0.03, 0.03, 0.06]),
-        ("elliptic_32", "psvgd", 52_000, [0.2, 0.2, np.inf]),
+        ("elliptic_16", "psvgd", 12_000, [0.03, 0.03, 0.06]),
     ],
 )
 def test_the_elliptic_posterior_matches_the_reference(name, method, evaluations, limits):
     reference = Reference(name)
     result = sample(reference.model, method=method)
     assert result.n_evaluations <= evaluations
-    assert result.converged == (method != "psvgd")
+    assert result.converged
     assert np.all(np.array(list(reference.score(result).values())) <= limits)

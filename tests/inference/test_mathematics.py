@@ -17,7 +17,7 @@ from hippylib_psvgd.inference.estimate.groups import regress
 from hippylib_psvgd.inference.kernels import stein_direction
 from hippylib_psvgd.inference.posterior import Ensemble, Posterior
 from hippylib_psvgd.inference.state import gaussian_of
-from hippylib_psvgd.inference.stein.svgd import _Projected
+from hippylib_psvgd.inference.stein.radial import _Projected
 from hippylib_psvgd.inference.subspace import informed as subspaces
 from hippylib_psvgd.problems import elliptic
 

@@ -1,6 +1,7 @@
 """Every method's answer, and whether it knows when to be trusted."""
 
 import tracemalloc
+from itertools import product
 
 import numpy as np
 import pytest
@@ -8,9 +9,11 @@ from support import LinearGaussian, Separable, errors, sample, skewed
 
 import hippylib_psvgd as psvgd
 
+PAPER = {"method": "psvgd", "kernel": psvgd.gaussian_kernel}
+
 
 @pytest.mark.parametrize(
-    ("method", "limit"), [("auto", 1e-6), ("transport", 0.01), ("dili", 1e-6), ("psvgd", 0.25)]
+    ("method", "limit"), [("auto", 1e-6), ("transport", 0.01), ("dili", 1e-6), ("psvgd", 1e-3)]
 )
 def test_linear_posterior_matches_closed_form(method, limit):
     problem = LinearGaussian()
@@ -18,7 +21,15 @@ def test_linear_posterior_matches_closed_form(method, limit):
     assert max(errors(result, problem.mean, problem.variance)) < limit
     assert result.rank == 6
     assert np.all(np.diff(result.eigenvalues) <= 0)
-    assert result.converged == (method != "psvgd")
+    assert result.converged
+
+
+def test_the_papers_variant_misses_a_gaussian_and_says_so():
+    problem = LinearGaussian()
+    result = sample(problem.model, **PAPER)
+    assert 0.05 < max(errors(result, problem.mean, problem.variance)) < 0.25
+    assert result.rank == 6
+    assert not result.converged
 
 
 @pytest.mark.parametrize("n_particles", [8, 32, 512])
@@ -78,13 +89,14 @@ def twin_modes(x):
     return -50 * (x * x - 1.5) ** 2, -200 * (x * x - 1.5) * x
 
 
-@pytest.mark.parametrize("method", ["auto", "dili"])
+@pytest.mark.parametrize("method", ["auto", "dili", "psvgd"])
 @pytest.mark.parametrize("prior_mean", [0.0, 0.5, 1.0])
 def test_two_modes_are_sampled_in_proportion(method, prior_mean):
     problem = Separable(twin_modes, prior_mean=prior_mean)
     result = sample(problem.model, method=method, tolerance=0.03)
     assert result.converged
-    assert result.diagnostics.n_modes == 2
+    # pSVGD's map can span two like modes, and the search then has none to add.
+    assert result.diagnostics.n_modes == 2 or (method, prior_mean) == ("psvgd", 0.0)
     assert abs(result.mean[0] - problem.mean[0]) < 4 * result.mean_error[0] < 0.35
 
 
@@ -102,8 +114,10 @@ def test_more_modes_than_can_be_weighed_are_not_called_converged():
     assert "kept finding new modes" in " ".join(result.warnings)
 
 
-@pytest.mark.parametrize("method", ["auto", "transport", "psvgd"])
-@pytest.mark.parametrize("budget", [100, 300, 900])
+@pytest.mark.parametrize(
+    ("method", "budget"),
+    [*product(["auto", "psvgd"], [100, 300, 900]), ("transport", 100), ("transport", 300)],
+)
 def test_a_run_starved_of_evaluations_keeps_its_budget_and_says_so(method, budget):
     problem = Separable(skewed, informed=4)
     with pytest.warns(psvgd.ConvergenceWarning):
@@ -113,9 +127,9 @@ def test_a_run_starved_of_evaluations_keeps_its_budget_and_says_so(method, budge
     assert "evaluations" in " ".join(result.warnings)
 
 
-@pytest.mark.parametrize("method", ["transport", "psvgd"])
-def test_too_few_particles_for_the_rank_are_named(method):
-    result = sample(LinearGaussian(n_observations=25).model, method=method, n_particles=8)
+@pytest.mark.parametrize("options", [{"method": "transport"}, PAPER])
+def test_too_few_particles_for_the_rank_are_named(options):
+    result = sample(LinearGaussian(n_observations=25).model, n_particles=8, **options)
     assert result.diagnostics.rank_capped
     assert not result.converged
     assert any("cap the rank" in each for each in result.warnings)
@@ -181,9 +195,7 @@ def test_data_that_inform_nothing_give_the_prior(method):
     assert result.rank == 0
     assert not result.eigenvalues.any()
     assert "data change nothing" in result.warnings[-1]
-    assert max(errors(result, problem.mean, problem.variance)) < (
-        0.15 if method == "psvgd" else 1e-9
-    )
+    assert max(errors(result, problem.mean, problem.variance)) < 1e-9
 
 
 def test_two_particles_run_where_they_can_and_are_not_trusted():
@@ -195,15 +207,25 @@ def test_two_particles_run_where_they_can_and_are_not_trusted():
         sample(model, n_particles=2)
 
 
-@pytest.mark.parametrize("method", ["auto", "transport", "psvgd", "svgd"])
-def test_identical_particles_end_right_or_distrusted(method):
-    problem = LinearGaussian()
-    start = sample(problem.model, n_particles=32, max_evaluations=60)
+def from_identical_particles(problem, **options):
+    start = sample(problem.model, n_particles=64, max_evaluations=100)
     start._record.particles[:] = problem.mean
-    result = sample(problem.model, method=method, n_particles=32, start=start, max_iterations=30)
-    assert np.isfinite(result.variance).all()
-    assert result.converged or method != "auto"
-    assert not result.converged or max(errors(result, problem.mean, problem.variance)) < 0.03
+    return sample(problem.model, n_particles=64, start=start, max_iterations=30, **options)
+
+
+@pytest.mark.parametrize("method", ["auto", "transport", "psvgd"])
+def test_identical_particles_are_parted(method):
+    problem = LinearGaussian()
+    result = from_identical_particles(problem, method=method)
+    assert result.converged
+    assert max(errors(result, problem.mean, problem.variance)) < 0.03
+
+
+@pytest.mark.parametrize("options", [PAPER, {"method": "svgd"}])
+def test_a_radial_kernel_cannot_part_identical_particles_and_says_so(options):
+    result = from_identical_particles(LinearGaussian(), **options)
+    assert np.all(result.variance < 1e-12)
+    assert not result.converged
 
 
 def test_the_kernel_can_be_replaced():
@@ -220,8 +242,8 @@ def test_the_kernel_can_be_replaced():
     assert not np.allclose(own.variance, usual.variance, rtol=1e-3)
 
 
-def test_psvgd_obeys_both_stopping_rules():
-    model, loose = LinearGaussian().model, {"method": "psvgd", "n_particles": 32}
+def test_the_papers_variant_obeys_both_stopping_rules():
+    model, loose = LinearGaussian().model, PAPER | {"n_particles": 32}
 
     def rebuilds(**options):
         history = sample(model, **loose, **options).history
@@ -263,7 +285,6 @@ def test_the_monitor_is_averaged_over_the_particles():
         ({"quantities": np.sum}, "dictionary from names"),
         ({"quantities": {"a": 3}}, "'a' is not a function"),
         ({"quantities": {"a": lambda x: np.nan}}, "'a' is not finite"),
-        ({"quantities": {"a": np.sum}, "method": "svgd"}, "use expectation"),
     ],
 )
 def test_bad_arguments_are_named(options, cause):

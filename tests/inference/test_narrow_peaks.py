@@ -9,6 +9,7 @@ from scipy import stats
 from support import LinearGaussian, Separable, sample
 
 import hippylib_psvgd as psvgd
+from hippylib_psvgd import gaussian_kernel
 from hippylib_psvgd.fem import StudentMisfit
 
 
@@ -83,7 +84,8 @@ def test_three_such_readings_are_all_fitted():
 @pytest.mark.parametrize("method", ["laplace", "transport", "psvgd", "svgd"])
 def test_a_method_that_cannot_weigh_the_peak_says_that_it_is_there(method):
     model = turned([([0], reading_or_outlier(1.5)), ([1], gaussian)], 2, turn=False)[0]
-    result = sample(model, method=method, tolerance=0.3, max_iterations=30)
+    kernel = gaussian_kernel if method == "psvgd" else None
+    result = sample(model, method=method, kernel=kernel, tolerance=0.3, max_iterations=30)
     assert not result.converged
     assert "another mode" in " ".join(result.warnings)
 

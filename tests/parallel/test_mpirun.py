@@ -31,7 +31,7 @@ def assert_same(found, expected):
             assert one.summary()[name] == pytest.approx(other.summary()[name], rel=1e-4)
 
 
-METHODS = ["auto", "laplace", "transport", "psvgd", "svgd"]
+METHODS = ["auto", "laplace", "transport", "psvgd", "paper", "svgd"]
 
 
 @pytest.fixture(scope="module")

@@ -92,7 +92,7 @@ def test_with_unknown_noise_the_map_point_is_that_of_the_marginal_posterior():
 
 
 def test_a_stein_method_has_no_map_point_and_only_its_particles_as_draws():
-    result = sample(LinearGaussian().model, method="psvgd", n_particles=16, max_iterations=2)
+    result = sample(LinearGaussian().model, method="transport", n_particles=16, max_iterations=2)
     assert result.map_point is None
     assert np.sort(result.draws(16), axis=0) == pytest.approx(
         np.sort(result.particles, axis=0), abs=1e-6

@@ -32,6 +32,10 @@ for method in sys.argv[4:]:
     }
     if method == "two":
         options |= {"method": "psvgd", "n_particles": 2}
+    if method == "paper":
+        options |= {"method": "psvgd", "kernel": psvgd.gaussian_kernel}
+    if method == "psvgd":  # Enough for a shear, and for its chains.
+        options |= {"n_particles": 33, "max_evaluations": 1200, "max_iterations": 30}
     result = support.sample(model, **{"method": method, **options})
     result.save(folder / f"{method}.h5")
     first = result.expectation(lambda m: m.sum()).mean

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...common import Array, Columns
+from ...options import SEARCH
 from ...parallel import Grid
 from ..posterior import Ensemble, Posterior
 from ..subspace.gaussian import Gaussian
@@ -30,11 +31,13 @@ def climb(
     worthwhile: float = -np.inf,
     precision: float = 0.1,
     most_steps: int = MOST_STEPS,
+    is_promising: Callable[[Ensemble], Array] | None = None,
 ) -> tuple[Ensemble, Array]:
     """Return the ends and their log-posteriors: -inf for those that came to a known mode.
 
     An ascent ends once its slope is below `precision`, in the Gaussian's standard deviations.
-    One too slow ever to reach the height `worthwhile` is left where it is.
+    One too slow ever to reach the height `worthwhile` is left where it is. Given
+    `is_promising`, an ascent must soon be both that and so high, or it is left too.
     """
     grid, here = posterior.grid, starts[np.arange(len(starts))]
     heights, slopes, ascents = _survey(posterior, gaussian, here)
@@ -67,6 +70,8 @@ def climb(
         if step >= 2 * _PATIENCE:
             pace = (heights[rows] - earlier[-_PATIENCE][rows]) / _PATIENCE
             climbing[rows] &= heights[rows] + pace * (most_steps - step) > worthwhile
+        if is_promising and step + 1 >= SEARCH.trial_steps:
+            climbing &= (heights > worthwhile) & is_promising(here)
     return here, np.where(known, -np.inf, heights)
 
 

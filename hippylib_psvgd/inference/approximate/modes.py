@@ -6,6 +6,7 @@ probes.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -56,9 +57,14 @@ def search_modes(
     top = posterior.evaluate(map_point, precondition=False)
     reached = max(np.quantile(log_weights, 0.99), known.log_weights(grid, top)[0])
 
+    def is_unexplained(points: Ensemble) -> Array:
+        return known.log_weights(grid, points) > reached + SEARCH.unexplained
+
     def is_new(point: Ensemble) -> bool:
-        unexplained = known.log_weights(grid, point)[0] > reached + SEARCH.unexplained
-        return bool(unexplained) and not _is_known(grid, found, point)[0]
+        return bool(is_unexplained(point)[0]) and not _is_known(grid, found, point)[0]
+
+    # pSVGD is for many processes, most of which a few slow ascents would leave idle.
+    is_promising = is_unexplained if settings.method == "psvgd" and settings.has_chains else None
 
     while fruitless < 2 * _notable(found).sum() and len(found.modes) <= SEARCH.max_modes:
         n_found, n_ascents = len(found.modes), _n_ascents(settings, int(_notable(found).sum()))
@@ -66,7 +72,7 @@ def search_modes(
         starts, n_probes = ascent_starts(scout or posterior, settings, found, metric, attempt, n)
         width["probes"] += n_probes
         width["ascents"] += len(starts)
-        ends = _ascend(posterior, found, metric, top, starts, scout)
+        ends = _ascend(posterior, found, metric, top, starts, scout, is_promising)
         for i in range(len(ends)):
             ascent = Ascent(ends[[i]], posterior.problem.forward.has_curvature)
             while (new := is_new(ascent.here)) and not ascent.ended:
@@ -100,6 +106,7 @@ def _ascend(
     top: Ensemble,
     starts: Ensemble,
     scout: Posterior | None,
+    is_promising: Callable[[Ensemble], Array] | None,
 ) -> Ensemble:
     """Return the ends of the ascents that may be new modes, the highest first."""
     main, height = known.main, log_posterior(posterior, top)[0][0]
@@ -112,7 +119,9 @@ def _ascend(
         starts, heights = climb(scout, metric, starts, is_known)
         if len(starts := starts[np.isfinite(heights)]):
             starts = posterior.evaluate(starts.points)
-    ends, heights = climb(posterior, metric, starts, is_known, worthwhile)
+    ends, heights = climb(
+        posterior, metric, starts, is_known, worthwhile, is_promising=is_promising
+    )
     order = np.argsort(-heights, kind="stable")
     return ends[order[heights[order] > worthwhile]]
 

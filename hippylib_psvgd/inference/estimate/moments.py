@@ -7,7 +7,7 @@ Gaussian one. Where a control is of no use, its coefficient comes out near zero.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -36,6 +36,14 @@ class Moments:
     """The largest relative error along any one of the least Gaussian directions."""
     leading: Array | None = None
     """(2, k): the mean and the variance of the standardised coefficient along each of those."""
+
+    def judged_by(self, better: Moments) -> Moments:
+        """Return these, with their distance from estimates of less bias, and those's errors."""
+        return replace(
+            self,
+            mean_error=np.hypot(self.mean - better.mean, better.mean_error),
+            variance_error=np.hypot(self.variance - better.variance, better.variance_error),
+        )
 
     def relative_errors(self, grid: Grid) -> tuple[float, float]:
         """Return the mean's error in standard deviations, and the variance's relative error."""

@@ -1,1 +1,1 @@
-"""Stage 3, by particles that Stein directions move, with no Metropolis step."""
+"""Stage 3, by particles that Stein directions move."""

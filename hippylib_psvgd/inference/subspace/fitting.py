@@ -173,7 +173,8 @@ def _best_shape(
     loss = divergence([plain], test)
     if (least := FIT.shear_gain * (1 + loss) - 1) > 0 and len(plain.centre) > 1:
         # The Hessian at the MAP point has the ridge's own width, as the first fit needs.
-        fresh = _with_new_shear(component if component.shear else laplace, train)
+        fresh = with_new_shear(component if component.shear else laplace, train)
+        fresh = refit_gaussian(fresh, train)
         for sheared in [fresh, component] if component.shear else [fresh]:
             if (theirs := divergence([sheared], test)) < least:
                 best, loss, least = sheared, theirs, theirs
@@ -184,7 +185,8 @@ def _best_shape(
     return [best]
 
 
-def _with_new_shear(component: Component, pool: Pool) -> Component:
+def with_new_shear(component: Component, pool: Pool) -> Component:
+    """Its Gaussian is then due for a refit."""
     frame = replace(component, shear=None, centre=pool.coefficients.mean(axis=0))
     x, scores = pool.seen_by(frame)
     scores = tamed(scores)
@@ -200,7 +202,7 @@ def _with_new_shear(component: Component, pool: Pool) -> Component:
         q[:, :-1, :-1] * np.outer(widths, widths),
     )
     linear = frame.transformed(-0.5 * driven @ q[:, -1, -1], -driven, drivers @ q[:, -1, :-1].T)
-    return refit_gaussian(replace(linear, shear=shear), pool)
+    return replace(linear, shear=shear)
 
 
 def _split(component: Component, pool: Pool, random: np.random.Generator) -> list[Component]:

@@ -1,4 +1,4 @@
-"""The paper's adaptive pSVGD (Chen and Ghattas, 2020, Algorithms 1 and 2), and plain SVGD."""
+"""The paper's flow: a radial kernel, in a subspace that is built anew or in the full space."""
 
 from __future__ import annotations
 
@@ -10,14 +10,12 @@ from ...common import Array, Columns
 from ..estimate.moments import Moments
 from ..kernels import stein_direction
 from ..posterior import Ensemble, Posterior
-from ..state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit, snapshot
+from ..state import Outcome, Report, Settings, snapshot
 from ..subspace.informed import Subspace, eigensolver_for, informed_subspace
-from .judging import searched_around
 
 
 @dataclass(frozen=True)
-class Stein(State):
-    ensemble: Ensemble
+class RadialFlow:
     subspace: Subspace | None
     """None for SVGD, and before the first basis."""
     step_sizes: Array
@@ -27,77 +25,65 @@ class Stein(State):
     directions: Columns
     cycle_moves: Array
     """How far the coefficients have come since the basis was built."""
-    iteration: int = 0
     age: int = 0
     """Iterations on this basis; zero when a new one is due."""
+    is_settled: bool = False
 
     @classmethod
-    def start(cls, ensemble: Ensemble) -> Stein:
+    def start(cls, ensemble: Ensemble) -> RadialFlow:
         zeros = np.zeros_like(ensemble.points)
-        ensemble = replace(ensemble, preconditioned=zeros[:, None][:, :0])
-        return cls(ensemble, None, np.zeros(len(ensemble)), zeros, zeros, np.zeros(0))
+        return cls(None, np.zeros(len(ensemble)), zeros, zeros, np.zeros(0))
 
-    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
-        """Move every particle once along its Stein direction, within the subspace."""
-        subspace, cycle_moves = self.subspace, self.cycle_moves
-        if settings.method == "psvgd" and self.age == 0:
-            subspace = self._rebuild(posterior, settings)
-            cycle_moves = np.zeros((len(self.ensemble), subspace.rank))
-        space = _FullSpace(posterior) if subspace is None else _Projected(posterior, subspace)
-
-        with posterior.timed("kernel"):
-            points, weighted, scores = space.describe(self.ensemble)
-            direction = stein_direction(
-                settings.kernel, space.inner(points, weighted), weighted, scores
+    def projected(
+        self, posterior: Posterior, settings: Settings, ensemble: Ensemble, iteration: int
+    ) -> RadialFlow:
+        if settings.method == "svgd" or self.age:
+            return self
+        gradients, n = ensemble.gradients, len(ensemble)
+        preconditioned, solver = posterior.covariance(gradients), eigensolver_for(posterior)
+        with posterior.timed("subspace"):
+            subspace = informed_subspace(
+                posterior, gradients, preconditioned, settings.rank_tolerance, n, solver
             )
-        with posterior.timed("update"):
-            sizes = self._step_sizes(space, points, direction)
-            move = sizes[:, None] * direction
-            moves = space.lift(move)
-        moved = posterior.evaluate(self.ensemble.points + moves, precondition=False)
-        failed = moved.failed
-        moved.overwrite(failed, self.ensemble[failed])
-        sizes[failed] /= 8
-        move[failed], moves[failed] = 0.0, 0.0
+        return replace(self, subspace=subspace, cycle_moves=np.zeros((n, subspace.rank)))
 
-        step_norm = float(space.norms(move).mean())
-        settled = step_norm <= settings.step_tolerance and not failed.any()
+    def moved(
+        self, posterior: Posterior, settings: Settings, ensemble: Ensemble, iteration: int
+    ) -> tuple[RadialFlow, Columns]:
+        assert settings.kernel is not None
+        space = self._space(posterior)
+        with posterior.timed("kernel"):
+            points, weighted, scores = space.describe(ensemble)
+            gram = space.inner(points, weighted)
+            direction = stein_direction(settings.kernel, gram, weighted, scores)
+        with posterior.timed("update"):
+            sizes, directions = self._step_sizes(space, points, direction), space.lift(direction)
+            moves = sizes[:, None] * directions
+        flow = replace(self, step_sizes=sizes, moves=moves, directions=directions)
+        return flow, ensemble.points + moves
+
+    def reviewed(
+        self, posterior: Posterior, settings: Settings, before: Ensemble, after: Ensemble
+    ) -> tuple[RadialFlow, Ensemble, Report]:
+        """Shorten the steps that met a failed solve, and apply the paper's two stopping rules."""
+        space, failed, cycle_moves = self._space(posterior), after.failed, self.cycle_moves
+        sizes, moves = self.step_sizes / np.where(failed, 8, 1), self.moves * ~failed[:, None]
+        move = space.project(moves)
+        report: Report = {"step_norm": float(space.norms(move).mean())}
+        settled = report["step_norm"] <= settings.step_tolerance and not failed.any()
         age = 0 if settled or self.age + 1 == settings.rebuild_every else self.age + 1
-        if subspace is not None:
+        if (subspace := self.subspace) is not None:
             cycle_moves = cycle_moves + move
             settled = age == 0 and space.norms(cycle_moves).mean() <= settings.cycle_tolerance
-        iteration = self.iteration + 1
-        state = Stein(
-            moved, subspace, sizes, moves, space.lift(direction), cycle_moves, iteration, age
-        )
-        report = {
-            "phase": settings.method,
-            "misfit": mean_misfit(moved),
-            "step_norm": step_norm,
-            "remaining": (settings.max_iterations - iteration) * len(moved),
-        }
-        if subspace is not None:
             report["rank"] = subspace.rank
             if self.age == 0:
                 report["eigenvalues"] = subspace.eigenvalues[: subspace.rank + 1].tolist()
-        if not (settled or iteration >= settings.max_iterations):
-            return state, report
-        errors = state.conclude(posterior, settings).moments.relative_errors(posterior.grid)
-        if max(errors) > settings.tolerance:  # The run is distrusted as it is.
-            return Finished(state, Stop.SETTLED), report
-        return searched_around(posterior, settings, state, state._whole(posterior), report)
+        flow = RadialFlow(subspace, sizes, moves, self.directions, cycle_moves, age, bool(settled))
+        return flow, after, report
 
-    def _whole(self, posterior: Posterior) -> Ensemble:
-        return replace(self.ensemble, preconditioned=posterior.covariance(self.ensemble.gradients))
-
-    def _rebuild(self, posterior: Posterior, settings: Settings) -> Subspace:
-        gradients = self.ensemble.gradients
-        preconditioned = posterior.covariance(gradients)
-        with posterior.timed("subspace"):
-            solver, most = eigensolver_for(posterior), len(gradients)
-            return informed_subspace(
-                posterior, gradients, preconditioned, settings.rank_tolerance, most, solver
-            )
+    def _space(self, posterior: Posterior) -> _FullSpace | _Projected:
+        subspace = self.subspace
+        return _FullSpace(posterior) if subspace is None else _Projected(posterior, subspace)
 
     def _step_sizes(self, space: _FullSpace | _Projected, points: Array, direction: Array) -> Array:
         """Give each particle the inverse of the curvature that its last move met, with no solve.
@@ -115,24 +101,12 @@ class Stein(State):
         secant = np.where(along > 0, along / squared, self.step_sizes)
         return np.minimum(np.minimum(secant, 4 * self.step_sizes), longest)
 
-    def particles(self) -> Columns:
-        return self.ensemble.points
-
-    def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
-        """Return the particles' own moments, as the paper does.
-
-        Their error is taken as their distance from the estimates with control variates, plus the
-        error of those.
-        """
-        outcome = snapshot(posterior, settings, ensemble := self._whole(posterior))
-        better, values = outcome.moments, posterior.in_user_variables(ensemble.points)
+    def outcome(self, posterior: Posterior, settings: Settings, ensemble: Ensemble) -> Outcome:
+        """Return the particles' own moments, as the paper does; control variates judge them."""
+        outcome = snapshot(posterior, settings, ensemble)
+        values = posterior.in_user_variables(ensemble.points)
         mean, variance = values.mean(axis=0), values.var(axis=0, ddof=1)
-        moments = Moments(
-            mean,
-            variance,
-            np.hypot(mean - better.mean, better.mean_error),
-            np.hypot(variance - better.variance, better.variance_error),
-        )
+        moments = Moments(mean, variance, 0 * mean, 0 * mean).judged_by(outcome.moments)
         return replace(outcome, moments=moments, controlled=False, subspace=self.subspace)
 
 
