@@ -491,6 +491,7 @@ def source_model(kind):
 
 def with_gamma_noise():
     model = source_model("Robin")
+    model.misfit.d[:] = np.linspace(0.9, 1.2, 10)
     model.misfit = hp.MultDiscreteStateObservation(model.misfit.B, model.misfit.d, 400.0)
     return model
 
@@ -612,7 +613,7 @@ def test_a_failed_solve_stays_one():
     target = with_unknowns(model, noise=UNKNOWN, prior_scale=UNKNOWN)
     points = np.zeros((3, 42))
     points[0, 0], points[1, -1] = 1e4, -1e5
-    assert [str(each) for each in target.evaluate(points)[0][:2]] == ["nan", "-inf"]
+    assert np.isnan(target.evaluate(points)[0]).tolist() == [True, True, False]
 
 
 def array_model(value=0.0, prior=None, **options):

@@ -194,7 +194,7 @@ def test_a_quantity_sees_what_the_users_solve_leaves_behind():
 
     model = far_out("hand_written", lambda m: left.append(m.max()) or 0.0)
     target = as_problem(model)
-    function = target.as_function(Latest())
+    function = target.forward.as_function(Latest())
     values = np.linspace(0.0, 0.1, 8)
     assert [function(models.constant(model.prior.Vh, each)) for each in values] == list(values)
 
