@@ -62,7 +62,7 @@ class Job:
         if not self.has("run.ckpt"):
             return 0
         with h5py.File(self.folder / "run.ckpt") as file:
-            return int(file["n_evaluations"][()])
+            return int(file["count/n_evaluations"][()])
 
     def require(self, holds, claim):
         if not holds:

@@ -19,8 +19,8 @@ STRAY_IMPORTS = {
         "hippylib_psvgd.backends.dolfinx.own -> dolfin ",
     ),
     "backends/dolfinx/space.py": (
-        "from ..dolfin import places",
-        "hippylib_psvgd.backends.dolfinx.space -> hippylib_psvgd.backends.dolfin.places",
+        "from ..dolfin import vectors",
+        "hippylib_psvgd.backends.dolfinx.space -> hippylib_psvgd.backends.dolfin.vectors",
     ),
     "plots/runs.py": ("from .. import fem", "hippylib_psvgd.plots.runs -> hippylib_psvgd.fem"),
     "results/fit.py": ("import importlib", "hippylib_psvgd.results.fit -> importlib"),

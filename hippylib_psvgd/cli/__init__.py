@@ -19,9 +19,8 @@ from ..parallel.world import rank_of, size_of
 from ..readers.tables import LeftOutWarning
 from ..results.fit import naming_observations
 from ..run.preflight import check_particles
-from ..storage import hdf5
 from ..storage.checkpoint import stored_identity
-from ..storage.files import write_file
+from ..storage.files import check_writable, write_file
 from .arguments import parse
 from .folder import Folder
 from .job import Job, say
@@ -61,9 +60,9 @@ def _run(arguments: argparse.Namespace, comm: Comm) -> bool:
         check_particles(arguments.method, arguments.particles)
     folder = Folder(arguments, comm)
     with folder.advising():
-        identity = stored_identity(folder.checkpoint, comm)
+        stored_identity(folder.checkpoint, comm)  # Refuses damage before the model is built.
     folder.refuse_others_files()
-    hdf5.check_writable(folder.path / "result.h5", comm)
+    check_writable(folder.path / "result.h5", comm)
     with failing_together(comm):
         job = _prepared(arguments)
     simulated = not (getattr(arguments, "data", None) or getattr(arguments, "observations", None))
@@ -72,7 +71,7 @@ def _run(arguments: argparse.Namespace, comm: Comm) -> bool:
     for note in job.notes:
         say(note)
     with failing_together(comm):
-        coarse, notes = coarse_model(job, arguments, identity)
+        coarse, notes = coarse_model(job, arguments)
         notes = [*make_robust(job.model, arguments), *notes]
     for note in notes:
         say(note)

@@ -6,11 +6,7 @@ import argparse
 from typing import Any
 
 from .. import InputError
-from ..storage.checkpoint import COARSE_MODEL, Identity
 from .job import Job
-
-_RELEASED_COARSENING = {2: 4, 3: 2}
-"""By dimension: a checkpoint of format 2 may need the coarse model that the command then chose."""
 
 
 def make_robust(model: Any, arguments: argparse.Namespace) -> list[str]:
@@ -23,13 +19,9 @@ def make_robust(model: Any, arguments: argparse.Namespace) -> list[str]:
     return [f"the noise is Student-t, with {model.misfit.degrees_of_freedom:g} degrees of freedom."]
 
 
-def coarse_model(
-    job: Job, arguments: argparse.Namespace, stored: Identity
-) -> tuple[Any, list[str]]:
+def coarse_model(job: Job, arguments: argparse.Namespace) -> tuple[Any, list[str]]:
     """Return `sample`'s argument `coarse`, and what to tell the user."""
     cells = arguments.coarse_cells
-    if cells is None and job.on_cells and COARSE_MODEL in stored:
-        cells = arguments.cells // _RELEASED_COARSENING[getattr(arguments, "dimension", 2)]
     if not cells:
         return None if cells is None else False, []
     if job.on_cells is None:

@@ -37,6 +37,10 @@ class Count:
         self.afford(n)
         self.n_evaluations += n
 
+    def restore(self, other: Count) -> None:
+        """Go on from another's counts, under this one's name and budget."""
+        vars(self).update(vars(other), name=self.name, budget=self.budget)
+
 
 @dataclass
 class Ledger:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from ..common import Array, real_array
 from ..parallel import Comm
 from ..parallel.world import size_of
-from .places import Places, by_place
+from .places import Places
 
 
 class Space(ABC):
@@ -19,8 +18,6 @@ class Space(ABC):
     dimension: int
     indices: Array
     """This process's entries, ascending, in a numbering that does not depend on the processes."""
-    pairings: Sequence[Callable[[Places, Places], Array | None]] = (by_place,)
-    """The ways to find its entries among stored ones, in the order in which they are tried."""
 
     @abstractmethod
     def places(self) -> Places:
@@ -44,20 +41,6 @@ class Space(ABC):
 
     def interpolation_from(self, other: Space) -> Any:
         """Return this process's rows of the finite element map from `other`, or None."""
-        return None
-
-    def stored_entries(self, stored: Places, own: Places) -> Array | None:
-        """Return `order`, such that `values[..., order]` puts stored values in this space's order.
-
-        Both places are whole. The answer is None if they are not those of one space on one mesh.
-        """
-        if stored.coordinates.shape != own.coordinates.shape:
-            return None
-        if stored.coordinates.shape[1] == 0:
-            return np.arange(len(own.dofs))
-        for pairing in self.pairings:
-            if (order := pairing(stored, own)) is not None:
-                return order
         return None
 
     def sum(self, local: Any) -> Any:

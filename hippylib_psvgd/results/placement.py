@@ -6,9 +6,10 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..common import Array, Columns, InputError
-from ..model.places import Places, place_tolerance
+from ..model.places import Places, by_place, place_tolerance
 from ..model.space import Space
 from ..parallel import Grid
+from ..storage import migrations
 
 
 def whole_places(grid: Grid, dofs: Columns, coordinates: Columns, components: Columns) -> Places:
@@ -27,13 +28,26 @@ def model_places(space: Space, grid: Grid) -> Places:
     return whole_places(grid, columns[0], columns[2:], columns[1])
 
 
-def required_entries(space: Space, stored: Places, model: Places, name: str) -> Array:
-    """Return `space.stored_entries`, or raise an `InputError` that says why `name` does not fit."""
+def stored_entries(stored: Places, model: Places) -> Array | None:
+    """Return `order`, such that `values[..., order]` puts stored values in the model's order.
+
+    The answer is None if the places are not those of one space on one mesh.
+    """
+    if stored.coordinates.shape != model.coordinates.shape:
+        return None
+    if stored.coordinates.shape[1] == 0:
+        return np.arange(len(model.dofs))
+    order = by_place(stored, model)
+    return migrations.paired_as_in_format_1(stored, model) if order is None else order
+
+
+def required_entries(stored: Places, model: Places, name: str) -> Array:
+    """Return `stored_entries`, or raise an `InputError` that says why `name` does not fit."""
     if len(stored.dofs) != len(model.dofs):
         raise InputError(
             f"{name} has {len(stored.dofs)} parameters, and the model {len(model.dofs)}."
         )
-    if (order := space.stored_entries(stored, model)) is not None:
+    if (order := stored_entries(stored, model)) is not None:
         return order
     detail = ""
     if stored.coordinates.shape == model.coordinates.shape:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..common import Array, Columns
-from ..inference.estimate.functions import Estimates
 from ..inference.state import Quantity
 
 
@@ -57,7 +56,3 @@ class Record:
 
     quantities: dict[str, Quantity]
     hyperparameters: dict[str, Quantity]
-
-
-CLASSES = {"Record": Record, "Quantity": Quantity, "Estimates": Estimates}
-"""What each type in a result file stands for."""

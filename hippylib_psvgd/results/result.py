@@ -20,7 +20,7 @@ from ..model.places import Places
 from ..model.problem import Problem
 from ..model.space import ArraySpace
 from ..parallel import Comm, Grid, failing_together, limited_threads, world
-from ..storage import hdf5, trees
+from ..storage import reading
 from . import arviz_export, placement
 from .at_draws import at_draws
 from .description import describe
@@ -28,7 +28,7 @@ from .evidence import Evidence, refined
 from .expectation import Expectation, expectation_of
 from .fit import Fit
 from .ownership import check_model
-from .record import CLASSES, Record
+from .record import Record
 from .resolution import Resolution
 from .saving import save_record
 from .selection import selected_draws
@@ -372,17 +372,19 @@ def load(path: str | os.PathLike[str], model: Any = None, *, comm: Comm = None) 
     """
     path = Path(path)
     if model is None:
-        with hdf5.opened(path, "result") as file:
-            record = trees.read(file, CLASSES)
+        reading.check(path, "result")
+        with reading.opened(path, "result") as file:
+            record = reading.read(file, Record)
         size = len(record.mean)
         return Result(record, Grid(None, None, np.arange(size), size), None)
     problem, comm = as_problem(model), comm or world()
     grid = Grid(comm, problem.space.mesh_comm, problem.space.indices, problem.space.dimension)
     places = placement.model_places(problem.space, grid)
-    with hdf5.opened(path, "result", comm) as file:
+    reading.check(path, "result", comm)
+    with reading.opened(path, "result", comm) as file:
         stored = Places(file["dofs"][...], file["coordinates"][...].T, file["components"][...])
-        order = placement.required_entries(problem.space, stored, places, str(path))
-        record = trees.read(file, CLASSES, order[grid.columns])
+        order = placement.required_entries(stored, places, str(path))
+        record = reading.read(file, Record, order[grid.columns])
     dofs, coordinates = places.dofs[grid.columns], places.coordinates[grid.columns].T
     with limited_threads():
         check_model(record, grid, problem, path, np.array_equal(order, np.arange(len(order))))

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from ..common import InputError
 from ..parallel import Grid, failing_together
-from ..storage import hdf5, trees
-from .record import CLASSES, Record
+from ..storage import writing
+from .record import Record
 
 _OTHER_FORMATS = ".xdmf .xmf .xml .pvd .vtu .vtk .bp .csv .txt .json .xlsx .npy .npz .mat .nc .pkl"
 
@@ -28,22 +28,18 @@ def save_record(record: Record, grid: Grid, path: Path, overwrite: bool) -> None
                 )
             if os.path.isfile(path) and not overwrite:
                 raise InputError(f"{path} exists already; pass overwrite=True to replace it.")
-        _write(record, grid, path)
+        writing.write(path, "result", record, grid)
     except InputError as refusal:
         name = Path(path.name or "result.h5")
         name, kept = name.with_suffix(".h5") if is_misnamed else name, "The result is not saved."
         for folder in (path.parent, Path(), Path(tempfile.gettempdir())):
             with suppress(InputError):
-                _write(record, grid, other := grid.from_first(_unused(folder / name)))
+                other = grid.from_first(_unused(folder / name))
+                writing.write(other, "result", record, grid)
                 kept = f"The result is kept as {os.path.abspath(other)}."
                 break
         with failing_together(grid.comm):
             raise InputError(f"{refusal} {kept}") from refusal
-
-
-def _write(record: Record, grid: Grid, path: Path) -> None:
-    hdf5.check_writable(path, grid.comm)
-    trees.write(path, "result", record, CLASSES, grid)
 
 
 def _unused(path: Path) -> Path:

@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-import dataclasses
 import time
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..inference import Finished, Settings, Stop, first_state
 from ..inference.gradient_checks import GRADIENT_WRONG, gradient_error, jitter_behind
-from ..inference.lasting import Lasting
-from ..inference.ledger import OutOfEvaluations
+from ..inference.ledger import Count, OutOfEvaluations
 from ..inference.posterior import Posterior
 from ..inference.reduce.levels import Multilevel
-from ..inference.resuming import resumed_state
 from ..storage.checkpoint import OWN_SOLVES, Checkpoint, Identity, Run
 from .identity import check_identity, check_unedited, identify
 from .progress import Progress
 from .starts import first_ensemble, starting_points, why_gradient_is_wrong, why_not_repeatable
 
 
-@dataclasses.dataclass
+@dataclass
 class Runner:
     """Takes a method's steps, with the history, the display and the checkpoint around them."""
 
@@ -44,29 +42,15 @@ class Runner:
             run = self._begin(identity, warm, check_gradient)
         else:
             check_identity(posterior, self.saver.path, stored, identity)
-            run = self.saver.resume()
-            count = posterior.count
-            count.n_evaluations, count.n_failures = run.n_evaluations, run.n_failures
-            count.n_hessian_actions, count.first_failure = run.n_hessian_actions, run.first_failure
-            posterior.ledger.coarse.n_evaluations = run.n_coarse_evaluations
-            if OWN_SOLVES in run.identity and posterior.problem.forward.acceleration:
-                posterior.problem.forward.acceleration.differs = True
-            self.began -= run.seconds
-            if isinstance(run.state, Lasting):
-                state = resumed_state(run.state, posterior, settings, start is not None)
-                run = dataclasses.replace(run, state=state, limits=None)
-            check_unedited(posterior, settings, self.saver.path, run.state)
-            self.display.say(f"psvgd: resuming after {run.n_evaluations:,} evaluations")
-            run = self._under_new_limits(run)
+            run = self._resume(self.saver, start is not None)
         del warm
         return self._to_the_end(run)
 
     def run_with_own_solves(self, identity: Identity, start: Any, check_gradient: bool) -> Run:
         """Begin again, with the whole budget, after accelerated solves have been given up."""
         posterior, n = self.posterior, self.settings.n_starts
-        count, posterior.ledger.coarse.n_evaluations = posterior.count, 0
-        count.n_evaluations, count.first_failure = self._spent_at_start, None
-        count.n_failures = count.n_hessian_actions = 0
+        posterior.ledger.fine.restore(Count(n_evaluations=self._spent_at_start))
+        posterior.ledger.coarse.restore(Count())
         warm = None if start is None else starting_points(posterior, n, start)
         return self._to_the_end(self._begin(identity | {OWN_SOLVES: True}, warm, check_gradient))
 
@@ -83,23 +67,33 @@ class Runner:
     def _limits(self) -> list[float]:
         return [self.settings.tolerance, self.settings.max_evaluations]
 
-    def _under_new_limits(self, run: Run) -> Run:
-        """Let a run go on if it ended short of what is asked now."""
+    def _counts(self) -> dict[str, Any]:
+        """Return copies, since the ledger's go on while the run waits to be saved."""
+        ledger = self.posterior.ledger
+        fine, coarse = replace(ledger.fine), replace(ledger.coarse)
+        return {"count": fine, "coarse_count": coarse, "seconds": self.seconds()}
+
+    def _resume(self, saver: Checkpoint, warm: bool) -> Run:
+        posterior, settings = self.posterior, self.settings
+        run = saver.resume(settings, warm)
+        if OWN_SOLVES in run.identity and posterior.problem.forward.acceleration:
+            posterior.problem.forward.acceleration.differs = True
+        self.began -= run.seconds
+        check_unedited(posterior, settings, saver.path, run.state)
+        self.display.say(f"psvgd: resuming after {run.count.n_evaluations:,} evaluations")
         if run.limits == self._limits():
             return run
-        state = run.state.resumed(self.posterior, self.settings) or Finished(
-            run.state, Stop.CONVERGED
-        )
-        return dataclasses.replace(run, state=state, limits=self._limits())
+        # It goes on if it ended short of what is asked now.
+        state = run.state.resumed(posterior, settings) or Finished(run.state, Stop.CONVERGED)
+        return replace(run, state=state, limits=self._limits())
 
     def _begin(self, identity: Identity, points: Any, check_gradient: bool) -> Run:
         posterior, settings = self.posterior, self.settings
         levels, n = posterior if isinstance(posterior, Multilevel) else None, settings.n_starts
         coarse = levels is not None and levels.fit_in(settings.max_evaluations)
         if not (warm := points is not None):
-            few = (
-                levels and coarse and not levels.is_given
-            )  # The levels draw the rest, if they need them.
+            # The levels draw the rest, if they need them.
+            few = levels and coarse and not levels.is_given
             points = starting_points(posterior, min(settings.block_size, n) if few else n, None)
         ensemble = first_ensemble(posterior, points)
         error = gradient_error(posterior, ensemble)
@@ -109,9 +103,8 @@ class Runner:
             why = why_not_repeatable(jitter) if jitter else why_gradient_is_wrong(posterior, error)
             state = Finished(state, Stop.WRONG_GRADIENT, why)
         error = None if jitter else error
-        counts = posterior.n_evaluations, posterior.count.n_failures, 0, 0
-        limits, failure = self._limits(), posterior.count.first_failure
-        return Run(identity, state, *counts, self.seconds(), error, [], limits, failure)
+        limits, counts = self._limits(), self._counts()
+        return Run(identity, state, gradient_error=error, history=[], limits=limits, **counts)
 
     def _advance(self, run: Run) -> Run:
         posterior, settings = self.posterior, self.settings
@@ -125,17 +118,8 @@ class Runner:
             if isinstance(posterior, Multilevel):
                 report["n_coarse_evaluations"] = posterior.ledger.coarse.n_evaluations
             remaining = report.pop("remaining", None)
-        run = dataclasses.replace(
-            run,
-            state=state,
-            n_evaluations=posterior.n_evaluations,
-            n_failures=posterior.count.n_failures,
-            first_failure=posterior.count.first_failure,
-            n_hessian_actions=posterior.count.n_hessian_actions,
-            n_coarse_evaluations=posterior.ledger.coarse.n_evaluations,
-            seconds=self.seconds(),
-            history=run.history if report is None else [*run.history, report],
-        )
+        history = run.history if report is None else [*run.history, report]
+        run = replace(run, state=state, history=history, **self._counts())
         self._keep(run)  # Before the user's monitor can raise.
         if report is not None:
             if self.monitor is not None:

@@ -37,8 +37,9 @@ def posterior_of(
     spent = Count(budget=settings.max_evaluations - 1)
 
     def choose(factors: Factors) -> Coordinates:
-        stored = None if checkpoint is None else stored_coordinates(checkpoint, factors)
-        return stored or fitted_coordinates(factors, partial(linearise, count=spent))
+        if checkpoint is not None:
+            return stored_coordinates(checkpoint, factors)
+        return fitted_coordinates(factors, partial(linearise, count=spent))
 
     with failing_together(comm):
         problem = as_problem(model, accelerate)

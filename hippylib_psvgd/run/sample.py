@@ -153,10 +153,11 @@ def sample(
             check_positive("checkpoint_interval", checkpoint_interval, or_zero=True)
             path = None if checkpoint is None else Path(checkpoint)
         stored = {} if path is None else stored_identity(path, comm)
-        if kernel is None and stored.get("kernel"):  # It was the default when such runs began.
+        if kernel is None and stored.get("kernel"):  # A run that began with a kernel keeps one.
             options["kernel"] = gaussian_kernel
             settings = checked_settings(**options)
-        posterior = posterior_of(model, coarse, unknowns, settings, accelerate, path, comm)
+        resumed = path if stored else None
+        posterior = posterior_of(model, coarse, unknowns, settings, accelerate, resumed, comm)
         grid = posterior.grid
         settings = checked_settings(grid.n_groups, stored.get("n_particles"), **options)
         if method == "dili":

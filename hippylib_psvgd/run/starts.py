@@ -138,7 +138,7 @@ def _from_result(posterior: Posterior, result: Result, draws: Columns) -> Column
     new = grid.from_first_group(np.vstack([places.coordinates.T, places.components])).T
     old = old_grid.gather(np.vstack([record.coordinates, record.components]), everywhere=True).T
     stored = placement.whole_places(old_grid, record.dofs, record.coordinates, record.components)
-    order = space.stored_entries(stored, placement.model_places(space, grid))
+    order = placement.stored_entries(stored, placement.model_places(space, grid))
     with failing_together(grid.comm):
         if (record.latent_particles is None) != (posterior.problem.to_user.entrywise is None):
             raise InputError("the start has another kind of prior than the model.")

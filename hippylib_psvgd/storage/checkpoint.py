@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import json
 import signal
 import sys
 import time
@@ -12,20 +12,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..common import InputError
-from ..inference.estimate import draws, sums, weights
-from ..inference.lasting import Lasting
-from ..inference.posterior import Ensemble, Posterior
-from ..inference.subspace import approximation, gaussian, informed, mixture, shear
+from ..inference import Settings, State
+from ..inference.ledger import Count
+from ..inference.posterior import Posterior
 from ..model.hyperparameters.coordinates import Coordinates
-from ..model.surrogate import Correction
 from ..parallel import Comm, Grid, failing_together
 from ..parallel.failure import is_unanimous, origin_of, raised_everywhere, set_extra_patience
 from ..parallel.signals import checkpoint_was_requested, handling, masked
 from ..parallel.world import rank_of, size_of
-from . import coordinates, hdf5, trees
+from . import coordinates, migrations, reading, writing
+from .files import check_writable
 
 Identity = dict[str, Any]
 """What makes a run the same run: its settings, and numbers that pin down its model."""
@@ -36,61 +33,36 @@ class Run:
     """All that is needed to go on."""
 
     identity: Identity
-    state: Any
-    """A `State`; or, as read from a file of an earlier format, what is `Lasting` of one."""
-    n_evaluations: int
-    n_failures: int
-    n_hessian_actions: int
-    n_coarse_evaluations: int
+    state: State
+    count: Count
+    coarse_count: Count
     seconds: float
     gradient_error: float | None
     history: list[dict[str, Any]]
     limits: list[float] | None
     """The tolerance and the budget that it last ran under."""
-    first_failure: str | None
     coordinates: Coordinates | None = None
     """Of unknown factors, as columns. They are the problem's, and are added for each write."""
 
 
-CLASSES = {
-    "Run": Run,
-    "Lasting": Lasting,
-    "Ensemble": Ensemble,
-    "Subspace": informed.Subspace,
-    "Gaussian": gaussian.Gaussian,
-    "Approximation": approximation.Approximation,
-    "Component": mixture.Component,
-    "Shear": shear.Shear,
-    "Sums": sums.Sums,
-    "Draws": draws.Draws,
-    **coordinates.CLASSES,
-    "Correction": Correction,
-    "Weighed": weights.Weighed,
-}
-COARSE_MODEL = "coarse model"
-LIMITS = ("tolerance", "max_evaluations")
-"""The settings that may change when a run goes on."""
 _PATIENCE_IN_BATCHES = 3.0
 """A process whose model has raised waits so long for the others to finish their solves."""
 OWN_SOLVES = "began again with the model's own solves"
 """In the identity of a run whose accelerated solves were found to differ."""
 
 
-def write_run(path: Path, run: Any, grid: Grid) -> None:
-    trees.write(path, "checkpoint", run, CLASSES, grid)
-
-
-def read_run(file: Any, grid: Grid) -> Run:
-    return trees.read(file, CLASSES, grid.columns_of)
+def write_run(path: Path, run: Run, grid: Grid) -> None:
+    writing.write(path, "checkpoint", run, grid)
 
 
 def stored_identity(path: Path, comm: Comm) -> Identity:
-    """Return a checkpoint's, which is empty if there is none. Collective."""
+    """Check a checkpoint and return its identity, which is empty if there is none. Collective."""
     identity = {}
     with failing_together(comm):
         if rank_of(comm) == 0 and path.is_file():
-            with hdf5.opened(path, "checkpoint") as file:
-                identity = trees.read_text(file["identity"])
+            reading.check(path, "checkpoint")
+            with reading.opened(path, "checkpoint") as file:
+                identity = migrations.current_identity(json.loads(file["identity"][()]))
     return comm.bcast(identity) if size_of(comm) > 1 else identity
 
 
@@ -101,12 +73,20 @@ class Checkpoint:
         self._saved: Run | None = None
         self._saved_at = time.monotonic()
         self._terminated = self._interrupted = self._asked = False
-        hdf5.check_writable(path, posterior.grid.comm)
+        check_writable(path, posterior.grid.comm)
 
-    def resume(self) -> Run:
-        grid = self._posterior.grid
-        with hdf5.opened(self.path, "checkpoint", grid.comm) as file:
-            self.run = self._saved = run = read_run(file, grid)
+    def resume(self, settings: Settings, warm: bool) -> Run:
+        """Read the file that `stored_identity` has checked, and go on with its counts."""
+        posterior, grid = self._posterior, self._posterior.grid
+        with reading.opened(self.path, "checkpoint", grid.comm) as file:
+            self.run = self._saved = run = reading.read(file, Run, grid.columns_of)
+            is_earlier = migrations.is_earlier(file)
+        posterior.ledger.fine.restore(run.count)
+        posterior.ledger.coarse.restore(run.coarse_count)
+        if is_earlier:
+            return replace(
+                run, state=migrations.resumed_state(run.state, posterior, settings, warm)
+            )
         return run
 
     def keep(self, run: Run) -> None:
@@ -198,26 +178,7 @@ class Checkpoint:
             except InputError as error:  # The first error is the one to raise.
                 notes.append(str(error))
         if self._saved is not None:
-            count = self._saved.n_evaluations
+            count = self._saved.count.n_evaluations
             notes.append(f"{self.path} holds the run after {count:,} evaluations, to resume from.")
         for note in notes if grid.rank == 0 else ():
             print(f"psvgd: {note}", file=sys.stderr, flush=True)
-
-
-def differences(stored: Identity, current: Identity) -> list[str]:
-    """Name what differs. A list of numbers is a fingerprint, and may differ by rounding."""
-    unlike = []
-    for name, was in stored.items():
-        now = current.get(name, was if name in (*LIMITS, OWN_SOLVES) else None)
-        if isinstance(was, list) and isinstance(now, list):
-            if len(was) != len(now) or not all(map(_close, was, now)):
-                unlike.append(f"the {name} differs")
-        elif was != now:
-            unlike.append(f"{name} was {was}, and is now {now}")
-    if current.get("quantities") and "quantities" not in stored:
-        unlike.append("it followed no quantities")
-    return unlike
-
-
-def _close(a: float, b: float) -> bool:
-    return math.isclose(a, b, rel_tol=1e-8, abs_tol=1e-10) or bool(np.isnan(a) and np.isnan(b))

@@ -2,29 +2,22 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..common import Array, Columns, InputError
+from ..common import Array, Columns
 from ..inference.posterior import Posterior
-from ..model.hyperparameters.centring import InformedCoefficients
 from ..model.hyperparameters.coordinates import (
     ChangeOfVariables,
     Coordinates,
     Factors,
     IntegratedNoise,
 )
-from ..parallel.world import rank_of
-from . import hdf5, trees
-from .coordinates_of_format_2 import recomputed_coordinates
-
-CLASSES = {
-    "ChangeOfVariables": ChangeOfVariables,
-    "InformedCoefficients": InformedCoefficients,
-    "IntegratedNoise": IntegratedNoise,
-}
+from . import migrations, reading
 
 
 def as_columns(posterior: Posterior) -> Coordinates | None:
@@ -46,32 +39,25 @@ def as_columns(posterior: Posterior) -> Coordinates | None:
     return replace(chosen, informed=replace(chosen.informed, basis=basis, duals=duals))
 
 
-def stored_coordinates(path: Path, factors: Factors) -> Coordinates | None:
-    """Return the coordinates of the run in a checkpoint, if there is one.
+def stored_coordinates(path: Path, factors: Factors) -> Coordinates:
+    """Return the coordinates of the run in a checkpoint that has been checked.
 
-    Collective over the mesh. The run's identity is checked later, in these coordinates.
+    Collective over the mesh. The run's identity is compared later, in these coordinates.
     """
     space = factors.problem.space
-    if not space.sum(int(rank_of(space.mesh_comm) == 0 and path.is_file())):
-        return None
-    stored = None
-    with hdf5.opened(path, "checkpoint", space.mesh_comm) as file:
-        if file.attrs["format_version"] >= 3:
-            group = file["coordinates"]
-            names = trees.read_text(group["names"]) if "type" in group.attrs else []
-            size = trees.read_text(file["identity"])["the number of parameters"]
-            size -= len(names) * (group.attrs.get("type") == "ChangeOfVariables")
-            if names != factors.names:
-                was, now = (" and ".join(each) or "none" for each in (names, factors.names))
-                raise another_run(path, f"its unknown factors were {was}, and are now {now}")
-            if size != space.dimension:
-                raise another_run(path, f"it had {size} parameters, and now has {space.dimension}")
-            stored = trees.read(group, CLASSES, space.indices)
-    return stored or recomputed_coordinates(factors)
+    with reading.opened(path, "checkpoint", space.mesh_comm) as file:
+        if "coordinates" in file:
+            _check_fits(file, path, factors)
+            return reading.read(file["coordinates"], Coordinates, space.indices)
+    return migrations.recomputed_coordinates(factors)
 
 
-def another_run(path: Path, difference: str) -> InputError:
-    return InputError(
-        f"{path} is the checkpoint of another run: {difference}. "
-        "Go back to those, or name another file."
-    )
+def _check_fits(file: Any, path: Path, factors: Factors) -> None:
+    stored = reading.read(file["coordinates"], Coordinates, slice(0))
+    if (names := stored.names if stored else []) != factors.names:
+        was, now = (" and ".join(each) or "none" for each in (names, factors.names))
+        raise reading.another_run(path, f"its unknown factors were {was}, and are now {now}")
+    size = json.loads(file["identity"][()])["the number of parameters"]
+    size -= len(names) * isinstance(stored, ChangeOfVariables)
+    if size != (dimension := factors.problem.space.dimension):
+        raise reading.another_run(path, f"it had {size} parameters, and now has {dimension}")

@@ -10,6 +10,8 @@ from io import FileIO
 from pathlib import Path
 
 from ..common import InputError
+from ..parallel import Comm, failing_together
+from ..parallel.world import rank_of
 
 
 class Draft:
@@ -68,6 +70,17 @@ def drafting(path: Path) -> Iterator[Draft]:
 def write_file(path: Path, content: bytes) -> None:
     with drafting(path) as draft:
         draft.write(content)
+
+
+def check_writable(path: Path, comm: Comm) -> None:
+    """Refuse now a path that could not be written later. Collective."""
+    with failing_together(comm), writing(path):
+        if rank_of(comm) == 0:
+            draft = Draft(path)
+            try:
+                draft.write(b"\0")
+            finally:
+                draft.discard()
 
 
 @contextmanager

@@ -7,9 +7,23 @@ file that it could not flush.
 from __future__ import annotations
 
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
-from .files import Draft
+from .files import Draft, drafting
+from .h5 import h5py
+
+
+@contextmanager
+def new_hdf5(path: Path, **options: Any) -> Iterator[tuple[Any, Stream]]:
+    """Yield a file and its stream. It takes the place of `path` if the block ends well."""
+    with drafting(path) as draft:
+        stream = Stream(draft)
+        with h5py.File(stream, "w", **options) as file:
+            yield file, stream
+        stream.check()
 
 
 class Stream(io.RawIOBase):

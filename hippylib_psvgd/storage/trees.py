@@ -1,105 +1,98 @@
-"""Store a tree of dataclasses as `layouts` prescribes, and rebuild it.
+"""Turn a tree of dataclasses into HDF5's groups and datasets, as `layouts` prescribes, and back.
 
 A dataclass is a group, an array is a dataset, and anything else is JSON text. A list or a
-dictionary of dataclasses is a group with numbered members; a dictionary's keys are a further
-member.
+dictionary of dataclasses is a group with numbered members; a dictionary's keys are a further one.
 """
 
 from __future__ import annotations
 
-import dataclasses
 import json
-import zlib
 from collections.abc import Callable, Mapping
+from dataclasses import is_dataclass
 from enum import Enum
-from pathlib import Path
-from typing import Any
+from functools import cache
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
-from ..common import Array
-from ..parallel import Grid
-from . import hdf5
+from ..common import Array, Columns
 from .h5 import h5py
-from .layouts import FORMAT_VERSION, Member, members
-from .migrations import migrated
-from .scratch import scratch_class, scratch_members, scratch_name
+from .layouts import members
 
-Classes = Mapping[str, type]
-"""The class that each stored type stands for."""
 Picks = slice | Array | Callable[[int], slice]
 """Which columns to read; or a function that tells them from how many are stored."""
+Make = Callable[[str, dict[str, Any]], Any]
+"""Builds an object from its type's name and its attributes."""
 
 
-def write(path: Path, kind: str, tree: Any, classes: Classes, grid: Grid) -> None:
-    """Collective. An array that the tree holds twice is stored once."""
-    names = {each: name for name, each in classes.items()}
-    written: dict[int, tuple[str, Array]] = {}
+class Nodes:
+    """A tree's parts, by their paths in the file. An array that it holds twice is stored once."""
 
-    def put(name: str, value: Any, is_columns: bool = False) -> None:
+    def __init__(self, tree: Any) -> None:
+        self.types: dict[str, str] = {}
+        self.arrays: dict[str, Array] = {}
+        self.columns: dict[str, Columns] = {}
+        self.links: dict[str, str] = {}
+        self._paths: dict[int, str] = {}
+        self._add("", tree)
+
+    def _add(self, path: str, value: Any, is_columns: bool = False) -> None:
         items = list(value.values()) if isinstance(value, dict) else value
-        if isinstance(value, np.ndarray):
-            if id(value) in written:
-                return writer.link(name, written[id(value)][0])
-            written[id(value)] = name, value
-            return (writer.columns if is_columns else writer.array)(name, value)
-        if dataclasses.is_dataclass(value):
-            type_name = names.get(type(value)) or scratch_name(type(value))
-            writer.group(name, type_name)
-            for member in _members(type_name, FORMAT_VERSION):
-                put(f"{name}/{member.name}", getattr(value, member.attribute), member.is_columns)
-        elif isinstance(value, Enum):
-            writer.group(name, scratch_name(type(value)))
-            put(f"{name}/value", value.value)
-        elif isinstance(items, list) and items and dataclasses.is_dataclass(items[0]):
-            writer.group(name, type(value).__name__)
+        if isinstance(value, np.ndarray) and id(value) in self._paths:
+            self.links[path] = self._paths[id(value)]
+        elif isinstance(value, np.ndarray):
+            self._paths[id(value)] = path
+            (self.columns if is_columns else self.arrays)[path] = value
+        elif is_dataclass(value) or isinstance(value, Enum):
+            self.types[path] = type(value).__name__
+            for each in members(type(value).__name__):
+                self._add(f"{path}/{each.name}", getattr(value, each.attribute), each.is_columns)
+        elif isinstance(items, list) and items and is_dataclass(items[0]):
+            self.types[path] = type(value).__name__
             for number, item in enumerate(items):
-                put(f"{name}/{number}", item)
+                self._add(f"{path}/{number}", item)
             if isinstance(value, dict):
-                put(f"{name}/keys", list(value))
+                self._add(f"{path}/keys", list(value))
         else:
-            writer.text(name, json.dumps(value, default=np.generic.item))
-        return None
-
-    with hdf5.replacing(path, kind, grid) as writer:
-        put("", tree)
+            self.arrays[path] = np.array(json.dumps(value, default=np.generic.item), np.bytes_)
 
 
-def read(file: Any, classes: Classes, columns: Picks = slice(None)) -> Any:
-    """Rebuild the tree of an open file or group, with just these `columns` of the parameter."""
-    version = int(file.file.attrs["format_version"])
-    root = {"type": file.attrs["type"]} | {
-        member.name: _stored(file[member.name], version, columns, member.is_columns)
-        for member in members(file.attrs["type"], version)
-    }
-    return _built(migrated(root, version), classes)
+@cache
+def classes_in(root: Any) -> dict[str, type]:
+    """Return, by name, all that a tree may hold, going by its annotations and their subclasses."""
+    found: dict[str, type] = {}
+    pending: list[Any] = [root]
+    while pending:
+        kind = pending.pop()
+        pending += get_args(kind)
+        is_ours = isinstance(kind, type) and kind.__module__.startswith("hippylib_psvgd.")
+        if is_ours and kind.__name__ not in found:
+            pending += [*get_type_hints(kind).values(), *kind.__subclasses__()]
+            if is_dataclass(kind) or issubclass(kind, Enum):
+                found[kind.__name__] = kind
+    return found
 
 
-def read_text(dataset: Any) -> Any:
-    text = dataset[()]  # Files from before the seal have a checksum here.
-    if dataset.attrs.get("crc32", zlib.crc32(text)) != zlib.crc32(text):
-        raise ValueError(f"{dataset.name} does not match its checksum")
-    return json.loads(text)
+def type_of(group: Any) -> str:
+    return np.bytes_(group.attrs["type"]).decode()
 
 
-def _stored(node: Any, version: int, columns: Picks, is_columns: bool = False) -> Any:
-    if isinstance(node, h5py.Dataset):
-        if node.shape == ():
-            return read_text(node)
-        return _columns_of(node, columns) if is_columns else node[...]
-    type_name = node.attrs["type"]
-    if type_name in ("list", "dict"):
-        items = [
-            _stored(node[str(i)], version, columns) for i in range(len(node) - ("keys" in node))
-        ]
-        return (
-            items if type_name == "list" else dict(zip(read_text(node["keys"]), items, strict=True))
-        )
-    found = {
-        member.name: _stored(node[member.name], version, columns, member.is_columns)
-        for member in _members(type_name, version)
-    }
-    return found | {"type": type_name}
+def built(root: Any, layout: Mapping[str, str], make: Make, picks: Picks) -> Any:
+    """Rebuild what a group holds, of the members that `layout` lists."""
+
+    def build(node: Any, is_columns: bool = False) -> Any:
+        if isinstance(node, h5py.Dataset):
+            if node.shape == ():
+                return json.loads(node[()])
+            return _columns_of(node, picks) if is_columns else node[...]
+        if (name := type_of(node)) == "list":
+            return [build(node[str(i)]) for i in range(len(node))]
+        if name == "dict":
+            return {key: build(node[str(i)]) for i, key in enumerate(build(node["keys"]))}
+        stored = [each for each in members(name, layout) if each.name in node]
+        return make(name, {m.attribute: build(node[m.name], m.is_columns) for m in stored})
+
+    return build(root)
 
 
 def _columns_of(dataset: Any, picks: Picks) -> Array:
@@ -112,19 +105,3 @@ def _columns_of(dataset: Any, picks: Picks) -> Array:
         return dataset[..., columns]
     span = dataset[..., columns.min() : columns.max() + 1]
     return span[..., columns - columns.min()] if np.any(np.diff(columns) != 1) else span
-
-
-def _built(value: Any, classes: Classes) -> Any:
-    if isinstance(value, list):
-        return [_built(each, classes) for each in value]
-    if not isinstance(value, dict):
-        return value
-    if not isinstance(type_name := value.get("type"), str):
-        return {key: _built(each, classes) for key, each in value.items()}
-    found = _members(type_name, FORMAT_VERSION)
-    kind = classes.get(type_name) or scratch_class(type_name)
-    return kind(**{member.attribute: _built(value[member.name], classes) for member in found})
-
-
-def _members(type_name: str, version: int) -> list[Member]:
-    return scratch_members(type_name) if ":" in type_name else members(type_name, version)

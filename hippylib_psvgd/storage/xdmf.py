@@ -10,9 +10,8 @@ import numpy as np
 
 from ..common import Array
 from ..parallel.signals import signals_held
-from .files import drafting, write_file
-from .h5 import h5py
-from .stream import Stream
+from .files import write_file
+from .stream import new_hdf5
 
 _CELL_TYPES = {2: "PolyLine", 3: "Triangle", 4: "Tetrahedron"}
 
@@ -48,9 +47,6 @@ def write_fields(path: Path, vertices: Array, cells: Array, fields: dict[str, Ar
     ElementTree.indent(root)
 
     with signals_held():
-        with drafting(data_path) as draft:
-            stream = Stream(draft)
-            with h5py.File(stream, "w") as file:
-                file.update(arrays)
-            stream.check()
+        with new_hdf5(data_path) as (file, _):
+            file.update(arrays)
         write_file(path, ElementTree.tostring(root, "utf-8", xml_declaration=True) + b"\n")

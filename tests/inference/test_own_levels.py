@@ -1,11 +1,13 @@
 """`sample` makes its own coarse levels, and all that it returns is the fine model's."""
 
+import lzma
+
 import level_models
 import numpy as np
 import pytest
 import wrapped_kinds
 from scipy import stats
-from support import SCRIPTS, errors, run, sample
+from support import ROOT, SCRIPTS, errors, run, sample
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_problem
@@ -179,7 +181,7 @@ def test_a_small_budget_stays_on_one_level_and_its_checkpoint_resumes_there(tmp_
     assert sample(model, max_evaluations=500).n_coarse_evaluations == 0
 
 
-def test_every_phase_resumes(tmp_path, monkeypatch):
+def test_every_phase_resumes_and_so_does_a_released_checkpoint(tmp_path, monkeypatch):
     model, write, copies = level_models.layered(16), checkpoint.write_run, {}
 
     def keep_the_first_of_each_phase(path, run, grid):
@@ -195,6 +197,11 @@ def test_every_phase_resumes(tmp_path, monkeypatch):
         resumed = sample(model, checkpoint=path, **options)
         assert resumed.variance[:] == pytest.approx(whole.variance[:], rel=1e-6)
         assert resumed.n_evaluations == whole.n_evaluations
+    path.write_bytes(lzma.decompress((ROOT / "tests/released/v4-levels.ckpt.xz").read_bytes()))
+    resumed = sample(model, checkpoint=path, **options)
+    assert resumed.converged
+    assert [row["phase"] for row in resumed.history].count("coarse correction") == 1
+    assert max(misses(resumed, whole)) < 3
     with pytest.raises(psvgd.InputError, match="coarse levels was automatic"):
         sample(model, checkpoint=path, coarse=False, **options)
 

@@ -12,6 +12,7 @@ import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.backends.dolfin.vectors import canonical_indices
 from hippylib_psvgd.model.places import Places
+from hippylib_psvgd.results.placement import stored_entries
 
 
 def save(space, path):
@@ -20,11 +21,6 @@ def save(space, path):
 
 def places_of(space):
     return as_problem(Uninformed(space)).space.places()
-
-
-def stored_entries(stored, model):
-    any_space = as_problem(Uninformed(dl.FunctionSpace(square(), "Lagrange", 1))).space
-    return any_space.stored_entries(stored, model)
 
 
 def as_first_released(space, dofs=None):

@@ -1,5 +1,6 @@
 """Writes that the system refuses, links, and files that have changed since they were written."""
 
+import json
 import os
 import resource
 import signal
@@ -116,19 +117,35 @@ def test_users_may_add_to_a_result_but_not_change_it(result, saved):
         psvgd.load(saved, MODEL)
 
 
-@pytest.mark.parametrize(("mark", "offset"), [(b"GCOL", 24), (b"HEAP", 24), (b"TREE\1", 6)])
-def test_damage_to_hdf5s_own_structures_is_refused(saved, mark, offset):
+@pytest.mark.parametrize("mark", [b"\x89HDF", b"OHDR", b"FRHP", b"FHDB", b"BTHD", b"BTLF"])
+def test_damage_to_hdf5s_own_structures_is_refused(saved, mark):
     content = bytearray(saved.read_bytes())
-    content[content.index(mark) + offset] ^= 1 if mark == b"TREE\1" else 0xF0
+    content[content.index(mark) + 14] ^= 0xF0
     saved.write_bytes(content)
     with pytest.raises(psvgd.InputError, match="result.h5 is cut short, damaged"):
         psvgd.load(saved)
 
 
-def test_the_command_checks_the_seal_of_a_checkpoint_beside_a_result(saved, capsys):
+def test_the_reader_meets_no_structure_that_hdf5_leaves_unchecked(result, saved):
+    content = bytearray(saved.read_bytes())
+    assert [mark for mark in (b"TREE", b"HEAP", b"SNOD") if mark in content] == []
+    content[content.index(b"GCOL") + 24] ^= 0xF0  # The heap of the attribute `format`.
+    saved.write_bytes(content)
+    assert np.array_equal(psvgd.load(saved).particles, result.particles)
+
+
+def test_h5py_reads_a_result_as_the_manual_says(result, saved):
+    with h5py.File(saved) as file:
+        assert file.attrs["format"] == "hippylib_psvgd result"
+        assert np.array_equal(file["mean"][...], result.mean)
+        assert json.loads(file["summary"][()])["n_evaluations"] == result.n_evaluations
+        assert json.loads(file["quantities/keys"].asstr()[()]) == ["sum"]
+
+
+def test_the_command_checks_a_checkpoint_beside_a_result(saved, capsys):
     path = saved.with_name("run.ckpt")
     sample(MODEL, checkpoint=path, tolerance=0.1)
-    path.write_bytes(path.read_bytes() + b"\0")
+    path.write_bytes(path.read_bytes().replace(b'"MAP"', b'"MOP"'))
     assert main(["linear", "--output", str(saved.parent), "--checkpoint", str(path)]) == 2
     assert "run.ckpt is cut short, damaged" in capsys.readouterr().err
 

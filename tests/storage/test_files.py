@@ -25,8 +25,7 @@ from support import (
 )
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.results import record
-from hippylib_psvgd.storage import checkpoint, layouts
+from hippylib_psvgd.storage import checkpoint
 from hippylib_psvgd.storage.h5 import h5py
 
 matplotlib.use("Agg")
@@ -166,12 +165,6 @@ def test_quantities_and_the_fit_are_stored(tmp_path):
     assert again.fit == result.fit
 
 
-@pytest.mark.parametrize(("name", "kind"), (checkpoint.CLASSES | record.CLASSES).items())
-def test_the_layout_names_every_attribute(name, kind):
-    attributes = [member.attribute for member in layouts.members(name)]
-    assert sorted(attributes) == sorted(field.name for field in dataclasses.fields(kind))
-
-
 @pytest.fixture(scope="module")
 def finished_checkpoint(tmp_path_factory):
     path, model = (
@@ -256,7 +249,7 @@ def test_20_kills_at_random_moments_on_changing_ranks_lose_nothing(uninterrupted
             kill(process)
         torn += draft.exists()
         with h5py.File(path, locking=False) as file:
-            saved.append(int(file["n_evaluations"][()]))
+            saved.append(int(file["count/n_evaluations"][()]))
     assert torn > 0
     assert np.all(np.diff(saved) > 0)
     assert_ends_as(uninterrupted, tmp_path)

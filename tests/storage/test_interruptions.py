@@ -47,7 +47,7 @@ def not_a_number(x):
 
 def saved_evaluations(path):
     with h5py.File(path) as file:
-        return int(file["n_evaluations"][()])
+        return int(file["count/n_evaluations"][()])
 
 
 def assert_resumes_to(whole, path, **options):

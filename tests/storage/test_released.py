@@ -1,35 +1,37 @@
 """The files that releases wrote. They are never written again."""
 
+import re
 import shutil
 
 import numpy as np
 import pytest
-from support import ROOT, LinearGaussian, Separable, errors, sample, skewed
+from released_runs import FOLDER, LINEAR, RUNS, SKEWED, arguments_of
+from support import errors, sample
 
 import hippylib_psvgd as psvgd
-from hippylib_psvgd.storage import layouts
-
-FOLDER = ROOT / "tests/released"
-LINEAR, SKEWED = LinearGaussian(size=4, n_observations=2), Separable(skewed, size=2)
+from hippylib_psvgd.storage.h5 import h5py
+from hippylib_psvgd.storage.layouts import FORMAT_VERSION
 
 
-def skewed_options(coarse):
-    options = {"n_particles": 8, "tolerance": 0.03, "quantities": {"sum": np.sum}}
-    wider = Separable(lambda x: [part / 1.2 for part in skewed(x)], size=2)
-    return options | {"coarse": wider.model if coarse else None}
-
-
-def each(suffix, is_skewed):
-    paths = [p for p in sorted(FOLDER.glob(f"*.{suffix}")) if ("skewed" in p.name) == is_skewed]
+def each(suffix, word=""):
+    """The files with this word in their names; by default, those with neither word."""
+    paths = sorted(FOLDER.glob(f"*.{suffix}"))
+    paths = [p for p in paths if word == "".join(re.findall("skewed|with", p.name))]
     return pytest.mark.parametrize("path", paths, ids=lambda p: p.name)
 
 
-@pytest.mark.parametrize("version", range(1, layouts.FORMAT_VERSION))
-def test_every_format_version_has_its_files(version):
+def resumed(path, folder, capsys):
+    result = psvgd.sample(**arguments_of(path), checkpoint=shutil.copy(path, folder))
+    assert "resuming" in capsys.readouterr().err
+    return result
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION))
+def test_every_earlier_format_has_its_files(version):
     assert {path.suffix for path in FOLDER.glob(f"v{version}[.-]*")} == {".h5", ".ckpt"}
 
 
-@each("h5", is_skewed=False)
+@each("h5")
 def test_released_results_still_open(path):
     result = psvgd.load(path)
     assert max(errors(result, LINEAR.mean, LINEAR.variance)) < 0.01
@@ -41,7 +43,7 @@ def test_released_results_still_open(path):
     assert result.expectation(np.sum).mean == pytest.approx(LINEAR.mean.sum(), abs=0.3)
 
 
-@each("h5", is_skewed=False)
+@each("h5")
 def test_a_summary_keeps_the_keys_of_every_release(path):
     old, new = psvgd.load(path).summary(), sample(LINEAR.model).summary()
     assert old.keys() <= new.keys()
@@ -49,7 +51,7 @@ def test_a_summary_keeps_the_keys_of_every_release(path):
     assert old["timings"].keys() - {"checkpoints"} <= new["timings"].keys()
 
 
-@each("h5", is_skewed=True)
+@each("h5", "skewed")
 def test_released_results_keep_their_quantities_and_corrections(path):
     result = psvgd.load(path)
     assert max(errors(result, SKEWED.mean, SKEWED.variance)) < 0.08
@@ -58,21 +60,36 @@ def test_released_results_keep_their_quantities_and_corrections(path):
         assert abs(found.mean - SKEWED.mean.sum()) < 4 * found.error < 0.2
 
 
-@each("ckpt", is_skewed=False)
+@each("ckpt")
 def test_released_checkpoints_still_resume(path, tmp_path, capsys):
-    method, copy = "psvgd" if "psvgd" in path.name else "auto", shutil.copy(path, tmp_path)
-    result = psvgd.sample(LINEAR.model, method=method, n_particles=8, checkpoint=copy)
-    assert "resuming" in capsys.readouterr().err
-    assert max(errors(result, LINEAR.mean, LINEAR.variance)) < (0.8 if method == "psvgd" else 0.01)
+    result = resumed(path, tmp_path, capsys)
+    limit = 0.8 if "psvgd" in path.name else 0.01
+    assert max(errors(result, LINEAR.mean, LINEAR.variance)) < limit
 
 
-@each("ckpt", is_skewed=True)
+@each("ckpt", "skewed")
 def test_released_chains_still_resume(path, tmp_path, capsys):
-    options = skewed_options("coarse" in path.name)
-    result = psvgd.sample(SKEWED.model, checkpoint=shutil.copy(path, tmp_path), **options)
-    assert "resuming" in capsys.readouterr().err
+    result = resumed(path, tmp_path, capsys)
     assert result.converged
     assert max(errors(result, SKEWED.mean, SKEWED.variance)) < 0.08
+
+
+@each("ckpt", "with")
+def test_released_runs_with_other_options_end_as_new_ones_do(path, tmp_path, capsys):
+    result, new = resumed(path, tmp_path, capsys), sample(**arguments_of(path))
+    assert result.converged == new.converged
+    assert max(errors(result, new.mean, new.variance)) < 0.15
+
+
+def test_a_released_result_may_be_added_to_but_not_changed(tmp_path):
+    path = shutil.copy(FOLDER / "v4.h5", tmp_path)
+    with h5py.File(path, "r+") as file:
+        file["mine/wells"] = np.arange(5)
+    assert psvgd.load(path).converged
+    with h5py.File(path, "r+") as file:
+        file["variance"][3] = 0.0
+    with pytest.raises(psvgd.InputError, match="checksum is wrong in variance"):
+        psvgd.load(path)
 
 
 def test_a_released_seal_is_still_checked(tmp_path):
@@ -80,4 +97,4 @@ def test_a_released_seal_is_still_checked(tmp_path):
     content[-1] ^= 1
     (tmp_path / "run.ckpt").write_bytes(content)
     with pytest.raises(psvgd.InputError, match="checksum is wrong"):
-        psvgd.sample(SKEWED.model, checkpoint=tmp_path / "run.ckpt", **skewed_options(False))
+        psvgd.sample(**RUNS["skewed"], checkpoint=tmp_path / "run.ckpt")

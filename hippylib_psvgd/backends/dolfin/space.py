@@ -14,13 +14,10 @@ from ...model.space import Space
 from ..pde import space as shared
 from ..pde.factors import multiply_rows
 from .factors import petsc_matrix
-from .places import PAIRINGS
 from .vectors import canonical_indices, dof_places, fill
 
 
 class DolfinSpace(shared.MeshSpace):
-    pairings = PAIRINGS
-
     def __init__(self, model: Any) -> None:
         # Unless dolfin is the one to start SLEPc, both finalise it, and it complains at exit.
         dl.SubSystemsManager.init_petsc()

@@ -146,9 +146,7 @@ class Tally:
         sums.firsts[groups] += both
         sums.seconds[groups] += both[..., None] * x[:, None, None, :]
 
-        terms = self.pointwise(x, scores, points, residuals)
-        # Sums from a checkpoint of format 2 have fewer of the controls.
-        for i, term in enumerate(terms[: sums.fields.shape[1]]):
+        for i, term in enumerate(self.pointwise(x, scores, points, residuals)):
             sums.fields[groups, i] += column * term
 
     def pointwise(

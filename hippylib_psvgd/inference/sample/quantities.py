@@ -100,6 +100,8 @@ def edited_quantities(
     shapes = TrackedQuantities.start(posterior, settings, point[None]).shapes
     if names := [name for name in shapes if shapes[name] != tracked.shapes[name]]:
         return names
+    if draws.n_sweeps == 0:
+        return []
     owners = np.repeat(list(shapes), [int(np.prod(shape)) for shape in shapes.values()])
     kept, stored = draws.kept_points(), draws.kept_values()
     deviations = stored.std(axis=(0, 1))

@@ -1,4 +1,4 @@
-"""Migration: recompute the coordinates for unknown factors, which format 2 did not store.
+"""Recompute the coordinates for unknown factors, which format 2 did not store.
 
 This is the procedure of the release that wrote such checkpoints, and their points mean nothing
 under any other. Do not improve it, or use it for anything else.
@@ -11,17 +11,17 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize
 
-from ..common import Array, InputError, random_stream
-from ..model.hyperparameters.centring import InformedCoefficients, extend_basis, inner
-from ..model.hyperparameters.coordinates import (
+from ...common import Array, InputError, random_stream
+from ...model.hyperparameters.centring import InformedCoefficients, extend_basis, inner
+from ...model.hyperparameters.coordinates import (
     ChangeOfVariables,
     Coordinates,
     Factors,
     IntegratedNoise,
 )
-from ..model.hyperparameters.linearised import Linearised
-from ..model.prior import Stretch
-from ..model.problem import Problem
+from ...model.hyperparameters.linearised import Linearised
+from ...model.prior import Stretch
+from ...model.problem import Problem
 
 MOST_ROUNDS, SETTLED, LONGEST_MOVE, LONGEST = 6, 0.5, 2.0, np.log(1000.0)
 REFERENCE_GRID, BEND_STEP, WIDTH, MOST_DETERMINED = 2.0**-7, 0.05, 3.0, 1 / 3

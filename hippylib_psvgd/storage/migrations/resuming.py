@@ -1,18 +1,18 @@
-"""Take up the work that another release stored, in the phase that it belongs to today."""
+"""Take up the work of an earlier format, in the phase that it belongs to today."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ..options import STEIN
-from .approximate.gaussian_check import GaussianCheck
-from .approximate.laplace import LaplaceCheck, LaplaceSearch
-from .approximate.newton import Ascent
-from .lasting import Lasting
-from .multilevel import Anchoring, CoarseSampling, ImportanceWeighting
-from .one_level import (
+from ...inference.approximate.gaussian_check import GaussianCheck
+from ...inference.approximate.laplace import LaplaceCheck, LaplaceSearch
+from ...inference.approximate.newton import Ascent
+from ...inference.estimate.sums import Sums
+from ...inference.multilevel import Anchoring, CoarseSampling, ImportanceWeighting
+from ...inference.one_level import (
     Approximating,
     Findings,
     GaussianPosterior,
@@ -21,21 +21,25 @@ from .one_level import (
     Transporting,
     WarmUp,
 )
-from .posterior import Posterior
-from .reduce.levels import Multilevel
-from .sample.chains import Chains, Counts
-from .sample.quantities import TrackedQuantities
-from .sample.tuning import Tuning
-from .sample.warm_up import Adaptation
-from .state import Finished, Settings, State, Stop
-from .stein.loop import Stein
-from .stein.radial import RadialFlow
-from .subspace.approximation import Approximation
-from .subspace.fitting import Pool
-from .weigh.shares import weight_variance
+from ...inference.posterior import Posterior
+from ...inference.reduce.levels import Multilevel
+from ...inference.sample.chains import Chains, Counts
+from ...inference.sample.quantities import TrackedQuantities
+from ...inference.sample.tuning import Tuning
+from ...inference.sample.warm_up import Adaptation
+from ...inference.state import Finished, Settings, State, Stop
+from ...inference.stein.loop import Stein
+from ...inference.stein.radial import RadialFlow
+from ...inference.subspace.approximation import Approximation
+from ...inference.subspace.fitting import Pool
+from ...inference.subspace.gaussian import Gaussian
+from ...inference.weigh.shares import weight_variance
+from ...options import STEIN
+from .lasting import Lasting
 
 
-def resumed_state(work: Lasting, posterior: Posterior, settings: Settings, warm: bool) -> State:
+def resumed_state(work: Any, posterior: Posterior, settings: Settings, warm: bool) -> State:
+    """`work` is the `Lasting` that stands for the state in a run as it was read."""
     if work.fine_starts is None:
         state = _one_level(work, posterior, settings, warm)
     else:
@@ -104,10 +108,17 @@ def _one_level(work: Lasting, posterior: Posterior, settings: Settings, warm: bo
         replace(tuning, step_sizes=np.full_like(sizes, records["step_size"]), pool=pool),
         work.iteration,
         frame,
-        work.sums,
+        _with_all_controls(work.sums, posterior, frame),
         work.draws,
         TrackedQuantities(records["quantity_shapes"], np.array(records["quantity_shift"])),
-        Counts(*(records[name] for name in ("moves", "diverged", "blocked", "failed"))),
+        # Before format 4, a failed solve counted as an edge of the support.
+        Counts(*(records.get(name, 0) for name in ("moves", "diverged", "blocked", "failed"))),
         records["roughness"],
     )
     return Sampling.of(chains, findings)
+
+
+def _with_all_controls(sums: Sums, posterior: Posterior, frame: Gaussian) -> Sums:
+    """Format 2 had fewer. A control that is zero in the first sweeps still has a mean of zero."""
+    n_lacking = Sums.empty(posterior, 1, frame).fields.shape[1] - sums.fields.shape[1]
+    return replace(sums, fields=np.pad(sums.fields, [(0, 0), (0, n_lacking), (0, 0)]))

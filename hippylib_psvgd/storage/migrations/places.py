@@ -1,4 +1,4 @@
-"""Pair a dolfin space's entries with those in a file of version 0.1.
+"""Pair a dolfin space's entries with those in a result of format 1.
 
 Such files give one place to several entries of a discontinuous space, and to a periodic entry
 whichever side the partition gave.
@@ -16,6 +16,13 @@ from ...model.places import Places, by_place, has_shared_points, place_tolerance
 
 _MOST_PER_CELL = 60
 """Entries in one cell: as many as a cubic vector has on a tetrahedron."""
+
+
+def paired_as_in_format_1(stored: Places, model: Places) -> Array | None:
+    for pairing in (_by_dof, _by_cell, _by_wrapped_place):
+        if (order := pairing(stored, model)) is not None:
+            return order
+    return None
 
 
 def _by_dof(stored: Places, model: Places) -> Array | None:
@@ -69,6 +76,3 @@ def _by_wrapped_place(stored: Places, model: Places) -> Array | None:
         if any(periodic) and (order := by_place(*folded)) is not None:
             return order
     return None
-
-
-PAIRINGS = (by_place, _by_dof, _by_cell, _by_wrapped_place)

@@ -1,19 +1,19 @@
-"""What a checkpoint keeps for later releases, whose phases may be other than today's."""
+"""What formats 3 and 4 stored of a state, and what the earlier ones are turned into."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..common import Columns
-from ..model.surrogate import Correction
-from .estimate.draws import Draws
-from .estimate.sums import Sums
-from .estimate.weights import Weighed
-from .posterior import Ensemble
-from .subspace.approximation import Approximation
-from .subspace.gaussian import Gaussian
-from .subspace.informed import Subspace
+from ...common import Columns
+from ...inference.estimate.draws import Draws
+from ...inference.estimate.sums import Sums
+from ...inference.estimate.weights import Weighed
+from ...inference.posterior import Ensemble
+from ...inference.subspace.approximation import Approximation
+from ...inference.subspace.gaussian import Gaussian
+from ...inference.subspace.informed import Subspace
+from ...model.surrogate import Correction
 
 
 @dataclass(frozen=True)
