@@ -24,6 +24,8 @@ Picks = slice | Array | Callable[[int], slice]
 Make = Callable[[str, dict[str, Any]], Any]
 """Builds an object from its type's name and its attributes."""
 
+_OURS = "hippylib_psvgd."
+
 
 class Nodes:
     """A tree's parts, by their paths in the file. An array that it holds twice is stored once."""
@@ -60,17 +62,18 @@ class Nodes:
 @cache
 def classes_in(root: Any) -> dict[str, type]:
     """Return, by name, all that a tree may hold, going by its annotations and their subclasses."""
-    found: dict[str, type] = {}
+    seen: set[type] = set()
     pending: list[Any] = [root]
     while pending:
         kind = pending.pop()
         pending += get_args(kind)
-        is_ours = isinstance(kind, type) and kind.__module__.startswith("hippylib_psvgd.")
-        if is_ours and kind.__name__ not in found:
+        if isinstance(kind, type) and kind.__module__.startswith(_OURS) and kind not in seen:
+            seen.add(kind)
             pending += [*get_type_hints(kind).values(), *kind.__subclasses__()]
-            if is_dataclass(kind) or issubclass(kind, Enum):
-                found[kind.__name__] = kind
-    return found
+    stored = [kind for kind in seen if is_dataclass(kind) or issubclass(kind, Enum)]
+    by_name = {kind.__name__: kind for kind in stored}
+    assert len(by_name) == len(stored), "a file could not tell two classes of one name apart"
+    return by_name
 
 
 def type_of(group: Any) -> str:

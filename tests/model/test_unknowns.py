@@ -210,7 +210,7 @@ def resumed(model, path, **options):
 
     def stored():
         with h5py.File(path) as file:
-            sums = file["state/last/chains/sums" if "last" in file["state"] else "state/sums"]
+            sums = file["state/last/chains/sums"]
             sweeps = sums["n_sweeps"][()]
             return file.attrs["format_version"], json.loads(file["history"][()]), int(sweeps)
 

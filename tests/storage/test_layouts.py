@@ -23,7 +23,7 @@ def words_of(kind):
     return ["*" * ("Columns" in str(f.type)) + f.name for f in dataclasses.fields(kind)]
 
 
-@pytest.mark.parametrize("name", CLASSES)
+@pytest.mark.parametrize("name", sorted(CLASSES))
 def test_the_layout_lists_every_attribute(name):
     words = words_of(CLASSES[name])
     advice = f'{name} and its layout differ. Write "{name}": "{" ".join(words)}". {HOW}'
