@@ -21,6 +21,7 @@ nav:
   - Models:
       - unknowns.md
       - evidence.md
+      - experiments.md
       - fields.md
       - outliers.md
       - umbridge.md

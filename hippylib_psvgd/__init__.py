@@ -6,6 +6,7 @@ from .backends.arrays.priors import GaussianPrior, IndependentPrior, UniformPrio
 from .backends.umbridge.model import umbridge_model
 from .common import ConvergenceWarning, InputError, ModelWarning
 from .inference.kernels import gaussian_kernel
+from .model.joint import joint
 from .model.variants import bounded, facies, grouped, robust
 from .parallel import mesh_communicator
 from .results.expectation import Expectation
@@ -29,6 +30,7 @@ __all__ = [
     "forward_model",
     "gaussian_kernel",
     "grouped",
+    "joint",
     "load",
     "mesh_communicator",
     "robust",

@@ -58,6 +58,20 @@ def nonlinear(cells):
     return observed(models.problem_of(space, space, form, False), models.narrow_prior(space))
 
 
+def pumping_tests(cells, comm=dl.MPI.comm_world, space=None):
+    """Three rates in one aquifer, in the given space or else each on a mesh of its own."""
+
+    def at(rate):
+        def form(u, m, p):
+            flow = dl.exp(m) * dl.inner(dl.grad(u), dl.grad(p))
+            return flow * dl.dx - dl.Constant(rate) * p * dl.dx
+
+        own = space or models.space(models.square(comm, cells))
+        return observed(models.problem_of(own, own, form), models.narrow_prior(own), 0.3)
+
+    return [at(1.0), at(2.0), at(3.0)]
+
+
 def cube(cells):
     space = models.space(dl.UnitCubeMesh(*[cells // 2] * 3))
     return observed(models.problem_of(space, space), models.narrow_prior(space))

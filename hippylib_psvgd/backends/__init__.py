@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..common import InputError
+from ..model.joint import Joint, joint_problem
 from ..model.problem import Problem
 from ..model.variants import Variant
 from .arrays.forward import ForwardModel
@@ -21,6 +22,8 @@ def as_problem(model: Any, accelerate: bool = True) -> Problem:
         return model
     if isinstance(model, Variant):
         return model.change(as_problem(model.model, accelerate)).remarking(model.remark)
+    if isinstance(model, Joint):
+        return joint_problem([as_problem(each, accelerate) for each in model.models])
     if isinstance(model, (ArrayModel, ForwardModel)):
         return array_problem(model)
     if missing := [name for name in _NEEDED if not hasattr(model, name)]:

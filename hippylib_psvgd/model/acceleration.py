@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..parallel import Grid
 
@@ -15,8 +15,8 @@ BY_DIFFERENCES = "differences of gradients stand in for the Hessian"
 class Acceleration:
     """Shared by all of one model's accelerated solves, in one group of processes."""
 
-    description: str = ""
-    """How the problem's description names them; empty if the likelihood has none."""
+    descriptions: list[str] = field(default_factory=list)
+    """How the problem's description names them, for each experiment that has some."""
     compares: bool = False
     """Whether each solve is now repeated with the model's own methods."""
     differs: bool = False
@@ -38,10 +38,10 @@ class Acceleration:
         """Return a problem's description, as it is once solves or actions have been given up."""
         if self.hessian_fault:
             description += f"; {BY_DIFFERENCES} (its actions {self.hessian_fault})"
-        if not (self.differs and self.description):
-            return description
         own = "the model's own solves (accelerated ones differed at posterior draws)"
-        return description.replace(self.description, own)
+        for each in self.descriptions if self.differs else ():
+            description = description.replace(each, own)
+        return description
 
     def differs_anywhere(self, grid: Grid) -> bool:
         """Tell every group what any has found. Collective."""

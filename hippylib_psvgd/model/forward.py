@@ -32,6 +32,12 @@ class CannotCoarsen(Exception):
     """Coarse levels would pay, and the message says why there are none."""
 
 
+def blocks(count: int, size: int) -> list[slice]:
+    """Split so many rows into blocks of a size, or for 0 leave them in one."""
+    size = size or max(count, 1)
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
 class Forward(ABC):
     """Parameters, predictions and gradients are rows. NaN marks a failed solve.
 
@@ -41,6 +47,8 @@ class Forward(ABC):
 
     batched: bool = False
     """Whether it gains from being given many parameters at once."""
+    width: int = 0
+    """How many parameters one of its factorisations serves; 0 if it keeps none."""
     has_curvature: bool = False
     """Whether `curvature` is worth trying; if not, differences of gradients stand in."""
     acceleration: Acceleration | None = None
@@ -64,9 +72,17 @@ class Forward(ABC):
         """Apply JᵀWJ, in which a whole misfit has its own Hessian, times its weight."""
         return np.full(directions.shape, np.nan)
 
-    def coarse_levels(self) -> list[Level]:
+    def coarse_levels(self, n_experiments: int = 1) -> list[Level]:
         """Return the copies that would pay, the cheapest first, or raise `CannotCoarsen`."""
         return []
+
+    def join(self, acceleration: Acceleration | None, offered: list[Any]) -> int:
+        """Become one of several experiments, which keep one record of their accelerated solves.
+
+        `offered` holds what the earlier ones can share, and gains this one's. The answer counts
+        the experiments that take something from it.
+        """
+        return 0
 
     def is_quantity(self, candidate: Any) -> bool:
         """Say whether `as_function` can make a function of it. Not collective."""

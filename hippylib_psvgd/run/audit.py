@@ -29,7 +29,7 @@ def accelerated_solves_differ(posterior: Posterior, run: Run, outcome: Outcome) 
         or not run.history
     ):
         return False
-    if any(grid.collect(bool(acceleration.description))):
+    if any(grid.collect(bool(acceleration.descriptions))):
         points = _chosen_draws(posterior, outcome)
         rows = grid.to_rows(points, np.arange(len(points)) % grid.n_groups)
         with failing_together(grid.comm), posterior.timed("solves"), acceleration.comparing():

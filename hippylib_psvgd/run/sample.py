@@ -93,7 +93,8 @@ def sample(
     noise, prior_scale, correlation_length
         "unknown", or a `scipy.stats` distribution, to infer a factor on the noise's deviation, the
         prior's deviation or its correlation length. `noise` may be a list, with an entry or None
-        for each of `misfit.misfits`, or each group of `grouped`. See `Result.hyperparameters`.
+        for each of `misfit.misfits`, each model of `joint`, or each group of `grouped`. See
+        `Result.hyperparameters`.
     checkpoint, checkpoint_interval
         A file to resume from if it exists, also with a lower `tolerance` or more evaluations. It is
         written every so many seconds, on SIGUSR1, SIGTERM, Ctrl-C or an exception, and at the end.

@@ -25,6 +25,11 @@ def test_the_bound_holds(capsys):
     assert 1 < float(capsys.readouterr().out.split()[-1]) < 1.5
 
 
+def test_the_pumping_tests_share_a_factor(capsys):
+    assert run_example("experiments.md")["result"].converged
+    assert "4 experiments, 3 with an earlier one's factor" in capsys.readouterr().out
+
+
 def test_the_noise_is_found():
     result = run_example("unknowns.md")["result"]
     assert result.hyperparameters["noise"].mean == pytest.approx(10, rel=0.25)

@@ -27,11 +27,17 @@ def predictions(m, bend):
     return m @ MATRIX.T + bend * m[..., :1] ** 2
 
 
-def curved(bend=0.3, prior=None):
+def curved(bend=0.3, prior=None, rows=slice(None)):
     def function(m):
-        return predictions(m, bend), lambda w: w @ MATRIX + [2 * bend * m[0] * w.sum(), 0]
+        slope = np.array([2 * bend * m[0], 0])
+        return predictions(m, bend)[rows], lambda w: w @ MATRIX[rows] + slope * w.sum()
 
-    return psvgd.forward_model(function, prior or psvgd.GaussianPrior([0.4, 0.4], 1.0), DATA, 1.0)
+    prior = prior or psvgd.GaussianPrior([0.4, 0.4], 1.0)
+    return psvgd.forward_model(function, prior, DATA[rows], 1.0)
+
+
+def experiments(bend=0.3):
+    return [curved(bend, rows=i == GROUPS) for i in (0, 1)]
 
 
 def step(z):
@@ -57,6 +63,13 @@ VARIANTS = {
     "grouped": (grouped(curved()), stats.norm, lambda z: z),
     "robust groups": (grouped(psvgd.robust(curved())), stats.t(4), lambda z: z),
     "robust, bounded": (psvgd.bounded(psvgd.robust(curved()), low=0), stats.t(4), positive),
+    "joint": (psvgd.joint(*experiments()), stats.norm, lambda z: z),
+    "joint of robust": (psvgd.joint(*map(psvgd.robust, experiments())), stats.t(4), lambda z: z),
+    "robust, bounded joint": (
+        psvgd.bounded(psvgd.robust(psvgd.joint(*experiments())), low=0),
+        stats.t(4),
+        positive,
+    ),
     "facies of bounded": (
         facies(psvgd.bounded(curved(), low=0)),
         stats.norm,
@@ -124,6 +137,9 @@ SQUARE = {"quantities": {"square": lambda m: m[0] ** 2}}
         ("grouped", {"noise": [PRIOR, PRIOR], "coarse": curved(0.2)}),
         ("robust groups", {"noise": [None, PRIOR], "prior_scale": PRIOR}),
         ("plain", {"prior_scale": PRIOR, "noise": PRIOR, "coarse": curved(0.2), **SQUARE}),
+        ("joint", {"noise": [PRIOR, PRIOR], "coarse": psvgd.joint(*experiments(0.2))}),
+        ("joint of robust", {"noise": PRIOR}),
+        ("robust, bounded joint", {}),
         ("facies of bounded", {}),
         ("bounded facies", {"noise": PRIOR}),
         ("bounded uniform", {"coarse": curved(0.2)}),
@@ -143,6 +159,7 @@ def test_abilities_combine(variant, options):
     [
         ("plain", {"noise": PRIOR, **SQUARE}),
         ("robust groups", {"noise": [PRIOR, PRIOR]}),
+        ("joint", {"noise": PRIOR}),
         ("plain", {"noise": PRIOR, "prior_scale": PRIOR}),
     ],
 )
@@ -165,12 +182,12 @@ def prior_on(space, length=1.0):
     return hp.BiLaplacianPrior(space, gamma, delta, robin_bc=True)
 
 
-def source_model(cells):
+def source_model(cells, wells=level_models.WELLS):
     """The head is 1 plus a linear function of the parameter."""
     space = models.space(models.square(cells=cells))
     problem = models.problem_of(space, space, models.source)
-    model = models.observed(problem, prior_on(space), level_models.WELLS[:, :2], noise=0.02)
-    model.misfit.d[:] = 1 + 0.2 * level_models.WELLS[:, 0] + 0.03 * level_models.WELLS[:, 2]
+    model = models.observed(problem, prior_on(space), wells[:, :2], noise=0.02)
+    model.misfit.d[:] = 1 + 0.2 * wells[:, 0] + 0.03 * wells[:, 2]
     return model
 
 
@@ -209,3 +226,12 @@ def test_short_vectors_keep_hyperparameters_and_quantities(
     assert_within_errors(result, exact | {"corner": [each[0] for each in exact["parameter"]]})
     kept = result.expectation(corner["corner"]).values
     assert result.quantities["corner"].values == pytest.approx(kept, abs=1e-4)
+
+
+def test_a_joint_model_gets_levels_and_a_lone_unknown_noise(linear_parts, monkeypatch):
+    level_models.coarsen_small_meshes(monkeypatch.setattr)
+    model = psvgd.joint(*(source_model(16, each) for each in np.split(level_models.WELLS, 3)))
+    result = sample(model, noise=PRIOR, tolerance=0.05)
+    assert result.converged
+    assert result.summary()["weight_variance"] is not None
+    assert_within_errors(result, quadrature(*linear_parts, {"noise": PRIOR}))

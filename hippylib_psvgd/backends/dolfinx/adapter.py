@@ -41,9 +41,9 @@ class DolfinxAdapter(Adapter):
     library, has_newton = "hippylibX", False
 
     def __init__(self, model: Any, comm: Any) -> None:
-        super().__init__(model, comm)
         self.model_class = stock.stock_class(stock.MODEL)
         self.problem_classes = (stock.stock_class(stock.PROBLEM),)
+        super().__init__(model, comm)
 
     def values(self, vector: Any) -> Array:
         return owned(vector).copy()

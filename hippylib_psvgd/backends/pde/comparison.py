@@ -58,7 +58,7 @@ class Comparison:
         self, adapter: Adapter, route: Route, own: OwnSolves, record: Acceleration
     ) -> None:
         self._adapter, self.route, self._own, self._comm = adapter, route, own, adapter.comm
-        self._record, self._calls = record, itertools.count()
+        self.record, self._calls = record, itertools.count()
         self._problems = [adapter.problem, *own.inner_problems]
 
     def _attempt(
@@ -76,7 +76,7 @@ class Comparison:
             self._adapter.forget_failure(problem)
 
     def answer(self, ask: Callable[[Solves], _Answer]) -> _Answer:
-        if not self._record.differs:
+        if not self.record.differs:
             try:
                 return ask(self.route.solves)
             except Exception as error:
@@ -92,8 +92,8 @@ class Comparison:
         return self.answer(lambda solves: solves.solve(parameter))
 
     def compare(self, parameter: Array) -> None:
-        if not self._record.differs:
-            self._record.differs = not self._agree_at(parameter)
+        if not self.record.differs:
+            self.record.differs = not self._agree_at(parameter)
 
     def _agree_at(self, parameter: Array, failures_count: bool = True) -> bool:
         route = self.route

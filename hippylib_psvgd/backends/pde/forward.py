@@ -5,19 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ...common import Array, random_stream
 from ...model.acceleration import BY_DIFFERENCES, Acceleration
-from ...model.failures import forget_failures, note_failure
+from ...model.failures import note_failure
 from ...model.forward import CannotCoarsen, Forward, Level, Slopes, Weights
 from ...model.problem import Problem
 from ...model.transform import Transform
-from .accelerated.solver import Solver
+from .accelerated.equations import Equations
+from .accelerated.sharing import share_factors
 from .adapter import STATE, Adapter
-from .coarse.levels import coarse_levels
+from .coarse.levels import coarse_levels, has_room, optional
 from .comparison import Comparison
 from .failures import is_failed_solve
 from .in_place import InPlaceSolves
@@ -46,12 +47,13 @@ class PdeForward(Forward):
         self._solves, self._description = self._choose_solves()
         self._quickest, self._lanes = self._solves, None
         if isinstance(self._solves, Comparison):
-            self.acceleration.description = self._description
+            self.acceleration.descriptions = [self._description]
             self._quickest = self._solves.route.solves
         if isinstance(self._quickest, SolverSolves):
             self.acceleration.makes_hessian = self._quickest.makes_hessian
             self._lanes = self._quickest.in_lanes()
         self.batched, self.has_curvature = bool(self._lanes), adapter.has_incremental_solves()
+        self.width = self._lanes.width if self._lanes else 1
         if not self.has_curvature:
             self._description += f"; {BY_DIFFERENCES} (the model has no Hessian actions)"
 
@@ -101,24 +103,49 @@ class PdeForward(Forward):
             self.acceleration.hessian_fault = "were not finite"
         return self._space.from_dolfin(actions)
 
-    def coarse_levels(self) -> list[Level]:
+    def join(self, acceleration: Acceleration | None, offered: list[Any]) -> int:
+        assert acceleration is not None
+        self.acceleration = acceleration
+        solvers = [self._quickest.solver] if isinstance(self._quickest, SolverSolves) else []
+        if isinstance(self._solves, Comparison):
+            self._solves.record, solvers = acceleration, [*self._solves.route.solvers]
+        with self._adapter.guarded():
+            return share_factors(solvers, offered)
+
+    def coarse_levels(self, n_experiments: int = 1) -> list[Level]:
         if not self._accelerate:
             return []
-        with self._adapter.guarded():
-            if solvers := self._solvers():
-                return coarse_levels(self._adapter, solvers)
+        with self._adapter.guarded(), optional():
+            if equations := self._equations():
+                return coarse_levels(self._adapter, equations, n_experiments)
         if self._space.dimension < _LARGE:
             return []
-        raise CannotCoarsen("it is not one variational problem with accelerated solves")
+        if not self._adapter.misfit_parts:
+            raise CannotCoarsen("its cost or its adjoint does not go by its misfit alone")
+        raise CannotCoarsen("it holds no one variational problem of its parameter and its state")
 
-    def _solvers(self) -> list[Solver]:
-        """Return the one solver, or one for each level of the state; none if there are no such."""
-        if isinstance(self._quickest, SolverSolves):
-            return [self._quickest.solver]
-        if isinstance(self._quickest, InPlaceSolves) and self._adapter.misfit_parts:
+    def _equations(self) -> list[Equations]:
+        """Return the one set of equations, or one for each level of the state, or none.
+
+        They need not be what the model solves: a level is corrected and weighed, or set aside.
+        """
+        adapter, quickest = self._adapter, self._quickest
+        if isinstance(quickest, SolverSolves):
+            return [quickest.solver.equations]
+        if not (isinstance(quickest, OwnSolves) and adapter.misfit_parts):
+            return []
+        if isinstance(quickest, InPlaceSolves):
             with self._surviving():
-                return self._quickest.side_by_side(self._near_the_mean())
-        return []
+                if solvers := quickest.side_by_side(self._near_the_mean()):
+                    return [each.equations for each in solvers]
+        held = [adapter.problem] if adapter.class_of(adapter.problem) else quickest.inner_problems
+        if len(held) != 1 or not has_room(adapter, held[0].Vh[STATE]):
+            return []
+        found, state = adapter.equations(held[0]), adapter.model.generate_vector(STATE)
+        n_levels = len(found.steps) + (found.initial_state is not None)
+        ours = n_levels, len(found.state.values), len(found.parameter.values)
+        fits = ours == (*adapter.levels(state).shape, len(self._space.indices))
+        return [found] if all(adapter.comm.allgather(fits)) else []
 
     def _rows(
         self,
@@ -130,9 +157,8 @@ class PdeForward(Forward):
         found = np.full(shape, np.nan)
         with self._adapter.guarded():
             if self._lanes and len(found) > 1 and not self.acceleration.differs:
-                with self._surviving():
+                with self._surviving(is_final=False):
                     found = together(self._lanes)
-                forget_failures()
             for i in np.flatnonzero(~np.isfinite(found.sum(axis=1)) | (shape[1] == 0)):
                 found[i] = np.nan
                 with self._surviving():
@@ -163,12 +189,13 @@ class PdeForward(Forward):
         return self._space.to_dolfin(self._prior.draw([random_stream(0, "start-up check")])[0])
 
     @contextmanager
-    def _surviving(self) -> Iterator[None]:
+    def _surviving(self, is_final: bool = True) -> Iterator[None]:
         """Get ready for the next solve after a failed one; raise any other error."""
         try:
             yield
         except Exception as error:
             if not is_failed_solve(error):
                 raise
-            note_failure(error)
+            if is_final:
+                note_failure(error)
             self._adapter.forget_failure(self._adapter.problem)

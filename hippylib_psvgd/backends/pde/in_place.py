@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...common import Array
+from .accelerated.sharing import share_factors
 from .accelerated.solver import Solver
 from .adapter import ADJOINT, PARAMETER, STATE, Adapter
 from .overrides import intercepted, replaced
@@ -72,6 +73,7 @@ class InPlaceSolves(OwnSolves):
         super().__init__(adapter)
         self.inner_problems, self._solvers = list(problems), solvers
         self._imitated = [*map(id, imitated)]
+        share_factors(solvers.values(), [])
         self._answers = [
             (each, {name: partial(self._answer, each, name) for name in SOLVES})
             for each in problems

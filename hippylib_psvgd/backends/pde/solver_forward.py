@@ -2,45 +2,60 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ...common import Array
-from ...model.forward import Forward, Slopes
-from .accelerated.batches import Batches
-from .observer import Observer
+from ...model.acceleration import Acceleration
+from ...model.forward import Forward, Slopes, blocks
+from ...model.stacked import Experiment, Stacked
+from .accelerated.batches import Batches, as_rows
+from .accelerated.sharing import share_factors
+from .accelerated.solver import LARGEST_BLOCK, Solver
+from .observer import Observer, Pull
 
 
 class SolverForward(Forward):
-    """Parameters are in FEniCS's order, on a serial mesh."""
+    """Parameters are in FEniCS's order, on a serial mesh. Each solver gives some levels."""
 
     batched = True
 
-    def __init__(self, batches: Batches, observer: Observer) -> None:
-        self.batches, self._observer = batches, observer
+    def __init__(self, solvers: Sequence[Solver], observer: Observer) -> None:
+        parts = [Experiment(Batches(each), each.states.size) for each in solvers]
+        self._states = parts[0].forward if len(parts) == 1 else Stacked(parts)
+        self._solvers, self._observer, self.width = solvers, observer, self._states.width
+
+    def join(self, acceleration: Acceleration | None, offered: list[Any]) -> int:
+        return share_factors(self._solvers, offered)
 
     def predict(self, parameters: Array) -> Array:
         found = np.empty((len(parameters), self._observer.size))
-        for rows, states, _ in self.batches.solved(parameters):
-            found[rows] = self._observer(states, parameters[rows])[0]
+        for rows in blocks(len(parameters), self.width):
+            found[rows] = self._observed(self._states.predict(parameters[rows]), parameters[rows])[
+                0
+            ]
         return found
 
     def gradients(self, parameters: Array, slopes_of: Slopes) -> Array:
         direct = np.zeros(parameters.shape if self._observer.misfits else (len(parameters), 1))
 
         def loads_of(rows: slice, states: Array) -> Array:
-            predictions, pull = self._observer(states, parameters[rows])
+            predictions, pull = self._observed(states, parameters[rows])
             loads, direct[rows] = pull(slopes_of(rows, predictions))
-            return loads
+            return as_rows(loads)
 
-        return self.batches.gradients(parameters, loads_of) + direct
+        return self._states.gradients(parameters, loads_of) + direct
 
     def pull_back(self, parameter: Array, weights: Array) -> Array:
-        direct: Any = np.zeros((len(weights), len(parameter)))
+        found = np.empty((len(weights), len(parameter)))
+        pull = self._observed(self._states.predict(parameter[None]), parameter[None])[1]
+        for rows in blocks(len(weights), LARGEST_BLOCK):
+            loads, direct = pull(weights[rows])
+            found[rows] = self._states.pull_back(parameter, as_rows(loads)) + direct
+        return found
 
-        def loads_of(rows: slice, states: Array) -> Array:
-            loads, direct[rows] = self._observer(states, parameter[None])[1](weights[rows])
-            return loads
-
-        return self.batches.pull_back(parameter, len(weights), loads_of) + direct
+    def _observed(self, states: Array, parameters: Array) -> tuple[Array, Pull]:
+        shape = -1, self._solvers[0].states.shape[1], len(states)
+        return self._observer(states.T.reshape(shape), parameters)

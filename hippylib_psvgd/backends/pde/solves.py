@@ -8,7 +8,6 @@ import numpy as np
 
 from ...common import Array
 from ...model.forward import Weights
-from .accelerated.batches import Batches
 from .accelerated.solver import Solver
 from .adapter import PARAMETER, STATE, Adapter
 from .hessian import OwnMisfit
@@ -51,9 +50,8 @@ class SolverSolves:
 
     def in_lanes(self) -> SolverForward | None:
         """Return what solves for several particles at once, if anything can."""
-        if self._is_guessed or (batches := Batches(self.solver)).width == 1:
-            return None
-        return SolverForward(batches, self._observer)
+        lanes = None if self._is_guessed else SolverForward([self.solver], self._observer)
+        return lanes if lanes and lanes.width > 1 else None
 
     def solve(self, parameter: Array) -> list[Any]:
         self._adapter.put_levels(self._x[STATE], self._forward(parameter))

@@ -7,7 +7,7 @@ import models
 import numpy as np
 import pytest
 import wrapped_kinds
-from support import finest_level, sample
+from support import errors, finest_level, sample
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_problem
@@ -116,6 +116,45 @@ def test_a_wrapper_that_changes_the_parameter_on_the_way_gets_no_levels():
     target = as_problem(model)
     assert "3 stock problems" in target.description
     assert target.forward.coarse_levels() == []
+
+
+class OwnSolver:
+    def set_operator(self, matrix):
+        self._matrix = matrix
+
+    def solve(self, solution, load):
+        dl.solve(self._matrix, solution, load)
+
+
+def test_the_form_is_the_level_of_a_model_that_keeps_its_own_solves():
+    model, stock = level_models.pumping_tests(16)[0], level_models.pumping_tests(16)[0]
+    model.problem.solver = OwnSolver()
+    assert (problem := as_problem(model)).description.startswith("the model's own solves")
+    level, expected = finest_level(problem), finest_level(as_problem(stock))
+    points = np.random.default_rng(0).normal(size=(2, 81))
+    assert level.evaluate(points)[1] == pytest.approx(expected.evaluate(points)[1])
+
+
+@pytest.mark.parametrize(("factor", "is_used"), [(1.05, True), (-3.0, False)])
+def test_a_form_that_is_not_what_the_model_solves_leaves_the_models_answer(factor, is_used):
+    class Scaled(hp.Model):
+        def solveFwd(self, out, x):
+            super().solveFwd(out, [x[0], x[1] * factor, x[2]])
+
+        def evalGradientParameter(self, x, out, misfit_only=False):
+            super().evalGradientParameter(x, out, misfit_only)
+            out *= factor
+
+    space = models.space(models.square(cells=8))
+    stock = level_models.observed(
+        models.problem_of(space, space, models.source), models.narrow_prior(space), 0.1
+    )
+    model = Scaled(stock.problem, stock.prior, stock.misfit)
+    result = sample(model, tolerance=0.05)
+    assert result.converged
+    assert result.n_coarse_evaluations > 0
+    assert result.summary()["weight_variance"] is not None or not is_used
+    assert max(errors(result, *models.laplace(model))) < 0.1
 
 
 def test_a_periodic_space_stays_periodic():

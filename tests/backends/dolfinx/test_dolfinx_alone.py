@@ -147,16 +147,12 @@ def test_a_solver_moved_to_a_thinned_mesh_and_in_lanes_solves_that_meshs_problem
     fine, nested = darcy(16), darcy(8)
     space = fine.Vh[0]
     move = Move(space.mesh, whole_mesh(space.mesh, np.zeros((0, 2)), []).thinned())
-    batches = Batches(Solver(Equations(fine)).moved(move))
+    batches = Batches(Solver(Equations(fine).moved(move)))
     assert batches.width > 1
     places = dof_places(move.space(space))[0]
     order = cKDTree(places).query(dof_places(nested.Vh[0])[0])[1]
     parameters = np.outer([0.0, 0.5, -1.0], places @ [1, -2])
-    for parameter, state in zip(
-        parameters,
-        np.dstack([states for _, states, _ in batches.solved(parameters)])[0].T,
-        strict=True,
-    ):
+    for parameter, state in zip(parameters, batches.predict(parameters), strict=True):
         assert distance(state[order], solved_by_dolfinx(nested, parameter[order])) < 1e-10
 
 

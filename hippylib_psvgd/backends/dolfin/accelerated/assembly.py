@@ -109,9 +109,11 @@ class Assembly(shared.Assembly):
     def _space_of(self, coefficient: Any) -> Any:
         return coefficient.function_space() if isinstance(coefficient, dl.Function) else None
 
-    def _values_of(self, coefficient: Any) -> Array:
-        is_function = isinstance(coefficient, dl.Function)
-        return entries(coefficient.vector()) if is_function else coefficient.values()
+    def values_of(self, coefficient: Any) -> Array:
+        if isinstance(coefficient, dl.Function):
+            return entries(coefficient.vector())
+        is_constant = isinstance(coefficient, dl.Constant)
+        return coefficient.values() if is_constant else np.array([id(coefficient)])
 
 
 def cell_dofs(space: Any) -> Array:

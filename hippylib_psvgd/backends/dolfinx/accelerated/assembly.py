@@ -103,7 +103,7 @@ class Assembly(shared.Assembly):
     def _space_of(self, coefficient: Any) -> Any:
         return coefficient.function_space if isinstance(coefficient, fem.Function) else None
 
-    def _values_of(self, coefficient: Any) -> Array:
+    def values_of(self, coefficient: Any) -> Array:
         return coefficient.x.array if isinstance(coefficient, fem.Function) else coefficient.value
 
 

@@ -75,7 +75,7 @@ class Assembly(ABC):
         self, form: Form, pattern: scipy.sparse.csr_matrix | None, fields: dict[int, Array]
     ) -> tuple[list[Array], int]:
         """Return the values that a loop reads, and how many it writes."""
-        values = [fields.get(id(each), self._values_of(each)) for each in form.coefficients]
+        values = [fields.get(id(each), self.values_of(each)) for each in form.coefficients]
         return values, self._size_of(form.spaces[0]) if pattern is None else pattern.nnz
 
     def _filled(
@@ -136,7 +136,7 @@ class Assembly(ABC):
         """Return None for a constant."""
 
     @abstractmethod
-    def _values_of(self, coefficient: Any) -> Array: ...
+    def values_of(self, coefficient: Any) -> Array: ...
 
     def _kept(self, key: Any, build: Callable[..., Any], *arguments: Any) -> Any:
         if key not in self._tables:
@@ -155,7 +155,7 @@ class Assembly(ABC):
         if (space := self._space_of(coefficient)) is not None:
             key = region.key, self._key_of(space)
             return self._kept(key, lambda: _blocked(self._dofs(space, region)))
-        same = np.arange(self._values_of(coefficient).size, dtype=np.intc)
+        same = np.arange(self.values_of(coefficient).size, dtype=np.intc)
         return self._kept(
             (region.key, "constant", len(same)),
             lambda: _blocked(np.tile(same, (len(region.cells), 1))),

@@ -4,72 +4,73 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cached_property
 
 import numpy as np
 
 from ....common import Array
+from ....model.forward import Forward, Slopes, blocks
 from .lanes import in_lanes
 from .solver import Solver
-
-Loads = Callable[[slice, Array], Array]
-"""Maps rows of a batch, and their states, to a function's derivatives by those states."""
 
 _FEWEST_IN_LANES = 3
 """Fewer are solved sooner one by one."""
 _FAILURES = (ArithmeticError, np.linalg.LinAlgError)
 
 
-class Batches:
-    """States are (levels, unknowns, particles), on a serial mesh. NaN marks a failed solve."""
+def as_rows(states: Array) -> Array:
+    """Turn (levels, unknowns, particles) into a row for each particle."""
+    return states.reshape(-1, states.shape[-1]).T
+
+
+class Batches(Forward):
+    """Its predictions are a solver's states, level after level."""
+
+    batched = True
 
     def __init__(self, solver: Solver) -> None:
         self._solver = solver
+        self._lanes = solver.lanes = in_lanes(solver)
+        self.width = self._lanes.states.shape[-1] if self._lanes else 1
 
-    @cached_property
-    def _lanes(self) -> Solver | None:
-        return in_lanes(self._solver)
-
-    @property
-    def width(self) -> int:
-        """How many particles are solved at once."""
-        return self._lanes.states.shape[-1] if self._lanes else 1
-
-    def gradients(self, points: Array, loads_of: Loads) -> Array:
-        gradients = np.full(points.shape, np.nan)
+    def predict(self, parameters: Array) -> Array:
+        found = np.empty((len(parameters), self._solver.states.size), order="F")
         with np.errstate(all="ignore"):
-            for rows, states, gradient_of in self.solved(points):
-                loads = loads_of(rows, states)
+            for rows, states, _ in self._solved(parameters):
+                found[rows] = as_rows(states)
+        return found
+
+    def gradients(self, parameters: Array, slopes_of: Slopes) -> Array:
+        gradients = np.full(parameters.shape, np.nan)
+        with np.errstate(all="ignore"):
+            for rows, states, gradient_of in self._solved(parameters):
+                loads = slopes_of(rows, as_rows(states)).T.reshape(states.shape)
                 with suppress(*_FAILURES):
                     gradients[rows] = gradient_of(loads)
         return gradients
 
-    def pull_back(self, point: Array, count: int, loads_of: Loads) -> Array:
-        """Return the gradients of `count` functions of the states at one point."""
+    def pull_back(self, parameter: Array, weights: Array) -> Array:
         solver = self._solver
+        loads = weights.T.reshape(*solver.states.shape, -1)
         with np.errstate(all="ignore"), suppress(*_FAILURES):
-            if not solver.is_solved_at(point):
-                solver.forward(point)
-            states = solver.states[..., None]
-            return solver.gradients(count, lambda rows: loads_of(rows, states))
-        return np.full((count, len(point)), np.nan)
+            if not solver.is_solved_at(parameter):
+                solver.forward(parameter)
+            return solver.gradients(len(weights), lambda rows: loads[..., rows].copy())
+        return np.full((len(weights), len(parameter)), np.nan)
 
-    def solved(self, points: Array) -> Iterator[tuple[slice, Array, Callable[[Array], Array]]]:
+    def _solved(self, points: Array) -> Iterator[tuple[slice, Array, Callable[[Array], Array]]]:
         """Yield rows, their states, and the map from loads to their gradients."""
-        size = self.width if len(points) >= _FEWEST_IN_LANES else 1
-        for first in range(0, len(points), size):
-            rows = slice(first, min(first + size, len(points)))
-            is_worth_it = size > 1 and rows.stop - first >= min(_FEWEST_IN_LANES, size)
-            if is_worth_it and (states := self._together(points[rows])) is not None:
+        for rows in blocks(len(points), self.width):
+            is_worth_it = rows.stop - rows.start >= min(_FEWEST_IN_LANES, self.width)
+            if self._lanes and is_worth_it and (states := self._together(points[rows])) is not None:
                 yield rows, states, self._gradients_together
                 continue
-            for row in range(first, rows.stop):
+            for row in range(rows.start, rows.stop):
                 yield slice(row, row + 1), self._alone(points[row]), self._gradient_alone
 
     def _together(self, points: Array) -> Array | None:
         """Return None unless all were solved. Spare lanes repeat the points."""
         assert self._lanes is not None
-        with np.errstate(all="ignore"), suppress(*_FAILURES):
+        with suppress(*_FAILURES):
             states = self._lanes.forward(points[np.arange(self.width) % len(points)].T)
             return states[..., : len(points)] if np.isfinite(states).all() else None
         return None
@@ -82,7 +83,7 @@ class Batches:
         return self._lanes.gradient(loads).T[:count]
 
     def _alone(self, point: Array) -> Array:
-        with np.errstate(all="ignore"), suppress(*_FAILURES):
+        with suppress(*_FAILURES):
             return self._solver.forward(point)[..., None]
         return np.full((*self._solver.states.shape, 1), np.nan)
 

@@ -91,6 +91,8 @@ class Forms:
 class Step:
     forms: Forms
     wall_values: Array
+    extra_load: Array | float = 0.0
+    """A fixed source that is not in the form."""
 
 
 class Equations:
@@ -108,6 +110,8 @@ class Equations:
         self.spaces, self.is_linear = spaces, is_linear
         self.comm, self.assembly = assembly.comm, assembly
         self.initial_state: Array | None = None
+        self.reference: Array | None = None
+        """A state that the user's solver found, if ours stands in for that."""
         self.newton = dict(_NEWTON_SETTINGS)
 
     def fields(self) -> tuple[Field, Field, Field, Field]:
@@ -133,11 +137,20 @@ class Equations:
             move.replace(field.symbol, field.function)
         if self.initial_state is not None:
             other.initial_state = states.projected(self.initial_state)
+        has_loads = any(np.ndim(step.extra_load) for step in self.steps)
+        if self.reference is not None:
+            is_needed = has_loads or not self.is_linear
+            other.reference = states.projected(self.reference) if is_needed else None
         other.walls, sources, factors = states.walls(self.walls)
         distinct = dict.fromkeys(step.forms for step in self.steps)
         forms = {each: each.moved(other, move) for each in distinct}
+        inside = ~np.isin(np.arange(len(self.state.values)), self.walls)
         other.steps = [
-            Step(forms[step.forms], factors * whole(self.comm, step.wall_values)[sources])
+            Step(
+                forms[step.forms],
+                factors * whole(self.comm, step.wall_values)[sources],
+                states.loads(inside * step.extra_load) if has_loads else 0.0,
+            )
             for step in self.steps
         ]
         return other

@@ -31,7 +31,7 @@ def in_lanes(solver: Solver) -> Solver | None:
         and system.cholesky_flops() <= _MOST_FLOPS
         and equations.assembly.n_cells >= _FEWEST_CELLS
         and solver.states.size <= _MOST_STATES
-        and not solver.imitates
+        and equations.reference is None
         and all(map(equations.assembly.can_loop, equations.forms()))
         and not any(form.holds_parts() for form in equations.forms())
     ):

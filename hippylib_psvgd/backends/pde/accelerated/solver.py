@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ....common import Array
-from ..move import Move
+from ....model.forward import blocks
 from .equations import Equations, Step
 from .forms import Form
 from .matrices import PetscMatrix, SerialMatrix, matrix_for
@@ -22,7 +23,7 @@ Weigh = Callable[[Levels, Array], tuple[Levels, Array | float]]
 
 _BLOCK_ENTRIES = 2**23
 """The incremental states of one block of directions take at most 64 MB."""
-_LARGEST_BLOCK = 32
+LARGEST_BLOCK = 32
 """Larger blocks leave the cache and gain nothing."""
 
 
@@ -44,25 +45,30 @@ class Solver:
         self._is_solved = False
         self.was_rescued = False
         """Whether the last forward solve succeeded where dolfin's iteration fails."""
-        self._reference: Array | None = None
-        self._extra_loads: dict[int, Array] = {}
+        self.lanes: Solver | None = None
+        self.lenders: list[Solver] = []
+        """Solvers with the same matrix, whose factor serves this one at the same parameter."""
         self._factorised: Any = None
         self._derivatives: dict[str, PetscMatrix | SerialMatrix] = {}
         self._derivatives_at: dict[str, Any] = {}
-        self.system = system or self._analysed(iterative)
+        self.system = self._in_use = system or self._analysed(iterative)
         self.method = ("" if equations.is_linear else "Newton, ") + self.system.method
 
     def _analysed(self, iterative: bool) -> LinearSystem:
-        """Choose the system's solver, at values that have no special zeros or symmetries."""
         equations = self.equations
-        for field in (equations.state, equations.previous, equations.parameter):
-            field.set(0.5 + 0.01 * np.cos(np.arange(len(field.values)) ** 2))
+        self.move_to_probe()
         identities = {step.forms.matrix_identity for step in self._steps}
         n_solves = 1 if None in identities else max(2 * len(self._steps) // len(identities), 1)
         with np.errstate(all="ignore"):
             return linear_system(
                 self._steps[0].forms.matrix, equations.assembly, self._walls, n_solves, iterative
             )
+
+    def move_to_probe(self) -> None:
+        """Give the fields values that have no special zeros or symmetries."""
+        for field in self.equations.fields():
+            field.set(0.5 + 0.01 * np.cos(np.arange(len(field.values)) ** 2))
+        self._move(self.equations.parameter.values.copy())
 
     def imitate(self, parameter: Array, states: Array, with_load: bool) -> None:
         """Stand in for another solver than dolfin's, which found `states` at `parameter`.
@@ -72,52 +78,41 @@ class Solver:
         source that is not in the form.
         """
         self._move(parameter)
-        self._reference, self._extra_loads = states, {}
-        for level, step in enumerate(self._steps if with_load else [], self._evolves):
-            self._set_states(states, level)
-            self._extra_loads[level] = step.forms.residual()
-
-    @property
-    def imitates(self) -> bool:
-        return self._reference is not None
-
-    def moved(self, move: Move) -> Solver:
-        """Return the solver of the same equations on another mesh."""
-        other, states = Solver(self.equations.moved(move)), move.pair(self.equations.spaces[0])
-        if self._reference is not None and (self._extra_loads or not self.equations.is_linear):
-            other._reference = states.projected(self._reference[0])[None]
-            for level, load in self._extra_loads.items():
-                inside = np.where(np.isin(np.arange(len(load)), self._walls), 0.0, load)
-                other._extra_loads[level] = states.loads(inside)
-        return other
+        self.equations.reference = states[0]
+        for i, step in enumerate(self._steps if with_load else []):
+            self._set_states(states, i + self._evolves)
+            self._steps[i] = replace(step, extra_load=step.forms.residual())
 
     def forward(self, parameter: Array, guess: Array | None = None) -> Array:
         """Return the states. `guess` is the initial state, or the start of a steady iteration."""
         self._move(parameter)
         equations, states = self.equations, np.zeros(self.states.shape)
         start = equations.initial_state if guess is None else guess
-        if self._reference is not None and not self._evolves:
-            start = self._reference[0]
+        if equations.reference is not None and not self._evolves:
+            start = equations.reference
         states[0] = 0.0 if start is None else start
         state, self.was_rescued = states[0].copy(), False
         for level, step in enumerate(self._steps, self._evolves):
             if self._evolves:
                 equations.previous.set(state)
-            extra = self._extra_loads.get(level, 0.0)
             if equations.is_linear:
                 self._assemble(step, level)
-                state = self._solve(step.forms.assembled(step.forms.load) + extra, step.wall_values)
-            elif self._reference is not None:
-                state = self._newton(step, extra).safeguarded(state)
+                load = step.forms.assembled(step.forms.load) + step.extra_load
+                state = self._solve(load, step.wall_values)
+            elif equations.reference is not None:
+                state = self._newton(step).safeguarded(state)
             else:
-                state, rescued = self._newton(step, extra).as_dolfin(state, equations.newton)
+                state, rescued = self._newton(step).as_dolfin(state, equations.newton)
                 self.was_rescued |= rescued
             states[level] = state
         self.states, self._is_solved = states, True
         return states
 
     def is_solved_at(self, parameter: Array) -> bool:
-        same = self._is_solved and np.array_equal(parameter, self.equations.parameter.values)
+        return self._is_solved and self._is_at(parameter)
+
+    def _is_at(self, parameter: Array) -> bool:
+        same = np.array_equal(parameter, self.equations.parameter.values)
         return self._total(float(not same)) == 0
 
     def place(self, parameter: Array, states: Array, solved: bool = False) -> None:
@@ -135,7 +130,7 @@ class Solver:
         adjoints, carried = np.zeros(loads.shape), np.zeros(1)
         for level, step in self._backwards():
             self._enter(step, level)
-            adjoints[level] = self.system.solve(loads[level] - carried, transpose=True)
+            adjoints[level] = self._in_use.solve(loads[level] - carried, transpose=True)
             if level > 1:
                 self.equations.adjoint.set(adjoints[level])
                 carried = step.forms.assembled(step.forms.carried)
@@ -174,8 +169,7 @@ class Solver:
 
     def _blocks(self, count: int) -> list[slice]:
         entries = int(self._total(self.states.size)) // self.equations.comm.size
-        size = int(np.clip(_BLOCK_ENTRIES // max(entries, 1), 1, _LARGEST_BLOCK))
-        return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+        return blocks(count, int(np.clip(_BLOCK_ENTRIES // max(entries, 1), 1, LARGEST_BLOCK)))
 
     def _push_forward(self, directions: Array) -> Levels:
         """Return -J times the directions."""
@@ -185,7 +179,7 @@ class Solver:
             load = self._derivative("by_parameter", step, level).apply(directions)
             if level > 1:
                 load -= self._derivative("by_previous", step, level).apply(changes[level - 1])
-            changes[level] = self.system.solve(load)
+            changes[level] = self._in_use.solve(load)
         return changes
 
     def _pull_back(self, slopes: Levels) -> Array | float:
@@ -195,19 +189,19 @@ class Solver:
             if level not in slopes:  # Later than all observations.
                 continue
             self._enter(step, level)
-            adjoints = self.system.solve(slopes.pop(level), transpose=True)
+            adjoints = self._in_use.solve(slopes.pop(level), transpose=True)
             actions += self._derivative("by_parameter", step, level).apply(adjoints, True)
             if level > 1:
                 carried = self._derivative("by_previous", step, level).apply(adjoints, True)
                 slopes[level - 1] = slopes.get(level - 1, 0.0) - carried
         return actions
 
-    def _newton(self, step: Step, extra_load: Array | float) -> Newton:
+    def _newton(self, step: Step) -> Newton:
         field, walls = self.equations.state, self._walls
 
         def residual(state: Array) -> Array:
             field.set(state)
-            values = step.forms.residual() - extra_load
+            values = step.forms.residual() - step.extra_load
             values[walls] = state[walls] - step.wall_values
             return values
 
@@ -227,7 +221,7 @@ class Solver:
         return self._solve(residual, residual[self._walls])
 
     def _solve(self, load: Array, wall_values: Array) -> Array:
-        solution = self.system.solve(load - self.system.coupling(wall_values))
+        solution = self._in_use.solve(load - self._in_use.coupling(wall_values))
         solution[self._walls] = wall_values
         return solution
 
@@ -247,7 +241,11 @@ class Solver:
 
     def _assemble(self, step: Step, level: int | None) -> None:
         """Assemble the step's matrix unless it is in place; a Newton iterate has no level."""
-        wanted = step.forms.matrix_identity or level
+        for each in self.lenders:
+            if each._factorised is not None and each._is_at(self.equations.parameter.values):
+                self._in_use = each.system
+                return
+        self._in_use, wanted = self.system, step.forms.matrix_identity or level
         if wanted is None or wanted != self._factorised:
             self._factorised = None
             self.system.assemble(step.forms.matrix)

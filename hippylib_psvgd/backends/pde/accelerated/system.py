@@ -159,8 +159,7 @@ class SerialSystem:
 
     def cholesky_flops(self) -> float:
         """Return the work of Cholesky's factor; infinite if a `LaneSystem` cannot be made of it."""
-        usable = self.method == "Cholesky" and not len(self._dropped)
-        return self._factor.flops if usable and self._factor else np.inf
+        return self._factor.flops if self.method == "Cholesky" and self._factor else np.inf
 
     def _compact(self) -> scipy.sparse.csr_matrix:
         csr, kept = self._csr, self._kept
@@ -250,6 +249,12 @@ class LaneSystem:
         one, values = self._one, self._loop(form)()
         self._coupled_values = values[one._coupled]
         values[one._cut] = one._identity[:, None]
+        if len(one._dropped):
+            if values.take(one._dropped, axis=0).any():
+                raise np.linalg.LinAlgError(
+                    "the matrix has entries where the analysed one had none"
+                )
+            values = values.take(one._kept, axis=0)
         self._factor.cholesky_of_several(values, one._own_adjoint.get(form, False))
 
     def coupling(self, wall_values: Array) -> Array | float:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +14,11 @@ from ....model.failures import in_a_line
 from ....model.forward import CannotCoarsen, Forward, Level
 from ....model.space import Space
 from ...thinning import WholeMesh
-from ..accelerated.batches import Batches
+from ..accelerated.equations import Equations
 from ..accelerated.solver import Solver
 from ..adapter import PARAMETER, STATE, Adapter
 from ..observer import Observer
 from ..solver_forward import SolverForward
-from .side_by_side import SideBySide
 
 _FEWEST_VERTICES = 200
 """On fewer, a solve costs less than the sampler's own work, and fits the model badly."""
@@ -31,7 +31,7 @@ _GROWTH = {2: 1.2, 3: 1.6}
 
 
 @contextmanager
-def _optional() -> Iterator[None]:
+def optional() -> Iterator[None]:
     """A model that solves on its own mesh must not be stopped by what goes wrong on another."""
     try:
         yield
@@ -41,41 +41,44 @@ def _optional() -> Iterator[None]:
         raise CannotCoarsen(f"making one raised {in_a_line(error)}") from error
 
 
-@_optional()
-def coarse_levels(adapter: Adapter, solvers: Sequence[Solver]) -> list[Level]:
+def has_room(adapter: Adapter, space: Any) -> bool:
+    _, dimension, n_vertices = adapter.sizes(space)
+    return dimension > 1 and n_vertices >= _LEAST_THINNING * _FEWEST_VERTICES
+
+
+def coarse_levels(adapter: Adapter, each: Sequence[Equations], n_experiments: int) -> list[Level]:
     """Return a level for each thinned mesh, the coarsest first. Collective over the mesh.
 
-    There is one solver, or one for each level of the model's state.
+    There is one set of equations, or one for each level of the model's state.
     """
-    equations = solvers[0].equations
-    n_unknowns, dimension, n_vertices = adapter.sizes(equations.spaces[STATE])
-    n_solves = len(solvers) * len(equations.steps) * (1 if equations.is_linear else _NEWTON_STEPS)
-    has_room = dimension > 1 and n_vertices >= _LEAST_THINNING * _FEWEST_VERTICES
-    if not has_room or n_unknowns * n_solves < _WORTH_COARSENING:
+    first = each[0]
+    n_unknowns, dimension, _ = adapter.sizes(first.spaces[STATE])
+    n_solves = len(each) * len(first.steps) * (1 if first.is_linear else _NEWTON_STEPS)
+    is_worth_it = n_experiments * n_solves * n_unknowns >= _WORTH_COARSENING
+    if not (is_worth_it and has_room(adapter, first.spaces[STATE])):
         return []
-    observer = Observer.of(adapter, equations)
+    observer = Observer.of(adapter, first)
     forms = [form for _, misfit in observer.misfits for form in misfit.forms]
-    each = [adapter.pinned_mesh(one.equations, one.equations.forms() + forms) for one in solvers]
-    fine = replace(each[0], ranks=np.max([one.ranks for one in each], axis=0))
+    meshes = [adapter.pinned_mesh(one, one.forms() + forms) for one in each]
+    fine = replace(meshes[0], ranks=np.max([one.ranks for one in meshes], axis=0))
     return [
         Level(
             (len(mesh.points) / len(fine.points)) ** _GROWTH[dimension],
-            partial(_level, adapter, solvers, observer, mesh),
+            partial(_level, adapter, each, observer, mesh),
         )
         for mesh in reversed([*_thinned(fine)])
     ]
 
 
-@_optional()
+@optional()
 def _level(
-    adapter: Adapter, solvers: Sequence[Solver], observer: Observer, mesh: WholeMesh
+    adapter: Adapter, each: Sequence[Equations], observer: Observer, mesh: WholeMesh
 ) -> tuple[Forward, Space]:
-    fine = solvers[0].equations
-    move = adapter.move(fine.spaces[STATE], mesh)
-    moved = [solver.moved(move) for solver in solvers]
-    batches = Batches(moved[0]) if len(moved) == 1 else SideBySide([*map(Batches, moved)])
-    forward = SolverForward(batches, observer.moved(move, fine, coarse := moved[0].equations))
-    return forward, move.pair(fine.spaces[PARAMETER]).coarse_space(coarse.comm)
+    move = adapter.move(each[0].spaces[STATE], mesh)
+    solvers = [Solver(one.moved(move)) for one in each]
+    forward = SolverForward(solvers, observer.moved(move, each[0], coarse := solvers[0].equations))
+    forward.join(None, [])
+    return forward, move.pair(each[0].spaces[PARAMETER]).coarse_space(coarse.comm)
 
 
 def _thinned(mesh: WholeMesh) -> Iterator[WholeMesh]:
