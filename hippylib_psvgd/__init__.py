@@ -9,20 +9,27 @@ from .inference.kernels import gaussian_kernel
 from .model.joint import joint
 from .model.variants import bounded, facies, grouped, robust
 from .parallel import mesh_communicator
+from .results.decisions.chance import Chance
+from .results.decisions.left_out import LeftOut
+from .results.decisions.plan import Plan
 from .results.expectation import Expectation
-from .results.result import Result, load
+from .results.result import Result
+from .run.loading import load
 from .run.sample import sample
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ArrayModel",
+    "Chance",
     "ConvergenceWarning",
     "Expectation",
     "GaussianPrior",
     "IndependentPrior",
     "InputError",
+    "LeftOut",
     "ModelWarning",
+    "Plan",
     "Result",
     "UniformPrior",
     "bounded",

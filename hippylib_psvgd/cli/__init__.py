@@ -16,6 +16,7 @@ from ..inference.posterior import ModelBreakdown
 from ..parallel import Comm, failing_together, keeping_checkpoint_signal, limited_threads, world
 from ..parallel.failure import origin_of
 from ..parallel.world import rank_of, size_of
+from ..plots.report import run_figures
 from ..readers.tables import LeftOutWarning
 from ..results.fit import naming_observations
 from ..run.preflight import check_particles
@@ -127,8 +128,5 @@ def _write_report(
 ) -> None:
     text = json.dumps(result.summary() | extras, indent=2)
     write_file(folder / "summary.json", f"{text}\n".encode())
-    spectrum, (axes,) = plots.panels()
-    plots.spectrum(result, axes)
-    figures |= {"spectrum": spectrum, "convergence": plots.convergence(result)}
-    for name, figure in figures.items():
+    for name, figure in (figures | run_figures(result)).items():
         plots.save(figure, folder / f"{name}.png")

@@ -86,7 +86,7 @@ def elliptic(arguments: argparse.Namespace) -> Job:
     notes.append(noise_in_use(arguments, model.noise, is_known))
     rows = zip(wells.names, wells.table.lines, strict=True) if wells else ()
     names = [name or f"line {line}" for name, line in rows]
-    job = job_on_mesh(model, notes, None if arguments.mesh else build, names)
+    job = job_on_mesh(model, arguments, notes, None if arguments.mesh else build, names)
     facts = ("correlation_length", "deviation", "gamma", "delta", "beta")
     in_use = {name: getattr(model.matern, name) for name in facts}
     return replace(job, facts={"prior": in_use, "heads": heads})

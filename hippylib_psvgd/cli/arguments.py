@@ -124,6 +124,15 @@ def _add_mesh(sub: Any, cells: int, dimensions: tuple[int, ...] = ()) -> None:
     _add(sub, "--mesh-ranks", int, "N", "MPI processes that share each mesh", 1)
     sub.add_argument("--stock", action="store_true", help="hIPPYlib's solves, not accelerated")
 
+    group = sub.add_argument_group("forecasts and decisions")
+    text = "the head at a point, or the flow out through a boundary with a --head; repeat it"
+    shape = "head=X,Y|flow=NAME"
+    group.add_argument("--forecast", type=_forecast, action="append", metavar=shape, help=text)
+    _add(group, "--next-wells", _natural, "N", "choose so many, for the first forecast if any")
+    _add(group, "--next-noise", _positive, "VALUE", "their noise (default: the wells' median)")
+    text = "sample again without each well that the draws cannot leave out, however long it takes"
+    group.add_argument("--leave-one-out", action="store_true", help=text)
+
 
 def _add_variants(sub: Any) -> None:
     sub.add_argument("--robust", action="store_true", help="Student-t noise, against outliers")
@@ -195,6 +204,13 @@ def _head(text: str) -> tuple[str, float]:
     if not name.strip():
         raise argparse.ArgumentTypeError(f"must be NAME=VALUE, such as west=135.5, not {text!r}")
     return name.strip(), _finite(value)
+
+
+def _forecast(text: str) -> tuple[str, Any]:
+    kind, _, where = (each.strip() for each in text.partition("="))
+    if kind not in ("head", "flow") or not where:
+        raise argparse.ArgumentTypeError(f"must be like head=0.5,0.2 or flow=lake, not {text!r}")
+    return kind, [*map(_finite, where.split(","))] if kind == "head" else where
 
 
 def _names(text: str) -> list[str]:

@@ -17,9 +17,10 @@ from ..readers.text import listed
 from ..storage.files import write_file, writing
 
 SHARED_FILES = ("result.h5", "summary.json", "spectrum.png", "convergence.png")
+_ASKED = {"forecast": ["forecasts.png"], "next_wells": ["next_wells.png", "next_wells.csv"]}
 _MAY_CHANGE = (
     "tolerance", "max_evaluations", "checkpoint", "checkpoint_interval", "output", "overwrite",
-    "mesh_ranks", "prepare",
+    "mesh_ranks", "prepare", "forecast", "next_wells", "next_noise", "leave_one_out",
 )  # fmt: skip
 """The arguments that leave a run the same run."""
 
@@ -35,7 +36,10 @@ class Folder:
     def __init__(self, arguments: argparse.Namespace, comm: Comm) -> None:
         self.path: Path = arguments.output
         self._comm, self._looks, self._overwrite = comm, rank_of(comm) == 0, arguments.overwrite
-        self._files = [self.path / name for name in (*SHARED_FILES, *arguments.files)]
+        asked = [
+            name for flag, names in _ASKED.items() for name in names if vars(arguments).get(flag)
+        ]
+        self._files = [self.path / name for name in (*SHARED_FILES, *arguments.files, *asked)]
         with failing_together(comm):
             self._refuse_inputs(arguments)
             name = _name_of_run(arguments) if self._looks else None

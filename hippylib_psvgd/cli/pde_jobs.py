@@ -15,6 +15,7 @@ from ..parallel.world import rank_of, world
 from ..run.preflight import check_memory
 from .job import Job, Report, noise_in_use
 from .pde_report import report
+from .questions import Questions
 
 
 def subsurface(arguments: argparse.Namespace) -> Job:
@@ -27,7 +28,7 @@ def subsurface(arguments: argparse.Namespace) -> Job:
     build = partial(problem.build, tuned=not arguments.stock, comm=comm)
     model = build(arguments.cells, seed=arguments.data_seed)
     prior = f"prior of m: anisotropic bi-Laplacian (gamma {problem.GAMMA}, delta {problem.DELTA})."
-    return job_on_mesh(model, [prior, noise_in_use(arguments, model.noise)], build)
+    return job_on_mesh(model, arguments, [prior, noise_in_use(arguments, model.noise)], build)
 
 
 def linear(arguments: argparse.Namespace) -> Job:
@@ -40,7 +41,7 @@ def linear(arguments: argparse.Namespace) -> Job:
     model = problem.build(arguments.cells, comm=comm, **options)
     kind = "Laplacian" if dimension == 1 else "bi-Laplacian"
     prior = f"prior of m: {kind} (gamma {problem.GAMMA:g}, delta {problem.DELTA:g})."
-    job = job_on_mesh(model, [prior, noise_in_use(arguments, model.noise)])
+    job = job_on_mesh(model, arguments, [prior, noise_in_use(arguments, model.noise)])
 
     def with_errors(result: Result, folder: Path) -> Report:
         figures, extras = job.report(result, folder)
@@ -59,9 +60,16 @@ def load_fenics(arguments: argparse.Namespace) -> Any:
     return mesh_communicator(arguments.mesh_ranks)
 
 
-def job_on_mesh(model: Any, notes: list[str], build: Any = None, names: Sequence[str] = ()) -> Job:
+def job_on_mesh(
+    model: Any,
+    arguments: argparse.Namespace,
+    notes: list[str],
+    build: Any = None,
+    names: Sequence[str] = (),
+) -> Job:
     """`build(cells, points=, values=, noise=)` makes the model on another mesh, if it can."""
     names = names or [str(n + 1) for n in range(len(model.points))]
     on_cells = build and partial(build, points=model.points, values=model.values, noise=model.noise)
     by_row = [names[point] for point in model.rows]
-    return Job(model, partial(report, model, names), on_cells=on_cells, notes=notes, names=by_row)
+    reporting = partial(report, model, names, Questions.of(model, arguments))
+    return Job(model, reporting, on_cells=on_cells, notes=notes, names=by_row)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, InputError
 from .acceleration import Acceleration
 from .space import Space
 
@@ -26,6 +26,17 @@ class Level:
     work: float
     """An evaluation's, as a share of the model's. It is counted, as times differ between runs."""
     build: Callable[[], tuple[Forward, Space]]
+
+
+class Predictor(Protocol):
+    """Predictions with no derivatives, such as those of observations that are not yet made."""
+
+    @property
+    def size(self) -> int: ...
+
+    def predict(self, parameters: Array, /) -> Array: ...
+
+    def coarse_levels(self) -> list[Level]: ...
 
 
 class CannotCoarsen(Exception):
@@ -53,6 +64,8 @@ class Forward(ABC):
     """Whether `curvature` is worth trying; if not, differences of gradients stand in."""
     acceleration: Acceleration | None = None
     """Set where solves of ours may stand in for the model's."""
+    as_given: tuple[Array, Array] | None = None
+    """If the data were reordered or scaled: each one's prediction, and the factor to its unit."""
 
     @abstractmethod
     def predict(self, parameters: Array) -> Array: ...
@@ -83,6 +96,10 @@ class Forward(ABC):
         the experiments that take something from it.
         """
         return 0
+
+    def at_points(self, points: Array) -> Predictor:
+        """Return what predicts the model's state at these points. It makes no solve."""
+        raise InputError("this model has no mesh: give a function of the parameter, not points.")
 
     def is_quantity(self, candidate: Any) -> bool:
         """Say whether `as_function` can make a function of it. Not collective."""

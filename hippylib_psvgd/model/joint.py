@@ -13,7 +13,7 @@ import scipy.sparse
 from ..common import Array, InputError
 from ..parallel.world import size_of
 from .acceleration import Acceleration
-from .forward import CannotCoarsen, Forward, Level, Weights
+from .forward import CannotCoarsen, Forward, Level, Predictor, Weights
 from .noise import Noise
 from .places import place_tolerance
 from .problem import Problem
@@ -34,7 +34,7 @@ def joint(*models: Any) -> Joint:
     ----------
     *models
         Any models of the same parameter. They are not changed. The first gives the prior, the kind
-        of vector in the results, and the state that a hIPPYlib QoI reads.
+        of vector in the results, and the state that a hIPPYlib QoI or a point reads.
 
     Returns
     -------
@@ -117,6 +117,12 @@ class _JointForward(Stacked):
         self.has_curvature = all(each.forward.has_curvature for each in parts)
         self._linearised = np.zeros(0), np.zeros(0)
         """The parameter of the latest Hessian actions, and its predictions."""
+        given = [
+            each.forward.as_given or (np.arange(each.n_predictions), np.ones(each.n_predictions))
+            for each in parts
+        ]
+        orders = [order + at.start for (order, _), at in zip(given, self._columns, strict=True)]
+        self.as_given = np.concatenate(orders), np.concatenate([units for _, units in given])
 
     def curvature(self, parameter: Array, directions: Array, weights_of: Weights) -> Array:
         if self._space.sum(not np.array_equal(parameter, self._linearised[0])):
@@ -137,6 +143,9 @@ class _JointForward(Stacked):
             Level(float(np.mean([each.work for each in levels])), partial(self._level, levels))
             for levels in zip(*map(reversed, offers), strict=False)
         ][::-1]
+
+    def at_points(self, points: Array) -> Predictor:
+        return self._first.at_points(points)
 
     def is_quantity(self, candidate: Any) -> bool:
         return self._first.is_quantity(candidate)

@@ -43,6 +43,10 @@ class Space(ABC):
         """Return this process's rows of the finite element map from `other`, or None."""
         return None
 
+    def at_vertices(self, rows: Array) -> tuple[Array, Array, Array] | None:
+        """Return the whole mesh as vertices and simplices, and (rows, components, vertices)."""
+        return None
+
     def sum(self, local: Any) -> Any:
         """Add a number or an array over the processes that share the mesh."""
         return self.mesh_comm.allreduce(local) if size_of(self.mesh_comm) > 1 else local

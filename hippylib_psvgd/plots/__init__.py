@@ -2,6 +2,7 @@
 
 from .fields import band, blocks, field, field_figure
 from .figures import Figure, panels, save, title
+from .report import save_figures
 from .runs import convergence, spectrum
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "field_figure",
     "panels",
     "save",
+    "save_figures",
     "spectrum",
     "title",
 ]

@@ -8,12 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, random_stream
+from ..inference.estimate.weights import resampled
+from ..results.at_draws import estimated
+from ..results.decisions.kept import KeptDraws
+from ..results.decisions.pointwise import Observations
+from ..results.result import Result
 from .fields import as_map
 from .figures import Figure, panels, title
 
 _MOST_NAMED = 40  # More names do not fit under an axis.
 _LONGEST_NAME = 16
+MOST_WELLS_FROM_DRAWS = 5000  # With 4,096 draws each, more would take over a gigabyte.
+_FINE_DRAWS = 256  # After coarse levels, a solve at every kept draw would outlast the run.
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,31 @@ class Fit:
     @property
     def residuals(self) -> Array:
         return self.observed - self.fitted
+
+
+def fit_of(result: Result, names: Sequence[str], points: Array) -> Fit:
+    """Solve at the kept draws, or at as many as can be afforded. Collective."""
+    kept = KeptDraws.of(result, progress=True)
+    problem, record = kept.problem, kept.record
+    seen, rows = Observations.of(problem), np.arange(record.draw_trace[..., 0].size)
+    if len(names) > MOST_WELLS_FROM_DRAWS:
+        found = problem.forward.predict(np.array([*map(problem.space.unwrap, result.particles)]))
+    elif record.draw_corrections is not None:
+        picks = resampled(record.draw_corrections, _FINE_DRAWS, random_stream(0, "draws"))
+        picks, repeats = np.unique(picks, return_inverse=True)
+        found = kept.values(problem.forward, picks)[repeats]
+    else:
+        found = kept.values(problem.forward, rows)
+    predictions = found[:, seen.entries] * seen.units
+    fitted = predictions.mean(axis=0)
+    if len(names) <= MOST_WELLS_FROM_DRAWS and record.draw_corrections is None:
+        fitted = estimated(record, predictions).estimates.mean
+    noise, factors = seen.noise.scales[seen.entries] * seen.units, result.hyperparameters
+    for i, group in enumerate(seen.noise.groups[seen.entries]):
+        inferred = factors.get("noise") or factors.get(f"noise[{group}]")
+        noise[i] *= inferred.mean if inferred else 1.0
+    low, high = np.quantile(predictions, [0.025, 0.975], axis=0)
+    return Fit(names, points, seen.data, noise, fitted, low, high)
 
 
 def fit_figure(fit: Fit, vertices: Array, cells: Array) -> Figure:
@@ -73,10 +105,7 @@ def _draw_residuals(axes: Any, fit: Fit) -> None:
 
 
 def _draw_map(axes: Any, fit: Fit, vertices: Array, cells: Array) -> None:
-    # Seen from above, a tetrahedron's faces cover the same ground as it does.
-    faces = cells if cells.shape[1] == 3 else np.vstack([np.delete(cells, n, 1) for n in range(3)])
-    shade = {"cmap": "Greys", "vmin": 0, "vmax": 1, "shading": "gouraud"}
-    axes.tripcolor(*vertices.T[:2], faces, np.full(len(vertices), 0.15), **shade)
+    shade_mesh(axes, vertices, cells)
     scaled = fit.residuals / fit.noise
     reach = max(np.abs(scaled).max(), 2.0)
     style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "edgecolors": "k", "linewidths": 0.4}
@@ -84,3 +113,10 @@ def _draw_map(axes: Any, fit: Fit, vertices: Array, cells: Array) -> None:
     dots = axes.scatter(*fit.points[order].T[:2], c=scaled[order], s=25, clip_on=False, **style)
     axes.figure.colorbar(dots, ax=axes)
     title(axes, "Residual / noise" + as_map(axes, vertices[:, :2]))
+
+
+def shade_mesh(axes: Any, vertices: Array, cells: Array) -> None:
+    # Seen from above, a tetrahedron's faces cover the same ground as it does.
+    faces = cells if cells.shape[1] == 3 else np.vstack([np.delete(cells, n, 1) for n in range(3)])
+    shade = {"cmap": "Greys", "vmin": 0, "vmax": 1, "shading": "gouraud"}
+    axes.tripcolor(*vertices.T[:2], faces, np.full(len(vertices), 0.15), **shade)

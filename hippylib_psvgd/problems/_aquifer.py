@@ -105,6 +105,31 @@ def _check_flow(
         )
 
 
+class Outflow:
+    """The flow out through a fixed head, as the equations' residual there. It conserves mass."""
+
+    def __init__(self, space: Any, form: Any, fixed: Mapping[str, Any], name: str) -> None:
+        matching = (
+            [name] if name in fixed else [n for n in fixed if n.casefold() == name.casefold()]
+        )
+        if not matching:
+            raise InputError(
+                f"no head is fixed on {quoted(name)}, so no water crosses it. The heads are on "
+                f"{listed([*map(quoted, fixed)])}."
+            )
+        self._state, self._field, test = (dl.Function(space) for _ in range(3))
+        for each, (_, *place) in fixed.items():
+            dl.DirichletBC(space, dl.Constant(each in matching), *place).apply(test.vector())
+        self._inflow = form(self._state, self._field, test)
+        self._compiled: Any = None
+
+    def eval(self, x: list[Any]) -> float:
+        fill(self._state.vector(), x[hp.STATE].get_local())
+        fill(self._field.vector(), x[hp.PARAMETER].get_local())
+        self._compiled = self._compiled or dl.Form(self._inflow)
+        return -dl.assemble(self._compiled)
+
+
 def extracted_rates(rates: Any, sign: str | None) -> Array:
     """Return the rates with extraction positive."""
     rates = real_array(rates, "rates")

@@ -19,13 +19,24 @@ from ..common import Array, InputError, random_stream, real_array
 from ..readers.observations import MOST_OBSERVATIONS
 from ..readers.text import point_text
 from ._data import checked_noise, checked_values
-from ._domain import inside
+from ._domain import equivalent_box, extent, inside
 
 
 def grid_points(n: int, dimension: int) -> Array:
     """Return n evenly spaced points a side inside the unit cube, x fastest."""
     axes = np.meshgrid(*[np.arange(1, n + 1) / (n + 1)] * dimension, indexing="ij")
     return np.column_stack([axis.ravel() for axis in axes[::-1]])
+
+
+def spread_points(mesh: Any, count: int) -> Array:
+    """Return about so many points in a mesh, on a grid. A thin direction gets one layer."""
+    (low, high), share = extent(mesh), equivalent_box(mesh).prod()
+    share, sides, counts = share / np.prod(high - low), high - low, np.ones(len(low), int)
+    while counts.prod() * max(share, 0.01) < count:
+        counts[np.argmax(sides / counts)] += 1
+    points = low + (np.array([*np.ndindex(*counts)]) + 0.5) * sides / counts
+    points = points.round(2 - int(np.log10((sides / counts).min())))  # So that they can be read.
+    return points[inside(mesh, points)]
 
 
 def unit_mesh(comm: Any, cells: int, dimension: int, most_cells: dict[int, int]) -> Any:
@@ -109,6 +120,7 @@ def observed_model(
     misfit.noise_variance = level**2
     model.points, model.values, model.noise = points, np.asarray(values), noise
     model.truth, model.rows, model.predict = truth, rows, predict
+    model._as_given = np.argsort(rows), np.broadcast_to(np.asarray(noise) / level, len(points))
     return model
 
 

@@ -6,6 +6,7 @@ By default it is the paper's problem: no sources, u = 0 at the bottom and u = 1 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from ..common import Array, InputError, real_array
 from ..parallel import Comm, mesh_communicator
 from . import _matern
-from ._aquifer import extracted_rates, fixed_heads, source
+from ._aquifer import Outflow, extracted_rates, fixed_heads, source
 from ._domain import equivalent_box, extent, inside
 from ._fenics import dl, hp
 from ._pde import grid_points, observed_model, unit_mesh, variational_model_parts
@@ -100,8 +101,10 @@ def build(
     Returns
     -------
     hippylib.Model
-        It also has `points`, `values`, `noise`, `truth` (None for given values), `predict(m)`, and
-        `matern`, which has the prior's `correlation_length`, `deviation`, `gamma` and `delta`.
+        It also has `points`, `values`, `noise`, `pumps`, `truth` (None for given values) and
+        `predict(m)`;
+        `matern`, which has the prior's `correlation_length`, `deviation`, `gamma` and `delta`; and
+        `outflow(name)`, the QoI of the volume that leaves in unit time through one of `heads`.
 
     Examples
     --------
@@ -148,7 +151,11 @@ def build(
     prior = _prior(space, matern, np.log(transmissivity or 1.0))
     parts = variational_model_parts(space, form, fixed, prior, tuned, iterative)
     model = observed_model(*parts, points, values, noise, NOISE_SHARE, seed, min(heads.values()))
-    model.matern = matern
+    model.matern, model.outflow = (
+        matern,
+        partial(Outflow, space, form, dict(zip(heads, fixed, strict=True))),
+    )
+    model.pumps = pumps
     return model
 
 

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..common import Array, InputError, random_stream
 from ..inference.estimate.weights import resampled
-from ..parallel import Grid, import_in_turn
-from .record import Record
+from ..model.noise import STUDENT
+from ..parallel import import_in_turn
+from .decisions.kept import KeptDraws
+from .decisions.pointwise import Observations, log_densities_and_replicates
 
 _CHAINS, _FEWEST_DRAWS = 4, 100
 """ArviZ's R-hat and effective sample size are made for a few chains of at least this length."""
 
 
-def to_arviz(record: Record, grid: Grid, indices: Any, are_chains: bool) -> Any:
+def to_arviz(kept: KeptDraws, indices: Any, with_observations: bool) -> Any:
+    record, grid, are_chains = kept.record, kept.grid, kept.result.diagnostics.rhat is not None
     try:
         arviz = import_in_turn("arviz", grid.comm)
         import xarray
@@ -57,9 +61,28 @@ def to_arviz(record: Record, grid: Grid, indices: Any, are_chains: bool) -> Any:
         "posterior": xarray.Dataset(posterior, {**coordinates, "dof": wanted}),
         "sample_stats": xarray.Dataset({"misfit": (("chain", "draw"), misfit)}, coordinates),
     }
+    if with_observations and _shows_observations(kept):
+        picks = arranged(np.arange(n_sweeps * n_chains).reshape(n_sweeps, n_chains))
+        rows, places = np.unique(picks, return_inverse=True)
+        seen, axes = Observations.of(kept.problem), ["chain", "draw", "observation"]
+        numbers = {"observation": np.arange(len(seen.data))}
+        groups["observed_data"] = xarray.Dataset({"y": (axes[2:], seen.data)}, numbers)
+        found = log_densities_and_replicates(replace(kept, rows=rows), seen)
+        for name, table in zip(("log_likelihood", "posterior_predictive"), found, strict=True):
+            variables = {"y": (axes, table[places.reshape(picks.shape)])}
+            groups[name] = xarray.Dataset(variables, coordinates | numbers)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
+
+
+def _shows_observations(kept: KeptDraws) -> bool:
+    """A file of an earlier release may lack the priors by which the noise's factors are drawn."""
+    if kept.result._problem is None or (noise := kept.problem.noise).is_misfit.all():
+        return False
+    names = [name for name in kept.record.hyperparameters if name.startswith("noise")]
+    are_stored = not names or (names == ["noise"] and STUDENT not in noise.kinds)
+    return are_stored or kept.reruns.unknowns is not None
 
 
 def _as_chains(draws: Array, are_chains: bool) -> Array:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, real_array
 from ..inference.estimate.functions import allowing_for_gaps, estimate_functions
 from ..inference.estimate.weights import corrected_estimates
 from ..inference.posterior import map_over
 from ..inference.state import Quantity
 from ..model.problem import Problem
 from ..model.space import ArraySpace
-from ..parallel import Grid
+from ..parallel import Grid, failing_together
 from .record import Record
 from .resolution import Resolution
 
@@ -23,6 +23,14 @@ from .resolution import Resolution
 def at_draws(record: Record, grid: Grid, problem: Problem | None, quantity: Any) -> Quantity:
     """There is no `problem` for a result that was loaded without its model. Collective."""
     function = problem.forward.as_function(quantity) if problem else quantity
+    if problem and problem.space.mesh_comm and isinstance(quantity, (list, tuple, np.ndarray)):
+        points, unwrap = real_array(quantity, "the points"), problem.space.unwrap
+        with failing_together(grid.comm):
+            predict = problem.forward.at_points(np.atleast_2d(points)).predict
+
+        def function(parameter: Any) -> Array:
+            return predict(unwrap(parameter)[None]).reshape(points.shape[:-1])
+
     return estimated(record, values_at_draws(record, grid, problem, function))
 
 

@@ -35,6 +35,10 @@ def naming_observations(names: Sequence[str]) -> Iterator[None]:
         _NAMES.reset(token)
 
 
+def named(observation: int) -> str:
+    return repr(names[observation]) if (names := _NAMES.get()) else str(observation)
+
+
 @dataclass(frozen=True)
 class Fit:
     """How the posterior's predictions compare with the data.
@@ -101,7 +105,7 @@ class Fit:
             )
         if self.worst:
             names = _NAMES.get()
-            each = (f"{repr(names[n]) if names else n} ({value:+.1f})" for n, value in self.worst)
+            each = (f"{named(n)} ({value:+.1f})" for n, value in self.worst)
             text += (
                 f" The worst observations{', counted from 0' * (not names)}, observed less fitted "
                 f"in noise deviations: {', '.join(each)}."

@@ -12,22 +12,24 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import as_problem
 from ..common import Array, Columns, ConvergenceWarning, InputError
 from ..inference.estimate.quantiles import Scores, pointwise_quantile, quantile_error
 from ..inference.evidence import Bridge
-from ..model.places import Places
 from ..model.problem import Problem
 from ..model.space import ArraySpace
-from ..parallel import Comm, Grid, failing_together, limited_threads, world
-from ..storage import reading
-from . import arviz_export, placement
+from ..parallel import Grid, failing_together, limited_threads
+from . import arviz_export
 from .at_draws import at_draws
+from .decisions.chance import Chance, chance_of
+from .decisions.kept import KeptDraws
+from .decisions.left_out import LeftOut, left_out_of
+from .decisions.plan import Plan, plan_of
+from .decisions.reruns import Reruns
 from .description import describe
 from .evidence import Evidence, refined
 from .expectation import Expectation, expectation_of
+from .fields import fields_at_vertices, save_fields
 from .fit import Fit
-from .ownership import check_model
 from .record import Record
 from .resolution import Resolution
 from .saving import save_record
@@ -80,11 +82,17 @@ class Result:
     """
 
     def __init__(
-        self, record: Record, grid: Grid, problem: Problem | None, bridge: Bridge | None = None
+        self,
+        record: Record,
+        grid: Grid,
+        problem: Problem | None,
+        reruns: Reruns,
+        bridge: Bridge | None = None,
     ) -> None:
         """There is no `problem` for a result that was loaded without its model."""
         self._space = ArraySpace(record.dofs) if problem is None else problem.space
         self._record, self._grid, self._problem, self._bridge = record, grid, problem, bridge
+        self._reruns = reruns
         fields = np.array([record.mean, record.variance, record.mean_error, record.variance_error])
         vectors = [self._space.wrap(row) for row in grid.to_every_group(fields)]
         self.mean, self.variance, self.mean_error, self.variance_error = vectors
@@ -213,7 +221,8 @@ class Result:
         Parameters
         ----------
         f
-            Maps a parameter to a float or an array; or a hIPPYlib QoI.
+            Maps a parameter to a float or an array; or a hIPPYlib QoI; or a point, or an array of
+            them, at which to read the model's state.
 
         Returns
         -------
@@ -238,6 +247,123 @@ class Result:
                 stacklevel=2,
             )
         return expectation_of(found, values, self._resolution)
+
+    def next_observations(
+        self,
+        candidates: Any,
+        noise: Any,
+        forecast: Any = None,
+        count: int = 1,
+        *,
+        progress: bool = True,
+    ) -> Plan:
+        """Say what each of some possible observations is worth, and choose the best together.
+
+        Nothing is linearised. It takes one solve at each kept draw, for all the candidates.
+
+        Parameters
+        ----------
+        candidates
+            Points at which the state could be measured, (n, dimension); for a time-dependent
+            model, with the time as a last column. Or a function from the parameter to n values.
+        noise
+            The standard deviation of their Gaussian noise: one number, or one for each.
+        forecast
+            The number that matters: a function of the parameter, a hIPPYlib QoI, one point, or an
+            `Expectation` of this result. Without it, the worth is the expected information gain.
+        count
+            How many to choose.
+        progress
+            Whether the first process shows how far a long call has come.
+
+        Returns
+        -------
+        Plan
+
+        Examples
+        --------
+        The first parameter has been measured already, so the others have more to tell:
+
+        >>> sorted(result.next_observations(lambda x: x, noise=0.5, count=2).chosen.tolist())
+        [1, 2]
+        """
+        with limited_threads():
+            return plan_of(KeptDraws.of(self, progress), candidates, noise, forecast, count)
+
+    def leave_one_out(
+        self,
+        forecast: Any = None,
+        *,
+        only_suspects: bool = False,
+        max_evaluations: int = 200_000,
+        progress: bool = True,
+    ) -> LeftOut:
+        """Predict each observation from the others, and flag those that disagree with them.
+
+        It takes one solve at each kept draw, and a short rerun for each observation that importance
+        weights cannot remove. The model must have point observations, or be a `forward_model`.
+
+        Parameters
+        ----------
+        forecast
+            A function of the parameter, a hIPPYlib QoI or one point, to learn how far each
+            observation moves and narrows it.
+        only_suspects
+            Whether to rerun only for observations that look wrong. The others' entries are NaN.
+        max_evaluations
+            Of all reruns together, which begin with the most suspect observation.
+        progress
+            Whether the first process shows how far a long call has come.
+
+        Returns
+        -------
+        LeftOut
+            Its docstring has an example.
+        """
+        with limited_threads():
+            kept = KeptDraws.of(self, progress)
+            return left_out_of(kept, forecast, only_suspects, max_evaluations)
+
+    def probability(
+        self,
+        f: Any,
+        above: float | None = None,
+        below: float | None = None,
+        *,
+        tolerance: float = 0.1,
+        max_evaluations: int = 200_000,
+        progress: bool = True,
+    ) -> Chance:
+        """Return the posterior probability that `f` is above a threshold, or below one.
+
+        If too few of the kept draws are in the event, it samples towards it.
+
+        Parameters
+        ----------
+        f
+            A function from the parameter to a number, a hIPPYlib QoI, or one point of the state.
+            It needs no gradient, but should grow steadily towards the event, as no indicator does.
+        above, below
+            The threshold; give one of them.
+        tolerance
+            The standard error wanted, as a share of the probability.
+        max_evaluations
+            No further run begins after so many.
+        progress
+            Whether the first process shows how far a long call has come.
+
+        Returns
+        -------
+        Chance
+
+        Examples
+        --------
+        >>> print(round(result.probability(lambda x: x[0], below=0.8).mean, 1))
+        0.5
+        """
+        with limited_threads():
+            kept = KeptDraws.of(self, progress)
+            return chance_of(kept, f, above, below, tolerance, max_evaluations)
 
     def log_evidence(self, tolerance: float = 0.05) -> Evidence:
         """Return the logarithm of the marginal likelihood, by which models and priors compare.
@@ -280,7 +406,7 @@ class Result:
             )
         return Evidence(**summary["log_evidence"])
 
-    def to_arviz(self, indices: Sequence[int] | None = None) -> Any:
+    def to_arviz(self, indices: Sequence[int] | None = None, observations: bool = True) -> Any:
         """Return the kept draws for ArviZ, whole on every process.
 
         They are those of the parameter, the unknown factors and the quantities: an `InferenceData`
@@ -290,6 +416,9 @@ class Result:
         ----------
         indices
             The entries wanted, or a mask of them; all by default.
+        observations
+            Whether to add `log_likelihood`, `observed_data` and `posterior_predictive`, where the
+            model shows each observation. That takes a solve at each draw.
 
         Examples
         --------
@@ -297,8 +426,8 @@ class Result:
         2
         """
         _all_ranks_are_here(self._grid)
-        are_chains = self.diagnostics.rhat is not None
-        return arviz_export.to_arviz(self._record, self._grid, indices, are_chains)
+        with limited_threads():
+            return arviz_export.to_arviz(KeptDraws.of(self, True), indices, observations)
 
     def to_gaussian(self) -> Any:
         """Return the fitted low-rank Gaussian as a `hippylib.GaussianLRPosterior`, for gpCN."""
@@ -336,6 +465,27 @@ class Result:
         """
         save_record(self._record, self._grid, Path(path), overwrite)
 
+    def save_fields(
+        self, path: str | os.PathLike[str], overwrite: bool = False, **vectors: Any
+    ) -> None:
+        """Write the mean, the variance and the standard deviation at the vertices, for ParaView.
+
+        Parameters
+        ----------
+        path
+            An `.xdmf` file. Its data go beside it, in an `.h5` file of the same name.
+        overwrite
+            Whether to replace those two if they exist.
+        **vectors
+            Further fields by name, such as `truth=m` or `upper=result.quantile(0.95)`.
+
+        Examples
+        --------
+        >>> from hippylib_psvgd.problems import linear
+        >>> psvgd.sample(linear.build(8), progress=False).save_fields("fields.xdmf")
+        """
+        save_fields(fields_at_vertices(self, vectors), self._grid, Path(path), overwrite)
+
 
 def _one_row_a_draw(draws: Columns) -> Columns:
     return draws.reshape(draws.shape[0] * draws.shape[1], draws.shape[2])
@@ -344,51 +494,6 @@ def _one_row_a_draw(draws: Columns) -> Columns:
 def _all_ranks_are_here(grid: Grid) -> None:
     with failing_together(grid.comm):
         pass
-
-
-def load(path: str | os.PathLike[str], model: Any = None, *, comm: Comm = None) -> Result:
-    """Open a saved result.
-
-    Parameters
-    ----------
-    path
-        A file that `Result.save` wrote, in this release or an earlier one.
-    model
-        That of the run; another is refused. With it, all processes call this, and vectors are the
-        model's own kind. Without it, any one may, and vectors are arrays in the dof order of the
-        run that wrote them.
-    comm
-        The processes that take part; COMM_WORLD by default.
-
-    Returns
-    -------
-    Result
-
-    Examples
-    --------
-    >>> result.save("again.h5")
-    >>> psvgd.load("again.h5").converged
-    True
-    """
-    path = Path(path)
-    if model is None:
-        reading.check(path, "result")
-        with reading.opened(path, "result") as file:
-            record = reading.read(file, Record)
-        size = len(record.mean)
-        return Result(record, Grid(None, None, np.arange(size), size), None)
-    problem, comm = as_problem(model), comm or world()
-    grid = Grid(comm, problem.space.mesh_comm, problem.space.indices, problem.space.dimension)
-    places = placement.model_places(problem.space, grid)
-    reading.check(path, "result", comm)
-    with reading.opened(path, "result", comm) as file:
-        stored = Places(file["dofs"][...], file["coordinates"][...].T, file["components"][...])
-        order = placement.required_entries(stored, places, str(path))
-        record = reading.read(file, Record, order[grid.columns])
-    dofs, coordinates = places.dofs[grid.columns], places.coordinates[grid.columns].T
-    with limited_threads():
-        check_model(record, grid, problem, path, np.array_equal(order, np.arange(len(order))))
-    return Result(dataclasses.replace(record, dofs=dofs, coordinates=coordinates), grid, problem)
 
 
 class _Particles(Sequence[Any]):

@@ -20,6 +20,7 @@ from ..model.surrogate import Correction
 from ..parallel import Grid
 from ..parallel.world import release_free_memory
 from ..results.at_draws import at_draws
+from ..results.decisions.reruns import Reruns
 from ..results.evidence import Evidence, evidence_of
 from ..results.fit import Fit, assess_fit
 from ..results.hyperparameters import infer_factors, of_the_parameter
@@ -43,7 +44,12 @@ def outcome_of(posterior: Posterior, settings: Settings, run: Run) -> Outcome:
 
 
 def conclude(
-    posterior: Posterior, settings: Settings, run: Run, outcome: Outcome, clock: Callable[[], float]
+    posterior: Posterior,
+    settings: Settings,
+    run: Run,
+    outcome: Outcome,
+    clock: Callable[[], float],
+    reruns: Reruns,
 ) -> Result:
     with posterior.timed("moments"):
         factors, misfits = infer_factors(posterior, outcome)
@@ -53,6 +59,7 @@ def conclude(
         "n_observations": posterior.problem.noise.n_observations,
         "log_evidence": evidence and dataclasses.asdict(evidence),
         "hyperparameters": {name: _figures(each) for name, each in factors.items()},
+        "hyperpriors": reruns.for_json(),
         "information_gain": information_gain(posterior, outcome),
     }
     record = _record(posterior, run, outcome, factors)
@@ -68,7 +75,7 @@ def conclude(
     summary |= {"dimension": grid.dimension, "levels": _levels(run) or [grid.dimension]}
     summary |= {"seconds": clock()}
     record = dataclasses.replace(record, summary=grid.from_first(summary))
-    return Result(record, grid, problem, outcome.bridge)
+    return Result(record, grid, problem, reruns, outcome.bridge)
 
 
 def _with_its_model(posterior: Posterior, record: Record, grid: Grid) -> Record:

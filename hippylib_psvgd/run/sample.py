@@ -14,6 +14,7 @@ from typing import Any
 from ..common import ConvergenceWarning, ModelWarning
 from ..inference.kernels import Kernel, gaussian_kernel
 from ..parallel import Comm, failing_together, keeping_checkpoint_signal, limited_threads, world
+from ..results.decisions.reruns import Reruns
 from ..results.result import Result
 from ..storage.checkpoint import Checkpoint, stored_identity
 from .audit import REPEATED, accelerated_solves_differ
@@ -191,7 +192,8 @@ def sample(
                 outcome = outcome_of(posterior, settings, run)
         finally:
             display.close()
-        result = conclude(posterior, settings, run, outcome, runner.seconds)
+        reruns = Reruns(sample, unknowns)
+        result = conclude(posterior, settings, run, outcome, runner.seconds, reruns)
     display.say(str(result))
     if grid.rank == 0:
         if not result.converged:

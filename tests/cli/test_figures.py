@@ -7,7 +7,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd import plots
-from hippylib_psvgd.cli.pde_report import field_figures
+from hippylib_psvgd.plots.report import field_figures
 
 
 def test_the_spectrums_title_lies_within_its_figure():

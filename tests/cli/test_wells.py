@@ -75,7 +75,7 @@ def test_the_fit_has_a_row_for_each_well_and_names_stay_text(wells, tmp_path):
 def test_with_thousands_of_wells_the_fit_comes_from_the_final_particles(
     wells, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("hippylib_psvgd.cli.pde_report._MOST_WELLS_FROM_DRAWS", 1)
+    monkeypatch.setattr("hippylib_psvgd.plots.fits.MOST_WELLS_FROM_DRAWS", 1)
     arguments = wells("x,y,head\n.3,.3,.31\n.5,.7,.66\n") + ["--noise", "0.03"]
     assert main([*arguments, *SHORT, "--output", str(tmp_path)]) == 3
     model = job_of(*arguments).model
@@ -223,3 +223,32 @@ def test_a_thin_aquifers_figure_says_where_it_is_cut_and_how_it_is_stretched():
         "cut at x = 1000 (z stretched 10 times)",
     ]
     assert figure.axes[1].get_aspect() == 20
+
+
+def test_a_bad_well_is_flagged_and_the_next_one_lies_by_the_forecast(wells, tmp_path, capsys):
+    places = [(x, y) for x in np.linspace(0.1, 0.5, 5) for y in np.linspace(0.1, 0.9, 5)]
+    rows = [f"W{n},{x},{y},{y + 0.3 * (n == 12)},0.05" for n, (x, y) in enumerate(places)]
+    asked = "--forecast head=0.9,0.5 --forecast flow=bottom --next-wells 2 --tolerance 0.05"
+    arguments = wells("\n".join(["well,x,y,head,sd", *rows]))
+    assert main([*arguments, *asked.split(), "--output", str(tmp_path)]) == 0
+    summary, fit = json.loads((tmp_path / "summary.json").read_text()), fit_table(tmp_path)
+    assert summary["flagged_wells"] == ["W12"]
+    assert "in deviations: 'W12' (+" in capsys.readouterr().err
+    assert float(fit["left_out_mean"][12]) == pytest.approx(0.5, abs=0.03)
+    assert summary["next_wells"][0] == pytest.approx([0.9, 0.5], abs=0.11)
+    assert summary["forecasts"]["head at (0.9, 0.5)"]["mean"] == pytest.approx(0.5, abs=0.1)
+    assert all((tmp_path / f"{name}.png").exists() for name in ("forecasts", "next_wells"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--forecast head=2,0.5", "lies outside the mesh"),
+        ("--forecast head=0.5", "takes 2 coordinates"),
+        ("--forecast flow=west", "no head is fixed on 'west'"),
+        ("--next-noise 0.1", "--next-wells, which is not given"),
+    ],
+)
+def test_a_bad_question_is_refused_before_the_sampling(flags, message):
+    with pytest.raises(psvgd.InputError, match=message):
+        job_of("elliptic", "--cells", 4, *flags.split())

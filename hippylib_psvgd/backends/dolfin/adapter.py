@@ -76,6 +76,18 @@ class DolfinAdapter(Adapter):
     def new_vectors(self) -> list[Any]:
         return self.model.generate_vector()
 
+    def basis_at(self, space: Any, points: Array) -> dict[int, tuple[Array, Array]] | None:
+        if space.ufl_element().value_shape():
+            return None
+        mesh, dofmap, found = space.mesh(), space.dofmap(), {}
+        tree, numbers = mesh.bounding_box_tree(), dofmap.tabulate_local_to_global_dofs()
+        for row, point in enumerate(points):
+            if (index := tree.compute_first_entity_collision(dl.Point(*point))) < mesh.num_cells():
+                corners = dl.Cell(mesh, index).get_vertex_coordinates()
+                values = space.element().evaluate_basis_all(point.copy(), corners, 0)
+                found[row] = numbers[dofmap.cell_dofs(index)], values
+        return found
+
     def guarded(self) -> AbstractContextManager[None]:
         return guarded(self.model, self.comm)
 

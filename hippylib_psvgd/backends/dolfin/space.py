@@ -14,6 +14,7 @@ from ...model.space import Space
 from ..pde import space as shared
 from ..pde.factors import multiply_rows
 from .factors import petsc_matrix
+from .fields import vertex_values
 from .vectors import canonical_indices, dof_places, fill
 
 
@@ -52,6 +53,14 @@ class DolfinSpace(shared.MeshSpace):
             pair = dl.TrialFunction(self._elements), dl.TestFunction(self._elements)
             matrix = dl.assemble(dl.inner(*pair) * dl.dx)
         return self.from_dolfin(multiply_rows(petsc_matrix(matrix), self.to_dolfin(rows)))
+
+    def at_vertices(self, rows: Array) -> tuple[Array, Array, Array] | None:
+        if self._elements is None:
+            return None
+        vectors = {str(i): self.wrap(row) for i, row in enumerate(rows)}
+        vertices, cells, values = vertex_values(self._elements, vectors)
+        found = np.reshape([*values.values()], (len(rows), len(vertices), -1))
+        return vertices, cells, found.swapaxes(1, 2)
 
     def interpolation_from(self, other: Space) -> Any:
         if not isinstance(other, DolfinSpace) or other._elements is None or self._elements is None:

@@ -29,6 +29,7 @@ from .accelerated.misfit import FormMisfit
 from .coarse.features import pinned_mesh
 from .coarse.move import Move
 from .dofs import n_global
+from .fields import basis_at
 from .guard import forget_failure, repaired, stock_forward_solves
 from .points import point_noise
 from .vectors import fill, owned
@@ -65,6 +66,9 @@ class DolfinxAdapter(Adapter):
 
     def add(self, state: Any, factor: float, other: Any) -> None:
         fill(state, owned(state) + factor * owned(other))
+
+    def basis_at(self, space: Any, points: Array) -> dict[int, tuple[Array, Array]] | None:
+        return basis_at(space, points)
 
     def solved(self, state: Any) -> Any:
         """A failed solve raises nothing, and leaves the ghosts stale as any solve does."""

@@ -17,6 +17,7 @@ from ..pde.numbering import whole
 from ..pde.space import MeshSpace
 from .accelerated.forms import assembled_matrix
 from .dofs import canonical_indices, dof_places, has_places, n_global
+from .fields import at_vertices
 from .vectors import owned
 
 
@@ -66,6 +67,9 @@ class DolfinxSpace(MeshSpace):
         if isinstance(answer, PETSc.Vec):
             return whole(answer.getComm().tompi4py(), answer.array_r)
         return super().to_array(answer)
+
+    def at_vertices(self, rows: Array) -> tuple[Array, Array, Array] | None:
+        return None if self.elements is None else at_vertices(self.elements, map(self.wrap, rows))
 
     def mass(self, rows: Array) -> Array:
         if self.elements is None or len(rows) == 0:

@@ -112,6 +112,13 @@ class Adapter(ABC):
         for vector, values in zip(self.parts(state) or [], levels, strict=True):
             self.fill(vector, values)
 
+    @abstractmethod
+    def basis_at(self, space: Any, points: Array) -> dict[int, tuple[Array, Array]] | None:
+        """Return the global dofs and their basis's values at each point in this process's cells.
+
+        The answer is None unless the space is scalar, with values at points as its unknowns.
+        """
+
     # The model's own solves.
 
     @abstractmethod

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -22,7 +23,9 @@ from .coarse.levels import coarse_levels, has_room, optional
 from .comparison import Comparison
 from .failures import is_failed_solve
 from .in_place import InPlaceSolves
+from .observer import Observer
 from .own import OwnSolves
+from .points import AtPoints, observing
 from .prior import MeshPrior
 from .routes import PROBE_SIZE, choose_solves, overridden
 from .solves import SolverSolves, Solves
@@ -44,6 +47,10 @@ class PdeForward(Forward):
         self._accelerate, self.acceleration = accelerate, Acceleration()
         if adapter.misfit_parts and overridden(adapter) and not self._follows_its_misfit():
             adapter.take_cost_as_a_whole()
+        if (given := getattr(adapter.model, "_as_given", None)) and len(given[0]) == len(
+            adapter.noise
+        ):
+            self.as_given = given
         self._solves, self._description = self._choose_solves()
         self._quickest, self._lanes = self._solves, None
         if isinstance(self._solves, Comparison):
@@ -102,6 +109,22 @@ class PdeForward(Forward):
         if not np.isfinite(actions).all():
             self.acceleration.hessian_fault = "were not finite"
         return self._space.from_dolfin(actions)
+
+    def at_points(self, points: Array) -> AtPoints:
+        view = copy.copy(self)
+        view._adapter = adapter = observing(self._adapter, points)
+        observer = Observer.of(adapter)
+        view._lanes = self._lanes and self._lanes.observing(observer)
+
+        def predict(parameters: Array) -> Array:
+            def one(i: int, solves: Solves) -> Array:
+                states = adapter.levels(solves.solve(local[i])[STATE])
+                return observer(states[..., None], local[i : i + 1])[0][0]
+
+            local = self._space.to_dolfin(parameters)
+            return view._rows((len(local), len(points)), lambda lanes: lanes.predict(local), one)
+
+        return AtPoints(len(points), predict, view.coarse_levels)
 
     def join(self, acceleration: Acceleration | None, offered: list[Any]) -> int:
         assert acceleration is not None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -47,6 +48,11 @@ class SolverForward(Forward):
             return as_rows(loads)
 
         return self._states.gradients(parameters, loads_of) + direct
+
+    def observing(self, observer: Observer) -> SolverForward:
+        other = copy.copy(self)
+        other._observer = observer
+        return other
 
     def pull_back(self, parameter: Array, weights: Array) -> Array:
         found = np.empty((len(weights), len(parameter)))

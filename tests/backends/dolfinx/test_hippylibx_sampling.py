@@ -142,3 +142,19 @@ def test_the_priors_variance_is_exact(model):
     target = as_problem(model)
     expected = models.exact_posterior(model, noise=1e8)[1]
     assert distance(target.space.wrap(target.prior.exact_variance()).array, expected) < 1e-5
+
+
+def test_points_and_vertices_read_the_fields_and_give_a_plan(model, result, tmp_path):
+    problem = as_problem(model)
+    rows = problem.prior.mean + np.sin(np.outer([1, 2], problem.space.indices))
+    found = problem.forward.at_points(models.WELLS[:, :2]).predict(rows)
+    assert found == pytest.approx(problem.forward.predict(rows))
+    plan = result.next_observations([[0.1, 0.1], [0.8, 0.5]], 1e-3, forecast=[0.8, 0.52])
+    assert plan.chosen.tolist() == [1]
+    assert plan.worth[1] > 0.9
+    places = problem.space.places().coordinates
+    vertices, cells, values = problem.space.at_vertices(places.T)
+    assert values[:, 0] == pytest.approx(vertices.T)
+    edges = vertices[cells[:, 1:]] - vertices[cells[:, :1]]
+    assert np.abs(np.linalg.det(edges)).sum() / 2 == pytest.approx(1)
+    result.save_fields(tmp_path / "fields.xdmf")

@@ -1,0 +1,214 @@
+"""The probability of an event, by importance sampling from posteriors that are tilted towards it.
+
+A tilted posterior is the true one times a known function, over a ratio of two evidences. The draws
+of all runs are pooled by the balance heuristic (Veach and Guibas, 1995).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ...common import Array, InputError
+from ...inference.estimate.pareto import has_heavy_tail
+from ...parallel import failing_together
+from ..evidence import Evidence
+from ..expectation import Expectation
+from .kept import MOST_DRAWS, KeptDraws, check_real, check_whole
+from .tilted import Tilt, along, normal_scores, regressed
+
+_FEWEST_HITS = 30
+"""Draws that share in the estimate. With fewer, its error is too uncertain."""
+_LONGEST_STEP = 4.0
+"""In deviations of the last run. Beyond that, its draws say little of where the event begins."""
+_LEAST_CORRELATION = 0.5
+_MOST_RUNS, _LEAST_BUDGET = 10, 2000
+_NO_DIRECTION = (
+    "The event does not lie in one direction from the posterior's centre, so sampling towards it "
+    "would miss a part. Split it into one-sided events, and add their probabilities."
+)
+
+
+@dataclass(frozen=True)
+class Chance:
+    """The posterior probability of an event.
+
+    Attributes
+    ----------
+    mean, error
+        The estimate, and its standard error.
+    converged, warnings
+        Whether it can be trusted to its tolerance, and each reason why not.
+    n_evaluations, n_calls
+        The model's evaluations that it took, on any level; and the calls of the function.
+
+    Examples
+    --------
+    Five posterior deviations out, where the exact answer is 2.9e-7:
+
+    >>> chance = result.probability(lambda x: x[1], above=5)
+    >>> print(chance.converged, round(1e7 * chance.mean))
+    True 3
+    """
+
+    mean: float
+    error: float
+    converged: bool
+    warnings: list[str]
+    n_evaluations: int
+    n_calls: int
+
+
+@dataclass(frozen=True)
+class Run:
+    kept: KeptDraws
+    excess: Array
+    """At each draw; the event is that it is positive."""
+    tilt: Tilt | None = None
+    evidence: Evidence | None = None
+
+
+def chance_of(
+    kept: KeptDraws, f: Any, above: Any, below: Any, tolerance: float, budget: int
+) -> Chance:
+    with failing_together(kept.grid.comm):
+        if (above is None) == (below is None) or isinstance(f, Expectation):
+            raise InputError("give a function or a point, and one threshold: above= or below=.")
+        sign, threshold = (1.0, above) if below is None else (-1.0, below)
+        check_real("the threshold", threshold, low=-np.inf)
+        check_real("tolerance", tolerance, high=1.0)
+        check_whole("max_evaluations", budget, low=-1)
+    source = kept.forecast(f)
+
+    def solved(draws: KeptDraws, tilt: Tilt | None = None) -> Run:
+        return Run(draws, sign * (draws.values(source)[:, 0] - threshold), tilt)
+
+    last = plain = solved(kept)
+    runs, spent, n_calls, doubts = [plain], 0, len(plain.excess), kept.doubts()
+    mean, error, is_sound = _pooled(runs)
+    is_rare, unseen = mean < 0.5, 1 / len(kept)
+    for number in range(1, 1 + _MOST_RUNS * is_rare):
+        if (is_sound and error <= tolerance * mean) or doubts or budget - spent < _LEAST_BUDGET:
+            break
+        with failing_together(kept.grid.comm):
+            kept.problem, kept.reruns.hyperpriors()
+        if (tilt := _aimed(plain, last)) is None:
+            doubts.append(_NO_DIRECTION)
+            break
+        kept.say(f"sampling towards the event, run {number}.")
+        limits = {"tolerance": min(tolerance / 2, 0.05), "max_evaluations": budget - spent}
+        last = solved(tilt.sampled(kept, MOST_DRAWS // 2, seed=number, **limits), tilt)
+        spent, n_calls = spent + _cost(last.kept), n_calls + len(last.excess)
+        if np.sum(last.excess > 0) < _FEWEST_HITS or not last.kept.result.converged:
+            continue
+        if not _leads_to_all_of_it(plain, tilt, tolerance):
+            doubts.append(_NO_DIRECTION)
+            break
+        for i, run in enumerate([*runs, last]):
+            if run.evidence is None:
+                evidence, cost = _evidence(run.kept, tolerance / 3, budget - spent)
+                runs[i : i + 1], spent = [replace(run, evidence=evidence)], spent + cost
+        runs = [plain] if runs[0].evidence is None else [run for run in runs if run.evidence]
+        mean, error, is_sound = _pooled(runs)
+    if len(runs) == 1:  # As many more might have fallen on the rare side by chance.
+        error = np.hypot(error, unseen * (1 if is_sound else 2))
+    elif not is_sound:
+        error = max(error, mean)
+    if is_rare and not (is_sound and error <= tolerance * mean):
+        doubts.append(
+            f"Too few draws fell in the event to know its probability to {tolerance:.0%}"
+            + ("." if doubts else "; it may be impossible, or max_evaluations too low.")
+        )
+    kept.warn(doubts)
+    return Chance(float(np.clip(mean, 0, 1)), float(error), not doubts, doubts, spent, n_calls)
+
+
+def _pooled(runs: list[Run]) -> tuple[float, float, bool]:
+    """Return the estimate, its error, and whether the weights are even enough to trust that."""
+    parts, terms, sizes = [], [], np.log([len(run.kept) for run in runs])
+    evidences = np.array(
+        [(run.evidence.mean, run.evidence.error) if run.evidence else (0, 0) for run in runs]
+    )
+    for run, size in zip(runs, sizes, strict=True):
+        tilts = [
+            -((along(run.kept, each.tilt.dual) - each.tilt.datum) ** 2) / 2
+            for each in runs
+            if each.tilt
+        ]
+        logs = np.array([0 * run.excess, *tilts]).T + sizes + evidences[0, 0] - evidences[:, 0]
+        total, hits = logsumexp(logs, axis=1), run.excess > 0
+        weights = np.where(hits, np.exp(size - total), 0.0)
+        # Each evidence's error counts by its run's share in the mixture's density.
+        slopes = (run.kept.weights * weights) @ np.exp(logs - total[:, None])
+        mean, error = run.kept.mean(weights)
+        parts.append([mean, np.hypot(error, 2 * run.kept.biases.max() * mean), *slopes])
+        terms.append(-total[hits])
+    means, errors, *slopes = np.transpose(parts)
+    shares = np.sum(slopes, axis=1) - means.sum() * (np.arange(len(runs)) == 0)
+    error = float(np.linalg.norm([*errors, *(shares * evidences[:, 1])]))
+    logs = np.concatenate(terms)
+    n_hits = np.exp(2 * logsumexp(logs) - logsumexp(2 * logs)) if len(logs) else 0.0
+    return means.sum(), error, n_hits >= _FEWEST_HITS and not has_heavy_tail(logs)
+
+
+def _aimed(plain: Run, last: Run) -> Tilt | None:
+    """Return the tilt that should centre the draws on the event, by what the last run saw."""
+    scores, held = normal_scores(last.excess), last.kept.groups % 2 == 1
+    known = last.tilt.dual if last.tilt else 0 * plain.kept.record.draw_origin
+    dual = regressed(last.kept, scores, known)
+    values, here = along(plain.kept, dual), along(last.kept, dual)
+    if not (here[held].var() and scores[held].var()):
+        return last.tilt
+    correlation = np.corrcoef(here[held], scores[held])[0, 1]
+    if correlation < _LEAST_CORRELATION:
+        return None
+    # The normal score at which the event begins, by a line through the nearest tenth of draws.
+    near = np.argsort(np.abs(last.excess), kind="stable")[: len(scores) // 10]
+    slope = np.std(scores[near]) / (np.std(last.excess[near]) or 1.0)
+    edge = scores[near].mean() - slope * last.excess[near].mean()
+    scale, spread = values.std(), here[held].std()
+    goal = here.mean() + spread * correlation * np.clip(edge, -_LONGEST_STEP, _LONGEST_STEP)
+    if last.tilt is None:
+        return Tilt(dual / scale, (2 * goal - here.mean()) / scale)
+    # By Newton's method: a tilted mean's derivative by the datum is the tilted variance.
+    pull = last.tilt.datum - along(last.kept, known).mean()
+    goal -= (
+        pull * (1 - correlation**2) * spread**2 / scale
+    )  # The event's mass lies on its near side.
+    return Tilt(dual / scale, here.mean() / scale + pull + (goal - here.mean()) * scale / spread**2)
+
+
+def _leads_to_all_of_it(plain: Run, tilt: Tilt, tolerance: float) -> bool:
+    """Say whether the plain draws that came nearest to the event also lie along the tilt.
+
+    The nearest fiftieth are over two deviations out, so they should be over one along it.
+    """
+    held = plain.kept.groups % 2 == 1
+    scores, excess = normal_scores(along(plain.kept, tilt.dual)[held]), plain.excess[held]
+    astray = scores[np.argsort(-excess, kind="stable")[: max(len(excess) // 50, 10)]] < 1
+    return bool(astray.sum() <= max(tolerance * len(astray), 1))
+
+
+def _evidence(kept: KeptDraws, tolerance: float, budget: int) -> tuple[Evidence | None, int]:
+    """Return a run's evidence and the evaluations that it took; by a rerun, if it has none."""
+    result, cost = kept.result, 0
+    stored = result.summary().get("log_evidence")
+    if result._bridge is None and not (stored and stored["error"] <= tolerance):
+        if budget < _LEAST_BUDGET:
+            return None, 0
+        again = kept.rerun(kept.problem, MOST_DRAWS, tolerance=0.05, max_evaluations=budget)
+        result, cost = again.result, _cost(again)
+    count = result._bridge and result._bridge.posterior.count
+    before = count.n_evaluations if count else 0
+    try:
+        found = result.log_evidence(tolerance) if result.converged else None
+    except InputError:
+        found = None
+    return found, cost + (count.n_evaluations - before if count else 0)
+
+
+def _cost(kept: KeptDraws) -> int:
+    return kept.result.n_evaluations + kept.result.n_coarse_evaluations
