@@ -25,16 +25,12 @@ class TrajectoryOptions:
 class TuningOptions:
     rejections: float = 0.1
     """The share of rejections aimed at. Few keep chains from sticking."""
-    max_rejections: float = 0.3
-    """Long trajectories aim at up to this, lest a funnel's neck shrink the step without end."""
     max_walled_share: float = 0.86
     """If more trajectories meet a wall, they are shortened. Chains move furthest at 1 - exp(-2)."""
     full_jump_rate: float = 0.33
     """Where this share of the jumps is accepted, a sweep has as many of them as steps."""
     memory: float = 0.2
     """The warm-up ends once the slowest coefficient's correlation with its start is below this."""
-    straggler_depth: float = 8.0
-    """In the warm-up, a chain so many spreads below the median log-likelihood is restarted."""
 
 
 @dataclass(frozen=True)
@@ -97,8 +93,6 @@ class SearchOptions:
 
 @dataclass(frozen=True)
 class StoppingOptions:
-    min_ess: float = 100.0
-    """With a smaller effective sample size, the standard errors are themselves too uncertain."""
     direction_tolerance: float = 0.06
     """The relative error allowed along any one direction, which hardly counts in a norm."""
     max_divergent_share: float = 0.01

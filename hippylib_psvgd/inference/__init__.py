@@ -6,7 +6,7 @@ checkpoint at any moment during one.
 
 from __future__ import annotations
 
-from .approximate.laplace import LaplaceSearch
+from .laplace import LaplaceSearch
 from .multilevel import Anchoring
 from .one_level import first_phase
 from .posterior import Ensemble, Posterior
@@ -20,7 +20,7 @@ def first_state(
     posterior: Posterior, settings: Settings, ensemble: Ensemble, warm: bool, coarse: bool
 ) -> State:
     if settings.method == "laplace":
-        return LaplaceSearch(ensemble)
+        return LaplaceSearch(ensemble, warm)
     if not settings.has_chains:
         return Stein.start(posterior, settings, ensemble, warm)
     return Anchoring(ensemble, warm) if coarse else first_phase(posterior, settings, ensemble, warm)

@@ -17,7 +17,7 @@ from ..common import Columns
 from ..model.forward import CannotCoarsen
 from ..model.surrogate import Correction
 from ..options import LEVELS
-from .approximate.newton import Ascent, find_mode
+from .approximate.newton import Ascent, Limits, find_map, laplace_mode
 from .estimate.pareto import has_heavy_tail, pareto_k
 from .estimate.weights import (
     Weighed,
@@ -68,7 +68,7 @@ class Anchoring(State):
     starts: Ensemble
     """Solved with the fine model. If they are prior draws, they may be only the first few."""
     warm: bool
-    rung: int = 0
+    level: int = 0
     """The coarsest that may still serve."""
 
     def step(self, levels: Multilevel, settings: Settings) -> tuple[State, Report]:
@@ -78,23 +78,23 @@ class Anchoring(State):
             return self.set_aside(levels, settings, str(reason))
 
     def _begun(self, levels: Multilevel, settings: Settings) -> tuple[State, Report]:
-        rung, n_levels = self.rung, len(levels.works)
+        level, n_levels = self.level, len(levels.works)
         anchor = self._anchor(levels, settings)
-        correction, variance = fit_correction(levels, rung, anchor)
+        correction, variance = fit_correction(levels, level, anchor)
         limit = min(LEVELS.max_weight_variance, affordable_variance(levels, settings.tolerance))
-        while variance > limit and rung + 1 < n_levels:
-            correction, variance = fit_correction(levels, rung := rung + 1, anchor)
-        origin, middle = replace(self, rung=rung), None
+        while variance > limit and level + 1 < n_levels:
+            correction, variance = fit_correction(levels, level := level + 1, anchor)
+        origin, middle = replace(self, level=level), None
         if np.isinf(variance):
             return origin.set_aside(levels, settings, "a solve fails at its MAP point")
-        if rung + 1 < n_levels:
+        if level + 1 < n_levels:
             with suppress(CannotCoarsen):  # The model itself can weigh them all.
-                middle, theirs = fit_correction(levels, rung + 1, anchor)
+                middle, theirs = fit_correction(levels, level + 1, anchor)
                 middle = middle if theirs < variance else None
         points = self.starts.points, anchor.start
         del anchor
-        reduced = levels.should_reduce(rung)
-        space = levels.chains(rung, correction, reduced)
+        reduced = levels.should_reduce(level)
+        space = levels.chains(level, correction, reduced)
         chains = space.posterior
         starts, map_point = (chains.evaluate(space.project(each)) for each in points)
         if starts.failed.any():
@@ -102,7 +102,7 @@ class Anchoring(State):
         ascent = Ascent(map_point, chains.problem.forward.has_curvature)
         starts = _completed(chains, starts, settings.n_particles)
         inner = first_phase(chains, settings, starts, self.warm, ascent)
-        used = range(rung, rung + 1 + bool(middle))
+        used = range(level, level + 1 + bool(middle))
         sizes = [levels.coarse(each).problem.space.dimension for each in used]
         return CoarseSampling(origin, correction, middle, reduced, inner), {
             "phase": "coarse correction",
@@ -116,15 +116,15 @@ class Anchoring(State):
         """Solve the model around the MAP point of a roughly matched level."""
         start = self.warm * self.starts.points.mean(axis=0)
         start = start if self.warm else levels.first_guess()
-        matched = matched_at(levels, self.rung, start)
-        reduced = levels.should_reduce(self.rung)
-        space = levels.chains(self.rung, matched, reduced)
+        matched = matched_at(levels, self.level, start)
+        reduced = levels.should_reduce(self.level)
+        space = levels.chains(self.level, matched, reduced)
         first = space.posterior.evaluate(space.project(start[None]))
         if first.failed[0]:
             raise CannotCoarsen("its solves fail")
-        limits = replace(settings, max_evaluations=int(space.posterior.budget))
-        mode = space.approximation(find_mode(space.posterior, limits, first))
-        return Anchor.at(levels, self.rung, space, mode)
+        limits = Limits.of(settings, space.posterior.budget / 2)
+        mode = laplace_mode(space.posterior, limits, find_map(space.posterior, limits, first))
+        return Anchor.at(levels, self.level, space, space.approximation(mode))
 
     def set_aside(
         self, levels: Multilevel, settings: Settings, reason: str
@@ -132,8 +132,8 @@ class Anchoring(State):
         what = "The coarse model" if levels.is_given else "A coarse level"
         note = f"{what} was set aside, which cost time, because {reason}."
         report = {"phase": "MAP", "misfit": mean_misfit(self.starts), "note": note}
-        if self.rung + 1 < len(levels.works):
-            return replace(self, rung=self.rung + 1), report
+        if self.level + 1 < len(levels.works):
+            return replace(self, level=self.level + 1), report
         starts = _completed(levels, self.starts, settings.n_particles)
         return first_phase(levels, settings, starts, self.warm), report
 
@@ -158,18 +158,18 @@ def _completed(posterior: Posterior, starts: Ensemble, n: int) -> Ensemble:
 @dataclass(frozen=True)
 class CoarseSampling(State):
     origin: Anchoring
-    """With the rung that samples."""
+    """With the level that samples."""
     correction: Correction
     middle: Correction | None
-    """That of the next rung, if it weighs the draws before the model does."""
+    """That of the next level, if it weighs the draws before the model does."""
     reduced: bool
     """Whether the chains move in the surrogate's functionals alone."""
     inner: State
     """The surrogate's own run."""
     variance: float | None = None
     """Of the log-weights, at the chains' first draws."""
-    squeeze: float = 1.0
-    """A further factor on that run's tolerance, if its errors were larger on the model's mesh."""
+    tolerance_ratio: float = 1.0
+    """It tightens that run's tolerance, if its errors were larger on the model's mesh."""
     searched: bool = False
     """Whether the levels' modes and tails have been compared."""
     map_point: Columns | None = None
@@ -197,19 +197,21 @@ class CoarseSampling(State):
         return replace(self, inner=inner), report
 
     def space(self, levels: Multilevel) -> FullSpace:
-        return levels.chains(self.origin.rung, self.correction, self.reduced)
+        return levels.chains(self.origin.level, self.correction, self.reduced)
 
     def ladder(self, levels: Multilevel) -> list[Posterior]:
         """Return the posteriors on the model's own space, from the surrogate's to the model's."""
-        between = [levels.surrogate(self.origin.rung + 1, self.middle)] if self.middle else []
+        between = [levels.surrogate(self.origin.level + 1, self.middle)] if self.middle else []
         return [self.space(levels).surrogate, *between, levels]
 
     def there(self, levels: Multilevel, settings: Settings) -> tuple[Posterior, Settings]:
         """Return the posterior that the chains sample, and the settings of their run."""
-        chains, work = self.space(levels).posterior, levels.works[self.origin.rung]
+        chains, work = self.space(levels).posterior, levels.works[self.origin.level]
         left = chains_tolerance(levels, chains, work, self.variance or 0.0, settings.tolerance)
         budget = int(chains.budget)
-        return chains, replace(settings, tolerance=self.squeeze * left, max_evaluations=budget)
+        return chains, replace(
+            settings, tolerance=self.tolerance_ratio * left, max_evaluations=budget
+        )
 
     def _pilot(self, levels: Multilevel, settings: Settings) -> tuple[State, Report]:
         points = self.points(levels, _PILOT_DRAWS)
@@ -285,23 +287,23 @@ class ImportanceWeighting(State):
             outcomes = sampled.inner.conclude(*sampled.there(levels, settings)), outcome
             space, middle = sampled.space(levels), None
             if sampled.middle and starts is not None:
-                coarse = levels.coarse(sampled.origin.rung + 1)
+                coarse = levels.coarse(sampled.origin.level + 1)
                 middle = space.finer(ladder[1], coarse, sampled.middle)
             reason, width = why_shapes_differ(ladder, space, middle, settings, outcomes, starts)
             if reason:
                 return set_aside(reason)
             sampled = replace(sampled, searched=True, map_point=polished_map_point(levels, outcome))
             return replace(self, sampled=sampled), report | width | {"phase": "coarse comparison"}
-        work = levels.works[sampled.origin.rung + bool(sampled.middle)]
+        work = levels.works[sampled.origin.level + bool(sampled.middle)]
         weighed = weighed_enough(ladder, work, outcome, self.weighed, self.needed)
         variance = sum(weight_variance(each.log_weights) for each in weighed)
         if variance > LEVELS.max_weight_variance:
             return set_aside(_too_unlike(variance))
         n_kept = len(outcome.draws.kept_points())
-        for level in (each for each in weighed if has_heavy_tail(each.log_weights)):
+        for heavy in (each for each in weighed if has_heavy_tail(each.log_weights)):
             # From fewer weights k is too uncertain, so they only call for more.
-            if len(level.sweeps) == n_kept or level.log_weights.size >= 4 * LEVELS.min_weighed:
-                k = pareto_k(level.log_weights)
+            if len(heavy.sweeps) == n_kept or heavy.log_weights.size >= 4 * LEVELS.min_weighed:
+                k = pareto_k(heavy.log_weights)
                 return set_aside(f"its importance weights have a heavy tail: Pareto k is {k:.2f}")
         with levels.timed("moments"):
             moments, _ = corrected_moments(ladder[0], outcome, weighed)
@@ -334,7 +336,9 @@ class ImportanceWeighting(State):
             self.sampled.inner.conclude(chains, there).moments.relative_errors(chains.grid)
         )
         wanted = theirs / error * settings.tolerance * (1 - share) ** 0.5
-        longer = replace(self.sampled, squeeze=self.sampled.squeeze * wanted / there.tolerance)
+        longer = replace(
+            self.sampled, tolerance_ratio=self.sampled.tolerance_ratio * wanted / there.tolerance
+        )
         return longer if longer.resumed_inner(levels, settings) else None
 
     def resumed(self, levels: Multilevel, settings: Settings) -> State | None:

@@ -17,10 +17,17 @@ from scipy.special import logsumexp
 from ..common import Columns
 from ..options import SEARCH, STEIN
 from .approximate.distance import Distance, distance_of
-from .approximate.first_answer import AscentLimits, drawn_towards, has_first_answer, laplace_outcome
+from .approximate.first_answer import drawn_towards, has_first_answer, laplace_outcome
 from .approximate.gaussian_check import GaussianCheck, check_gaussian, gaussian_draws
 from .approximate.modes import search_modes
-from .approximate.newton import Ascent, first_ascent, hessian_report, laplace_mode, newton_step
+from .approximate.newton import (
+    Ascent,
+    Limits,
+    first_ascent,
+    hessian_report,
+    laplace_mode,
+    newton_step,
+)
 from .approximate.tails import added_variance, with_tails
 from .gradient_checks import roughness
 from .ledger import OutOfEvaluations
@@ -113,16 +120,25 @@ class Optimising(State):
     ascent: Ascent | None = None
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
-        budget = settings.max_evaluations
-        spare = min(budget - 3 * settings.block_size, _FIRST_ANSWER) * has_first_answer(posterior)
-        limits = AscentLimits.spending(settings, max(budget / 2, spare))
+        limits = self.limits(posterior, settings)
         ascent = newton_step(posterior, limits, self.ascent or first_ascent(posterior, self.starts))
         report = {"phase": "MAP", "misfit": mean_misfit(ascent.here)}
         if not ascent.ended:
             return replace(self, ascent=ascent), report
-        laplace = laplace_mode(posterior, settings, ascent)
+        state, more = self.at_the_top(posterior, settings, ascent)
+        return state, report | more
+
+    def limits(self, posterior: Posterior, settings: Settings) -> Limits:
+        budget = settings.max_evaluations
+        spare = min(budget - 3 * settings.block_size, _FIRST_ANSWER) * has_first_answer(posterior)
+        return Limits.of(settings, max(budget / 2, spare))
+
+    def at_the_top(
+        self, posterior: Posterior, settings: Settings, ascent: Ascent
+    ) -> tuple[State, Report]:
+        laplace = laplace_mode(posterior, Limits.of(settings), ascent)
         state = Approximating(self.starts, laplace, ascent.here, ascent.arrived, self.warm)
-        return state, report | hessian_report(laplace, ascent)
+        return state, hessian_report(laplace, ascent)
 
     def particles(self) -> Columns:
         return (self.starts if self.ascent is None else self.ascent.here).points
@@ -345,9 +361,8 @@ class Sampling(State):
         # The chains have seldom been there, so their draws so far are all too close together.
         if far and len(chains.ensemble) == settings.n_particles:
             until = chains.sweep + min(chains.sweep, 2 * FEWEST_SWEEPS)
-            return WarmUp(
-                Adaptation(chains.ensemble, tuning, chains.sweep, until), findings
-            ), report
+            adaptation = Adaptation(chains.ensemble, tuning, chains.sweep, until)
+            return WarmUp(adaptation, findings), report
         if n_new == 0 or chains.sums.n_sweeps:
             return state, report
         # The sums can still watch the tails' directions.

@@ -33,7 +33,7 @@ LAYOUT = {
     # The approximation.
     "Optimising": "starts warm ascent",
     "Approximating": "starts laplace map_point arrived warm distance",
-    "LaplaceSearch": "starts ascent",
+    "LaplaceSearch": "starts warm ascent",
     "LaplaceCheck": "laplace map_point arrived distance rise searched flaw draws",
     "GaussianPosterior": "check searched",
     "GaussianCheck": "laplace ensemble sums departure",
@@ -65,8 +65,8 @@ LAYOUT = {
     "TrackedQuantities": "shapes shift",
     "Counts": "moves diverged blocked failed",
     # Levels.
-    "Anchoring": "starts warm rung",
-    "CoarseSampling": "origin correction middle reduced inner variance squeeze searched "
+    "Anchoring": "starts warm level",
+    "CoarseSampling": "origin correction middle reduced inner variance tolerance_ratio searched "
     "*map_point fine_draws",
     "Correction": "*anchor offset axes *slopes level *tilt",
     "ImportanceWeighting": "sampled weighed needed",

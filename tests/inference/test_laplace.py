@@ -158,13 +158,9 @@ def test_a_starved_run_says_so_and_goes_on(budget, tmp_path):
     assert max(errors(longer, problem.mean, problem.variance)) < 0.01
 
 
-@pytest.mark.parametrize(
-    "options",
-    [{"noise": "unknown"}, {"coarse": LinearGaussian().model}, {"quantities": {"a": sum}}],
-)
-def test_what_it_cannot_do_is_refused(options):
-    with pytest.raises(psvgd.InputError, match='"laplace"'):
-        laplace(LinearGaussian().model, **options)
+def test_a_coarse_model_is_refused():
+    with pytest.raises(psvgd.InputError, match="coarse is for"):
+        laplace(LinearGaussian().model, coarse=LinearGaussian().model)
 
 
 def test_a_run_that_exhausts_its_budget_is_no_worse():

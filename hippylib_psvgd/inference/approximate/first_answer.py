@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,19 +19,6 @@ from .gaussian_check import gaussian_draws, main_gaussian, unsolved_draws
 _FEWEST_KEPT, _MOST_KEPT, _KEPT_ENTRIES = 256, 1024, 2**22
 """Draws take long on a fine mesh, and `expectation` may solve a slow model at each."""
 _NOTICEABLE = 0.1
-
-
-@dataclass(frozen=True)
-class AscentLimits:
-    """The settings as Newton's method sees them. It spends half of `max_evaluations`."""
-
-    block_size: int
-    rank_tolerance: float
-    max_evaluations: float
-
-    @classmethod
-    def spending(cls, settings: Settings, evaluations: float) -> AscentLimits:
-        return cls(settings.block_size, settings.rank_tolerance, 2 * evaluations)
 
 
 def has_first_answer(posterior: Posterior) -> bool:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ...common import InputError
@@ -12,18 +10,11 @@ from ...model.noise import STUDENT
 from ...model.problem import Problem
 from ..ledger import Count, Ledger
 from ..posterior import Posterior
-from .newton import complete_sketch, find_map, log_posterior
+from .newton import Limits, complete_sketch, find_map, log_posterior
 
 MOST_DIRECTIONS = 400
-
-
-@dataclass(frozen=True)
-class _Limits:
-    """No option of the run enters, since a run that is resumed must get the same linearisation."""
-
-    block_size: int = 8
-    rank_tolerance: float = 0.01
-    max_evaluations: float = np.inf
+_LIMITS = Limits(block_size=8, rank_tolerance=0.01, evaluations=np.inf)
+"""No option of the run enters, since a run that is resumed must get the same linearisation."""
 
 
 def linearise(problem: Problem, count: Count) -> Linearised:
@@ -35,9 +26,9 @@ def linearise(problem: Problem, count: Count) -> Linearised:
     if candidates.failed.all():
         raise InputError("the model fails, or gives NaN, at the prior's mean.")
     best = int(np.argmax(log_posterior(posterior, candidates)[0]))
-    ascent = find_map(posterior, _Limits(), candidates[[best]])
-    sketch = complete_sketch(posterior, _Limits(), ascent)
-    subspace, here = sketch.subspace(posterior, _Limits.rank_tolerance), ascent.here
+    ascent = find_map(posterior, _LIMITS, candidates[[best]])
+    sketch = complete_sketch(posterior, _LIMITS, ascent)
+    subspace, here = sketch.subspace(posterior, _LIMITS.rank_tolerance), ascent.here
     roots = np.sqrt(subspace.eigenvalues[: subspace.rank])
     residuals = subspace.project_gradients(grid, here.gradients)[0] / roots
 

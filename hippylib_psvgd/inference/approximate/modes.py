@@ -20,7 +20,7 @@ from ..state import Report, Settings
 from ..subspace.approximation import Approximation
 from ..subspace.gaussian import Gaussian
 from .lbfgs import climb
-from .newton import Ascent, laplace_mode, log_posterior, newton_step
+from .newton import Ascent, Limits, laplace_mode, log_posterior, newton_step
 from .probes import ascent_starts
 
 _SAME_POINT = 0.04
@@ -65,6 +65,7 @@ def search_modes(
 
     # pSVGD is for many processes, most of which a few slow ascents would leave idle.
     is_promising = is_unexplained if settings.method == "psvgd" and settings.has_chains else None
+    limits = Limits.of(settings)
 
     while fruitless < 2 * _notable(found).sum() and len(found.modes) <= SEARCH.max_modes:
         n_found, n_ascents = len(found.modes), _n_ascents(settings, int(_notable(found).sum()))
@@ -76,9 +77,9 @@ def search_modes(
         for i in range(len(ends)):
             ascent = Ascent(ends[[i]], posterior.problem.forward.has_curvature)
             while (new := is_new(ascent.here)) and not ascent.ended:
-                ascent = newton_step(posterior, settings, ascent)
+                ascent = newton_step(posterior, limits, ascent)
             if new:  # One of no weight is kept for now, lest every later ascent end there too.
-                found = found.with_mode(posterior, laplace_mode(posterior, settings, ascent))
+                found = found.with_mode(posterior, laplace_mode(posterior, limits, ascent))
         fruitless = 0 if _notable(found)[n_found:].any() else fruitless + n_ascents
         attempt += 1
     masses = found.mode_masses()

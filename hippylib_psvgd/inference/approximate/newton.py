@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from ...common import Array, Columns
 from ..posterior import Ensemble, Posterior
+from ..state import Settings
 from ..subspace.approximation import Approximation
 from ..subspace.gaussian import laplace_gaussian
 from ..subspace.hessian import Action, Sketch, difference_action
@@ -28,20 +29,22 @@ _LEAST_RISE = 0.01
 _SAME_HESSIAN = 1e-4
 _PLAUSIBLE_HESSIAN = 10.0
 """Even at the start, far from the data, a Gauss-Newton Hessian is within this factor."""
-_BUDGET_SHARE = 0.5
 
 
-class Limits(Protocol):
-    """What Newton's method reads of the settings."""
+@dataclass(frozen=True)
+class Limits:
+    """How far Newton's method goes."""
 
-    @property
-    def block_size(self) -> int: ...
+    block_size: int
+    rank_tolerance: float
+    evaluations: float
+    """It makes no more actions once the run has spent so many."""
 
-    @property
-    def rank_tolerance(self) -> float: ...
-
-    @property
-    def max_evaluations(self) -> float: ...
+    @classmethod
+    def of(cls, settings: Settings, evaluations: float | None = None) -> Limits:
+        """By default, half of the budget is left for what follows."""
+        evaluations = settings.max_evaluations / 2 if evaluations is None else evaluations
+        return cls(settings.block_size, settings.rank_tolerance, evaluations)
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,7 @@ def first_ascent(posterior: Posterior, starts: Ensemble) -> Ascent:
     return Ascent(candidates[[best]], posterior.problem.forward.has_curvature)
 
 
-def newton_step(posterior: Posterior, settings: Limits, ascent: Ascent) -> Ascent:
+def newton_step(posterior: Posterior, limits: Limits, ascent: Ascent) -> Ascent:
     """Compress the Hessian as far as this step needs, and search along the Newton direction."""
     grid, here = posterior.grid, ascent.here
     (height,), slope = log_posterior(posterior, here)
@@ -101,13 +104,13 @@ def newton_step(posterior: Posterior, settings: Limits, ascent: Ascent) -> Ascen
         return step, float(step @ slopes) / 2
 
     step, gain = solve()
-    while sketch.remainder > 1 and _may_grow(posterior, settings, sketch):
-        sketch, before = sketch.grown(posterior, action, settings.block_size), gain
+    while sketch.remainder > 1 and _may_grow(posterior, limits, sketch):
+        sketch, before = sketch.grown(posterior, action, limits.block_size), gain
         step, gain = solve()
         if gain > _ARRIVED and gain - before < _SMALL_GAIN * gain:
             break
     if gain <= _ARRIVED:
-        sketch = _completed(posterior, settings, sketch, action)
+        sketch = _completed(posterior, limits, sketch, action)
     step, gain = solve()
     iteration = ascent.iteration + 1
     if np.isnan(sketch.remainder) and use_hessian:
@@ -122,14 +125,14 @@ def newton_step(posterior: Posterior, settings: Limits, ascent: Ascent) -> Ascen
     there = _line_search(posterior, here, height, direction, thorough=gain > _ARRIVED)
     arrived = gain <= _ARRIVED
     is_due = arrived or iteration % _CHECK_EVERY == 0
-    if use_hessian and is_due and _should_check(posterior, settings):
-        subspace = sketch.subspace(posterior, settings.rank_tolerance)
+    if use_hessian and is_due and _should_check(posterior, limits):
+        subspace = sketch.subspace(posterior, limits.rank_tolerance)
         on_its_way = not arrived and iteration == _CHECK_EVERY
         if actions_are_wrong(posterior, there or here, subspace, on_its_way):
             return Ascent(there or here, use_hessian=False)
     if arrived:
         return Ascent(there or here, use_hessian, sketch, iteration, arrived=True)
-    last = iteration >= _MOST_ITERATIONS or not _affordable(posterior, settings)
+    last = iteration >= _MOST_ITERATIONS or not _affordable(posterior, limits)
     if there is None and use_hessian and not last:
         return Ascent(here, False, None, iteration)
     if there is None or last:
@@ -138,39 +141,35 @@ def newton_step(posterior: Posterior, settings: Limits, ascent: Ascent) -> Ascen
     return Ascent(there, use_hessian, sketch if same else None, iteration)
 
 
-def laplace_mode(posterior: Posterior, settings: Limits, ascent: Ascent) -> Approximation:
+def laplace_mode(posterior: Posterior, limits: Limits, ascent: Ascent) -> Approximation:
     """Return the Laplace approximation where the ascent ended."""
     assert ascent.sketch is not None
     with posterior.timed("subspace"):
-        subspace = ascent.sketch.subspace(posterior, settings.rank_tolerance)
+        subspace = ascent.sketch.subspace(posterior, limits.rank_tolerance)
         gaussian = laplace_gaussian(posterior, subspace, ascent.here.points[0])
     log_mass = gaussian.locate(posterior.grid, ascent.here).log_weights()[0]
     return Approximation.of(gaussian, float(log_mass))
 
 
-def find_map(posterior: Posterior, settings: Limits, start: Ensemble) -> Ascent:
+def find_map(posterior: Posterior, limits: Limits, start: Ensemble) -> Ascent:
     """Climb from one solved point to the end."""
     ascent = Ascent(start, posterior.problem.forward.has_curvature)
     while not ascent.ended:
-        ascent = newton_step(posterior, settings, ascent)
+        ascent = newton_step(posterior, limits, ascent)
     return ascent
 
 
-def find_mode(posterior: Posterior, settings: Limits, start: Ensemble) -> Approximation:
-    return laplace_mode(posterior, settings, find_map(posterior, settings, start))
-
-
-def complete_sketch(posterior: Posterior, settings: Limits, ascent: Ascent) -> Sketch:
+def complete_sketch(posterior: Posterior, limits: Limits, ascent: Ascent) -> Sketch:
     """Return the Hessian where an ascent ended, also if it gave up with only a part of one."""
     if ascent.arrived and ascent.sketch is not None:
         return ascent.sketch
     action = _action(posterior, ascent.here, ascent.use_hessian)
-    return _completed(posterior, settings, Sketch.seeded(ascent.here.gradients), action)
+    return _completed(posterior, limits, Sketch.seeded(ascent.here.gradients), action)
 
 
-def _completed(posterior: Posterior, settings: Limits, sketch: Sketch, action: Action) -> Sketch:
-    while sketch.remainder > settings.rank_tolerance and _may_grow(posterior, settings, sketch):
-        sketch = sketch.grown(posterior, action, settings.block_size)
+def _completed(posterior: Posterior, limits: Limits, sketch: Sketch, action: Action) -> Sketch:
+    while sketch.remainder > limits.rank_tolerance and _may_grow(posterior, limits, sketch):
+        sketch = sketch.grown(posterior, action, limits.block_size)
     return sketch
 
 
@@ -181,11 +180,11 @@ def _action(posterior: Posterior, here: Ensemble, use_hessian: bool) -> Action:
     return lambda directions: posterior.curvature(here.points[0], directions)
 
 
-def _should_check(posterior: Posterior, settings: Limits) -> bool:
+def _should_check(posterior: Posterior, limits: Limits) -> bool:
     """Only the user's actions are in doubt. Ours for a coarse level or a hierarchy are rough."""
     record = posterior.problem.forward.acceleration
     is_rough = posterior.is_coarse or posterior.problem.has_hyperparameters
-    if is_rough or not _affordable(posterior, settings, MOST_EVALUATIONS):
+    if is_rough or not _affordable(posterior, limits, MOST_EVALUATIONS):
         return False
     return not all(posterior.grid.collect(record and record.makes_hessian and not record.differs))
 
@@ -202,17 +201,15 @@ def _hessian_is_plausible(posterior: Posterior, here: Ensemble) -> bool:
     return bool(1 / _PLAUSIBLE_HESSIAN < own / measured < _PLAUSIBLE_HESSIAN)
 
 
-def _affordable(posterior: Posterior, settings: Limits, first: int = 0) -> bool:
+def _affordable(posterior: Posterior, limits: Limits, first: int = 0) -> bool:
     """Say whether the budget allows another block of actions, after `first` evaluations."""
-    spent = posterior.n_evaluations + first + settings.block_size
-    return spent <= _BUDGET_SHARE * settings.max_evaluations
+    spent = posterior.n_evaluations + first + limits.block_size
+    return spent <= limits.evaluations
 
 
-def _may_grow(posterior: Posterior, settings: Limits, sketch: Sketch) -> bool:
+def _may_grow(posterior: Posterior, limits: Limits, sketch: Sketch) -> bool:
     size = len(sketch.basis)
-    return size == 0 or (
-        size < posterior.ledger.most_directions and _affordable(posterior, settings)
-    )
+    return size == 0 or (size < posterior.ledger.most_directions and _affordable(posterior, limits))
 
 
 def _line_search(

@@ -10,6 +10,7 @@ import numpy as np
 from ...options import STOPPING
 from ..estimate.convergence import direction_limit, rhat_limit
 from ..estimate.draws import MOST_TRACED_CHAINS
+from ..estimate.groups import MOST_GROUPS
 from ..state import Quantity
 from .quantities import quantity_shortfall
 
@@ -45,7 +46,7 @@ class Assessment:
     @property
     def min_effective(self) -> float:
         """Chains that never move have one effective draw each, however many they are."""
-        return max(STOPPING.min_ess, 2 * min(self.n_chains, MOST_TRACED_CHAINS))
+        return 2 * min(max(self.n_chains, MOST_GROUPS), MOST_TRACED_CHAINS)
 
     def shortfalls(self) -> dict[Requirement, float]:
         """The stopping rule: by what factor the draws must grow to meet each requirement."""

@@ -68,9 +68,7 @@ class Tuning:
     ) -> Tuning:
         """Move the steps until rejections and divergences together use up their allowances."""
         moves, size = sweep.moves, len(self.step_sizes)
-        if target is None:
-            target = np.clip(self.n_steps / 8, 1, TUNING.max_rejections / TUNING.rejections)
-            target *= TUNING.rejections
+        target = target or TUNING.rejections
 
         def means(values: Array) -> Array:
             counts = np.bincount(sweep.labels, minlength=size)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...inference.approximate.gaussian_check import GaussianCheck
-from ...inference.approximate.laplace import LaplaceCheck, LaplaceSearch
 from ...inference.approximate.newton import Ascent
 from ...inference.estimate.sums import Sums
+from ...inference.laplace import LaplaceCheck, LaplaceSearch
 from ...inference.multilevel import Anchoring, CoarseSampling, ImportanceWeighting
 from ...inference.one_level import (
     Approximating,
@@ -51,15 +51,15 @@ def resumed_state(work: Any, posterior: Posterior, settings: Settings, warm: boo
 
 
 def _on_levels(work: Lasting, origin: Anchoring, levels: Multilevel, settings: Settings) -> State:
-    rung, reduced = work.records.get("rung", 0), work.records.get("reduced", False)
+    level, reduced = work.records.get("rung", 0), work.records.get("reduced", False)
     size = levels.grid.sum(work.positions.points.shape[1])
-    if work.correction is None or rung >= len(levels.works):
+    if work.correction is None or level >= len(levels.works):
         return origin
-    chains = levels.chains(rung, work.correction, reduced).posterior
+    chains = levels.chains(level, work.correction, reduced).posterior
     if chains.grid.dimension != size:  # It was made by a release that thins meshes otherwise.
         return origin
     inner = _one_level(work, chains, settings, origin.warm)
-    state = CoarseSampling(replace(origin, rung=rung), work.correction, None, reduced, inner)
+    state = CoarseSampling(replace(origin, level=level), work.correction, None, reduced, inner)
     state = replace(state, fine_draws=work.fine_draws)
     if work.weighed is None:
         return state
@@ -83,9 +83,8 @@ def _one_level(work: Lasting, posterior: Posterior, settings: Settings, warm: bo
         return Transporting(stein, findings) if settings.has_chains else stein
     if approximation is None:
         ascent = Ascent(work.best, posterior.problem.forward.has_curvature) if work.best else None
-        if settings.method == "laplace":
-            return LaplaceSearch(positions, ascent)
-        return Optimising(positions, warm, ascent)
+        search = LaplaceSearch if settings.method == "laplace" else Optimising
+        return search(positions, warm, ascent)
     if work.best is not None:
         if settings.method == "laplace":
             return LaplaceCheck(approximation, work.best, records["arrived"], draws=positions)

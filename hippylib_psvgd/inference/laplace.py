@@ -11,22 +11,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...common import Columns
-from ..estimate.convergence import direction_limit
-from ..estimate.groups import FEWEST_GROUPS, MOST_GROUPS
-from ..estimate.pareto import has_heavy_tail, pareto_k
-from ..evidence import Bridge
-from ..gradient_checks import unexplained_rise
-from ..posterior import Ensemble, Posterior
-from ..state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit, snapshot
-from ..subspace.approximation import Approximation
-from .distance import Distance, distance_of, laplace_moments
-from .first_answer import AscentLimits, laplace_outcome
-from .gaussian_check import MOST_DRAWS, TAIL_RADIUS, gaussian_draws, main_gaussian
-from .lbfgs import MOST_STEPS, climb
-from .modes import search_modes
-from .newton import Ascent, complete_sketch, first_ascent, hessian_report, laplace_mode, newton_step
-from .tails import with_tails
+from ..common import Columns
+from .approximate.distance import Distance, distance_of, laplace_moments
+from .approximate.first_answer import laplace_outcome
+from .approximate.gaussian_check import MOST_DRAWS, TAIL_RADIUS, gaussian_draws, main_gaussian
+from .approximate.lbfgs import MOST_STEPS, climb
+from .approximate.modes import search_modes
+from .approximate.newton import Ascent, Limits, complete_sketch, hessian_report, laplace_mode
+from .approximate.tails import with_tails
+from .estimate.convergence import direction_limit
+from .estimate.groups import FEWEST_GROUPS, MOST_GROUPS
+from .estimate.pareto import has_heavy_tail, pareto_k
+from .evidence import Bridge
+from .gradient_checks import unexplained_rise
+from .one_level import Optimising
+from .posterior import Ensemble, Posterior
+from .state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit
+from .subspace.approximation import Approximation
 
 _MAP_PRECISION = 0.005
 """In standard deviations, along the worst direction."""
@@ -37,48 +38,39 @@ _FURTHER = "Pass this result to sample() as `start`, to sample the posterior its
 
 
 @dataclass(frozen=True)
-class LaplaceSearch(State):
-    starts: Ensemble
-    ascent: Ascent | None = None
+class LaplaceSearch(Optimising):
+    """The default's first stage, with all of the budget, and a last climb to the very top."""
 
-    def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:
-        spare = settings.max_evaluations - settings.n_particles - _LINE_SEARCH
-        limits = AscentLimits.spending(settings, spare)
-        if self.ascent is None or not self.ascent.ended:
-            # Until the point is final, eigenvalues below the prior's 1 are not worth their actions.
-            rough = replace(limits, rank_tolerance=max(limits.rank_tolerance, 1.0))
-            ascent = newton_step(
-                posterior, rough, self.ascent or first_ascent(posterior, self.starts)
-            )
-            return replace(self, ascent=ascent), {
-                "phase": "MAP",
-                "misfit": mean_misfit(ascent.here),
-            }
-        ascent, until = self.ascent, spare - settings.block_size
-        if posterior.n_evaluations < until:
-            metric = main_gaussian(laplace_mode(posterior, settings, ascent))
-            goal = min(_MAP_PRECISION, settings.tolerance / 10)
-            # Each of these last steps takes one evaluation, where Newton's takes a Hessian.
-            n_steps = min(until - posterior.n_evaluations, MOST_STEPS)
+    def limits(self, posterior: Posterior, settings: Settings) -> Limits:
+        # Until the point is final, eigenvalues below the prior's 1 are not worth their actions.
+        return replace(_limits(settings), rank_tolerance=max(settings.rank_tolerance, 1.0))
+
+    def at_the_top(
+        self, posterior: Posterior, settings: Settings, ascent: Ascent
+    ) -> tuple[State, Report]:
+        limits = _limits(settings)
+        # Each of these last steps takes one evaluation, where Newton's takes a Hessian.
+        if (spare := int(limits.evaluations) - limits.block_size - posterior.n_evaluations) > 0:
+            metric = main_gaussian(laplace_mode(posterior, limits, ascent))
+            goal, n_steps = min(_MAP_PRECISION, settings.tolerance / 10), min(spare, MOST_STEPS)
             here = climb(posterior, metric, ascent.here, precision=goal, most_steps=n_steps)[0]
             ascent = _with_hessian(posterior, limits, replace(ascent, here=here))
-        laplace = laplace_mode(posterior, settings, ascent)
-        report = {"phase": "MAP", "misfit": mean_misfit(ascent.here)}
-        state = LaplaceCheck(laplace, ascent.here, ascent.arrived)
-        return state, report | hessian_report(laplace, ascent)
-
-    def particles(self) -> Columns:
-        return (self.starts if self.ascent is None else self.ascent.here).points
+        laplace = laplace_mode(posterior, limits, ascent)
+        return LaplaceCheck(laplace, ascent.here, ascent.arrived), hessian_report(laplace, ascent)
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         if self.ascent is None or self.ascent.sketch is None:
-            return snapshot(posterior, settings, self.starts)
-        laplace = laplace_mode(posterior, settings, self.ascent)
+            return super().conclude(posterior, settings)
+        laplace = laplace_mode(posterior, _limits(settings), self.ascent)
         check = LaplaceCheck(laplace, self.ascent.here, self.ascent.arrived)
         return check.conclude(posterior, settings)
 
 
-def _with_hessian(posterior: Posterior, limits: AscentLimits, ascent: Ascent) -> Ascent:
+def _limits(settings: Settings) -> Limits:
+    return Limits.of(settings, settings.max_evaluations - settings.n_particles - _LINE_SEARCH)
+
+
+def _with_hessian(posterior: Posterior, limits: Limits, ascent: Ascent) -> Ascent:
     """Compress the Hessian at the final point, and keep it unless the budget cut it shorter."""
     assert ascent.sketch is not None
     sketch = complete_sketch(posterior, limits, Ascent(ascent.here, ascent.use_hessian))
@@ -196,7 +188,7 @@ class LaplaceCheck(State):
     def resumed(self, posterior: Posterior, settings: Settings) -> State | None:
         if not self.arrived or self.laplace.subspace.capped:  # A larger budget may mend these.
             here = self.map_point
-            return LaplaceSearch(here, Ascent(here, posterior.problem.forward.has_curvature))
+            return LaplaceSearch(here, True, Ascent(here, posterior.problem.forward.has_curvature))
         return self if self._is_open(posterior, settings) else None
 
     def particles(self) -> Columns:
