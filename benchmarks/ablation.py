@@ -18,14 +18,16 @@ TRIALS = {
     "max_energy_error": (1e9, "steep wall"),
     "short_share": (0.0, "steep wall"),
     "min_jump_chance": (0.0, "plateau"),
-    "rejections": (0.3, "heavy_tails"),
+    "rejections": (0.9, "heavy_tails"),
     "max_walled_share": (1.0, "eight walls"),
     "full_jump_rate": (1e9, "plateau"),
+    "memory": (1.1, "modes 3"),
     "draws_a_direction": (10**6, "heavy_tails"),
     "draws_a_driven_direction": (10**6, "parabolas"),
     "max_drivers": (2, "parabolas"),
     "shear_gain": (0.0, "parabolas"),
     "split_gain": (0.0, "waves"),
+    "min_split_divergence": (0.0, "plateau"),
     "min_information": (1e9, "cross"),
     "max_modes": (8, "sixteen modes"),
     "negligible": (1.0, "narrow_mode"),
@@ -34,9 +36,13 @@ TRIALS = {
     "flat_factor": (1, "possible_outlier"),
     "lacking": (-1e9, "banana"),
     "min_tail_variance": (0.99, "plateau"),
-    "far_tails": (1e9, "waves"),
+    "far_tails": (1e9, "products 2"),
     "direction_tolerance": (1e9, "plateau"),
+    "max_divergent_share": (1.0, "steep wall"),
+    "quantity_variance_error": (1e9, "rare_event"),
     "max_weight_variance": (1e9, "coarse too wide"),
+    "max_mode_gap": (1e9, "coarse tilts the modes"),
+    "min_weighed": (1, "coarse bends less"),
     "max_tail_gap": (1e9, "coarse lacks a tail"),
 }
 """For each option, a value that takes away its effect, and a case."""
@@ -55,6 +61,15 @@ def _wall(u):
     return rise, 18 * rise
 
 
+def _tilted(nats):
+    """Two narrow modes of like shape, one of which is lower by `nats`."""
+
+    def log_likelihood(u):
+        return -50 * (u**2 - 1) ** 2 - nats * (u < 0), -200 * u * (u**2 - 1)
+
+    return families.Shape(1, log_likelihood)
+
+
 _ROOT = np.arctanh(0.9) / 2
 SHAPES = {
     "steep wall": [families.measured(1, _wall, 0.0, 1.0)],
@@ -67,10 +82,14 @@ SHAPES = {
     "sixteen modes": [square(centre) for centre in (0.2, -0.1, 0.3, -0.3)],
     "coarse too wide": [line(_ROOT, 0.1)],
     "coarse lacks a tail": [step(0.035)],
+    "coarse tilts the modes": [_tilted(0.0)],
+    "coarse bends less": [_parabola(0.5, 0.3)],
 }
 COARSE = {
     "coarse too wide": [line(_ROOT, 0.5)],
     "coarse lacks a tail": [line(_ROOT, 0.092)],
+    "coarse tilts the modes": [_tilted(8.0)],
+    "coarse bends less": [_parabola(0.47, 0.3)],
 }
 
 
@@ -94,6 +113,9 @@ def measure(case, seed, values):
         if case in SHAPES:
             coarse = built(COARSE[case]).model if case in COARSE else None
             return judged(built(SHAPES[case]), seed=seed, max_evaluations=BUDGET, coarse=coarse)
+        if (words := case.split())[0] in families.FAMILIES:
+            drawn = families.case(words[0], int(words[1]))
+            return judged(drawn, seed=seed, max_evaluations=BUDGET)
         run = calibration.measure(case, seed, max_evaluations=BUDGET)
     miss, error, scale = np.abs(run["checks"]).T
     return run | {"worst": (miss / error)[miss > FAR_DEVIATIONS * scale].max(initial=0)}

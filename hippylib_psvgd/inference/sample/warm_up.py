@@ -22,6 +22,8 @@ FEWEST_SWEEPS, FEWEST_DRAWS = 4, 256
 """Of the warm-up, and of the sampling before its first check."""
 _MOST_NEW_DIRECTIONS = 16
 _IMMOBILE = 1e-3
+_LEAST_CORRELATION = 0.3
+"""No single sweep is trusted to forget more, so one that drifted is never the last."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class Adaptation:
             )
             tuning = replace(tuning, pool=tuning.pool[~stranded[tuning.pool.chains]])
         if _drifted(before, after) or tuning.n_steps > 1.3 * self.tuning.n_steps + 1:
-            memory = max(memory, 1.5 * TUNING.memory)
+            memory = max(memory, _LEAST_CORRELATION)
 
         recent = after.followed_by(self.recent[: max(8 * _MOST_NEW_DIRECTIONS - n, 0) * (age > 1)])
         if age % -(-64 // n) == 0 or tuning.is_due:
@@ -128,7 +130,7 @@ def _widened(
 def _slowest_correlation(before: Array, after: Array) -> float:
     spreads = before.var(axis=0) + after.var(axis=0) + 1e-300
     jumps = np.mean((after - before) ** 2, axis=0) / spreads
-    return float(np.clip(1 - jumps.min(initial=1.0), 0.3, 0.98))
+    return float(np.clip(1 - jumps.min(initial=1.0), _LEAST_CORRELATION, 0.98))
 
 
 def _drifted(before: Ensemble, after: Ensemble) -> bool:
