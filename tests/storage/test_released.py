@@ -28,7 +28,7 @@ def resumed(path, folder, capsys):
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION))
 def test_every_earlier_format_has_its_files(version):
-    assert {path.suffix for path in FOLDER.glob(f"v{version}[.-]*")} == {".h5", ".ckpt"}
+    assert {path.suffixes[0] for path in FOLDER.glob(f"v{version}[.-]*")} == {".h5", ".ckpt"}
 
 
 @each("h5")
