@@ -47,9 +47,10 @@ def accuracy(ledger, names):
             found["auto, tolerance 0.05"] = median_of_seeds(ledger, name, "loose", tolerance=0.05)
         if name == "elliptic_32":
             found["transport"] = ledger.case(f"{name} transport", measure, name, method="transport")
-            for method in ("psvgd", "svgd"):
+            for label, method in {"the paper's psvgd": "psvgd", "svgd": "svgd"}.items():
                 options = {"method": method, "max_evaluations": budget}
-                found[method] = ledger.case(f"{name} {method}", measure, name, **options)
+                options["kernel"] = psvgd.gaussian_kernel
+                found[label] = ledger.case(f"{name} {method}", measure, name, **options)
         if name in WITH_PEERS:
             found["Laplace"] = ledger.case(f"{name} Laplace", peers.measure_laplace, name)
             found["gpCN"] = long_chain(ledger, name)["errors"][budget // peers.BATCH - 1]

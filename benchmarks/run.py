@@ -18,6 +18,7 @@ import levels
 import random_shapes
 import scaling
 import short_runs
+import stein
 import throughput
 import unknown_factors
 import users
@@ -34,6 +35,7 @@ PARTS = {
         accuracy.accuracy,
         accuracy.accuracy_on_levels,
         accuracy.time_to_accuracy,
+        stein.stein,
         short_runs.short_runs,
         users.users,
         random_shapes.random_shapes,

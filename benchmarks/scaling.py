@@ -88,25 +88,32 @@ def many_ranks(ledger, _):
     ledger.table("many_ranks", rows)
     whole = case(ledger, 2, f"--subsurface --method auto --cells 16 --particles {MODELLED}")
     fine = case(ledger, 1, "--subsurface --method svgd --cells 256 --particles 16 --iterations 2")
-    ledger.table("model_of_1024_ranks", [_model(whole, fine)])
+    ledger.table("model_of_1024_ranks", [model(whole, fine, MODELLED)])
 
 
-def _model(run, fine, latency=2e-6, bandwidth=1e9):
-    """Carry a whole run's batches and messages to the fine mesh, with one particle a process."""
-    traffic, n = run["traffic"], run["n_evaluations"]
-    batches, solve = traffic["batches of solves"], fine["timings"]["solves"] / fine["most_solves"]
-    exchanges = traffic["exchanges"] * (MODELLED * latency + 8 * fine["dimension"] / bandwidth)
-    reductions = traffic["reductions"] * np.log2(MODELLED) * latency
+def model(run, fine, ranks, latency=2e-6, bandwidth=1e9):
+    """Carry a whole run's batches and messages to the mesh of `fine`, a run on one process."""
+    traffic, sizes = run["traffic"], np.array(run["batches"])
+    # The rest are blocks of Hessian actions, of which a process has at most one.
+    turns = np.ceil(sizes / ranks).sum() + traffic["batches of solves"] - len(sizes)
+    solve = fine["timings"]["solves"] / fine["most_solves"]
+    prior = fine["prior_seconds"] / sum(fine["prior_batches"])
+    rows = np.array(run["prior_batches"])
+    exchanges = traffic["exchanges"] * (ranks * latency + 8 * fine["dimension"] / bandwidth)
+    reductions = traffic["reductions"] * np.log2(ranks) * latency
     parts = {
-        "solves": batches * solve,
+        "solves": turns * solve,
+        "prior": np.ceil(rows / ranks).sum() * prior,
         "communication": exchanges + reductions + 2 * traffic["reduction bytes"] / bandwidth,
         # Every process repeats the small dense algebra; all of these timings are taken to be that.
-        "repeated algebra": run["timings"]["subspace"],
+        "repeated algebra": run["timings"]["subspace"] + run["timings"]["kernel"],
     }
+    serial = run["n_evaluations"] * solve + rows.sum() * prior + parts["repeated algebra"]
     return {
-        "evaluations": n,
-        "batches": batches,
-        "processes busy in a batch": n / batches / MODELLED,
+        "processes": ranks,
+        "evaluations": run["n_evaluations"],
+        "batches": traffic["batches of solves"],
+        "processes busy in a batch": run["n_evaluations"] / turns / ranks,
         **{f"{name}, s": seconds for name, seconds in parts.items()},
-        "efficiency": n * solve / MODELLED / sum(parts.values()),
+        "efficiency": serial / ranks / sum(parts.values()),
     }

@@ -9,6 +9,7 @@ as there, `gradient` includes the eigenproblem.
 import argparse
 import json
 import resource
+import time
 import warnings
 from functools import partial
 
@@ -21,6 +22,7 @@ from hippylib_psvgd.backends.dolfin import fenics
 fenics.require(MPI.COMM_WORLD)
 
 from hippylib_psvgd.backends import as_problem  # noqa: E402
+from hippylib_psvgd.inference.posterior import Posterior  # noqa: E402
 from hippylib_psvgd.problems import elliptic, subsurface  # noqa: E402
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
@@ -67,7 +69,21 @@ def counted(points):
     return evaluate(points)
 
 
+def recorded(name):
+    """Keep the size and the seconds of each call of this method, which works on a batch."""
+    method, calls = getattr(Posterior, name), []
+
+    def recording(*given, **options):
+        began, found = time.perf_counter(), method(*given, **options)
+        calls.append((len(found), time.perf_counter() - began))
+        return found
+
+    setattr(Posterior, name, recording)
+    return calls
+
+
 target.evaluate = counted
+batches, prior_batches = recorded("evaluate"), recorded("apply")
 result = psvgd.sample(
     target,
     coarse=build(arguments.coarse_cells, **data) if arguments.coarse_cells else arguments.levels,
@@ -87,6 +103,9 @@ if ranks:
         **{name: summary[name] for name in kept},
         "ranks": len(ranks),
         "timings": timings,
+        "batches": [size for size, _ in batches],
+        "prior_batches": [size for size, _ in prior_batches],
+        "prior_seconds": sum(seconds for _, seconds in prior_batches),
         "gradient": timings["solves"] + timings["subspace"] + timings["prior"],
         "kernel": timings["kernel"],
         "update": timings["update"],

@@ -351,6 +351,32 @@ def darcy_3d(cells, seed=0, krylov=True, comm=None):
     return _steady(problem, prior, random.uniform(0.1, 0.9, (50, 3)), 0.01, random)
 
 
+def well_field(cells, seed=0):
+    """An aquifer with recharge and 12 scattered wells. `predict` gives the outflow to the east."""
+    spaces, random = _square(cells, 1), np.random.default_rng(seed)
+    sides = [f"on_boundary && near(x[0], {place})" for place in (0, 1)]
+    heads, zeros = (
+        [dl.DirichletBC(spaces[STATE], head, side) for head, side in zip(each, sides, strict=True)]
+        for each in ((1.0, 0.0), (0.0, 0.0))
+    )
+
+    def form(u, m, p):
+        flow = ufl.exp(m) * ufl.dot(ufl.grad(u), ufl.grad(p))
+        return (flow - dl.Constant(3.0) * p) * ufl.dx(degree=3)
+
+    problem = hp.PDEVariationalProblem(spaces, form, heads, zeros, is_fwd_linear=True)
+    coefficients = hp.BiLaplacianComputeCoefficients(0.8**2, 0.6, 2)
+    prior = hp.BiLaplacianPrior(spaces[PARAMETER], *coefficients, robin_bc=True)
+    wells, truth = np.random.default_rng(100).uniform(0.1, 0.9, (12, 2)), _draw(prior, random)
+    operator = hp.assemblePointwiseObservation(spaces[STATE], wells)
+    model = _model(problem, prior, _sensors(operator, _solve(problem, truth), 0.02, random), truth)
+    east = dl.MeshFunction("size_t", spaces[STATE].mesh(), 1, 0)
+    dl.CompiledSubDomain(sides[1]).mark(east, 1)
+    outlet = dl.Measure("ds", domain=spaces[STATE].mesh(), subdomain_data=east)(1)
+    model.predict = hp.VariationalQoi(spaces, lambda u, m: -ufl.exp(m) * u.dx(0) * outlet)
+    return model
+
+
 def exact(model):
     """Return the mean, the variance and the Gauss-Newton eigenvalues of a small linear model."""
     x, out = model.generate_vector(), model.generate_vector(PARAMETER)
