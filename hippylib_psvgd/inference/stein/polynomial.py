@@ -62,6 +62,8 @@ class PolynomialFlow:
         grid, known, few = posterior.grid, self.approximation, ensemble[:MOST_GRADIENTS]
         room = posterior.ledger.most_directions - known.subspace.rank
         most = min(STEIN.new_directions, len(few) // 2, room)
+        # At the prior, H's small eigenvalues are the squares of the Hessian's.
+        least = settings.rank_tolerance * (1 if iteration else min(settings.rank_tolerance, 1.0))
         # SLEPc's solves with the prior wait for each other, while all but one group stand idle.
         is_due = iteration % settings.rebuild_every == 0
         solver = eigensolver_for(posterior) if is_due else dense_eigenpairs
@@ -69,9 +71,7 @@ class PolynomialFlow:
             inside = known.subspace.project_gradients(grid, few.gradients)
             gradients: Columns = few.gradients - inside @ known.subspace.dual
             preconditioned = few.preconditioned - known.subspace.lift(inside)
-            missing = informed_subspace(
-                posterior, gradients, preconditioned, settings.rank_tolerance, most, solver
-            )
+            missing = informed_subspace(posterior, gradients, preconditioned, least, most, solver)
             if missing.rank:
                 known = known.extended(posterior, missing.dual, least=0.5)
             gram = grid.inner(few.gradients, few.preconditioned) / len(few)
