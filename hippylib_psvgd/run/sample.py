@@ -61,7 +61,7 @@ def sample(
         A `hippylib.Model`, anything that behaves as one, or an `ArrayModel`.
     method
         "auto" (Hamiltonian Monte Carlo around a Gaussian in the informed subspace), "laplace"
-        (that Gaussian alone, with its error), "transport" (affine Stein transport), "dili" (one
+        (that Gaussian alone, with its error), "transport" (Stein steps alone), "dili" (one
         chain a process), "psvgd" (projected Stein steps, after Chen and Ghattas, 2020, and then a
         few Metropolis-corrected ones) or "svgd".
     n_particles

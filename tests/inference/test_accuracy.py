@@ -46,7 +46,7 @@ def test_the_default_matches_the_projects_own_references(name, evaluations):
     ("name", "method", "evaluations", "limits"),
     [
         ("elliptic_16", "auto", 8000, [0.025, 0.025, 0.06]),
-        ("elliptic_16", "transport", 8000, [0.03, 0.04, 0.06]),
+        ("elliptic_16", "transport", 8000, [0.03, 0.03, 0.06]),
         ("elliptic_16_sharp", "auto", 20_000, [0.03, 0.03, 0.06]),
         ("elliptic_16", "psvgd", 12_000, [0.03, 0.03, 0.06]),
     ],

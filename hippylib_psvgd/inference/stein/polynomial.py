@@ -14,7 +14,8 @@ import numpy as np
 from scipy.special import softmax
 
 from ...common import Array, Columns, symmetric_power
-from ...options import STEIN
+from ...options import LEVELS, STEIN
+from ...parallel import Grid
 from ..estimate.moments import estimate_moments
 from ..posterior import Ensemble, Posterior
 from ..state import MOST_GRADIENTS, Outcome, Report, Settings, gaussian_of, snapshot, summed
@@ -24,8 +25,10 @@ from ..subspace.gaussian import Gaussian, covariance
 from ..subspace.informed import Subspace, dense_eigenpairs, eigensolver_for, informed_subspace
 from ..subspace.mixture import Component
 
-_ERROR_OF_A_MEDIAN = 0.93
-"""Of one Gaussian draw, in interquartile ranges."""
+_QUARTILES_APART = 1.349
+"""In a Gaussian's standard deviations."""
+_ERROR_OF_A_MEDIAN = np.sqrt(np.pi / 2) / _QUARTILES_APART
+"""Of n Gaussian draws, in interquartile ranges over √n."""
 _LEAST_WEIGHT = 1e-12
 """A group of no weight would count as unused."""
 
@@ -64,14 +67,15 @@ class PolynomialFlow:
         most = min(STEIN.new_directions, len(few) // 2, room)
         # At the prior, H's small eigenvalues are the squares of the Hessian's.
         least = settings.rank_tolerance * (1 if iteration else min(settings.rank_tolerance, 1.0))
-        # SLEPc's solves with the prior wait for each other, while all but one group stand idle.
-        is_due = iteration % settings.rebuild_every == 0
-        solver = eigensolver_for(posterior) if is_due else dense_eigenpairs
+        # SLEPc's solves with the prior wait for each other, so it finds only the first basis.
+        solver = dense_eigenpairs if iteration else eigensolver_for(posterior)
         with posterior.timed("subspace"):
             inside = known.subspace.project_gradients(grid, few.gradients)
             gradients: Columns = few.gradients - inside @ known.subspace.dual
             preconditioned = few.preconditioned - known.subspace.lift(inside)
-            missing = informed_subspace(posterior, gradients, preconditioned, least, most, solver)
+            missing = informed_subspace(
+                posterior, gradients, preconditioned, least, most, solver, most + 1
+            )
             if missing.rank:
                 known = known.extended(posterior, missing.dual, least=0.5)
             gram = grid.inner(few.gradients, few.preconditioned) / len(few)
@@ -141,17 +145,25 @@ class PolynomialFlow:
         return has_stalled or self.spread < STEIN.close_fit
 
     def outcome(self, posterior: Posterior, settings: Settings, ensemble: Ensemble) -> Outcome:
-        """The particles' density is known, so importance weights show the estimates' bias."""
+        """The particles' density is known, so importance weights show the bias, and lessen it."""
         grid, outcome = posterior.grid, snapshot(posterior, settings, ensemble)
         logs = self.approximation.log_weights(grid, ensemble)
         weights = softmax(logs).clip(_LEAST_WEIGHT) * len(logs)
         sums = summed(posterior, outcome.gaussian.locate(grid, ensemble), weights)
         weighted = estimate_moments(posterior, outcome.gaussian, sums)
-        outcome = replace(outcome, moments=outcome.moments.judged_by(weighted))
+        own = outcome.moments.judged_by(weighted)
+        mean = _shrunk(grid, own.mean, weighted.mean, weighted.mean_error)
+        variance = _shrunk(grid, own.variance, weighted.variance, weighted.variance_error)
+        outcome = replace(outcome, moments=replace(own, mean=mean, variance=variance))
         if not self.is_settled:
             outcome.problems.append(
                 "The Stein iterations ended before they had settled. Allow more evaluations and "
                 "iterations."
+            )
+        elif LEVELS.max_weight_variance < (self.spread / _QUARTILES_APART) ** 2 < np.inf:
+            outcome.problems.append(
+                "The posterior is too unlike the transport map for importance weights to show the "
+                'bias. Use method="psvgd", which removes it.'
             )
         return outcome
 
@@ -196,6 +208,12 @@ def affine_stein_step(whitened: Array, scores: Array) -> tuple[Array, Array]:
     shift = scores.mean(axis=0) @ (axes / stiffness) @ axes.T
     direction = whitened.T @ scores / len(scores) + unit
     return shift, unit + direction @ (axes / (stiffness + np.sqrt(stiffness))) @ axes.T
+
+
+def _shrunk(grid: Grid, biased: Columns, noisy: Columns, error: Columns) -> Columns:
+    """Take the share of a correction that its noise does not explain, as James and Stein do."""
+    gap, noise = noisy - biased, grid.dots(error, error)
+    return biased + gap * (1 - noise / (max(grid.dots(gap, gap), noise) + 1e-300))
 
 
 def _clipped(scores: Array) -> Array:

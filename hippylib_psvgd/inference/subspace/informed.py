@@ -146,16 +146,18 @@ def leading_subspace(
     max_rank: int,
     eigensolver: Eigensolver,
     first_try: int | None = None,
+    n_pairs: int | None = None,
 ) -> Subspace:
     """Keep the eigenvectors of H = Gᵀ G with λ ≥ `tolerance`, at most `max_rank` of them.
 
     With `first_try`, that many are computed, then twice as many, until one is below `tolerance`.
+    No more than `n_pairs` are; by default, as many beyond `max_rank` as within it.
     """
     grid, n = posterior.grid, len(factor)
     trace = float(grid.dots(factor, preconditioned).sum())
     if trace <= 0:
         return Subspace(factor[:0], factor[:0], np.zeros(1), 0.0, False)
-    count = min(n, grid.dimension, 2 * max_rank + 1)
+    count = min(n, grid.dimension, n_pairs or 2 * max_rank + 1)
     tried = min(count, first_try or count)
     while True:
         values, weights = grid.from_first(eigensolver(posterior, factor, preconditioned, tried))
@@ -185,6 +187,7 @@ def informed_subspace(
     tolerance: float,
     max_rank: int,
     eigensolver: Eigensolver = dense_eigenpairs,
+    n_pairs: int | None = None,
 ) -> Subspace:
     """Return the leading subspace of the gradient information matrix."""
     scale = len(gradients) ** -0.5
@@ -197,4 +200,5 @@ def informed_subspace(
         max_rank,
         eigensolver,
         first_try,
+        n_pairs,
     )
