@@ -132,20 +132,21 @@ def efficiency(ledger):
     """The model of `scaling` at 256 processes, and at two beside a real run."""
     flags, rows = "--subsurface --method psvgd", []
     fine = scaling.case(ledger, 1, f"{flags} --cells 256 --particles 8 --iterations 1")
-    for n in (256, 1024):
-        run = scaling.case(ledger, 2, f"{flags} --cells 16 --particles {n} --iterations 200")
-        rows.append({"cells": 256, "particles": n, **scaling.model(run, fine, 256)})
-    flags = "--method psvgd --cells 32 --particles 256 --iterations 200"
-    one, two = (scaling.case(ledger, ranks, flags) for ranks in (1, 2))
-    measured = one["seconds"] / two["seconds"] / 2
-    rows.append({"cells": 32, "particles": 256, **scaling.model(two, one, 2), "measured": measured})
+    for cells, particles, ranks in ((16, 256, 256), (16, 1024, 256), (32, 256, 2)):
+        size = f"{flags} --cells {cells} --particles {particles} --iterations 200"
+        one, two = (scaling.case(ledger, each, size) for each in (1, 2))
+        # Only two processes have messages, and only one has timings without any waiting.
+        row = scaling.model(one | {"traffic": two["traffic"]}, fine if ranks > 2 else one, ranks)
+        measured = one["seconds"] / two["seconds"] / 2 if ranks == 2 else None
+        rows.append({"particles": particles, **row, "measured": measured})
     ledger.table("stein_scaling", rows)
 
 
 def stein(ledger, names):
     names, rows = names or [*CASES, "time", "scaling"], []
     for name in (each for each in names if each not in ("time", "scaling")):
-        runs = [ledger.case(f"stein {name} {seed}", measure, name, seed) for seed in SEEDS]
+        label = name.replace(":", " fresh ")
+        runs = [ledger.case(f"stein {label} {seed}", measure, name, seed) for seed in SEEDS]
         row = {key: np.median([run[key] for run in runs]) for key in runs[0]}
         worst = max(run[key] for run in runs for key in MEASURES[:2])
         converged = sum(run["converged"] for run in runs)

@@ -61,12 +61,12 @@ model = build(arguments.cells, points=points)
 data = {"points": model.points, "values": model.values, "noise": model.noise}
 before, peaks = megabytes(), []
 target = as_problem(model)
-evaluate = target.evaluate
+evaluate = type(target).evaluate
 
 
-def counted(points):
-    peaks.extend([megabytes()] * len(points))
-    return evaluate(points)
+def counted(problem, points):
+    peaks.extend([megabytes()] * len(points) * (problem.forward is target.forward))
+    return evaluate(problem, points)
 
 
 def recorded(name):
@@ -82,7 +82,7 @@ def recorded(name):
     return calls
 
 
-target.evaluate = counted
+type(target).evaluate = counted
 batches, prior_batches = recorded("evaluate"), recorded("apply")
 result = psvgd.sample(
     target,
