@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..common import Array, Columns
+
 MOST_DIRECTIONS = 4096
 """Every process holds a few square matrices of the subspace's size: 134 MB each at this one."""
 
@@ -42,6 +44,21 @@ class Count:
         vars(self).update(vars(other), name=self.name, budget=self.budget)
 
 
+@dataclass(frozen=True)
+class Inherited:
+    """From a converged run on a part of the data, which has found every mode."""
+
+    approximation: Any
+    coarse_dimension: int | None = None
+    """Of the level that sampled, and was found to have the model's modes and tails."""
+    linearisation: tuple[Columns, Columns, Array] | None = None
+    """That run's, and each of this one's data's row in its Jacobian, or -1."""
+
+    @property
+    def has_one_mode(self) -> bool:
+        return len(self.approximation.modes) == 1
+
+
 @dataclass
 class Ledger:
     seed: int = 0
@@ -50,6 +67,9 @@ class Ledger:
     most_directions: int = MOST_DIRECTIONS
     """The largest subspace dimension that the memory allows."""
     seconds: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+    inherited: Inherited | None = None
+    linearisation: tuple[Columns, Columns] | None = None
+    """The levels' anchor and the model's Jacobian there, for a later run with more data."""
     must_stop: Callable[[], bool] = lambda: False
     """Asked between solves. If it is true, `after_batch` must raise on every process."""
     after_batch: Callable[[], None] = lambda: None

@@ -289,7 +289,9 @@ class ImportanceWeighting(State):
             if sampled.middle and starts is not None:
                 coarse = levels.coarse(sampled.origin.level + 1)
                 middle = space.finer(ladder[1], coarse, sampled.middle)
-            reason, width = why_shapes_differ(ladder, space, middle, settings, outcomes, starts)
+            reason, width = None, Report()
+            if not levels.has_been_compared(sampled.origin.rung):
+                reason, width = why_shapes_differ(ladder, space, middle, settings, outcomes, starts)
             if reason:
                 return set_aside(reason)
             sampled = replace(sampled, searched=True, map_point=polished_map_point(levels, outcome))

@@ -171,8 +171,17 @@ class Approximating(State):
 
     def _next(self, posterior: Posterior, settings: Settings, draws: Ensemble) -> State:
         laplace, findings = self.laplace, Findings.at(self.laplace, self.arrived, self.distance)
+        known = posterior.ledger.inherited
+        is_searched = known is not None and known.has_one_mode
         if check := check_gaussian(posterior, settings, laplace, self.map_point, draws):
-            return GaussianPosterior(check)
+            return GaussianPosterior(check, is_searched)
+        findings = replace(findings, searched_modes=is_searched)
+        if known and not posterior.is_coarse:
+            old = known.approximation
+            subspace = replace(laplace.subspace, basis=old.subspace.basis, dual=old.subspace.dual)
+            old = replace(old, subspace=subspace).extended(posterior, laplace.subspace.dual, 0.5)
+            findings = Findings(True, map_point=findings.map_point if is_searched else None)
+            return WarmUp.at(posterior, settings, old, findings)
         typical = np.median(laplace.log_weights(posterior.grid, draws))
         poor = self._is_in_a_funnel() or (not self.arrived and abs(typical) > _FAR_BELOW)
         if poor and posterior.n_evaluations < settings.max_evaluations / 4:

@@ -7,6 +7,20 @@ from typing import Any
 
 from ..common import Array, Columns
 from ..inference.state import Quantity
+from ..inference.subspace.mixture import Component
+
+
+@dataclass(frozen=True)
+class Reusable:
+    """What a run with more data can take over: the approximation, in the record's `basis`."""
+
+    components: list[Component]
+    modes: list[Component]
+    data: Array
+    """In noise deviations, ascending. By them, that run knows which observations are new."""
+    anchor: Columns | None
+    jacobian: Columns | None
+    """After a run on levels: of those data's residuals at the anchor, in single precision."""
 
 
 @dataclass(frozen=True)
@@ -56,3 +70,4 @@ class Record:
 
     quantities: dict[str, Quantity]
     hyperparameters: dict[str, Quantity]
+    reusable: Reusable | None

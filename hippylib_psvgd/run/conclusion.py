@@ -32,6 +32,7 @@ from ..results.verdict import failure_notes, judge
 from ..storage.checkpoint import OWN_SOLVES, Run
 from ..storage.layouts import FORMAT_VERSION
 from .audit import REPEATED
+from .inheritance import reusable
 
 _ALWAYS_TIMED = ("solves", "prior", "subspace", "kernel", "update", "moments", "monitor")
 """Scripts read these from the summary, whichever phases a run went through."""
@@ -135,6 +136,7 @@ def _summary(
         "n_coarse_evaluations": posterior.ledger.coarse.n_evaluations,
         "weight_variance": None if outcome.draw_corrections is None else variances[-1],
         "mode_search": width if searches else None,
+        "inherited": posterior.ledger.inherited is not None,
         "n_iterations": len(run.history),
         "n_particles": settings.n_particles,
         "rank": grid.dimension if settings.method == "svgd" else subspace.rank,
@@ -223,4 +225,5 @@ def _record(
         coordinates=located[2:],
         quantities=outcome.quantities,
         hyperparameters=factors,
+        reusable=reusable(posterior, outcome),
     )

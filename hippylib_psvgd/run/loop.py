@@ -13,6 +13,7 @@ from ..inference.posterior import Posterior
 from ..inference.reduce.levels import Multilevel
 from ..storage.checkpoint import OWN_SOLVES, Checkpoint, Identity, Run
 from .identity import check_identity, check_unedited, identify
+from .inheritance import inherited
 from .progress import Progress
 from .starts import first_ensemble, starting_points, why_gradient_is_wrong, why_not_repeatable
 
@@ -37,6 +38,7 @@ class Runner:
         posterior, settings = self.posterior, self.settings
         warm = None if start is None else starting_points(posterior, settings.n_starts, start)
         identity = identify(posterior, settings, warm)
+        posterior.ledger.inherited = inherited(posterior, settings, start, warm)
         self._spent_at_start = posterior.n_evaluations
         if self.saver is None or not stored:
             run = self._begin(identity, warm, check_gradient)
@@ -95,6 +97,8 @@ class Runner:
             # The levels draw the rest, if they need them.
             few = levels and coarse and not levels.is_given
             points = starting_points(posterior, min(settings.block_size, n) if few else n, None)
+        elif coarse and posterior.ledger.inherited:
+            points = points[: settings.block_size]
         ensemble = first_ensemble(posterior, points)
         error = gradient_error(posterior, ensemble)
         state = first_state(posterior, settings, ensemble, warm, coarse)

@@ -18,7 +18,8 @@ LAYOUT = {
     "*map_point *particles *draw_origin *draw_offsets draw_trace draw_corrections leading_moments "
     "controlled *draw_deviation *draw_residuals *draw_latents *latent_particles "
     "particle_densities *basis basis_variances *dofs *coordinates *components quantities "
-    "hyperparameters",
+    "hyperparameters reusable",
+    "Reusable": "components modes data *anchor *jacobian",
     "Quantity": "estimates values",
     "Estimates": "mean variance error variance_error unresolved",
     # A checkpoint.

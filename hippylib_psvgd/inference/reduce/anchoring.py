@@ -39,7 +39,12 @@ class Anchor:
         """`laplace` is that of the level's surrogate, in the run's own space."""
         field, order = levels.of_the_field, levels.problem.noise.order
         start = laplace.subspace.lift(laplace.main.centre[None])
-        solved = field.evaluate(levels.fields_of(start), precondition=False)
+        has_every_row = len(order) <= MOST_AXES and not levels.is_given
+        known = levels.ledger.inherited if has_every_row else None
+        earlier = known.linearisation if known else None
+        solved = field.evaluate(
+            earlier[0] if earlier else levels.fields_of(start), precondition=False
+        )
         if not levels.coarse(level).is_matched:
             return cls(start, solved, *[start[:0]] * 4)
         if len(order) > MOST_AXES:
@@ -50,7 +55,13 @@ class Anchor:
             axes = field.grid.from_first(np.linalg.svd(moves, full_matrices=False)[2])[:MOST_AXES]
         else:
             axes = np.eye(len(order))[order]
-        jacobian = field.pulled_back(solved.points[0], axes)
+        if earlier:
+            jacobian, new = earlier[1][earlier[2]].astype(float), earlier[2] < 0
+            jacobian[new] = field.pulled_back(solved.points[0], axes[new])
+        else:
+            jacobian = field.pulled_back(solved.points[0], axes)
+        if has_every_row:
+            levels.ledger.linearisation = solved.points, jacobian.astype(np.float32)
         draws = gaussian_draws(space.surrogate, laplace, _DRAWS_FOR_OFFSET, "offset")
         points = np.vstack([solved.points, levels.fields_of(draws)])
         return cls(start, solved, points, field.residuals(points), axes, jacobian)

@@ -57,6 +57,16 @@ class Multilevel(Posterior):
                 self._coarse[level] = Coarse.of(fine, replace(fine, **parts))  # type: ignore[arg-type]
         return self._coarse[level]
 
+    def has_been_compared(self, level: int) -> bool:
+        """Say whether an earlier run on a part of the data found it to have the model's shape."""
+        known, dimension = self.ledger.inherited, self.coarse(level).problem.space.dimension
+        return bool(
+            known
+            and known.has_one_mode
+            and not self.is_given
+            and known.coarse_dimension == dimension
+        )
+
     def fields_of(self, points: Columns) -> Columns:
         """Return the Gaussian fields that points stand for, as points of `of_the_field`."""
         if (hierarchy := hierarchy_of(self.problem)) is None:

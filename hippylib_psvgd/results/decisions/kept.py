@@ -82,12 +82,14 @@ class KeptDraws:
         return int(np.count_nonzero(self.plain))
 
     def rerun(self, problem: Problem, most: int, **options: Any) -> KeptDraws:
-        """Sample a variant of the problem, from this result's particles."""
+        """Sample a variant of the problem, with the same unknown factors."""
+        # On levels, only prior draws let a coarse model do the search for modes.
+        start = None if self.result.n_coarse_evaluations else self.result
         options = self.reruns.hyperpriors() | options
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They are about a problem that the user never saw.
             found = self.reruns.sample(
-                problem, start=self.result, progress=False, comm=self.grid.comm, **options
+                problem, start=start, progress=False, comm=self.grid.comm, **options
             )
         return KeptDraws.of(found, self.progress, most)
 

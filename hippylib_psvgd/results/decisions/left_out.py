@@ -23,8 +23,8 @@ from .pointwise import Observations, noise_factors
 
 _FALSE_ALARMS = 0.01
 """The share of sound data sets in which any observation is flagged."""
-_SUSPECT = 2.0
-"""In deviations, by a Gaussian's downdate."""
+_SUSPECT = 0.5
+"""In deviations: a Gaussian's downdate puts a suspect so near to being flagged, or beyond."""
 _LARGEST_ERROR = 0.1
 """Of a mean or a deviation, in deviations. With more, a rerun does better."""
 _RERUN_TOLERANCE, _LEAST_BUDGET = 0.05, 2000
@@ -169,9 +169,9 @@ def left_out_of(kept: KeptDraws, forecast: Any, only_suspects: bool, budget: int
     whole = solved.figures(observations.law(0, solved.predictions, solved.factors)[1], 0.0)
 
     failed, spent, was_rerun = np.isnan(found[:, 0, 0]), 0, np.zeros(len(data), bool)
-    wanted = [
-        i for i in np.argsort(-suspicion) if failed[i] and suspicion[i] >= only_suspects * _SUSPECT
-    ]
+    limit = -ndtri(_FALSE_ALARMS / 2 / len(data))
+    least = limit - _SUSPECT if only_suspects else 0.0
+    wanted = [i for i in np.argsort(-suspicion) if failed[i] and suspicion[i] >= least]
     for number, i in enumerate(wanted if kept.reruns.unknowns is not None else []):
         if budget - spent < _LEAST_BUDGET:
             break
@@ -188,7 +188,7 @@ def left_out_of(kept: KeptDraws, forecast: Any, only_suspects: bool, budget: int
     (mean, deviation, spread, _, shifts, variances), errors = found.transpose(1, 2, 0)
     residuals, doubts = (data - mean) / spread, kept.doubts() + _unknown(kept, np.isnan(mean))
     order = np.argsort(-np.nan_to_num(np.abs(residuals)), kind="stable")
-    flagged = order[np.abs(residuals[order]) > -ndtri(_FALSE_ALARMS / 2 / len(data))]
+    flagged = order[np.abs(residuals[order]) > limit]
     worst = ", ".join(f"{named(i)} ({residuals[i]:+.1f})" for i in flagged[:5])
     remarks = [
         f"{len(flagged)} of the {len(data):,} observations disagree{'s' * (len(flagged) == 1)} "

@@ -80,7 +80,7 @@ def _lacking(name: str, stored: Members) -> Members:
             if summary["format_version"] < 4 and (fit := summary.get("fit")):
                 fit["worst"] = [[index, -residual] for index, residual in fit["worst"]]
             absent = "map_point draw_corrections leading_moments draw_deviation draw_residuals"
-            nothing = dict.fromkeys([*absent.split(), "draw_latents"])
+            nothing = dict.fromkeys([*absent.split(), "draw_latents", "reusable"])
             empty = {"particle_densities": np.zeros((2, 0)), "quantities": {}}
             return {**nothing, **empty, "hyperparameters": {}}
         case "Gaussian":
