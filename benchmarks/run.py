@@ -9,6 +9,7 @@ import accuracy
 import arrays
 import calibration
 import coarse_shapes
+import decisions
 import eigensolvers
 import factor_times
 import figures
@@ -53,6 +54,7 @@ PARTS = {
         levels.against_one_level,
         unknown_factors.unknown_factors,
         unknown_factors.evidence,
+        decisions.decisions,
         arrays.beside_blackjax,
         scaling.full_size,
         scaling.growth,

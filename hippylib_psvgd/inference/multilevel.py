@@ -290,7 +290,7 @@ class ImportanceWeighting(State):
                 coarse = levels.coarse(sampled.origin.level + 1)
                 middle = space.finer(ladder[1], coarse, sampled.middle)
             reason, width = None, Report()
-            if not levels.has_been_compared(sampled.origin.rung):
+            if not levels.has_been_compared(sampled.origin.level):
                 reason, width = why_shapes_differ(ladder, space, middle, settings, outcomes, starts)
             if reason:
                 return set_aside(reason)

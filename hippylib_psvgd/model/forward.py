@@ -101,6 +101,10 @@ class Forward(ABC):
         """Return what predicts the model's state at these points. It makes no solve."""
         raise InputError("this model has no mesh: give a function of the parameter, not points.")
 
+    def also_predicting(self, quantity: Any) -> tuple[Forward, int] | None:
+        """Return a map with one more prediction, and its place; None if it has no gradient."""
+        return None
+
     def is_quantity(self, candidate: Any) -> bool:
         """Say whether `as_function` can make a function of it. Not collective."""
         return callable(candidate)

@@ -120,14 +120,23 @@ class Outflow:
         self._state, self._field, test = (dl.Function(space) for _ in range(3))
         for each, (_, *place) in fixed.items():
             dl.DirichletBC(space, dl.Constant(each in matching), *place).apply(test.vector())
-        self._inflow = form(self._state, self._field, test)
-        self._compiled: Any = None
+        self._flow = -form(self._state, self._field, test)
+        self._compiled: dict[int | None, Any] = {}
 
     def eval(self, x: list[Any]) -> float:
-        fill(self._state.vector(), x[hp.STATE].get_local())
-        fill(self._field.vector(), x[hp.PARAMETER].get_local())
-        self._compiled = self._compiled or dl.Form(self._inflow)
-        return -dl.assemble(self._compiled)
+        return dl.assemble(self._form(x, None))
+
+    def grad(self, i: int, x: list[Any], out: Any) -> None:
+        fill(out, dl.assemble(self._form(x, i)).get_local())
+
+    def _form(self, x: list[Any], by: int | None) -> Any:
+        functions = {hp.STATE: self._state, hp.PARAMETER: self._field}
+        for i, function in functions.items():
+            fill(function.vector(), x[i].get_local())
+        if by not in self._compiled:
+            form = self._flow if by is None else dl.derivative(self._flow, functions[by])
+            self._compiled[by] = dl.Form(form)
+        return self._compiled[by]
 
 
 def extracted_rates(rates: Any, sign: str | None) -> Array:

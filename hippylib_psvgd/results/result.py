@@ -342,7 +342,8 @@ class Result:
         ----------
         f
             A function from the parameter to a number, a hIPPYlib QoI, or one point of the state.
-            It needs no gradient, but should grow steadily towards the event, as no indicator does.
+            The last two have an adjoint, and do best. A function should be roughly monotone in some
+            linear one; an indicator or a distance from the centre is not.
         above, below
             The threshold; give one of them.
         tolerance

@@ -254,3 +254,12 @@ def test_a_saved_aquifer_gives_one_answer_on_any_processes(tmp_path):
     for name in alone:
         assert shared[name] == pytest.approx(alone[name], rel=1e-4, nan_ok=True), (name, outputs)
     assert (tmp_path / "next_wells.png").exists()
+
+
+def test_a_model_that_has_changed_since_the_run_is_refused():
+    matrix = np.eye(2)
+    found = sample(linear_model(matrix, psvgd.GaussianPrior([0, 0], 1.0), [1, 1], 2.0))
+    matrix *= 2
+    for ask in (found.leave_one_out, lambda: found.probability(np.sum, above=7)):
+        with pytest.raises(psvgd.InputError, match="has changed since the run"):
+            ask()

@@ -25,7 +25,7 @@ from .failures import is_failed_solve
 from .in_place import InPlaceSolves
 from .observer import Observer
 from .own import OwnSolves
-from .points import AtPoints, observing
+from .points import AtPoints, also_observing, observing
 from .prior import MeshPrior
 from .routes import PROBE_SIZE, choose_solves, overridden
 from .solves import SolverSolves, Solves
@@ -125,6 +125,14 @@ class PdeForward(Forward):
             return view._rows((len(local), len(points)), lambda lanes: lanes.predict(local), one)
 
         return AtPoints(len(points), predict, view.coarse_levels)
+
+    def also_predicting(self, quantity: Any) -> tuple[Forward, int] | None:
+        if (found := also_observing(self._adapter, quantity)) is None:
+            return None
+        (adapter, place), other = found, copy.copy(self)
+        PdeForward.__init__(other, adapter, self._space, self._prior, self._accelerate)
+        other.has_curvature &= place == 0  # A QoI would be taken for a misfit, with its Hessian.
+        return other, place
 
     def join(self, acceleration: Acceleration | None, offered: list[Any]) -> int:
         assert acceleration is not None

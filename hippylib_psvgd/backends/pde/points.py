@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,26 @@ def observing(adapter: Adapter, points: Array) -> Adapter:
         for first, end in pairwise(ends)
     ]
     return other
+
+
+def also_observing(adapter: Adapter, quantity: Any) -> tuple[Adapter, int] | None:
+    """Add a point or a hIPPYlib QoI to the misfit's parts, at no cost; also return its place."""
+    parts, other, free = (
+        adapter.misfit_parts,
+        copy.copy(adapter),
+        Noise.gaussian(np.zeros(1), 1e100),
+    )
+    is_point = isinstance(quantity, (list, tuple, np.ndarray))
+    if not (parts and (is_point or (hasattr(quantity, "eval") and hasattr(quantity, "grad")))):
+        return None
+    if is_point:
+        (part,) = observing(adapter, np.array(quantity, float, ndmin=2)).misfit_parts
+        other.misfit_parts = [replace(part, noise=free), *parts]
+    else:
+        as_misfit = SimpleNamespace(cost=quantity.eval, grad=quantity.grad)
+        other.misfit_parts = [*parts, Part(as_misfit, free)]
+    other.noise = Noise.joined([part.noise for part in other.misfit_parts])
+    return other, 0 if is_point else len(adapter.noise)
 
 
 def _level(adapter: Adapter, level: int, state: Any) -> Any:

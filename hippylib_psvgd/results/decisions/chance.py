@@ -12,20 +12,24 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from ...common import Array, InputError
+from ...common import Array, Columns, InputError
 from ...inference.estimate.pareto import has_heavy_tail
 from ...parallel import failing_together
 from ..evidence import Evidence
 from ..expectation import Expectation
 from .kept import MOST_DRAWS, KeptDraws, check_real, check_whole
-from .tilted import Tilt, along, normal_scores, regressed
+from .tilted import along, differentiable, normal_scores, regressed, sampled_with, with_functional
 
 _FEWEST_HITS = 30
 """Draws that share in the estimate. With fewer, its error is too uncertain."""
-_LONGEST_STEP = 4.0
+_LONGEST_STEP = 5.0
 """In deviations of the last run. Beyond that, its draws say little of where the event begins."""
+_RUN_TOLERANCES = 0.006, 0.015
+"""A run with a higher one is mostly warm-up, and one with a lower one keeps no more draws."""
+_LEAST_PULL = 2.0
+"""In the made-up noise. With less, a long tail of the event lies beyond the tilted draws."""
 _LEAST_CORRELATION = 0.5
-_MOST_RUNS, _LEAST_BUDGET = 10, 2000
+_MOST_RUNS, _LEAST_BUDGET, _USUAL_RUN = 10, 2000, 30_000
 _NO_DIRECTION = (
     "The event does not lie in one direction from the posterior's centre, so sampling towards it "
     "would miss a part. Split it into one-sided events, and add their probabilities."
@@ -63,6 +67,19 @@ class Chance:
 
 
 @dataclass(frozen=True)
+class Tilt:
+    """A made-up observation of the functional m · `dual`, or without one of the excess itself."""
+
+    dual: Columns | None
+    datum: float
+    scale: float
+
+    def residuals(self, run: Run) -> Array:
+        values = run.excess if self.dual is None else along(run.kept, self.dual)
+        return (self.datum - values) / self.scale
+
+
+@dataclass(frozen=True)
 class Run:
     kept: KeptDraws
     excess: Array
@@ -90,19 +107,32 @@ def chance_of(
     runs, spent, n_calls, doubts = [plain], 0, len(plain.excess), kept.doubts()
     mean, error, is_sound = _pooled(runs)
     is_rare, unseen = mean < 0.5, 1 / len(kept)
+    exact, most = None, max(_USUAL_RUN, 4 * _cost(kept))
     for number in range(1, 1 + _MOST_RUNS * is_rare):
         if (is_sound and error <= tolerance * mean) or doubts or budget - spent < _LEAST_BUDGET:
             break
-        with failing_together(kept.grid.comm):
-            kept.problem, kept.reruns.hyperpriors()
-        if (tilt := _aimed(plain, last)) is None:
+        if number == 1:
+            kept.check_model()
+            exact = differentiable(kept, f, threshold + sign * plain.excess[0])
+        if (tilt := _aimed(plain, last, exact is not None)) is None:
             doubts.append(_NO_DIRECTION)
             break
         kept.say(f"sampling towards the event, run {number}.")
-        limits = {"tolerance": min(tolerance / 2, 0.05), "max_evaluations": budget - spent}
-        last = solved(tilt.sampled(kept, MOST_DRAWS // 2, seed=number, **limits), tilt)
-        spent, n_calls = spent + _cost(last.kept), n_calls + len(last.excess)
-        if np.sum(last.excess > 0) < _FEWEST_HITS or not last.kept.result.converged:
+        variant = exact or with_functional(kept, tilt.dual)  # type: ignore[arg-type]
+        datum = threshold + sign * tilt.datum if exact else tilt.datum
+        options: dict[str, Any] = {"seed": number, "max_evaluations": min(budget - spent, most)}
+        options |= {"tolerance": np.clip(tolerance / 10, *_RUN_TOLERANCES), "most": MOST_DRAWS // 2}
+        again = sampled_with(kept, *variant, datum, tilt.scale, **options)
+        spent += _cost(again)
+        if exact and len(again.record.history) == 0:  # The QoI's gradient is wrong.
+            exact = None
+            continue
+        if not again.result.converged:
+            doubts.append(f"The run towards the event failed. {again.result.warnings[0]}")
+            break
+        last = solved(again, tilt)
+        n_calls += len(last.excess)
+        if np.sum(last.excess > 0) < _FEWEST_HITS:
             continue
         if not _leads_to_all_of_it(plain, tilt, tolerance):
             doubts.append(_NO_DIRECTION)
@@ -133,11 +163,7 @@ def _pooled(runs: list[Run]) -> tuple[float, float, bool]:
         [(run.evidence.mean, run.evidence.error) if run.evidence else (0, 0) for run in runs]
     )
     for run, size in zip(runs, sizes, strict=True):
-        tilts = [
-            -((along(run.kept, each.tilt.dual) - each.tilt.datum) ** 2) / 2
-            for each in runs
-            if each.tilt
-        ]
+        tilts = [-(each.tilt.residuals(run) ** 2) / 2 for each in runs if each.tilt]
         logs = np.array([0 * run.excess, *tilts]).T + sizes + evidences[0, 0] - evidences[:, 0]
         total, hits = logsumexp(logs, axis=1), run.excess > 0
         weights = np.where(hits, np.exp(size - total), 0.0)
@@ -154,31 +180,47 @@ def _pooled(runs: list[Run]) -> tuple[float, float, bool]:
     return means.sum(), error, n_hits >= _FEWEST_HITS and not has_heavy_tail(logs)
 
 
-def _aimed(plain: Run, last: Run) -> Tilt | None:
+def _aimed(plain: Run, last: Run, is_exact: bool) -> Tilt | None:
     """Return the tilt that should centre the draws on the event, by what the last run saw."""
+    dual, here, goal, correlation = None, last.excess, 0.0, 1.0
+    if not is_exact:
+        if (found := _linearised(plain, last)) is None:
+            return None
+        dual, here, goal, correlation = found
+    step, spread = goal - here.mean(), here.std()
+    if last.tilt is None:
+        scale = max(spread, step / _LONGEST_STEP) or 1.0
+        return Tilt(dual, goal + step, scale)
+    # Newton's method, on the slope of the posterior's own log-density, which the tilt must cancel.
+    scale, pull = last.tilt.scale, last.tilt.residuals(last).mean()
+    goal -= pull / scale * (1 - correlation**2) * spread**2  # The event's mass is on its near side.
+    slope = pull / scale + (goal - here.mean()) * max(spread**-2 - scale**-2, 0.0)
+    scale *= np.clip(_LEAST_PULL / max(pull, 1e-9), 1.0, 4.0)
+    return Tilt(dual, goal + max(slope, 0.0) * scale**2, scale)
+
+
+def _linearised(plain: Run, last: Run) -> tuple[Columns, Array, float, float] | None:
+    """Return a functional, its values, that at the event's edge, and how well it follows f."""
     scores, held = normal_scores(last.excess), last.kept.groups % 2 == 1
-    known = last.tilt.dual if last.tilt else 0 * plain.kept.record.draw_origin
-    dual = regressed(last.kept, scores, known)
-    values, here = along(plain.kept, dual), along(last.kept, dual)
-    if not (here[held].var() and scores[held].var()):
-        return last.tilt
-    correlation = np.corrcoef(here[held], scores[held])[0, 1]
+    known = last.tilt.dual if last.tilt else None
+    dual = regressed(
+        last.kept, scores, 0 * plain.kept.record.draw_origin if known is None else known
+    )
+    here = along(last.kept, dual)[held]
+    correlation = np.corrcoef(here, scores[held])[0, 1] if here.var() * scores[held].var() else 0.0
     if correlation < _LEAST_CORRELATION:
         return None
+    if known is not None:  # Where the event's edge is curved, whole turns would swing to and fro.
+        dual = dual / along(plain.kept, dual).std() + known
+    dual = dual / along(plain.kept, dual).std()
+    here = along(last.kept, dual)[held]
     # The normal score at which the event begins, by a line through the nearest tenth of draws.
     near = np.argsort(np.abs(last.excess), kind="stable")[: len(scores) // 10]
     slope = np.std(scores[near]) / (np.std(last.excess[near]) or 1.0)
-    edge = scores[near].mean() - slope * last.excess[near].mean()
-    scale, spread = values.std(), here[held].std()
-    goal = here.mean() + spread * correlation * np.clip(edge, -_LONGEST_STEP, _LONGEST_STEP)
-    if last.tilt is None:
-        return Tilt(dual / scale, (2 * goal - here.mean()) / scale)
-    # By Newton's method: a tilted mean's derivative by the datum is the tilted variance.
-    pull = last.tilt.datum - along(last.kept, known).mean()
-    goal -= (
-        pull * (1 - correlation**2) * spread**2 / scale
-    )  # The event's mass lies on its near side.
-    return Tilt(dual / scale, here.mean() / scale + pull + (goal - here.mean()) * scale / spread**2)
+    edge = np.clip(
+        scores[near].mean() - slope * last.excess[near].mean(), -_LONGEST_STEP, _LONGEST_STEP
+    )
+    return dual, here, here.mean() + here.std() * correlation * edge, correlation
 
 
 def _leads_to_all_of_it(plain: Run, tilt: Tilt, tolerance: float) -> bool:
@@ -187,7 +229,7 @@ def _leads_to_all_of_it(plain: Run, tilt: Tilt, tolerance: float) -> bool:
     The nearest fiftieth are over two deviations out, so they should be over one along it.
     """
     held = plain.kept.groups % 2 == 1
-    scores, excess = normal_scores(along(plain.kept, tilt.dual)[held]), plain.excess[held]
+    scores, excess = normal_scores(-tilt.residuals(plain)[held]), plain.excess[held]
     astray = scores[np.argsort(-excess, kind="stable")[: max(len(excess) // 50, 10)]] < 1
     return bool(astray.sum() <= max(tolerance * len(astray), 1))
 

@@ -14,12 +14,14 @@ from typing import Any
 import numpy as np
 
 from ...common import Array, Columns, ConvergenceWarning, InputError, real_array
+from ...model.fingerprint import differ
 from ...model.forward import CannotCoarsen, Predictor
 from ...model.problem import Problem
 from ...model.space import ArraySpace, Space
 from ...model.transfer import Restriction
 from ...parallel import Grid, failing_together
 from ..expectation import Expectation
+from ..ownership import particle_densities
 from ..record import Record
 from ..resolution import Resolution
 from .reruns import Reruns
@@ -80,6 +82,16 @@ class KeptDraws:
 
     def __len__(self) -> int:
         return int(np.count_nonzero(self.plain))
+
+    def check_model(self) -> None:
+        """Refuse a model that was changed after the run: the draws are not its posterior's."""
+        was = self.record.particle_densities[:, :2]
+        with failing_together(self.grid.comm):
+            now = particle_densities(self.record, self.grid, self.problem, was.shape[1])
+            if np.any(differ(was, now) & ~np.isnan(was + now)):
+                raise InputError(
+                    "the model has changed since the run. Restore it, or sample again."
+                )
 
     def rerun(self, problem: Problem, most: int, **options: Any) -> KeptDraws:
         """Sample a variant of the problem, with the same unknown factors."""

@@ -162,6 +162,7 @@ def left_out_of(kept: KeptDraws, forecast: Any, only_suspects: bool, budget: int
         if isinstance(forecast, Expectation):
             raise InputError("a rerun needs the forecast at new draws: give its function.")
     forecasts = [] if forecast is None else [kept.forecast(forecast)]
+    kept.check_model()
     solved, data = Solved.at(kept, forecasts), observations.data
     found, shapes, suspicion = np.full((len(data), 2, 6), np.nan), 0 * data, 0 * data
     for i in kept.counting(range(len(data)), "leaving out each observation"):

@@ -1,8 +1,12 @@
-"""A problem that is drawn towards an event, by one made-up observation of a linear functional."""
+"""A problem that is drawn towards an event, by one made-up observation.
+
+It is of the quantity itself, if an adjoint gives its gradient, and else of a linear functional.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +17,7 @@ from ...common import Array, Columns
 from ...model.forward import Forward, Level, Slopes, Weights
 from ...model.noise import Noise
 from ...model.space import Space
-from ...parallel import Grid
+from ...parallel import Grid, failing_together
 from .kept import KeptDraws
 
 _MOST_FITTED = 1024
@@ -22,27 +26,38 @@ _RIDGES = 10.0 ** np.arange(-10, 2)
 """Of the largest eigenvalue. Draws that are held out choose among them."""
 
 
-@dataclass(frozen=True)
-class Tilt:
-    """The functional m · `dual` is observed as `datum`, with a noise of one posterior deviation.
+def sampled_with(
+    kept: KeptDraws, forward: Forward, place: int, datum: float, scale: float, **options: Any
+) -> KeptDraws:
+    """Sample as if the forward map's further prediction, in this place, had been observed.
 
     That likelihood is bounded, so the tilted posterior is proper whatever the tails are.
     """
+    problem, made_up = kept.problem, Noise.gaussian(np.array([datum]), scale)
+    noise = problem.noise
+    if (unknown := kept.reruns.hyperpriors().get("noise")) is not None:  # But not this one's.
+        is_list = isinstance(unknown, (list, tuple))
+        options["noise"] = [*(unknown if is_list else [unknown]), None]
+        noise = noise if is_list else noise.in_group(0)
+    made_up = replace(made_up, constants=np.zeros(1)).in_group(noise.groups.max() + 1)
+    noise = Noise.joined([noise, made_up])[np.insert(np.arange(len(noise)), place, len(noise))]
+    return kept.rerun(replace(problem, forward=forward, noise=noise), **options)
 
-    dual: Columns
-    datum: float
 
-    def sampled(self, kept: KeptDraws, most: int, **options: Any) -> KeptDraws:
-        problem, row = kept.problem, kept.grid.to_every_group(self.dual[None])[0]
-        noise, made_up = problem.noise, Noise.gaussian(np.array([self.datum]), 1.0)
-        if (unknown := kept.reruns.hyperpriors().get("noise")) is not None:  # But not this one's.
-            is_list = isinstance(unknown, (list, tuple))
-            options["noise"] = [*(unknown if is_list else [unknown]), None]
-            noise = noise if is_list else noise.in_group(0)
-        made_up = replace(made_up, constants=np.zeros(1)).in_group(noise.groups.max() + 1)
-        forward = _WithFunctional(problem.forward, problem.space, row)
-        tilted = replace(problem, forward=forward, noise=Noise.joined([noise, made_up]))
-        return kept.rerun(tilted, most, **options)
+def differentiable(kept: KeptDraws, quantity: Any, value: float) -> tuple[Forward, int] | None:
+    """Return the model's forward map with the quantity, which has this value at the first draw."""
+    with failing_together(kept.grid.comm):
+        row, found = kept.grid.to_every_group(kept.parameters(kept.rows[:1])), None
+        with suppress(NotImplementedError):
+            if more := kept.problem.forward.also_predicting(quantity):
+                ours = np.insert(kept.problem.forward.predict(row)[0], more[1], value)
+                found = more if np.allclose(more[0].predict(row)[0], ours, 1e-6) else None
+    return found if all(kept.grid.collect(bool(found))) else None
+
+
+def with_functional(kept: KeptDraws, dual: Columns) -> tuple[Forward, int]:
+    problem, row = kept.problem, kept.grid.to_every_group(dual[None])[0]
+    return _WithFunctional(problem.forward, problem.space, row), len(problem.noise)
 
 
 def along(kept: KeptDraws, dual: Columns) -> Array:

@@ -10,7 +10,7 @@ from support import sample
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_problem
-from hippylib_psvgd.problems import elliptic
+from hippylib_psvgd.problems import elliptic, linear
 from hippylib_psvgd.results.decisions.kept import KeptDraws
 
 
@@ -88,3 +88,44 @@ def test_on_levels_a_plan_from_coarse_solves_is_that_from_the_models_own(tmp_pat
     with h5py.File(tmp_path / "fields.h5") as file:
         vertex, values = file["Mesh/0/mesh/geometry"][100], file["VisualisationVector/3"][100]
     assert values == pytest.approx(hp.vector2Function(model.truth, model.prior.Vh)(*vertex))
+
+
+@pytest.mark.parametrize("accelerate", [True, False])
+def test_a_further_prediction_has_its_gradient(accelerate):
+    model = elliptic.build(4, points=[[0.3, 0.6]], tuned=False)
+    problem, random = as_problem(model, accelerate), np.random.default_rng(0)
+    point, way = 0.3 * random.normal(size=(2, 25))
+    for quantity, expected in (([0.7, 0.2], 0), (model.outflow("top"), 1)):
+        forward, place = problem.forward.also_predicting(quantity)
+        ahead, behind = forward.predict(point + np.outer([1e-5, -1e-5], way))
+        (gradient,) = forward.gradients(point[None], lambda *_: np.array([[2.0, 3.0]]))
+        assert place == expected
+        assert ahead[1 - place] == pytest.approx(problem.forward.predict(point[None])[0], abs=1e-4)
+        assert gradient @ way == pytest.approx((ahead - behind) @ [2, 3] / 2e-5, rel=1e-3)
+
+
+def test_a_far_tail_of_a_skewed_qoi_is_found_by_its_adjoint():
+    model = linear.build(12, noise=0.05, tuned=False)
+    result, space = sample(model), model.problem.Vh[hp.STATE]
+    problem, point = as_problem(model), np.array([[0.52]])
+    rows = problem.forward.at_points(point).predict(np.eye(14, 13))[:, 0]
+    observed = problem.residuals(np.eye(14, 13))
+    slopes, jacobian = rows[:-1] - rows[-1], observed[:-1] - observed[-1]
+    covariance = np.linalg.inv(problem.prior.precision(np.eye(13)) + jacobian @ jacobian.T)
+    mean = rows[-1] - slopes @ covariance @ jacobian @ observed[-1]
+    edge, reader = mean + 4 * np.sqrt(slopes @ covariance @ slopes), models.observer(space, point)
+
+    class Growth:
+        def eval(self, x):
+            return np.exp(20 * ((reader * x[hp.STATE])[0] - edge))
+
+        def grad(self, i, x, out):
+            out.zero()
+            if i == hp.STATE:
+                weight = reader * x[hp.STATE]
+                weight[0] = 20 * self.eval(x)
+                reader.transpmult(weight, out)
+
+    chance = result.probability(Growth(), above=1.0, tolerance=0.2)
+    assert chance.converged
+    assert abs(chance.mean - 3.167e-5) < 4 * chance.error
