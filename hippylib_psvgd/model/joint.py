@@ -157,11 +157,15 @@ class _JointForward(Stacked):
         """Each experiment's mesh keeps its own features, so they may differ."""
         forwards, spaces = zip(*(each.build() for each in levels), strict=True)
         parts, common = [], whole_places(spaces[0])
-        for part, forward, places in zip(
-            self._parts, forwards, map(whole_places, spaces), strict=True
-        ):
-            matrix = None if np.array_equal(common, places) else interpolation(common, places)
-            parts.append(Experiment(forward, part.n_predictions, matrix))
+        for part, forward, space in zip(self._parts, forwards, spaces, strict=True):
+            matrix, places, first = None, whole_places(space), spaces[0]
+            if size_of(space.mesh_comm) != size_of(first.mesh_comm) or not np.array_equal(
+                common, places
+            ):
+                if size_of(space.mesh_comm) > 1:
+                    raise CannotCoarsen("a later experiment has a misfit of the user's own")
+                matrix = interpolation(common, places)[:, first.indices]
+            parts.append(Experiment(forward, part.n_predictions, matrix, first.sum))
         (stacked := Stacked(parts)).join(None, [])
         return stacked, spaces[0]
 

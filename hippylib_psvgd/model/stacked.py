@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -24,9 +24,11 @@ class Experiment:
     n_predictions: int
     matrix: Any = None
     """Maps the common parameter to this one's, if their entries differ."""
+    total: Callable[[Array], Array] = lambda rows: rows
+    """Adds up that map's parts, where processes split the common parameter and not this one's."""
 
     def own(self, rows: Array) -> Array:
-        return rows if self.matrix is None else rows @ self.matrix.T
+        return rows if self.matrix is None else self.total(rows @ self.matrix.T)
 
     def common(self, gradients: Array) -> Array:
         return gradients if self.matrix is None else gradients @ self.matrix

@@ -10,7 +10,7 @@ from support import SCRIPTS, run, sample
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_problem
-from hippylib_psvgd.backends.dolfin.vectors import canonical_indices
+from hippylib_psvgd.backends.dolfin.vectors import located
 from hippylib_psvgd.model.places import Places
 from hippylib_psvgd.results.placement import stored_entries
 
@@ -61,7 +61,7 @@ def test_a_mesh_that_went_through_a_text_file_is_the_same_mesh():
 @pytest.mark.parametrize("name", SPACES)
 def test_one_process_keeps_the_order_of_released_checkpoints(name):
     space = SPACES[name]()
-    assert np.array_equal(np.argsort(canonical_indices(space)), as_first_released(space).dofs)
+    assert np.array_equal(np.lexsort(located(space).keys.T), as_first_released(space).dofs)
 
 
 @pytest.mark.parametrize("shift", [0, 30])

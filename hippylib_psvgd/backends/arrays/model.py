@@ -78,6 +78,30 @@ class ArrayModel:
         check_prior(self.prior)
 
 
+@dataclass(frozen=True)
+class _Composed:
+    """The log-likelihood and gradient of a forward map with its noise, for rows of parameters."""
+
+    forward: Forward
+    noise: Noise
+
+    def __call__(self, parameters: Array) -> tuple[Array, Array]:
+        space = ArraySpace(np.arange(parameters.shape[1]))
+        prior = _ArrayPrior(GaussianPrior(np.zeros(space.dimension), 1.0))
+        return Problem(space, prior, Transform(), self.forward, self.noise).evaluate(parameters)
+
+
+def model_of_parts(
+    forward: Forward, noise: Noise, prior: GaussianPrior | IndependentPrior
+) -> ArrayModel:
+    """Return an `ArrayModel` whose problem has these very parts."""
+    counts: dict[str, Any] = {
+        "n_observations": noise.n_observations,
+        "log_normaliser": noise.log_normaliser,
+    }
+    return ArrayModel(_Composed(forward, noise), prior, batched=True, **counts)
+
+
 def array_problem(model: ArrayModel | ForwardModel) -> Problem:
     gaussian, entrywise = model.prior, None
     if isinstance(gaussian, IndependentPrior):
@@ -89,6 +113,8 @@ def array_problem(model: ArrayModel | ForwardModel) -> Problem:
     if isinstance(model, ForwardModel):
         forward = FunctionForward(model)
         noise = Noise.gaussian(model.data.ravel(), model.noise.ravel())
+    elif isinstance(parts := model.log_likelihood_and_gradient, _Composed):
+        forward, noise = parts.forward, parts.noise
     else:
         forward = _MisfitForward(model)
         noise = Noise.misfit(model.n_observations or 0, model.log_normaliser)

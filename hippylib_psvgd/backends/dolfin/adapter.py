@@ -11,32 +11,30 @@ import hippylib as hp
 
 from ...common import Array
 from ..pde.accelerated.solver import Solver
-from ..pde.adapter import (
-    MODEL_HESSIAN_METHODS,
-    PROBLEM_HESSIAN_METHODS,
-    STATE,
-    Adapter,
-    outgrows_a_factor,
-)
+from ..pde.adapter import MODEL_HESSIAN_METHODS, PROBLEM_HESSIAN_METHODS, STATE, Adapter
 from ..pde.misfits import ArrayMisfit, Part
 from ..pde.overrides import overrides, replaced
-from ..thinning import WholeMesh
 from .accelerated.equations import Equations
 from .accelerated.problem import TunedProblem
-from .coarse.features import pinned_mesh
+from .coarse.meshes import pinned_mesh
 from .coarse.move import Move
+from .fields import basis_at
 from .guard import SOLVER_ATTRIBUTES, STOCK_PROBLEMS, WallRepair, forget_failure, guarded
 from .krylov import KRYLOV_SOLVERS, Corrected, Refined
 from .misfit import parts_of, quadratic_copy
-from .vectors import fill
+from .vectors import fill, values
 
 _EVOLVING = hp.TimeDependentPDEVariationalProblem
 _TIME_HESSIAN_METHODS = ("_solveIncrementalFwd", "_solveIncrementalAdj", "applyC", "applyCt")
-_DIRECT_SOLVERS = (dl.PETScLUSolver, dl.LUSolver)
+_IS_ITERATIVE = dict.fromkeys((type(None), dl.PETScLUSolver, dl.LUSolver), False)
+_IS_ITERATIVE |= dict.fromkeys(KRYLOV_SOLVERS, True)
 
 
 class DolfinAdapter(Adapter):
     library, model_class, problem_classes = "hippylib", hp.Model, STOCK_PROBLEMS
+    values, fill = staticmethod(values), staticmethod(fill)
+    forget_failure, pinned_mesh = staticmethod(forget_failure), staticmethod(pinned_mesh)
+    equations, move, basis_at = Equations, Move, staticmethod(basis_at)
 
     def __init__(self, model: Any, comm: Any) -> None:
         super().__init__(model, comm)
@@ -44,12 +42,6 @@ class DolfinAdapter(Adapter):
 
     def class_of(self, problem: Any) -> type | None:
         return TunedProblem if isinstance(problem, TunedProblem) else super().class_of(problem)
-
-    def values(self, vector: Any) -> Array:
-        return vector.get_local()
-
-    def fill(self, vector: Any, values: Array) -> Any:
-        return fill(vector, values)
 
     def parts(self, state: Any) -> list[Any] | None:
         if isinstance(state, dl.GenericVector):
@@ -63,9 +55,6 @@ class DolfinAdapter(Adapter):
         state.zero()
         return state
 
-    def zeros_like(self, state: Any) -> Any:
-        return self.zeroed(state.copy())
-
     def negated(self, state: Any) -> Any:
         state *= -1.0
         return state
@@ -76,26 +65,11 @@ class DolfinAdapter(Adapter):
     def new_vectors(self) -> list[Any]:
         return self.model.generate_vector()
 
-    def basis_at(self, space: Any, points: Array) -> dict[int, tuple[Array, Array]] | None:
-        if space.ufl_element().value_shape():
-            return None
-        mesh, dofmap, found = space.mesh(), space.dofmap(), {}
-        tree, numbers = mesh.bounding_box_tree(), dofmap.tabulate_local_to_global_dofs()
-        for row, point in enumerate(points):
-            if (index := tree.compute_first_entity_collision(dl.Point(*point))) < mesh.num_cells():
-                corners = dl.Cell(mesh, index).get_vertex_coordinates()
-                values = space.element().evaluate_basis_all(point.copy(), corners, 0)
-                found[row] = numbers[dofmap.cell_dofs(index)], values
-        return found
-
     def guarded(self) -> AbstractContextManager[None]:
         return guarded(self.model, self.comm)
 
     def adjoint_repaired(self) -> AbstractContextManager[None]:
         return self._repair.applied()
-
-    def forget_failure(self, problem: Any) -> None:
-        forget_failure(problem)
 
     def first_guess(self) -> Any:
         return getattr(self.problem, "initial_guess", None)
@@ -112,16 +86,8 @@ class DolfinAdapter(Adapter):
             and _has_hessian(self.model.misfit)
         )
 
-    def point_solvers_at_matrices(self) -> None:
-        problem = self.problem
-        if isinstance(problem, hp.PDEVariationalProblem) and problem.A is not None:
-            pairs = (problem.solver_fwd_inc, problem.A), (problem.solver_adj_inc, problem.At)
-            for solver, matrix in pairs:
-                if solver is not None and matrix is not None:
-                    solver.set_operator(matrix)
-
-    def equations(self, problem: Any) -> Equations:
-        return Equations(problem)
+    def _set_operator(self, solver: Any, matrix: Any) -> None:
+        solver.set_operator(matrix)
 
     def _parts_of(self, misfit: Any) -> list[Part]:
         return parts_of(misfit, self.model.generate_vector(STATE))
@@ -132,25 +98,13 @@ class DolfinAdapter(Adapter):
     def sizes(self, space: Any) -> tuple[int, int, int]:
         return space.dim(), space.mesh().topology().dim(), space.mesh().num_entities_global(0)
 
-    def pinned_mesh(self, equations: Any, forms: list[Any]) -> WholeMesh:
-        return pinned_mesh(equations, forms)
-
-    def move(self, space: Any, coarse: WholeMesh) -> Move:
-        return Move(space.mesh(), coarse)
-
     def has_stock_hessian(self) -> bool:
         evolves = isinstance(self.problem, _EVOLVING)
         is_own = evolves and overrides(self.problem, _EVOLVING, _TIME_HESSIAN_METHODS)
         return not is_own and super().has_stock_hessian()
 
-    def unsuitable_solver(self, problem: Any) -> str | None:
-        for name in SOLVER_ATTRIBUTES:
-            if (kind := type(getattr(problem, name, None))) in KRYLOV_SOLVERS:
-                if reason := outgrows_a_factor(*self.sizes(problem.Vh[STATE])[:2]):
-                    return reason
-            elif kind not in (type(None), *_DIRECT_SOLVERS):
-                return f"problem.{name} is a {kind.__name__}, which may do more than solve"
-        return None
+    def _linear_solvers(self, problem: Any) -> dict[str, bool | None]:
+        return {n: _IS_ITERATIVE.get(type(getattr(problem, n, None))) for n in SOLVER_ATTRIBUTES}
 
     def unsuitable_newton(self, problem: Any) -> str | None:
         if isinstance(problem, _EVOLVING) and not problem.is_fwd_linear:

@@ -9,6 +9,8 @@ import scipy.sparse
 
 from ..pde import factors
 
+MATRICES = (dl.Matrix, dl.PETScMatrix)
+
 
 def petsc_matrix(matrix: Any) -> Any:
     return dl.as_backend_type(matrix).mat()

@@ -1,4 +1,4 @@
-"""Gather fields at the vertices, for figures and for ParaView."""
+"""The values of finite element fields at points, and at the mesh's vertices."""
 
 from __future__ import annotations
 
@@ -8,6 +8,19 @@ import dolfin as dl
 import numpy as np
 
 from ...common import Array
+
+
+def basis_at(space: Any, points: Array) -> dict[int, tuple[Array, Array]] | None:
+    if space.ufl_element().value_shape():
+        return None
+    mesh, dofmap, found = space.mesh(), space.dofmap(), {}
+    tree, numbers = mesh.bounding_box_tree(), dofmap.tabulate_local_to_global_dofs()
+    for row, point in enumerate(points):
+        if (index := tree.compute_first_entity_collision(dl.Point(*point))) < mesh.num_cells():
+            corners = dl.Cell(mesh, index).get_vertex_coordinates()
+            values = space.element().evaluate_basis_all(point.copy(), corners, 0)
+            found[row] = numbers[dofmap.cell_dofs(index)], values
+    return found
 
 
 def vertex_values(space: Any, fields: dict[str, Any]) -> tuple[Array, Array, dict[str, Array]]:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import dolfin as dl
 import hippylib as hp
 import numpy as np
 import scipy.sparse
@@ -18,14 +17,13 @@ from ..pde.adapter import MISFIT_METHODS
 from ..pde.misfits import Part, QuadraticMisfit, local_columns, local_rows
 from ..pde.numbering import whole
 from ..pde.overrides import overrides
-from .factors import petsc_matrix
+from .factors import MATRICES, petsc_matrix
 from .student import StudentMisfit
 from .vectors import fill
 
 _LARGEST_DENSE = 1000
 """Observed unknowns. With more, the weight matrix is taken to have full rank on them."""
 _NEGLIGIBLE = 1e-12
-_MATRICES = (dl.Matrix, dl.PETScMatrix)
 
 
 def parts_of(misfit: Any, state: Any) -> list[Part]:
@@ -39,7 +37,7 @@ def parts_of(misfit: Any, state: Any) -> list[Part]:
         ]
     if (noise := _point_noise(misfit)) is not None:
         return [Part(misfit, noise, matrix=_columns(misfit, state))]
-    if _is(misfit, hp.ContinuousStateObservation) and isinstance(misfit.W, _MATRICES):
+    if _is(misfit, hp.ContinuousStateObservation) and isinstance(misfit.W, MATRICES):
         _deviation(misfit)
         return [Part(misfit, Noise.misfit(_rank(misfit.W), kind=WHITE))]
     return [Part(misfit, Noise.misfit())]
@@ -48,7 +46,7 @@ def parts_of(misfit: Any, state: Any) -> list[Part]:
 def quadratic_copy(misfit: Any) -> QuadraticMisfit | None:
     if overrides(misfit, hp.ContinuousStateObservation, MISFIT_METHODS):
         return None
-    if not isinstance(misfit.W, _MATRICES):
+    if not isinstance(misfit.W, MATRICES):
         return None
     weight = local_rows(petsc_matrix(misfit.W)) / misfit.noise_variance
     return QuadraticMisfit(weight, misfit.d.get_local(), misfit.d.mpi_comm())
@@ -83,7 +81,7 @@ def _data(misfit: Any) -> Array:
 
 
 def _columns(misfit: Any, state: Any) -> Any:
-    if isinstance(misfit.B, _MATRICES):
+    if isinstance(misfit.B, MATRICES):
         return local_columns(petsc_matrix(misfit.B))
     unit, row, rows = misfit.d.copy(), state.copy(), []  # An operator shows one row at a time.
     for i in range(unit.size()):

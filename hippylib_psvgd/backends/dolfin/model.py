@@ -8,9 +8,9 @@ from typing import Any
 from ...parallel.lifetimes import hold_while_used
 from ..pde.comparison import Comparison
 from ..pde.forward import PdeForward
-from ..pde.own import OwnSolves
+from ..pde.own import OwnSolves, Solves
 from ..pde.routes import ACCELERATED, overridden
-from ..pde.solves import SolverSolves, Solves
+from ..pde.solves import SolverSolves
 from .accelerated.problem import TunedProblem, solver_of
 from .adapter import DolfinAdapter
 from .guard import compiling_on

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import dolfin as dl
 import hippylib as hp
 import numpy as np
 
@@ -12,7 +11,7 @@ from ...common import InputError
 from ..pde.inspection import finite_data, held_by, refuse_outside
 from ..pde.numbering import whole
 from ..pde.overrides import overrides
-from .factors import petsc_matrix
+from .factors import MATRICES, petsc_matrix
 from .student import StudentMisfit
 
 _AT_POINTS = (hp.DiscreteStateObservation, hp.MultDiscreteStateObservation, StudentMisfit)
@@ -31,7 +30,7 @@ def check_observations(model: Any) -> None:
 def _check_points(path: str, misfit: Any) -> None:
     comm = misfit.d.mpi_comm()
     data = finite_data(f"{path}.d", whole(comm, misfit.d.get_local()))
-    if isinstance(misfit.B, (dl.Matrix, dl.PETScMatrix)):
+    if isinstance(misfit.B, MATRICES):
         if misfit.B.size(0) != len(data):
             raise InputError(f"{path}.B has {misfit.B.size(0)} rows, for {len(data)} data.")
         lengths = whole(comm, np.diff(petsc_matrix(misfit.B).getValuesCSR()[0]))

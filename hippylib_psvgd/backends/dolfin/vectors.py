@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import dolfin as dl
 import numpy as np
 
 from ...common import Array
-from ..pde.numbering import INTO_CELL, are_repeated, place_keys, sorted_positions
+from ..pde.numbering import Located, told_apart
 
 
 def fill(vector: Any, values: Array) -> Any:
@@ -19,46 +19,34 @@ def fill(vector: Any, values: Array) -> Any:
     return vector
 
 
+def values(vector: Any) -> Array:
+    return vector.get_local()
+
+
 def entries(vector: Any) -> Array:
     """Return a vector's local entries, not a copy. Writing to them does not update ghosts."""
     return dl.as_backend_type(vector).vec().getArray()
 
 
-def dof_places(space: Any) -> tuple[Array, Array]:
-    """Return the coordinates, (n, dimension), and the component of each owned degree of freedom.
-
-    Those that share a point, as in a discontinuous space, lie a hair's breadth into their cells,
-    so that a stored result says which is which. Collective over the mesh.
-    """
-    coordinates, components, _ = _located(space)
-    return coordinates, components
+def cell_dofs(space: Any) -> Array:
+    """Return each cell's local degrees of freedom, (cells, dofs a cell)."""
+    dofmap = space.dofmap()
+    return np.array([dofmap.cell_dofs(c) for c in range(space.mesh().num_cells())], dtype=np.intc)
 
 
-def canonical_indices(space: Any) -> Array:
-    """Number the owned degrees of freedom by place, x fastest, whatever the partition.
-
-    Checkpoints are stored in this order, so on one MPI process it must never change.
-    """
-    return sorted_positions(space.mesh().mpi_comm(), _located(space)[2])
-
-
-def _located(space: Any) -> tuple[Array, Array, Array]:
-    """Return the owned degrees of freedom's coordinates, components and keys to sort by."""
-    comm = space.mesh().mpi_comm()
-    coordinates, components, has_place = _tabulated(space)
-    last_cells = None
+def located(space: Any) -> Located:
+    """Collective over the mesh."""
+    comm, (coordinates, components, has_place) = space.mesh().mpi_comm(), _tabulated(space)
     if comm.size > 1 and space.dofmap().constrained_domain is not None:
         # A periodic one has several places, and dolfin gives that of the last *local* cell.
-        last_cells = _last_cells(space)
-        coordinates[has_place] = last_cells.coordinates[has_place]
-    keys = place_keys(comm, coordinates, components)
-    shared = are_repeated(comm, keys)
-    if dl.MPI.max(comm, float(shared.any())):
-        last_cells = last_cells or _last_cells(space)
-        coordinates[shared] += INTO_CELL * (last_cells.midpoints - coordinates)[shared]
-        if comm.size > 1:  # One process numbers a discontinuous space cell by cell already.
-            keys = np.column_stack([last_cells.numbers, keys])
-    return coordinates, components, keys
+        coordinates[has_place] = _last_cells(space)[2][has_place]
+
+    def last_cells() -> tuple[Array, Array]:
+        numbers, midpoints, _ = _last_cells(space)
+        # One process numbers a discontinuous space cell by cell already, and that order must stay.
+        return numbers * (comm.size > 1), midpoints
+
+    return told_apart(comm, coordinates, components, last_cells)
 
 
 def _tabulated(space: Any) -> tuple[Array, Array, Array]:
@@ -79,16 +67,8 @@ def _tabulated(space: Any) -> tuple[Array, Array, Array]:
     return coordinates, components, has_place
 
 
-class _LastCells(NamedTuple):
-    """Of the cells of each owned degree of freedom, the one with the highest global number."""
-
-    numbers: Array
-    midpoints: Array
-    coordinates: Array
-    """Of the degree of freedom, in that cell."""
-
-
-def _last_cells(space: Any) -> _LastCells:
+def _last_cells(space: Any) -> tuple[Array, Array, Array]:
+    """Return the number and the midpoint of each owned entry's last cell, and its place in that."""
     mesh, dofmap, element = space.mesh(), space.dofmap(), space.element()
     comm, dimension = mesh.mpi_comm(), mesh.geometry().dim()
     global_dofs = dofmap.tabulate_local_to_global_dofs().astype(np.int64)
@@ -106,7 +86,7 @@ def _last_cells(space: Any) -> _LastCells:
         dofs, rows = dofs[mine] - first, rows[mine]
         later = rows[:, 0] > owned[dofs, 0]
         owned[dofs[later]] = rows[later]
-    return _LastCells(owned[:, 0], owned[:, 1 : 1 + dimension], owned[:, 1 + dimension :])
+    return owned[:, 0], owned[:, 1 : 1 + dimension], owned[:, 1 + dimension :]
 
 
 def scalar_spaces(space: Any) -> list[Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...common import Array
-from ..pde.numbering import INTO_CELL, are_repeated, place_keys, sorted_positions
+from ..pde.numbering import Located, told_apart
 
 
 def n_owned(space: Any) -> int:
@@ -42,22 +42,8 @@ def has_places(space: Any) -> bool:
     return all(leaf.element.interpolation_ident for leaf in scalar_spaces(space))
 
 
-def dof_places(space: Any) -> tuple[Array, Array]:
-    """Return the coordinates, (n, dimension), and the component of each owned degree of freedom.
-
-    Those that share a point, as in a discontinuous space, lie a hair's breadth into their cells.
-    Collective over the mesh.
-    """
-    coordinates, components, _ = _located(space)
-    return coordinates, components
-
-
-def canonical_indices(space: Any) -> Array:
-    """Number the owned degrees of freedom by place. Checkpoints are stored in this order."""
-    return sorted_positions(space.mesh.comm, _located(space)[2])
-
-
-def _located(space: Any) -> tuple[Array, Array, Array]:
+def located(space: Any) -> Located:
+    """Collective over the mesh."""
     mesh, index_map = space.mesh, space.dofmap.index_map
     size = (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
     coordinates, components = np.zeros((size, 3)), np.zeros(size, int)
@@ -66,15 +52,12 @@ def _located(space: Any) -> tuple[Array, Array, Array]:
         coordinates[cell_dofs(leaf)] = alone.tabulate_dof_coordinates()[cell_dofs(alone)]
         components[cell_dofs(leaf)] = number
     count, dimension = n_owned(space), mesh.geometry.dim
-    coordinates, components = coordinates[:count, :dimension], components[:count]
-    keys = place_keys(mesh.comm, coordinates, components)
-    shared = are_repeated(mesh.comm, keys)
-    if any(mesh.comm.allgather(shared.any())):
-        numbers, last_cells = np.array(mesh.topology.original_cell_index), np.zeros(size, int)
+
+    def last_cells() -> tuple[Array, Array]:
+        numbers, last = np.array(mesh.topology.original_cell_index), np.zeros(size, int)
         order = np.argsort(numbers)
-        last_cells[cell_dofs(space)[order]] = order[:, None]
-        last_cells = last_cells[:count]
-        midpoints = mesh.geometry.x[cell_nodes(mesh)[last_cells]].mean(axis=1)[:, :dimension]
-        coordinates[shared] += INTO_CELL * (midpoints - coordinates)[shared]
-        keys = np.column_stack([numbers[last_cells], keys])
-    return coordinates, components, keys
+        last[cell_dofs(space)[order]] = order[:, None]
+        midpoints = mesh.geometry.x[cell_nodes(mesh)[last[:count]]].mean(axis=1)
+        return numbers[last[:count]], midpoints[:, :dimension]
+
+    return told_apart(mesh.comm, coordinates[:count, :dimension], components[:count], last_cells)

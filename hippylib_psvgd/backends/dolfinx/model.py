@@ -11,9 +11,8 @@ from ..pde.adapter import STATE
 from ..pde.comparison import Comparison, attempted
 from ..pde.forward import PdeForward
 from ..pde.in_place import noting
-from ..pde.own import OwnSolves
+from ..pde.own import OwnSolves, Solves
 from ..pde.routes import overridden
-from ..pde.solves import Solves
 from .adapter import DolfinxAdapter
 from .guard import repaired
 from .points import check_observers

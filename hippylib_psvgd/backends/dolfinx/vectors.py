@@ -15,6 +15,10 @@ def owned(vector: Any) -> Array:
     return vector.array[: vector.index_map.size_local * vector.block_size]
 
 
+def values(vector: Any) -> Array:
+    return owned(vector).copy()
+
+
 def fill(vector: Any, values: Array | float) -> Any:
     """Set a vector's entries, and its ghosts. Collective."""
     owned(vector)[:] = values

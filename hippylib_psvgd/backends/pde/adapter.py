@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -13,8 +13,8 @@ from ...common import Array
 from ...model.noise import GAUSSIAN, WHITE, Noise
 from ..thinning import WholeMesh
 from .accelerated.equations import Equations
-from .accelerated.forms import Form
 from .accelerated.solver import Solver
+from .factors import factor_fits
 from .misfits import ArrayMisfit, Part
 from .move import Move
 from .overrides import overrides
@@ -33,9 +33,6 @@ MODEL_HESSIAN_METHODS = (
 PROBLEM_HESSIAN_METHODS = ("setLinearizationPoint", "solveIncremental", "apply_ij")
 MISFIT_METHODS = ("cost", "grad", "apply_ij", "setLinearizationPoint")
 
-_MULTIGRID_WINS_FROM = {2: 2_000_000, 3: 150_000}
-"""Unknowns, by dimension, past which a factor takes gigabytes: the user's Krylov solver stays."""
-
 
 class Adapter(ABC):
     """One model in its library's ways. Arrays hold owned entries. Methods are collective."""
@@ -46,6 +43,20 @@ class Adapter(ABC):
     """The stock variational problems."""
     has_newton = True
     """Whether those solve a nonlinear form by dolfin's iteration."""
+    values: Callable[[Any], Array]
+    """Copies a vector's."""
+    fill: Callable[[Any, Array], Any]
+    forget_failure: Callable[[Any], None]
+    """Clears a failure from a problem's solvers, since PETSc keeps it for all later solves."""
+    equations: Callable[[Any], Equations]
+    """Reads a problem's."""
+    pinned_mesh: Callable[[Equations, list[Any], list[Any]], WholeMesh]
+    """Gathers a mesh with the features that forms and markers need, or raises `CannotCoarsen`."""
+    move: Callable[[Any, WholeMesh], Move]
+    """Makes the move from a space's mesh to a thinned one."""
+    basis_at: Callable[[Any, Array], dict[int, tuple[Array, Array]] | None]
+    """Gives a space's global dofs and their basis's values at each point in this process's cells;
+    None unless the space is scalar, with values at points as its unknowns."""
 
     def __init__(self, model: Any, comm: Any) -> None:
         self.model, self.comm = model, comm
@@ -75,21 +86,11 @@ class Adapter(ABC):
     # Vectors. A state may be one for each time, or of a class of the user's.
 
     @abstractmethod
-    def values(self, vector: Any) -> Array:
-        """Return a copy."""
-
-    @abstractmethod
-    def fill(self, vector: Any, values: Array) -> Any: ...
-
-    @abstractmethod
     def parts(self, state: Any) -> list[Any] | None:
         """Return the plain vectors of a state, if they can be told."""
 
     @abstractmethod
     def zeroed(self, state: Any) -> Any: ...
-
-    @abstractmethod
-    def zeros_like(self, state: Any) -> Any: ...
 
     @abstractmethod
     def negated(self, state: Any) -> Any: ...
@@ -112,13 +113,6 @@ class Adapter(ABC):
         for vector, values in zip(self.parts(state) or [], levels, strict=True):
             self.fill(vector, values)
 
-    @abstractmethod
-    def basis_at(self, space: Any, points: Array) -> dict[int, tuple[Array, Array]] | None:
-        """Return the global dofs and their basis's values at each point in this process's cells.
-
-        The answer is None unless the space is scalar, with values at points as its unknowns.
-        """
-
     # The model's own solves.
 
     @abstractmethod
@@ -127,10 +121,6 @@ class Adapter(ABC):
 
     def adjoint_repaired(self) -> AbstractContextManager[None]:
         return nullcontext()
-
-    @abstractmethod
-    def forget_failure(self, problem: Any) -> None:
-        """Clear a failure from the problem's solvers, since PETSc keeps it for all later solves."""
 
     def first_guess(self) -> Any:
         """Return the state from which the problem wants each forward solve to start, if any."""
@@ -148,14 +138,18 @@ class Adapter(ABC):
         """Return the attributes with which the problem linearises into new matrices."""
         return {}
 
-    @abstractmethod
     def point_solvers_at_matrices(self) -> None:
         """Give the incremental solvers, which may be the user's, the matrices now in place."""
-
-    # Accelerated solves.
+        if self.class_of(self.problem):
+            for names in (("solver_fwd_inc", "A"), ("solver_adj_inc", "At")):
+                solver, matrix = (getattr(self.problem, name, None) for name in names)
+                if solver is not None and matrix is not None:
+                    self._set_operator(solver, matrix)
 
     @abstractmethod
-    def equations(self, problem: Any) -> Equations: ...
+    def _set_operator(self, solver: Any, matrix: Any) -> None: ...
+
+    # Accelerated solves.
 
     @abstractmethod
     def copied_misfit(self, misfit: Any, equations: Equations) -> ArrayMisfit | None:
@@ -170,9 +164,20 @@ class Adapter(ABC):
         is_own = overrides(self.problem, kind, PROBLEM_HESSIAN_METHODS)
         return not is_own and self.is_stock(MODEL_HESSIAN_METHODS)
 
-    @abstractmethod
     def unsuitable_solver(self, problem: Any) -> str | None:
-        """Say why a factor of ours may not replace the problem's linear solver."""
+        """Say why a factor of ours may not replace the problem's linear solvers."""
+        n_unknowns, dimension, _ = self.sizes(problem.Vh[STATE])
+        for name, is_iterative in self._linear_solvers(problem).items():
+            if is_iterative is None:
+                kind = type(getattr(problem, name)).__name__
+                return f"problem.{name} is a {kind}, which may do more than solve"
+            if is_iterative and not factor_fits(dimension, n_unknowns):
+                return f"its Krylov solver suits {n_unknowns:,} unknowns better than a factor does"
+        return None
+
+    @abstractmethod
+    def _linear_solvers(self, problem: Any) -> dict[str, bool | None]:
+        """Say of each, by its attribute, whether it is iterative; None for an unknown class."""
 
     def unsuitable_newton(self, problem: Any) -> str | None:
         return None
@@ -187,22 +192,6 @@ class Adapter(ABC):
         """Return the context of a comparison. A `solver` is given if the model is all stock."""
         return nullcontext()
 
-    # Coarse levels.
-
     @abstractmethod
     def sizes(self, space: Any) -> tuple[int, int, int]:
         """Return a space's unknowns, and its mesh's dimension and vertices, over all processes."""
-
-    @abstractmethod
-    def pinned_mesh(self, equations: Equations, forms: list[Form]) -> WholeMesh:
-        """Return the mesh with the features that the forms need, or raise `CannotCoarsen`."""
-
-    @abstractmethod
-    def move(self, space: Any, coarse: WholeMesh) -> Move:
-        """Return the move from a space's mesh to a thinned one."""
-
-
-def outgrows_a_factor(n_unknowns: int, dimension: int) -> str | None:
-    if n_unknowns > _MULTIGRID_WINS_FROM.get(dimension, n_unknowns):
-        return f"its Krylov solver suits {n_unknowns:,} unknowns better than a factor does"
-    return None

@@ -14,23 +14,20 @@ from ...model.acceleration import Acceleration
 from .accelerated.solver import Solver
 from .adapter import STATE, Adapter
 from .failures import is_failed_solve
-from .own import OwnSolves
+from .own import OwnSolves, Solves
 from .prior import AGREEMENT
-from .solves import Solves
 
 _DIFFERENCE_STEP = 1e-3
 """Along a tenth of a prior draw: well above the solvers' noise, and still in the linear range."""
-_DIFFERENCE_AGREEMENT = 1e-4
-"""A gradient's form has another quadrature than the cost's, so differences agree no better."""
 _STATE_AGREEMENT = 1e-6
 """Far from the prior's mean, two sound solvers lose digits to the matrix's condition."""
 _COST_AGREEMENT = 0.01
 """In nats, beyond that relative error: sharp data magnify a small difference in the states."""
-_GRADIENT_AGREEMENT = 1e-4
-_OTHER_SOLVER_AGREEMENT = 1e-4
-"""Of states and gradients, where a solver of the user's stops at a tolerance of its own."""
+_ROUGH_AGREEMENT = 1e-4
+"""Where rounding is out of reach: beside a solver that stops at a tolerance of its own, for
+gradients far from the prior's mean, and beside differences of a cost with another quadrature."""
 _FIRST_COMPARED, _THEN_EVERY = 4, 32
-"""Of the solves for a quantity of interest."""
+"""Of a quantity's solves: a changed form shows at once, and the rest adds about a third."""
 
 _Answer = TypeVar("_Answer")
 
@@ -108,9 +105,9 @@ class Comparison:
             cost, values = solves.cost_and_gradient(parameter)
             return cost, [values]
 
-        close = _OTHER_SOLVER_AGREEMENT if route.replaces_solver else _STATE_AGREEMENT
+        close = _ROUGH_AGREEMENT if route.replaces_solver else _STATE_AGREEMENT
         checks = [(states, close)] * route.by_states
-        for answer, tolerance in checks + [(gradient, _GRADIENT_AGREEMENT)] * route.by_gradient:
+        for answer, tolerance in checks + [(gradient, _ROUGH_AGREEMENT)] * route.by_gradient:
             if (found := self._attempt(answer, route.solves)) is None:
                 return True  # The model's own solves answer here.
             if (expected := self._attempt(answer, self._own)) is None:
@@ -143,7 +140,7 @@ class Comparison:
         # The first solve is elsewhere, so that anything wrongly kept from it shows.
         ahead = route.solves.cost_and_gradient(centre + (1 + _DIFFERENCE_STEP) * step)[0]
         cost, gradient = route.solves.cost_and_gradient(centre + step)
-        tolerance = _OTHER_SOLVER_AGREEMENT if route.replaces_solver else AGREEMENT
+        tolerance = _ROUGH_AGREEMENT if route.replaces_solver else AGREEMENT
         if not abs(cost - expected[0]) <= tolerance * abs(expected[0]):
             return None
         if _levels_agree(comm, [gradient], [expected[1]], tolerance):
@@ -157,7 +154,7 @@ class Comparison:
         ours, theirs = (
             abs(comm.allreduce(float(each @ step)) - slope) for each in (gradient, expected[1])
         )
-        if ours <= max(_DIFFERENCE_AGREEMENT * abs(slope), 0.1 * theirs):
+        if ours <= max(_ROUGH_AGREEMENT * abs(slope), 0.1 * theirs):
             return f"with the stock cost to {tolerance:.0e} and a gradient checked by differences"
         return None
 

@@ -14,6 +14,9 @@ from ...sparse.factor import SYMMETRY, Multifrontal
 _KRYLOV_TOLERANCE = 1e-12
 """Small enough that a cost and gradient agree with a direct solver's to 1e-8."""
 _KRYLOV_ITERATIONS = 2000
+"""A solve that fails must not take PETSc's 10,000 before a factor takes over."""
+_LARGEST_FACTOR = {2: 2_000_000, 3: 150_000}
+"""Unknowns, by dimension, past which a factor takes gigabytes: the user's Krylov solver stays."""
 
 
 def multiply_rows(mat: Any, rows: Array, transpose: bool = False) -> Array:
@@ -36,19 +39,13 @@ def scipy_matrix(mat: Any) -> scipy.sparse.csr_matrix:
     return scipy.sparse.csr_matrix(mat.getValuesCSR()[::-1], shape=mat.getSize())
 
 
-class Cholesky:
-    """The factor of a symmetric matrix, and of others with its pattern."""
+def factor_fits(dimension: int, n_unknowns: int) -> bool:
+    return n_unknowns <= _LARGEST_FACTOR.get(dimension, n_unknowns)
 
-    def __init__(self, factor: Multifrontal) -> None:
-        self.update, self.solve = factor.cholesky, factor.solve
-        self.flops, self.inverse_diagonal = factor.flops, factor.inverse_diagonal
 
-    @classmethod
-    def analyse(cls, mat: Any) -> Cholesky | None:
-        """Return None if the matrix is distributed, or PETSc is the better solver."""
-        serial = mat.getComm().size == 1
-        factor = Multifrontal.analyse(scipy_matrix(mat)) if serial else None
-        return None if factor is None else cls(factor)
+def analysed(mat: Any) -> Multifrontal | None:
+    """Return None if the matrix is distributed, or PETSc is the better solver."""
+    return Multifrontal.analyse(scipy_matrix(mat)) if mat.getComm().size == 1 else None
 
 
 class PetscFactor:

@@ -24,11 +24,11 @@ from .comparison import Comparison
 from .failures import is_failed_solve
 from .in_place import InPlaceSolves
 from .observer import Observer
-from .own import OwnSolves
+from .own import OwnSolves, Solves
 from .points import AtPoints, also_observing, observing
 from .prior import MeshPrior
 from .routes import PROBE_SIZE, choose_solves, overridden
-from .solves import SolverSolves, Solves
+from .solves import SolverSolves
 from .space import MeshSpace
 
 _LARGE = 1000
@@ -74,7 +74,7 @@ class PdeForward(Forward):
         return self._rows(
             (len(local), size),
             lambda lanes: lanes.predict(local),
-            lambda i, solves: solves.predict(local[i]),
+            lambda i, solves: solves.observed(local[i])[0][0],
         )
 
     def gradients(self, parameters: Array, slopes_of: Slopes) -> Array:

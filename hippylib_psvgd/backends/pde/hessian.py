@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from ...common import Array
-from ...model.forward import CannotCoarsen
 from .accelerated.equations import Equations
 from .accelerated.forms import Form
 from .adapter import ADJOINT, MODEL_HESSIAN_METHODS, PARAMETER, STATE, Adapter
@@ -20,16 +19,8 @@ from .move import Move
 
 def _reads_parameter(adapter: Adapter, misfit: Any, x: list[Any]) -> bool:
     """Say whether the misfit has a slope by the parameter. Only then are its other blocks used."""
-    misfit.grad(PARAMETER, x, slope := adapter.zeros_like(x[PARAMETER]))
+    misfit.grad(PARAMETER, x, slope := adapter.model.generate_vector(PARAMETER))
     return any(adapter.comm.allgather(bool(adapter.values(slope).any())))
-
-
-def _add_block(
-    adapter: Adapter, misfit: Any, i: int, j: int, factor: float, direction: Any, out: Any
-) -> None:
-    """Add to `out` a multiple of one block of the misfit's Hessian times a direction."""
-    misfit.apply_ij(i, j, direction, term := adapter.zeros_like(out))
-    adapter.add(out, factor, term)
 
 
 class OwnHessian:
@@ -56,22 +47,28 @@ class OwnHessian:
 
     def apply(self, directions: Array) -> Array:
         adapter, model, actions = self._adapter, self._adapter.model, np.empty(directions.shape)
-        kinds = PARAMETER, PARAMETER, STATE, STATE, ADJOINT, ADJOINT
-        direction, action, load, state, adjoint_load, adjoint = map(model.generate_vector, kinds)
+        direction, action = map(model.generate_vector, (PARAMETER, PARAMETER))
+        load, state, adjoint_load, adjoint = map(
+            model.generate_vector, (STATE, STATE, ADJOINT, ADJOINT)
+        )
+
+        def add_block(i: int, j: int, factor: float, change: Any, out: Any) -> None:
+            if self._reads_parameter:
+                model.misfit.apply_ij(i, j, change, term := model.generate_vector(i))
+                adapter.add(out, factor, term)
+
         with self._our_linearisation():
             for row, place in zip(directions, actions, strict=True):
                 model.applyC(adapter.fill(direction, row), load)
                 model.solveFwdIncremental(state, load)
                 model.applyWuu(adapter.solved(state), adjoint_load)
-                if self._reads_parameter:  # `state` is minus the state's change.
-                    _add_block(
-                        adapter, model.misfit, STATE, PARAMETER, -1.0, direction, adjoint_load
-                    )
+                add_block(STATE, PARAMETER, -1.0, direction, adjoint_load)
                 model.solveAdjIncremental(adjoint, adjoint_load)
                 model.applyCt(adapter.solved(adjoint), action)
-                if self._reads_parameter:
-                    _add_block(adapter, model.misfit, PARAMETER, STATE, -1.0, state, action)
-                    _add_block(adapter, model.misfit, PARAMETER, PARAMETER, 1.0, direction, action)
+                add_block(
+                    PARAMETER, STATE, -1.0, state, action
+                )  # That is minus the state's change.
+                add_block(PARAMETER, PARAMETER, 1.0, direction, action)
                 place[:] = adapter.values(action)
         return actions
 
@@ -124,22 +121,19 @@ class OwnMisfit:
         return self._weigh
 
     def moved(self, move: Move, fine: Equations, coarse: Equations) -> Any:
-        if fine.comm.size > 1:
-            raise CannotCoarsen("its misfit is not a stock one, and its mesh is shared")
         states, parameters = (move.pair(fine.spaces[i]).spread for i in (STATE, PARAMETER))
-        return InterpolatedMisfit(self, states, parameters)
+        return InterpolatedMisfit(self, states, parameters, fine.comm)
 
     def _weigh(self, changes: Array, directions: Array) -> tuple[Array, Array]:
-        adapter, found, direct = self._adapter, np.empty(changes.shape), np.zeros(directions.shape)
-        add = partial(_add_block, adapter, self._misfit)
-        for i, row in enumerate(directions):
-            adapter.put_levels(self._in, np.ascontiguousarray(changes[:, i]))
-            self._misfit.apply_ij(STATE, STATE, self._in, adapter.zeroed(self._out))
-            if self._reads_parameter:
-                direction = adapter.fill(self._direction, np.ascontiguousarray(row))
-                add(STATE, PARAMETER, 1.0, direction, self._out)
-                add(PARAMETER, STATE, 1.0, self._in, adapter.zeroed(self._direct))
-                add(PARAMETER, PARAMETER, 1.0, direction, self._direct)
-                direct[i] = adapter.values(self._direct)
-            found[:, i] = adapter.levels(self._out)
-        return found, direct
+        adapter, found = self._adapter, [np.zeros(changes.shape), np.zeros(directions.shape)]
+        given, outs = (self._in, self._direction), (self._out, self._direct)
+        for k, row in enumerate(directions):
+            adapter.put_levels(self._in, np.ascontiguousarray(changes[:, k]))
+            adapter.fill(self._direction, np.ascontiguousarray(row))
+            places = found[STATE][:, k], found[PARAMETER][k : k + 1]
+            for i, j in product(
+                (STATE, PARAMETER) if self._reads_parameter else (STATE,), repeat=2
+            ):
+                self._misfit.apply_ij(i, j, given[j], adapter.zeroed(outs[i]))
+                places[i][:] += adapter.levels(outs[i])
+        return found[STATE], found[PARAMETER]

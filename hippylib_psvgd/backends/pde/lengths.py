@@ -7,7 +7,7 @@ divided by ρ^ν, with the Matérn smoothness ν, which keeps their variance awa
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from petsc4py import PETSc
 
 from ...common import Array, InputError
 from ...model.prior import Stretch
-from .factors import Cholesky, PetscFactor, multiply_rows, scipy_matrix
+from .factors import PetscFactor, analysed, multiply_rows, scipy_matrix
 from .space import MeshSpace
 
 FIT = 1e-7
@@ -26,46 +26,18 @@ DIGITS = 23.0
 _SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 
 
-class EllipticStretch(Stretch):
-    """For a prior whose precision is A or, if `squared`, A M⁻¹ A."""
-
-    def __init__(self, space: MeshSpace, operator: EllipticOperator, squared: bool) -> None:
-        self._space = space
-        self._family = BiLaplacianFamily(operator) if squared else LaplacianFamily(operator)
-
-    def apply(self, log_length: float, rows: Array) -> Array:
-        return self._reordered(self._family.apply, log_length, rows)
-
-    def transposed(self, log_length: float, rows: Array) -> Array:
-        return self._reordered(self._family.transposed, log_length, rows)
-
-    def inverse(self, log_length: float, rows: Array) -> Array:
-        return self._reordered(self._family.inverse, log_length, rows)
-
-    def inverse_transposed(self, log_length: float, rows: Array) -> Array:
-        return self._reordered(self._family.inverse_transposed, log_length, rows)
-
-    def derivative(self, log_length: float, rows: Array) -> Array:
-        return self._reordered(self._family.derivative, log_length, rows)
-
-    def _reordered(self, apply: Callable[..., Array], log_length: float, rows: Array) -> Array:
-        if len(rows) == 0:
-            return rows
-        return self._space.from_dolfin(apply(log_length, self._space.to_dolfin(rows)))
-
-
-class BiLaplacianFamily:
+class BiLaplacianStretch(Stretch):
     """The covariance is A⁻¹MA⁻¹, so L = A(ρ)⁻¹ A / ρ^ν: one factorisation for each ρ."""
 
     def __init__(self, operator: EllipticOperator) -> None:
         self._operator, self._smoothness = operator, 2 - operator.dimension / 2
 
     def apply(self, log_length: float, rows: Array) -> Array:
-        solved = self._operator.solve(log_length, multiply_rows(self._operator.stated, rows))
+        solved = self._operator.solve(log_length, self._operator.stated(rows))
         return solved * np.exp(-self._smoothness * log_length)
 
     def transposed(self, log_length: float, rows: Array) -> Array:
-        product = multiply_rows(self._operator.stated, self._operator.solve(log_length, rows))
+        product = self._operator.stated(self._operator.solve(log_length, rows))
         return product * np.exp(-self._smoothness * log_length)
 
     def inverse(self, log_length: float, rows: Array) -> Array:
@@ -78,17 +50,17 @@ class BiLaplacianFamily:
 
     def _change(self, log_length: float, rows: Array) -> Array:
         """Apply A(ρ) - A."""
-        product = np.expm1(-2 * log_length) * multiply_rows(self._operator.reaction, rows)
-        return product + np.expm1(-log_length) * multiply_rows(self._operator.robin, rows)
+        product = np.expm1(-2 * log_length) * self._operator.reaction(rows)
+        return product + np.expm1(-log_length) * self._operator.robin(rows)
 
     def derivative(self, log_length: float, rows: Array) -> Array:
         operator, image = self._operator, self.apply(log_length, rows)
-        load = 2 * np.exp(-2 * log_length) * multiply_rows(operator.reaction, image)
-        load += np.exp(-log_length) * multiply_rows(operator.robin, image)
+        load = 2 * np.exp(-2 * log_length) * operator.reaction(image)
+        load += np.exp(-log_length) * operator.robin(image)
         return operator.solve(log_length, load) - self._smoothness * image
 
 
-class LaplacianFamily:
+class LaplacianStretch(Stretch):
     """The covariance is A⁻¹, so L = (I - S + S/ρ²)^(-1/2) / ρ^ν, with S = A⁻¹δM.
 
     S has its spectrum in [0, 1] on every mesh, so the degree of a Chebyshev series in it depends on
@@ -114,10 +86,10 @@ class LaplacianFamily:
         return _series(self._coefficients(log_length)[1], self._smooth, rows)
 
     def _smooth(self, rows: Array) -> Array:
-        return self._operator.solve(0.0, multiply_rows(self._operator.reaction, rows))
+        return self._operator.solve(0.0, self._operator.reaction(rows))
 
     def _smooth_transposed(self, rows: Array) -> Array:
-        return multiply_rows(self._operator.reaction, self._operator.solve(0.0, rows))
+        return self._operator.reaction(self._operator.solve(0.0, rows))
 
     def _coefficients(self, log_length: float) -> Array:
         """Return the series of L, of its derivative and of its inverse, in 2S - I."""
@@ -143,32 +115,31 @@ def _series(coefficients: Array, operator: Any, rows: Array) -> Array:
 class EllipticOperator:
     """A(ρ), taken apart from the assembled A: a prior does not keep its coefficients."""
 
-    def __init__(self, dimension: int, stated: Any, mass: Any, boundary: Any) -> None:
-        self.dimension, self.stated = dimension, stated
+    def __init__(self, space: MeshSpace, dimension: int, stated: Any, mass: Any) -> None:
+        self.dimension, self._space, boundary = dimension, space, space.gram_matrix("ds")
         delta, beta = _constant_coefficients(stated, mass, boundary)
-        self.reaction, self.robin = mass.copy(), boundary.copy()
-        self.reaction.scale(delta)
-        self.robin.scale(beta)
+        self._terms = stated, mass * delta, boundary * beta
+        self.stated, self.reaction, self.robin = (partial(space.times, m) for m in self._terms)
         self._matrix, self._log_length = stated.copy(), np.nan
-        self._cholesky, self._factor = Cholesky.analyse(stated), PetscFactor(self._matrix)
+        self._cholesky, self._factor = analysed(stated), PetscFactor(self._matrix)
 
     def solve(self, log_length: float, rows: Array) -> Array:
+        if len(rows) == 0:
+            return rows
         if log_length != self._log_length:
             self._factorise(log_length)
-        if self._cholesky is not None:
-            return self._cholesky.solve(rows)
-        # Row by row: only a solve for one vector makes PETSc take up new values.
-        return np.array([self._factor.solve(row) for row in rows])
+        factor = self._cholesky or self._factor
+        return self._space.from_dolfin(factor.solve(self._space.to_dolfin(rows)))
 
     def _factorise(self, log_length: float) -> None:
         self._log_length = np.nan
         self._matrix.zeroEntries()
         shares = (1.0, np.expm1(-2 * log_length), np.expm1(-log_length))
-        for share, term in zip(shares, (self.stated, self.reaction, self.robin), strict=True):
+        for share, term in zip(shares, self._terms, strict=True):
             self._matrix.axpy(share, term, _SUBSET)
         if self._cholesky is None:
             self._factor.update()
-        elif not self._cholesky.update(scipy_matrix(self._matrix).data):
+        elif not self._cholesky.cholesky(scipy_matrix(self._matrix).data):
             raise np.linalg.LinAlgError("the prior's operator is singular at this length")
         self._log_length = log_length
 

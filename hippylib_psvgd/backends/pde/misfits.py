@@ -78,18 +78,16 @@ class QuadraticMisfit:
 class InterpolatedMisfit:
     """A misfit on the fine mesh, of a coarse state and parameter. Only the solves are spared."""
 
-    def __init__(self, fine: ArrayMisfit, states: Any, parameters: Any) -> None:
-        self._fine, self._states, self._parameters = fine, states, parameters
+    def __init__(self, fine: ArrayMisfit, states: Any, parameters: Any, comm: Any) -> None:
+        self._fine, self._states, self._parameters, self._comm = fine, states, parameters, comm
 
     def costs_and_slopes(self, states: Array, parameters: Array) -> tuple[Array, Array, Any]:
+        """Collective over the fine mesh."""
         costs, slopes, direct = self._fine.costs_and_slopes(
             np.array([self._states @ level for level in states]), parameters @ self._parameters.T
         )
-        return (
-            costs,
-            np.array([self._states.T @ each for each in slopes]),
-            direct @ self._parameters,
-        )
+        slopes, direct = np.array([self._states.T @ x for x in slopes]), direct @ self._parameters
+        return costs, self._comm.allreduce(slopes), self._comm.allreduce(direct)
 
 
 def local_rows(matrix: Any) -> scipy.sparse.csr_matrix:

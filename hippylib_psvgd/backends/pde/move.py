@@ -6,12 +6,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+from ..thinning import WholeMesh
+
 
 class Move(ABC):
     """The coarse `mesh` is whole on every process. Each first call is collective over the fine."""
 
-    def __init__(self, mesh: Any) -> None:
-        self.mesh = mesh
+    def __init__(self, fine: Any, whole: WholeMesh, mesh: Any) -> None:
+        self._fine, self._whole, self.mesh = fine, whole, mesh
         self._made: dict[Any, tuple[Any, Any]] = {}
 
     @abstractmethod

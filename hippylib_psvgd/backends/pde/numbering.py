@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,17 +11,37 @@ from ...common import Array
 
 _BINS = 1e11  # Across the largest coordinate: finer than any mesh, and coarser than rounding.
 _BIN_OFFSET = 0.4137  # Keeps the round coordinates of real meshes off the edges of the bins.
-INTO_CELL = 1e-5  # Of the way to the midpoint: above rounding even in UTM, and too small to see.
+_INTO_CELL = 1e-5  # Of the way to the midpoint: above rounding even in UTM, and too small to see.
 
 
 def whole(comm: Any, local: Array) -> Array:
     return np.concatenate(comm.allgather(local))
 
 
-def place_keys(comm: Any, coordinates: Array, components: Array) -> Array:
-    """Return rows that sort the entries by component and then by place, x fastest."""
+class Located(NamedTuple):
+    """Of the owned degrees of freedom. Checkpoints are stored in the order of the keys."""
+
+    coordinates: Array
+    components: Array
+    keys: Array
+
+
+def told_apart(
+    comm: Any, coordinates: Array, components: Array, last_cells: Callable[[], tuple[Array, Array]]
+) -> Located:
+    """Sort by component, then by place with x fastest, and last by cell.
+
+    Entries that share a point, as in a discontinuous space, move a hair's breadth into their cells.
+    `last_cells` returns the highest global number of each one's cells, and that cell's midpoint.
+    """
     extent = max(comm.allgather(float(np.abs(coordinates).max(initial=1e-300))))
-    return np.column_stack([np.floor(coordinates / extent * _BINS + _BIN_OFFSET), components])
+    keys = np.column_stack([np.floor(coordinates / extent * _BINS + _BIN_OFFSET), components])
+    shared = _are_repeated(comm, keys)
+    if any(comm.allgather(shared.any())):
+        numbers, midpoints = last_cells()
+        coordinates[shared] += _INTO_CELL * (midpoints - coordinates)[shared]
+        keys = np.column_stack([numbers, keys])
+    return Located(coordinates, components, keys)
 
 
 def sorted_positions(comm: Any, keys: Array) -> Array:
@@ -34,7 +55,7 @@ def sorted_positions(comm: Any, keys: Array) -> Array:
     return positions[start : start + len(keys)]
 
 
-def are_repeated(comm: Any, keys: Array) -> Array:
+def _are_repeated(comm: Any, keys: Array) -> Array:
     """Say which local rows occur more than once among all processes' rows."""
     everyone = comm.allgather(keys)
     rows = np.concatenate(everyone)

@@ -33,6 +33,7 @@ class Observer:
         self._ends = np.cumsum([0, *(each.shape[0] for _, each in points)])
         self.misfits, self._comm = misfits, comm
         self.size = self._ends[-1] + len(misfits)
+        self.calls_the_model = any(isinstance(each, OwnMisfit) for _, each in misfits)
 
     @classmethod
     def of(cls, adapter: Adapter, equations: Equations | None = None) -> Observer:
@@ -101,15 +102,3 @@ class Observer:
 
     def _total(self, local: Array) -> Array:
         return local if self._comm.size == 1 else self._comm.allreduce(local)
-
-
-def checked_slopes(predictions: Array, slopes_of: Callable[[Array], Array]) -> Array | None:
-    """Return one particle's slopes; None if it is ruled out. Raise if its solve has failed."""
-    if np.isnan(predictions).any() or np.isneginf(predictions).any():
-        raise FloatingPointError("the state, or the misfit's cost, is not finite")
-    slopes = slopes_of(predictions)
-    if np.isinf(predictions).any():
-        return None
-    if not np.isfinite(slopes).all():
-        raise FloatingPointError("the misfit's cost is nan")
-    return slopes

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,48 @@ from ...model.forward import Weights
 from .accelerated.solver import Weigh
 from .adapter import ADJOINT, MODEL_METHODS, PARAMETER, STATE, Adapter
 from .hessian import OwnHessian
-from .observer import Observer, Pull, checked_slopes
+from .observer import Observer, Pull
 from .overrides import replaced
 
 SlopesOf = Callable[[Array], Array]
 """Maps one particle's predictions, (1, k), to a function's derivatives by them."""
 
 
-class OwnSolves:
-    """Parameters, directions and gradients are local arrays in FEniCS's order.
+class Solves(ABC):
+    """At one parameter, on local arrays in FEniCS's order. A failed solve raises an error."""
+
+    @abstractmethod
+    def solve(self, parameter: Array) -> list[Any]:
+        """Return the model's [state, parameter, adjoint] after a forward solve."""
+
+    @abstractmethod
+    def cost_and_gradient(self, parameter: Array) -> tuple[float, Array]:
+        """Return those of the misfit as it is stated."""
+
+    @abstractmethod
+    def observed(self, parameter: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """Solve; return the predictions, and the map from slopes by them to a gradient."""
+
+    @abstractmethod
+    def pull_back(self, parameter: Array, weights: Array) -> Array: ...
+
+    @abstractmethod
+    def curvature(self, parameter: Array, directions: Array, weights_of: Weights) -> Array: ...
+
+    def gradient(self, parameter: Array, slopes_of: SlopesOf) -> Array:
+        predictions, gradient_of = self.observed(parameter)
+        if np.isnan(predictions).any() or np.isneginf(predictions).any():
+            raise FloatingPointError("the state, or the misfit's cost, is not finite")
+        slopes = slopes_of(predictions)
+        if np.isinf(predictions).any():  # The parameter is ruled out.
+            return np.zeros(parameter.shape)
+        if not np.isfinite(slopes).all():
+            raise FloatingPointError("the misfit's cost is nan")
+        return gradient_of(slopes)
+
+
+class OwnSolves(Solves):
+    """By the model's methods.
 
     Where there are several predictions, the misfit's derivatives are replaced for the length of a
     call by those of the weighted predictions. So any override of the solves still runs.
@@ -39,7 +73,6 @@ class OwnSolves:
         self._is_solved = self._is_linearised = False
 
     def solve(self, parameter: Array) -> list[Any]:
-        """Return [state, parameter, adjoint] after a forward solve."""
         adapter, x, self._is_solved, self._is_linearised = self._adapter, self._x, False, False
         adapter.fill(x[PARAMETER], parameter)
         # One start for every solve: a result must not depend on what was solved before.
@@ -57,20 +90,14 @@ class OwnSolves:
         return self._model.misfit.cost(x) if self._has_stock_cost else self._model.cost(x)[2]
 
     def cost_and_gradient(self, parameter: Array) -> tuple[float, Array]:
-        """Return them just as the model gives them."""
         x = self.solve(parameter)
         if not np.isfinite(cost := self.cost(x)):
             return cost, np.zeros(parameter.shape)
         return cost, self._gradient_of_cost(x)
 
-    def predict(self, parameter: Array) -> Array:
-        return self._observed(self.solve(parameter))[0][0]
-
-    def gradient(self, parameter: Array, slopes_of: SlopesOf) -> Array:
+    def observed(self, parameter: Array) -> tuple[Array, Callable[[Array], Array]]:
         predictions, pull = self._observed(x := self.solve(parameter))
-        if (slopes := checked_slopes(predictions, slopes_of)) is None:
-            return np.zeros(parameter.shape)
-        return self._pulled(x, pull, slopes)
+        return predictions, partial(self._pulled, x, pull)
 
     def pull_back(self, parameter: Array, weights: Array) -> Array:
         x, self._is_linearised = self._solution(parameter), False

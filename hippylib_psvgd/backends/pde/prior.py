@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from ...common import Array, InputError, random_stream
-from ...model.prior import Prior
+from ...model.prior import IMPROPER, Prior, Stretch
 from .accelerated.prior import EllipticOperators
 from .factors import multiply_rows
+from .failures import is_failed_solve
+from .lengths import BiLaplacianStretch, EllipticOperator, LaplacianStretch
 from .numbering import sorted_positions
 from .space import MeshSpace
 
 AGREEMENT = 1e-8
 """Accelerated code is used only if it gives the stock results to this relative error."""
-_LARGEST_3D_FACTOR = 150_000
-"""Beyond this many parameters a 3-D factor takes gigabytes, so the prior keeps its multigrid."""
 
 
 def agree(comm: Any, found: Array, expected: Array) -> bool:
@@ -33,28 +35,55 @@ def check_gaussian(prior: Any, needed: Sequence[str], example: str) -> None:
         )
 
 
-def factor_fits(dimension: int, n_parameters: int) -> bool:
-    return dimension < 3 or n_parameters <= _LARGEST_3D_FACTOR
+class OwnOperators(ABC):
+    """A prior's own methods, on rows in FEniCS's local order. `noise` is its vector for that."""
 
+    def __init__(self, prior: Any, space: MeshSpace, noise: Any) -> None:
+        self._prior, self._space, self._noise = prior, space, noise
+        self._in, self._out = space.new_vector(), space.new_vector()
 
-class Operators(Protocol):
-    """A prior's operators, on rows in FEniCS's local order."""
+    @abstractmethod
+    def _solve(self, given: Any, out: Any) -> None: ...
+
+    @abstractmethod
+    def _multiply(self, given: Any, out: Any) -> None: ...
 
     def draw_rows(self, noise: Array) -> Array:
         """Turn rows of white noise into draws about zero."""
+        mean = self._space.values(self._prior.mean)
+        return self._each(noise, self._noise, self._prior.sample) - mean
 
-    def covariance_rows(self, rows: Array) -> Array: ...
+    def covariance_rows(self, rows: Array) -> Array:
+        return self._each(rows, self._in, self._solve)
 
-    def precision_rows(self, rows: Array) -> Array: ...
+    def precision_rows(self, rows: Array) -> Array:
+        return self._each(rows, self._in, self._multiply)
+
+    def _each(self, rows: Array, source: Any, apply: Callable[[Any, Any], Any]) -> Array:
+        space, found = self._space, np.zeros((len(rows), len(self._space.indices)))
+        for row, place in zip(rows, found, strict=True):
+            try:
+                apply(space.fill(source, row), space.fill(self._out, place))
+            except (RuntimeError, PETSc.Error) as error:
+                cause = error.__cause__  # A matrix that is written in Python wraps its errors.
+                if not is_failed_solve(cause if isinstance(cause, Exception) else error):
+                    raise
+                raise InputError(f"the prior's solver does not converge. {IMPROPER}") from error
+            place[:] = space.values(self._out)
+        return found
+
+
+Operators = OwnOperators | EllipticOperators
 
 
 class MeshPrior(Prior):
     """This process holds the entries `noise` of the white noise, which `root` may multiply."""
 
     def __init__(
-        self, space: MeshSpace, mean: Array, operators: Operators, noise: range, root: Any
+        self, prior: Any, space: MeshSpace, operators: Operators, noise: range, root: Any
     ) -> None:
-        self._space, self.mean, self._operators = space, mean, operators
+        self._stated, self._space, self._operators = prior, space, operators
+        self.mean = space.unwrap(prior.mean)
         self._noise_size, self._noise_order = space.sum(len(noise)), np.array(noise, dtype=int)
         if root is not None and root.getSize() == (space.dimension, self._noise_size):
             # One seed must give one draw, however the mesh is partitioned. A column's product with
@@ -80,6 +109,35 @@ class MeshPrior(Prior):
         operators = self._operators
         variance = operators.exact_variance() if isinstance(operators, EllipticOperators) else None
         return None if variance is None else self._space.from_dolfin(variance)
+
+    def wrap_gaussian(self, mean: Array, curvatures: Array, basis: Array) -> Any:
+        if len(basis) == 0:  # A MultiVector cannot be empty.
+            curvatures, basis = np.zeros(1), np.zeros((1, len(mean)))
+        return self._gaussian(self._space.wrap(mean), curvatures, self._space.to_dolfin(basis))
+
+    def unwrap_gaussian(self, gaussian: Any) -> tuple[Array, Array, Array] | None:
+        if not all(hasattr(gaussian, name) for name in ("d", "U", "mean")):
+            return None
+        if gaussian.mean is None:
+            raise InputError(
+                f"the {type(gaussian).__name__} has no mean: hIPPYlib 3.2 drops its mean= "
+                "argument, so set the attribute."
+            )
+        if not self._space.holds(gaussian.mean):
+            raise InputError(f"the {type(gaussian).__name__} is on another mesh than the model's.")
+        basis = np.array([self._column(gaussian.U[i]) for i in range(len(gaussian.d))])
+        return self._space.unwrap(gaussian.mean), gaussian.d, self._space.from_dolfin(basis)
+
+    @abstractmethod
+    def _gaussian(self, mean: Any, curvatures: Array, basis: Array) -> Any: ...
+
+    def _column(self, vector: Any) -> Array:
+        """Return the values of one of a MultiVector's vectors."""
+        return vector.array_r if isinstance(vector, PETSc.Vec) else self._space.values(vector)
+
+    def _stretch(self, dimension: int, stated: Any, mass: Any, squared: bool) -> Stretch:
+        operator = EllipticOperator(self._space, dimension, stated, mass)
+        return BiLaplacianStretch(operator) if squared else LaplacianStretch(operator)
 
     def _try_accelerating(self, build: Callable[[], EllipticOperators]) -> None:
         probe = self._random_field("tuned prior")

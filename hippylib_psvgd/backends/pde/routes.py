@@ -15,8 +15,8 @@ from .adapter import MODEL_METHODS, STATE, Adapter
 from .comparison import Comparison, Route, attempted
 from .in_place import SOLVES, InPlaceSolves, last_solution, noting
 from .overrides import instances, overrides
-from .own import OwnSolves
-from .solves import OwnForwardSolves, SolverSolves, Solves
+from .own import OwnSolves, Solves
+from .solves import OwnForwardSolves, SolverSolves
 
 ACCELERATED = "tuned solves"
 _OWN = "the model's own solves"

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -10,39 +11,19 @@ from ...common import Array
 from ...model.forward import Weights
 from .accelerated.solver import Solver
 from .adapter import PARAMETER, STATE, Adapter
-from .hessian import OwnMisfit
-from .observer import Observer, Pull, checked_slopes
-from .own import OwnSolves, SlopesOf
+from .observer import Observer
+from .own import OwnSolves, Solves
 from .solver_forward import SolverForward
 
 
-class Solves(Protocol):
-    """At one parameter, in FEniCS's order. A failed solve raises an error."""
-
-    def solve(self, parameter: Array) -> list[Any]:
-        """Return the model's [state, parameter, adjoint] after a forward solve."""
-
-    def cost_and_gradient(self, parameter: Array) -> tuple[float, Array]:
-        """Return those of the misfit as it is stated."""
-
-    def predict(self, parameter: Array) -> Array: ...
-
-    def gradient(self, parameter: Array, slopes_of: SlopesOf) -> Array: ...
-
-    def pull_back(self, parameter: Array, weights: Array) -> Array: ...
-
-    def curvature(self, parameter: Array, directions: Array, weights_of: Weights) -> Array: ...
-
-
-class SolverSolves:
+class SolverSolves(Solves):
     """By a `solver` of ours. Hessian actions are the model's `own`, if it has written any."""
 
     def __init__(self, adapter: Adapter, solver: Solver, own: OwnSolves) -> None:
         self._adapter, self.solver, self._own = adapter, solver, own
         self._observer, self._x = Observer.of(adapter, solver.equations), adapter.new_vectors()
         self._has_stock_hessian = adapter.has_stock_hessian()
-        is_own = any(isinstance(each, OwnMisfit) for _, each in self._observer.misfits)
-        self.makes_hessian = self._has_stock_hessian and not is_own
+        self.makes_hessian = self._has_stock_hessian and not self._observer.calls_the_model
         """Whether no code of the user's has a part in the Hessian actions."""
         self._is_guessed = (
             solver.equations.initial_state is None and adapter.first_guess() is not None
@@ -68,18 +49,17 @@ class SolverSolves:
         gradient = self.gradient(parameter, slopes_of)
         return -values[0], gradient
 
-    def predict(self, parameter: Array) -> Array:
-        return self._observed(self._forward(parameter), parameter)[0][0]
+    def observed(self, parameter: Array) -> tuple[Array, Callable[[Array], Array]]:
+        predictions, pull = self._observer(self._forward(parameter)[..., None], parameter[None])
 
-    def gradient(self, parameter: Array, slopes_of: SlopesOf) -> Array:
-        predictions, pull = self._observed(self._forward(parameter), parameter)
-        if (slopes := checked_slopes(predictions, slopes_of)) is None:
-            return np.zeros(parameter.shape)
-        loads, direct = pull(slopes)
-        return self.solver.gradient(loads[..., 0]) + np.ravel(direct)
+        def gradient_of(slopes: Array) -> Array:
+            loads, direct = pull(slopes)
+            return self.solver.gradient(loads[..., 0]) + np.ravel(direct)
+
+        return predictions, gradient_of
 
     def pull_back(self, parameter: Array, weights: Array) -> Array:
-        pull = self._observed(self._states(parameter), parameter)[1]
+        pull = self._observer(self._states(parameter)[..., None], parameter[None])[1]
         direct = np.zeros((len(weights), len(parameter) if self._observer.misfits else 1))
 
         def loads_of(rows: slice) -> Array:
@@ -93,9 +73,6 @@ class SolverSolves:
             return self._own.curvature(parameter, directions, weights_of)
         weigh = self._observer.hessian(self._states(parameter), parameter, weights_of)
         return self.solver.gauss_newton(directions, weigh)
-
-    def _observed(self, states: Array, parameter: Array) -> tuple[Array, Pull]:
-        return self._observer(states[..., None], parameter[None])
 
     def _states(self, parameter: Array) -> Array:
         is_solved = self.solver.is_solved_at(parameter)

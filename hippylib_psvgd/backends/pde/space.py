@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,14 +12,22 @@ import numpy as np
 from ...common import Array
 from ...model.places import Places
 from ...model.space import ArraySpace, Space
+from .factors import multiply_rows
+from .numbering import Located, sorted_positions
 
 
 class MeshSpace(Space):
     """`dofs` holds FEniCS's global number of each local entry, and `canonical` its index."""
 
-    def __init__(self, comm: Any, dimension: int, dofs: Array, canonical: Array) -> None:
-        self.mesh_comm, self.dimension, self._dofs = comm, dimension, dofs
-        self.canonical = canonical
+    vector_kind: str
+    values: Callable[[Any], Array]
+    fill: Callable[[Any, Array], Any]
+    elements: Any
+    """The finite element space, or None if the model does not show it."""
+
+    def __init__(self, comm: Any, dimension: int, dofs: Array, located: Located | None) -> None:
+        self.mesh_comm, self.dimension, self._dofs, self._located = comm, dimension, dofs, located
+        self.canonical = sorted_positions(comm, located.keys) if located else dofs
         self._order = np.argsort(self.canonical)
         self._inverse_order = np.argsort(self._order)
         self.indices = self.canonical[self._order]
@@ -28,25 +39,60 @@ class MeshSpace(Space):
     def from_dolfin(self, rows: Array) -> Array:
         return rows.take(self._order, axis=-1)
 
+    def times(self, matrix: Any, rows: Array) -> Array:
+        return self.from_dolfin(multiply_rows(matrix, self.to_dolfin(rows)))
+
+    def wrap(self, row: Array) -> Any:
+        return self.fill(self.new_vector(), self.to_dolfin(row))
+
+    def unwrap(self, vector: Any) -> Array:
+        if not self.holds(vector):
+            raise TypeError(f"a parameter is a {self.vector_kind} of {self.dimension} entries.")
+        return self.from_dolfin(self.values(vector))
+
+    def mass(self, rows: Array) -> Array:
+        return rows if self.elements is None or len(rows) == 0 else self.times(self._mass, rows)
+
     def places(self) -> Places:
         nowhere = np.zeros((len(self._dofs), 0)), np.zeros(len(self._dofs), int)
-        coordinates, components = self._dof_places() or nowhere
+        coordinates, components = self._located[:2] if self._located else nowhere
         return Places(self._dofs[self._order], coordinates[self._order], components[self._order])
 
     def interpolation_from(self, other: Space) -> Any:
         return other.spread[self._order] if isinstance(other, CoarseSpace) else None
 
-    def _dof_places(self) -> tuple[Array, Array] | None:
-        """Return the local entries' coordinates and components, if they are known."""
-        return None
+    @abstractmethod
+    def new_vector(self) -> Any: ...
+
+    @abstractmethod
+    def holds(self, vector: Any) -> bool: ...
+
+    @abstractmethod
+    def gram_matrix(self, measure: str) -> Any:
+        """Return PETSc's matrix of the basis's inner products over "dx" or "ds"."""
+
+    @cached_property
+    def _mass(self) -> Any:
+        return self.gram_matrix("dx")
+
+
+def shown_space(model: Any, fits: Callable[[Any], bool]) -> Any:
+    """Return the parameter's finite element space, as the problem or the prior holds it."""
+    spaces = getattr(getattr(model, "problem", model), "Vh", None)
+    listed = spaces[1] if isinstance(spaces, (list, tuple)) else None
+    return next(filter(fits, (listed, getattr(model.prior, "Vh", None))), None)
 
 
 class CoarseSpace(ArraySpace):
-    """A coarse level's parameter, in the order of its serial finite element space."""
+    """A coarse level's parameter, in the order of its serial finite element space.
+
+    The processes of `comm` each hold a stretch of it.
+    """
 
     def __init__(self, comm: Any, coordinates: Array, components: Array, spread: Any) -> None:
         super().__init__(np.arange(len(components)))
-        self.mesh_comm, self._places = comm, Places(self.indices, coordinates, components)
+        own = self.indices = np.array_split(self.indices, comm.size)[comm.rank]
+        self.mesh_comm, self._places = comm, Places(own, coordinates[own], components[own])
         self.spread = spread
         """The interpolation to the model's parameter; its rows are dolfin's local ones."""
 

@@ -139,7 +139,7 @@ class _WithFunctional(Forward):
     def _moved(self, level: Level) -> tuple[Forward, Space]:
         forward, space = level.build()
         dual = self._space.sum(self._space.interpolation_from(space).T @ self._dual)
-        return _WithFunctional(forward, space, dual), space
+        return _WithFunctional(forward, space, dual[space.indices]), space
 
     def _along(self, rows: Array) -> Array:
         return self._space.sum(rows @ self._dual)

@@ -176,5 +176,5 @@ def test_a_parameter_on_another_mesh_is_refused():
         sample(psvgd.joint(models.plain(), models.plain(mesh)))
 
 
-def test_processes_that_share_a_mesh_share_the_factor():
+def test_processes_that_share_a_mesh_share_the_factor_and_have_levels_with_any_misfit():
     run(SCRIPTS / "shared_experiments.py", ranks=2)

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import common, fem, la, mesh
 from dolfinx.fem.petsc import LinearProblem
 from mpi4py import MPI
+from scipy.stats import multivariate_normal
 
 
 class PlainModel:
@@ -55,8 +56,15 @@ class PlainModel:
         out.array[:] = self._blur.T @ x[2].array
 
     def exact_posterior(self):
-        covariance = np.linalg.inv(np.linalg.inv(self._covariance) + self._blur.T @ self._blur)
-        return covariance @ self._blur.T @ self._data, np.diag(covariance)
+        return self.given()[:2]
+
+    def given(self, scale=1.0, noise=1.0):
+        """Return the mean, the variance and the log-evidence, at factors on the prior and noise."""
+        prior = scale**2 * self._covariance
+        spread = self._blur @ prior @ self._blur.T + noise**2 * np.eye(len(self._data))
+        gain = prior @ self._blur.T @ np.linalg.inv(spread)
+        evidence = multivariate_normal(cov=spread).logpdf(self._data)
+        return gain @ self._data, np.diag(prior - gain @ self._blur @ prior), evidence
 
 
 def darcy(cells, comm=MPI.COMM_SELF):

@@ -18,6 +18,7 @@ from hippylib_psvgd.backends.pde.coarse import levels
 
 job, comm = sys.argv[1], psvgd.mesh_communicator(int(sys.argv[2]))
 levels._FEWEST_VERTICES, levels._WORTH_COARSENING = 20, 0
+PAPER = {"method": "psvgd", "kernel": psvgd.gaussian_kernel}
 SHORT = {"tolerance": 0.2, "n_particles": 8, "max_evaluations": 1500}
 
 
@@ -51,7 +52,7 @@ def solves():
 def runs():
     found = {}
     for name, build, cells, options in [
-        ("psvgd", models.darcy, 4, {"method": "psvgd", "n_particles": 16, "max_iterations": 4}),
+        ("psvgd", models.darcy, 4, {**PAPER, "n_particles": 16, "max_iterations": 4}),
         ("levels", models.layered, 12, SHORT),
         ("length", models.linear, 3, {"correlation_length": "unknown", **SHORT}),
     ]:

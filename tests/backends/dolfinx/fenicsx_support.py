@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import support
+from scipy import special, stats
 
 # Not "dolfinx": this folder can pass for that.
 pytest.importorskip("dolfinx.fem.petsc", reason="dolfinx is not installed")
 
 HERE = Path(__file__).parent
+FACTOR_PRIOR, FACTORS = stats.lognorm(0.4), np.exp(np.linspace(-1.6, 1.6, 33))
 
 
 def hippylibx():
@@ -47,6 +49,21 @@ def dense(form):
     from dolfinx import fem
 
     return fem.assemble_matrix(fem.form(form)).to_dense()
+
+
+def over_the_factor(given):
+    """Return the parameter's mean and variance, and the factor's mean, under `FACTOR_PRIOR`.
+
+    `given` maps a factor to a mean, a variance and a log-evidence.
+    """
+    means, variances, evidences = map(np.array, zip(*map(given, FACTORS), strict=True))
+    weights = special.softmax(evidences + FACTOR_PRIOR.logpdf(FACTORS) + np.log(FACTORS))
+    mean = weights @ means
+    return mean, weights @ (variances + (means - mean) ** 2), weights @ FACTORS
+
+
+def assert_is_near(estimate, exact):
+    assert estimate.mean == pytest.approx(exact, abs=4 * estimate.error + 2e-3)
 
 
 def assert_within_errors(result, mean, variance):

@@ -5,7 +5,15 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import support
-from fenicsx_support import assert_within_errors, dense, distance, run
+from fenicsx_support import (
+    FACTOR_PRIOR,
+    assert_is_near,
+    assert_within_errors,
+    dense,
+    distance,
+    over_the_factor,
+    run,
+)
 
 # isort: split
 import basix.ufl
@@ -13,6 +21,7 @@ import ufl
 from dolfinx import fem, mesh
 from fenicsx_plain_model import PlainModel, darcy, solved_by_dolfinx
 from mpi4py import MPI
+from scipy import stats
 from scipy.spatial import cKDTree
 
 import hippylib_psvgd as psvgd
@@ -21,7 +30,7 @@ from hippylib_psvgd.backends.dolfinx.accelerated.equations import Equations
 from hippylib_psvgd.backends.dolfinx.accelerated.forms import FrozenForm
 from hippylib_psvgd.backends.dolfinx.coarse.meshes import whole_mesh
 from hippylib_psvgd.backends.dolfinx.coarse.move import Move
-from hippylib_psvgd.backends.dolfinx.dofs import canonical_indices, dof_places
+from hippylib_psvgd.backends.dolfinx.dofs import located
 from hippylib_psvgd.backends.pde.accelerated import assembly, lanes
 from hippylib_psvgd.backends.pde.accelerated.batches import Batches
 from hippylib_psvgd.backends.pde.accelerated.matrices import SerialMatrix
@@ -118,10 +127,10 @@ def test_entries_are_placed_where_dolfinx_interpolates_and_numbered_once(kind):
         leaves = [field.sub(0).sub(0), field.sub(0).sub(1), field.sub(1)]
     for number, leaf in enumerate(leaves or [field]):
         leaf.interpolate(lambda x, number=number: x[0] + 10 * x[1] + 100 * number)
-    places, components = dof_places(field.function_space)
+    places, components, keys = located(field.function_space)
     assert places @ [1, 10] + 100 * components == pytest.approx(field.x.array, abs=1e-4)
     assert len(np.unique(np.column_stack([places, components]), axis=0)) == len(places)
-    assert sorted(canonical_indices(field.function_space)) == list(range(len(places)))
+    assert len(np.unique(keys, axis=0)) == len(places)
 
 
 def test_a_model_that_only_behaves_as_hippylibxs_gets_its_exact_posterior(tmp_path):
@@ -142,15 +151,54 @@ def test_a_parameter_on_a_submesh_takes_a_coarse_model():
     assert_within_errors(result, *model.exact_posterior())
 
 
+def test_a_joint_model_takes_a_coarse_one_with_an_unknown_prior_scale_and_a_quantity():
+    model, coarse = PlainModel(cells=24), PlainModel(cells=16)
+    result = support.sample(
+        psvgd.joint(model, model),
+        coarse=psvgd.joint(coarse, coarse),
+        prior_scale=FACTOR_PRIOR,
+        quantities={"first": lambda m: m.array[0]},
+        tolerance=0.05,
+    )
+    assert result.converged
+    assert result.summary()["weight_variance"] is not None
+    mean, variance, scale = over_the_factor(lambda each: model.given(each, noise=0.5**0.5))
+    assert_within_errors(result, mean, variance)
+    assert_is_near(result.hyperparameters["prior_scale"], scale)
+    assert_is_near(result.quantities["first"], mean[0])
+
+
+def test_robust_readings_of_one_entry_join_it_with_a_noise_of_their_own():
+    def third_entry(m):
+        return np.full(12, m[2]), lambda weights: weights.sum() * (np.arange(16) == 2)
+
+    model, data = PlainModel(), np.append(np.linspace(0.2, 0.8, 11), 9.0)
+    cores = psvgd.forward_model(third_entry, psvgd.GaussianPrior(np.zeros(16), 1.0), data, 0.3)
+    joint = psvgd.joint(model, psvgd.robust(cores))
+    options = {"noise": [None, FACTOR_PRIOR], "quantities": {"third": lambda m: m.array[2]}}
+    result = support.sample(joint, tolerance=0.05, **options)
+    line, (mean, variance) = np.linspace(-1, 2, 301), model.exact_posterior()
+
+    def given(factor):
+        masses = stats.t(4, line[:, None], 0.3 * factor).pdf(data).prod(axis=1)
+        masses *= stats.norm(mean[2], variance[2] ** 0.5).pdf(line)
+        return np.average(line, weights=masses), 0.0, np.log(masses.sum())
+
+    third, _, noise = over_the_factor(given)
+    assert result.converged
+    assert_is_near(result.quantities["third"], third)
+    assert_is_near(result.hyperparameters["noise[1]"], noise)
+
+
 def test_a_solver_moved_to_a_thinned_mesh_and_in_lanes_solves_that_meshs_problem(monkeypatch):
     monkeypatch.setattr(lanes, "_FEWEST_CELLS", 0)
     fine, nested = darcy(16), darcy(8)
     space = fine.Vh[0]
-    move = Move(space.mesh, whole_mesh(space.mesh, np.zeros((0, 2)), []).thinned())
+    move = Move(space, whole_mesh(space.mesh, np.zeros((0, 2)), []).thinned())
     batches = Batches(Solver(Equations(fine).moved(move)))
     assert batches.width > 1
-    places = dof_places(move.space(space))[0]
-    order = cKDTree(places).query(dof_places(nested.Vh[0])[0])[1]
+    places = located(move.space(space))[0]
+    order = cKDTree(places).query(located(nested.Vh[0])[0])[1]
     parameters = np.outer([0.0, 0.5, -1.0], places @ [1, -2])
     for parameter, state in zip(parameters, batches.predict(parameters), strict=True):
         assert distance(state[order], solved_by_dolfinx(nested, parameter[order])) < 1e-10
@@ -161,10 +209,10 @@ def test_a_solver_on_a_shared_mesh_gives_dolfinxs_solution():
 from mpi4py import MPI
 from fenicsx_plain_model import darcy, solved_by_dolfinx
 from hippylib_psvgd.backends.dolfinx.accelerated.equations import Equations
-from hippylib_psvgd.backends.dolfinx.dofs import dof_places
+from hippylib_psvgd.backends.dolfinx.dofs import located
 from hippylib_psvgd.backends.pde.accelerated.solver import Solver
 problem = darcy(8, MPI.COMM_WORLD)
-parameter = dof_places(problem.Vh[1])[0] @ [1, -2]
+parameter = located(problem.Vh[1])[0] @ [1, -2]
 gap = Solver(Equations(problem)).forward(parameter)[0] - solved_by_dolfinx(problem, parameter)
 print(f"agrees: {abs(gap).max() < 1e-10 and len(gap) < 81}")
 """

@@ -64,7 +64,7 @@ def test_a_quantity_that_solves_a_nonlinear_problem_gets_the_solution():
     model = models.nonlinear(3)
     assert not stock_state(model).array.any()
     target = as_problem(model)
-    highest = target.as_function(lambda m: stock_state(model, m).array.max())
+    highest = target.forward.as_function(lambda m: stock_state(model, m).array.max())
     assert highest(model.prior.mean) == pytest.approx(1.0)
 
 

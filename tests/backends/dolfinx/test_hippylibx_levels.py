@@ -2,13 +2,23 @@
 
 import numpy as np
 import pytest
-from fenicsx_support import assert_within_errors, distance, draws, gradient_error
+from fenicsx_support import (
+    FACTOR_PRIOR,
+    assert_is_near,
+    assert_within_errors,
+    distance,
+    draws,
+    gradient_error,
+    over_the_factor,
+)
 from support import finest_level, sample
 
 # isort: split
 import fenicsx_models as models
 from dolfinx import mesh
+from scipy import stats
 
+import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.backends.dolfinx.coarse.meshes import whole_mesh
 from hippylib_psvgd.backends.dolfinx.coarse.move import Move
@@ -58,7 +68,7 @@ def test_a_level_is_close_to_its_model_and_has_its_own_gradient(build, cells, to
 @pytest.mark.parametrize("degree", [1, 3])
 def test_the_interpolation_from_a_level_keeps_a_polynomial(degree, cell):
     fine = models.space(models.square(10, cell_type=mesh.CellType[cell]), degree)
-    pair = Move(fine.mesh, whole_mesh(fine.mesh, np.zeros((0, 2)), []).thinned()).pair(fine)
+    pair = Move(fine, whole_mesh(fine.mesh, np.zeros((0, 2)), []).thinned()).pair(fine)
     values = [
         models.function(x, lambda x: (x[0] + 2 * x[1]) ** degree).x.array
         for x in (pair.coarse, fine)
@@ -73,6 +83,38 @@ def test_a_run_with_levels_gives_the_fine_models_posterior(given):
     assert result.converged
     assert result.n_coarse_evaluations > 0
     assert_within_errors(result, *models.exact_posterior(model)[:2])
+
+
+def in_halves(model):
+    halves = np.split(models.WELLS[:, :2], 2)
+    return psvgd.joint(*(models.observed(model.problem, model.prior, wells=x) for x in halves))
+
+
+@pytest.mark.parametrize(
+    "split", [in_halves, lambda model: psvgd.grouped(model, [0] * 6 + [1] * 6)]
+)
+def test_levels_keep_a_noise_for_each_group_and_a_quantity(split):
+    model, first = models.linear(12), {"first": lambda m: m.array[0]}
+    result = sample(split(model), noise=[None, FACTOR_PRIOR], quantities=first, tolerance=0.05)
+    assert result.converged
+    assert result.summary()["weight_variance"] is not None
+    mean, variance, noise = over_the_factor(
+        lambda each: models.exact_posterior(model, noise=np.repeat([1.0, each], 6))
+    )
+    assert_within_errors(result, mean, variance)
+    assert_is_near(result.hyperparameters["noise[1]"], noise)
+    assert_is_near(result.quantities["first"], mean[0])
+
+
+@pytest.mark.parametrize("accelerate", [True, False])
+def test_a_robust_joint_model_has_students_density_and_its_gradient(accelerate):
+    problem = as_problem(psvgd.robust(in_halves(model := models.darcy())), accelerate)
+    assert ("1 with an earlier one's factor" in problem.description) == accelerate
+    points = draws(problem, 2)
+    residuals = as_problem(model, accelerate=False).residuals(points)
+    expected = np.sum(stats.t(4).logpdf(residuals) - stats.t(4).logpdf(0), axis=1)
+    assert problem.evaluate(points)[0] == pytest.approx(expected)
+    assert gradient_error(problem, *points) < 1e-5
 
 
 def test_levels_and_one_level_agree_on_a_posterior_that_is_not_gaussian():

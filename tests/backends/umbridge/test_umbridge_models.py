@@ -168,6 +168,16 @@ def test_values_gradients_and_hessian_actions_are_the_closed_forms(server, name,
     assert target.noise.n_observations == (4 if options else None)
 
 
+def test_a_served_forward_map_shows_its_residuals_and_is_still_an_array_model(server):
+    model = connect(server, "Forward", **OBSERVED)
+    assert model.log_likelihood_and_gradient(POINTS)[1] == pytest.approx(PROBLEM(POINTS)[1])
+    residuals = (POINTS @ PROBLEM.matrix.T - PROBLEM.data) / PROBLEM.noise
+    costs = 2.5 * np.log1p(residuals**2 / 4).sum(axis=1)
+    assert as_problem(psvgd.robust(model)).evaluate(POINTS)[0] == pytest.approx(-costs)
+    jacobian = as_problem(model).pull_back(POINTS[0], np.eye(4))
+    assert jacobian == pytest.approx(PROBLEM.matrix / PROBLEM.noise)
+
+
 def test_a_server_without_hessian_actions_is_not_asked_for_them(server):
     assert not as_problem(connect(server, "Awkward")).forward.has_curvature
 

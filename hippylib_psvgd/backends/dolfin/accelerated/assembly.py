@@ -17,7 +17,7 @@ from ....common import Array
 from ....sparse.native import generated
 from ...pde.accelerated import assembly as shared
 from ...pde.accelerated.assembly import Region
-from ..vectors import entries
+from ..vectors import cell_dofs, entries
 
 _MOST_WIDE_KERNELS = 12
 """A form that holds the time as a number is a new kernel at each step; stop compiling those."""
@@ -27,6 +27,7 @@ _REST = -1
 
 class Assembly(shared.Assembly):
     integral, include = Path(__file__).with_name("integral.cpp"), (get_include_path(),)
+    _cell_dofs = staticmethod(cell_dofs)
 
     def __init__(self, mesh: Any) -> None:
         super().__init__(mesh)
@@ -54,7 +55,7 @@ class Assembly(shared.Assembly):
             )
         )
 
-    def _regions(self, frozen: Any) -> Iterator[Region]:
+    def regions(self, frozen: Any) -> Iterator[Region]:
         form, markers_by_kind = frozen.form, frozen.markers
         for kind in sorted({integral.integral_type() for integral in form.integrals()}):
             cells, facets = np.arange(self._mesh.num_cells()), None
@@ -97,9 +98,6 @@ class Assembly(shared.Assembly):
     def _coordinates(self, numbers: Array) -> Array:
         return self._mesh.coordinates()[self._mesh.cells()[numbers]]
 
-    def _cell_dofs(self, space: Any) -> Array:
-        return cell_dofs(space)
-
     def _key_of(self, space: Any) -> int:
         return space.id()
 
@@ -114,12 +112,6 @@ class Assembly(shared.Assembly):
             return entries(coefficient.vector())
         is_constant = isinstance(coefficient, dl.Constant)
         return coefficient.values() if is_constant else np.array([id(coefficient)])
-
-
-def cell_dofs(space: Any) -> Array:
-    """Return each cell's local degrees of freedom, (cells, dofs a cell)."""
-    dofmap = space.dofmap()
-    return np.array([dofmap.cell_dofs(c) for c in range(space.mesh().num_cells())], dtype=np.intc)
 
 
 def _kernel_source(form: Any) -> str:

@@ -11,36 +11,18 @@ from ....common import Array
 from ...pde import move
 from ...pde.coarse import pair as shared
 from ...thinning import Blocks, WholeMesh
-from ..accelerated.assembly import cell_dofs
 from ..factors import petsc_matrix
-from ..vectors import dof_places, fill, scalar_spaces
-from .meshes import nearest_markers, serial_mesh
-
-_BY_POINT_VALUES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Crouzeix-Raviart", "Real")
-_BY_DIRECTIONS = (
-    "Raviart-Thomas",
-    "Brezzi-Douglas-Marini",
-    "Nedelec 1st kind H(curl)",
-    "Nedelec 2nd kind H(curl)",
-)
-"""Each unknown is a field's component along a vector, at a point or as a cell's mean."""
-
-
-def unsuitable_element(space: Any, is_parameter: bool) -> str | None:
-    """Name a part of the space whose unknowns cannot be carried to another mesh."""
-    known = _BY_POINT_VALUES + (() if is_parameter else _BY_DIRECTIONS)
-    families = (leaf.ufl_element().family() for leaf in scalar_spaces(space))
-    return next((each for each in families if each not in known), None)
+from ..vectors import cell_dofs, fill, located, scalar_spaces
+from .meshes import BY_DIRECTIONS, nearest_markers, serial_mesh
 
 
 def _has_directions(leaf: Any) -> bool:
-    return leaf.ufl_element().family() in _BY_DIRECTIONS
+    return leaf.ufl_element().family() in BY_DIRECTIONS
 
 
 class Move(move.Move):
-    def __init__(self, fine: Any, coarse: WholeMesh) -> None:
-        super().__init__(serial_mesh(coarse, fine))
-        self._fine, self._whole = fine, coarse
+    def __init__(self, space: Any, coarse: WholeMesh) -> None:
+        super().__init__(space.mesh(), coarse, serial_mesh(coarse, space.mesh()))
 
     def pair(self, fine: Any) -> SpacePair:
         return self._once(self._new_pair, fine, ("space", fine.id()))
@@ -67,8 +49,7 @@ class Move(move.Move):
 
 
 class SpacePair(shared.SpacePair):
-    def _dof_places(self, space: Any) -> tuple[Array, Array]:
-        return dof_places(space)
+    located = staticmethod(located)
 
     def _basis(
         self, component: int, rows: Array, cells: Array, weights: Array

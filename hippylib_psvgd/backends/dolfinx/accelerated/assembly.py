@@ -26,6 +26,7 @@ _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 class Assembly(shared.Assembly):
     integral = Path(__file__).with_name("integral.cpp")
+    _cell_dofs = staticmethod(cell_dofs)
 
     def __init__(self, mesh: Any) -> None:
         super().__init__(mesh)
@@ -47,7 +48,7 @@ class Assembly(shared.Assembly):
             )
         )
 
-    def _regions(self, form: Any) -> Iterator[Region]:
+    def regions(self, form: Any) -> Iterator[Region]:
         for kind in _KINDS:
             marked = dict(form.subdomains(kind))
             for index, number in form.integrals(kind).items():
@@ -90,9 +91,6 @@ class Assembly(shared.Assembly):
 
     def _coordinates(self, numbers: Array) -> Array:
         return self._mesh.geometry.x[cell_nodes(self._mesh)[numbers]]
-
-    def _cell_dofs(self, space: Any) -> Array:
-        return cell_dofs(space)
 
     def _key_of(self, space: Any) -> int:
         return id(space)

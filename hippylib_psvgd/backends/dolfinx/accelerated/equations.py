@@ -31,11 +31,15 @@ class Field:
 class Equations(shared.Equations):
     """What a variational problem solves, with its constants as they are now."""
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(
+        self, problem: Any, loops: type = Assembly, parameter: Array | None = None
+    ) -> None:
         mesh = problem.Vh[STATE].mesh
-        super().__init__(list(problem.Vh), bool(problem.is_fwd_linear), Assembly(mesh))
+        super().__init__(list(problem.Vh), bool(problem.is_fwd_linear), loops(mesh))
         fields = [Field(problem.Vh[i]) for i in (STATE, PARAMETER, ADJOINT, STATE)]
         self.state, self.parameter, self.adjoint, self.previous = fields
+        if parameter is not None:  # The form function may read it.
+            self.parameter.set(parameter)
         u, m, p, _ = unknowns = [field.function for field in fields]
         freeze = Snapshots(mesh, unknowns).freeze
         weak = freeze(problem.varf_handler(u, m, p))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,16 +10,37 @@ from dolfinx import mesh as meshes
 from mpi4py import MPI
 
 from ....common import Array
+from ....model.forward import CannotCoarsen
+from ...pde.accelerated.equations import Equations
+from ...pde.adapter import STATE
 from ...pde.coarse.meshes import nearest_labels, pinned
 from ...pde.numbering import whole
 from ...thinning import WholeMesh
-from ..dofs import cell_nodes
+from ..dofs import cell_nodes, located, scalar_spaces
 
 _UNMARKED = np.iinfo(np.int32).min
+_BY_POINT_VALUES = ("P", "CR")
 
 
-def whole_mesh(mesh: Any, walls: Array, markers: Sequence[Any]) -> WholeMesh:
-    """Gather a mesh. The ends of its `walls`, which are places, and its subdomains are pinned."""
+def pinned_mesh(equations: Equations, functions: list[Any], markers: list[Any]) -> WholeMesh:
+    mesh = (states := equations.spaces[STATE]).mesh
+    is_straight = cell_nodes(mesh).shape[1] in (mesh.topology.dim + 1, 2**mesh.topology.dim)
+    if not is_straight or mesh.geometry.dim != mesh.topology.dim:
+        raise CannotCoarsen("its cells are curved, prisms or pyramids, or form a surface in space")
+    if not all(isinstance(each, meshes.MeshTags) for each in markers):
+        raise CannotCoarsen("its subdomains are lists of entities, and not MeshTags")
+    for space in [*equations.spaces, *(each.function_space for each in functions)]:
+        if space.mesh is not mesh:
+            raise CannotCoarsen("its functions lie on different meshes")
+        for leaf in scalar_spaces(space):
+            family = leaf.ufl_element().family_name
+            if family not in _BY_POINT_VALUES or not leaf.element.interpolation_ident:
+                raise CannotCoarsen(f"its {family} elements are not values at points")
+    walls = whole(equations.comm, located(states).coordinates[equations.walls])
+    return whole_mesh(mesh, walls, markers)
+
+
+def whole_mesh(mesh: Any, walls: Array, markers: list[Any]) -> WholeMesh:
     comm, dimension = mesh.comm, mesh.topology.dim
     count, numbers = _n_owned(mesh, dimension), np.array(mesh.geometry.input_global_indices)
     known, once = np.unique(whole(comm, numbers), return_index=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import basix
@@ -15,26 +14,14 @@ from ...pde import move
 from ...pde.coarse import pair as shared
 from ...thinning import WholeMesh
 from ..accelerated.forms import FrozenForm
-from ..dofs import cell_dofs, dof_places, scalar_spaces
+from ..dofs import cell_dofs, located, scalar_spaces
 from ..vectors import owned
 from .meshes import nearest_markers, serial_mesh
 
-_BY_POINT_VALUES = ("P", "CR")
-
-
-def unsuitable_element(space: Any) -> str | None:
-    """Name a part of the space whose unknowns are not a polynomial's values at points."""
-    for leaf in scalar_spaces(space):
-        family = leaf.ufl_element().family_name
-        if family not in _BY_POINT_VALUES or not leaf.element.interpolation_ident:
-            return family
-    return None
-
 
 class Move(move.Move):
-    def __init__(self, fine: Any, coarse: WholeMesh) -> None:
-        super().__init__(serial_mesh(coarse, fine))
-        self._fine, self._whole = fine, coarse
+    def __init__(self, space: Any, coarse: WholeMesh) -> None:
+        super().__init__(space.mesh, coarse, serial_mesh(coarse, space.mesh))
 
     def pair(self, fine: Any) -> SpacePair:
         return self._once(self._new_pair, fine)
@@ -57,21 +44,16 @@ class Move(move.Move):
 
 
 class SpacePair(shared.SpacePair):
-    def _dof_places(self, space: Any) -> tuple[Array, Array]:
-        return dof_places(space)
+    located = staticmethod(located)
 
     def _basis(
         self, component: int, rows: Array, cells: Array, weights: Array
     ) -> tuple[Array, Array]:
-        leaf = self._leaves[component]
+        leaf = scalar_spaces(self.coarse)[component]
         cells = np.argsort(leaf.mesh.topology.original_cell_index)[cells]  # dolfinx reorders them.
         element = leaf.element.basix_element
         values = element.tabulate(0, weights @ basix.geometry(element.cell_type))
         return values[0, :, :, 0], cell_dofs(leaf)[cells]
-
-    @cached_property
-    def _leaves(self) -> list[Any]:
-        return scalar_spaces(self.coarse)
 
     def _integrals(self) -> Array:
         test = ufl.TestFunction(self.fine)

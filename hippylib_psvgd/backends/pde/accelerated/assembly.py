@@ -46,6 +46,7 @@ class Assembly(ABC):
     integral: Path
     """The C++ of the back end's `Integral`."""
     include: tuple[str, ...] = ()
+    _cell_dofs: Callable[[Any], Array]
 
     def __init__(self, mesh: Any) -> None:
         self._mesh = mesh
@@ -85,7 +86,7 @@ class Assembly(ABC):
         pattern: scipy.sparse.csr_matrix | None,
         wide_from: int,
     ) -> CellLoop:
-        for region in self._regions(form):
+        for region in self.regions(form):
             is_worth_it = region.facets is None and len(region.cells) >= wide_from
             kernel = self._wide_kernel(form, region) if is_worth_it else None
             wide = cells.wide_library(self.integral, kernel, self.include) if kernel else None
@@ -108,7 +109,7 @@ class Assembly(ABC):
     def can_loop(self, form: Form) -> bool: ...
 
     @abstractmethod
-    def _regions(self, form: Form) -> Iterator[Region]: ...
+    def regions(self, form: Form) -> Iterator[Region]: ...
 
     @abstractmethod
     def _code_of(self, form: Form, region: Region) -> tuple[int, int, Any]:
@@ -120,10 +121,6 @@ class Assembly(ABC):
 
     @abstractmethod
     def _coordinates(self, numbers: Array) -> Array: ...
-
-    @abstractmethod
-    def _cell_dofs(self, space: Any) -> Array:
-        """Return each cell's local degrees of freedom, (cells, dofs a cell)."""
 
     @abstractmethod
     def _key_of(self, space: Any) -> int: ...

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ....common import Array
-from ..factors import Cholesky, PetscFactor, multiply_rows, scipy_matrix
+from ..factors import PetscFactor, analysed, multiply_rows, scipy_matrix
 
 _EXACT_VARIANCE_FLOPS = 3e9
 """With a costlier factor, the exact variance takes longer than an estimate from draws."""
@@ -44,7 +44,7 @@ class EllipticOperators:
 
     def exact_variance(self) -> Array | None:
         """Return the pointwise variance for a few factorisations' work; None if too large."""
-        factor = Cholesky.analyse(self._operator)
+        factor = analysed(self._operator)
         if factor is None or factor.flops > _EXACT_VARIANCE_FLOPS:
             return None
         a, mass = scipy_matrix(self._operator), scipy_matrix(self._mass)
@@ -52,7 +52,7 @@ class EllipticOperators:
         mass_values = np.asarray(mass[rows, a.indices]).ravel()
 
         def diagonal(shift: float) -> Array:
-            definite = factor.update(a.data + shift * mass_values)
+            definite = factor.cholesky(a.data + shift * mass_values)
             return factor.inverse_diagonal() if definite else np.full(a.shape[0], np.nan)
 
         variance = diagonal(0.0)
@@ -67,8 +67,8 @@ class EllipticOperators:
 
 
 def _direct_solver(matrix: Any) -> Callable[[Array], Array]:
-    factor = Cholesky.analyse(matrix)
-    if factor is not None and factor.update(scipy_matrix(matrix).data):
+    factor = analysed(matrix)
+    if factor is not None and factor.cholesky(scipy_matrix(matrix).data):
         return factor.solve
     general = PetscFactor(matrix)
     general.update()

@@ -33,7 +33,7 @@ def _has_one_matrix(solver: Solver) -> bool:
 
 
 class _Matrix:
-    """Its form and coefficients tell it at every parameter, and one product tells its mesh."""
+    """Its form, coefficients and markers tell it at any parameter; one product tells its mesh."""
 
     def __init__(self, solver: Solver) -> None:
         self.solver, equations = solver, solver.equations
@@ -41,6 +41,10 @@ class _Matrix:
         form = equations.steps[0].forms.matrix
         self._exact = [form.form.signature(), equations.walls]
         self._exact += [np.copy(equations.assembly.values_of(each)) for each in form.coefficients]
+        if form.markers:
+            self._exact += [
+                np.append(x.cells, x.integral) for x in equations.assembly.regions(form)
+            ]
         self._product = PetscMatrix(form).apply(equations.state.values[None])
 
     def equals(self, other: _Matrix) -> bool:

@@ -9,12 +9,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ....model.failures import in_a_line
 from ....model.forward import CannotCoarsen, Forward, Level
 from ....model.space import Space
+from ....model.stacked import Experiment, Stacked
 from ...thinning import WholeMesh
 from ..accelerated.equations import Equations
+from ..accelerated.forms import Form
 from ..accelerated.solver import Solver
 from ..adapter import PARAMETER, STATE, Adapter
 from ..observer import Observer
@@ -23,9 +26,11 @@ from ..solver_forward import SolverForward
 _FEWEST_VERTICES = 200
 """On fewer, a solve costs less than the sampler's own work, and fits the model badly."""
 _LEAST_THINNING = 2.5
+"""A pass that leaves more than this is held up by the mesh's features, and saves too little."""
 _WORTH_COARSENING = 4000
 """Unknowns solved for in an evaluation. With fewer, the levels cost what they save."""
 _NEWTON_STEPS = 4
+"""About how many linear solves a nonlinear one takes."""
 _GROWTH = {2: 1.2, 3: 1.6}
 """By dimension, the power of the number of unknowns that a factor's time follows."""
 
@@ -59,7 +64,7 @@ def coarse_levels(adapter: Adapter, each: Sequence[Equations], n_experiments: in
         return []
     observer = Observer.of(adapter, first)
     forms = [form for _, misfit in observer.misfits for form in misfit.forms]
-    meshes = [adapter.pinned_mesh(one, one.forms() + forms) for one in each]
+    meshes = [_pinned_mesh(adapter, one, one.forms() + forms) for one in each]
     fine = replace(meshes[0], ranks=np.max([one.ranks for one in meshes], axis=0))
     return [
         Level(
@@ -70,6 +75,14 @@ def coarse_levels(adapter: Adapter, each: Sequence[Equations], n_experiments: in
     ]
 
 
+def _pinned_mesh(adapter: Adapter, equations: Equations, forms: list[Form]) -> WholeMesh:
+    if any(form.holds_parts() for form in forms):
+        raise CannotCoarsen("its form holds a part of a Function, from sub() or split()")
+    functions = [each for form in forms for each in form.functions()]
+    markers = {id(each): each for form in forms for each in form.markers.values()}
+    return adapter.pinned_mesh(equations, functions, [*markers.values()])
+
+
 @optional()
 def _level(
     adapter: Adapter, each: Sequence[Equations], observer: Observer, mesh: WholeMesh
@@ -78,7 +91,13 @@ def _level(
     solvers = [Solver(one.moved(move)) for one in each]
     forward = SolverForward(solvers, observer.moved(move, each[0], coarse := solvers[0].equations))
     forward.join(None, [])
-    return forward, move.pair(each[0].spaces[PARAMETER]).coarse_space(coarse.comm)
+    pair = move.pair(each[0].spaces[PARAMETER])
+    if adapter.comm.size == 1 or not observer.calls_the_model:
+        return forward, pair.coarse_space(coarse.comm)
+    # Such calls are collective, so the mesh's processes must all solve at the same parameters.
+    space = pair.coarse_space(adapter.comm)
+    entries = scipy.sparse.identity(space.dimension, format="csr")[:, space.indices]
+    return Stacked([Experiment(forward, observer.size, entries, space.sum)]), space
 
 
 def _thinned(mesh: WholeMesh) -> Iterator[WholeMesh]:

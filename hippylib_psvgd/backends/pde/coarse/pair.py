@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -14,23 +14,20 @@ from scipy.spatial import cKDTree
 
 from ....common import Array
 from ...thinning import WholeMesh
-from ..numbering import whole
+from ..numbering import Located, whole
 from ..space import CoarseSpace
 
 
-@dataclass(frozen=True)
 class SpacePair(ABC):
     """One element on the two meshes. Fine arrays are local, and coarse ones whole."""
 
-    fine: Any
-    coarse: Any
-    mesh: WholeMesh
-    """The coarse one."""
-    comm: Any
-    """The fine mesh's."""
+    located: Callable[[Any], Located]
 
-    @abstractmethod
-    def _dof_places(self, space: Any) -> tuple[Array, Array]: ...
+    def __init__(self, fine: Any, coarse: Any, mesh: WholeMesh, comm: Any) -> None:
+        """`mesh` is the coarse one, and `comm` the fine one's."""
+        self.fine, self.coarse, self.mesh, self.comm = fine, coarse, mesh, comm
+        self._places, self._own = self.located(fine)[:2], self.located(coarse)[:2]
+        self._fine_directions, self._coarse_directions = map(self._directions, (fine, coarse))
 
     @abstractmethod
     def _basis(
@@ -74,7 +71,8 @@ class SpacePair(ABC):
     def projected(self, values: Array) -> Array:
         """Project in L², which keeps a source's total; but not beyond the fine values' range."""
         found = self._mass.solve(self.loads(self._volumes * values))
-        everywhere, (_, fine), (_, coarse) = whole(self.comm, values), self._all, self._own
+        everywhere, coarse = whole(self.comm, values), self._own[1]
+        fine = whole(self.comm, self._places[1])
         for number in np.unique(coarse[~self._coarse_directions.any(axis=1)]):
             known = everywhere[fine == number]
             found[coarse == number] = found[coarse == number].clip(known.min(), known.max())
@@ -103,26 +101,6 @@ class SpacePair(ABC):
         theirs = whole(self.comm, self._fine_directions[fixed])[sources]
         along, squares = np.sum(self._coarse_directions[walls] * theirs, 1), np.sum(theirs**2, 1)
         return walls, sources, np.divide(along, squares, out=1 + 0 * along, where=squares > 0)
-
-    @cached_property
-    def _fine_directions(self) -> Array:
-        return self._directions(self.fine)
-
-    @cached_property
-    def _coarse_directions(self) -> Array:
-        return self._directions(self.coarse)
-
-    @cached_property
-    def _places(self) -> tuple[Array, Array]:
-        return self._dof_places(self.fine)
-
-    @cached_property
-    def _all(self) -> tuple[Array, Array]:
-        return whole(self.comm, self._places[0]), whole(self.comm, self._places[1])
-
-    @cached_property
-    def _own(self) -> tuple[Array, Array]:
-        return self._dof_places(self.coarse)
 
     @cached_property
     def _volumes(self) -> Array:
