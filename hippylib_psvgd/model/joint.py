@@ -147,6 +147,14 @@ class _JointForward(Stacked):
     def at_points(self, points: Array) -> Predictor:
         return self._first.at_points(points)
 
+    def also_predicting(self, quantity: Any) -> tuple[Forward, int] | None:
+        if (found := self._first.also_predicting(quantity)) is None:
+            return None
+        (forward, place), (first, *rest) = found, self._parts
+        other = _JointForward([Experiment(forward, first.n_predictions + 1), *rest], self._space)
+        other.join(self.acceleration, [])
+        return other, place
+
     def is_quantity(self, candidate: Any) -> bool:
         return self._first.is_quantity(candidate)
 

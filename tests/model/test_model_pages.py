@@ -26,7 +26,7 @@ def test_the_bound_holds(capsys):
 
 
 def test_the_pumping_tests_share_a_factor(capsys):
-    assert run_example("experiments.md")["result"].converged
+    assert run_example("experiments.md")["result"].fit.ok
     assert "4 experiments, 3 with an earlier one's factor" in capsys.readouterr().out
 
 

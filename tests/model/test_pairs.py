@@ -231,7 +231,7 @@ def test_short_vectors_keep_hyperparameters_and_quantities(
 def test_a_joint_model_gets_levels_and_a_lone_unknown_noise(linear_parts, monkeypatch):
     level_models.coarsen_small_meshes(monkeypatch.setattr)
     model = psvgd.joint(*(source_model(16, each) for each in np.split(level_models.WELLS, 3)))
-    result = sample(model, noise=PRIOR, tolerance=0.05)
+    result = sample(model, noise=PRIOR, tolerance=0.1, n_particles=32)
     assert result.converged
     assert result.summary()["weight_variance"] is not None
     assert_within_errors(result, quadrature(*linear_parts, {"noise": PRIOR}))

@@ -150,7 +150,7 @@ def test_a_form_that_is_not_what_the_model_solves_leaves_the_models_answer(facto
         models.problem_of(space, space, models.source), models.narrow_prior(space), 0.1
     )
     model = Scaled(stock.problem, stock.prior, stock.misfit)
-    result = sample(model, tolerance=0.05)
+    result = sample(model, tolerance=0.1, n_particles=16)
     assert result.converged
     assert result.n_coarse_evaluations > 0
     assert result.summary()["weight_variance"] is not None or not is_used

@@ -169,6 +169,16 @@ def test_a_qoi_reads_the_first_experiment_and_the_result_loads(tmp_path):
         psvgd.load(path, psvgd.joint(*parts[:2]))
 
 
+def test_a_point_reads_the_first_experiment_with_or_without_a_gradient():
+    parts, point = level_models.pumping_tests(4), level_models.WELLS[0, :2]
+    problem = as_problem(psvgd.joint(*parts))
+    expected = problem.forward.predict(points := draws(problem, 3))
+    assert problem.forward.at_points(point[None]).predict(points) == pytest.approx(expected[:, :1])
+    forward, place = problem.forward.also_predicting(point)
+    assert forward.predict(points) == pytest.approx(np.insert(expected, place, expected[:, 0], 1))
+    assert problem.forward.predict(points) == pytest.approx(expected)
+
+
 def test_a_parameter_on_another_mesh_is_refused():
     mesh = models.square()
     mesh.coordinates()[:] *= 2
