@@ -67,6 +67,8 @@ class SteinOptions:
     """They also end after so many in a row whose gain is within its standard error."""
     close_fit: float = 0.25
     """Or once the log-weights' interquartile range is below this: a divergence of 0.02 nats."""
+    weighed_sets: int = 5
+    """So many more sets of particles end "transport". One set's weights hide its bias in noise."""
 
 
 @dataclass(frozen=True)

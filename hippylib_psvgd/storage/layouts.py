@@ -51,7 +51,8 @@ LAYOUT = {
     # Stein's methods.
     "Transporting": "stein findings",
     "Stein": "ensemble flow iteration",
-    "PolynomialFlow": "approximation proposal earlier spread rate bends n_stalled",
+    "PolynomialFlow": "approximation proposal earlier spread rate bends n_stalled "
+    "gaussian weighted",
     "RadialFlow": "subspace step_sizes *moves *directions cycle_moves age is_settled",
     # The chains.
     "WarmUp": "adaptation findings",

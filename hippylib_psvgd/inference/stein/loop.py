@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...common import Columns
+from ...options import STEIN
 from ..approximate.modes import search_modes
 from ..posterior import Ensemble, Posterior
 from ..state import Finished, Outcome, Report, Settings, State, Stop, harmless_share, mean_misfit
@@ -57,6 +58,10 @@ class Stein(State):
                 left = settings.max_iterations - state.iteration
                 report["remaining"] = left * len(state.ensemble)
             return state, report
+        if isinstance(flow := state.flow, PolynomialFlow) and flow.is_settled:
+            affordable = (posterior.budget - posterior.n_evaluations) // (2 * len(self.ensemble))
+            n_more = int(min(STEIN.weighed_sets, affordable))
+            state = replace(state, flow=flow.weighed(posterior, settings, state.ensemble, n_more))
         errors = state.conclude(posterior, settings).moments.relative_errors(posterior.grid)
         if max(errors) > settings.tolerance:  # The run is distrusted as it is.
             return Finished(state, Stop.SETTLED), report

@@ -17,8 +17,9 @@ from ...common import Array, Columns, symmetric_power
 from ...options import LEVELS, STEIN
 from ...parallel import Grid
 from ..estimate.moments import estimate_moments
+from ..estimate.sums import Sums, Tally
 from ..posterior import Ensemble, Posterior
-from ..state import MOST_GRADIENTS, Outcome, Report, Settings, gaussian_of, snapshot, summed
+from ..state import MOST_GRADIENTS, Outcome, Report, Settings, gaussian_of, snapshot
 from ..subspace.approximation import Approximation
 from ..subspace.fitting import FEWEST_DRAWS, Pool, least_gaussian, with_new_shear
 from ..subspace.gaussian import Gaussian, covariance
@@ -47,6 +48,9 @@ class PolynomialFlow:
     bends: bool = False
     """Whether affine steps alone have stalled, so that each is now preceded by a new shear."""
     n_stalled: int = 0
+    gaussian: Gaussian | None = None
+    weighted: Sums | None = None
+    """In the frame of that Gaussian, once no Metropolis step is to follow."""
 
     @classmethod
     def start(
@@ -144,17 +148,35 @@ class PolynomialFlow:
         has_stalled = self.n_stalled >= STEIN.patience or self.rate < STEIN.min_rate
         return has_stalled or self.spread < STEIN.close_fit
 
+    def weighed(
+        self, posterior: Posterior, settings: Settings, ensemble: Ensemble, n_more: int
+    ) -> PolynomialFlow:
+        """Sum the particles, and further sets of them, with their importance weights."""
+        grid, known, n = posterior.grid, self.approximation, len(ensemble)
+        gaussian = gaussian_of(posterior, ensemble, settings.rank_tolerance)
+        sums = Sums.empty(posterior, n, gaussian)
+        for number in range(1 + n_more):
+            if number:
+                noise = posterior.draw(n, "weighed particles", number)
+                ensemble = posterior.evaluate(known.draws(grid, noise, np.zeros(n, int)))
+            weights = n * softmax(known.log_weights(grid, ensemble)).clip(_LEAST_WEIGHT)
+            tally = Tally(posterior, gaussian, sums, n)
+            tally.visit(np.arange(n), gaussian.locate(grid, ensemble), weights)
+            sums = sums.plus(tally)
+        return replace(self, gaussian=gaussian, weighted=sums)
+
     def outcome(self, posterior: Posterior, settings: Settings, ensemble: Ensemble) -> Outcome:
         """The particles' density is known, so importance weights show the bias, and lessen it."""
-        grid, outcome = posterior.grid, snapshot(posterior, settings, ensemble)
-        logs = self.approximation.log_weights(grid, ensemble)
-        weights = softmax(logs).clip(_LEAST_WEIGHT) * len(logs)
-        sums = summed(posterior, outcome.gaussian.locate(grid, ensemble), weights)
-        weighted = estimate_moments(posterior, outcome.gaussian, sums)
-        own = outcome.moments.judged_by(weighted)
+        if self.gaussian is None or self.weighted is None:
+            return self.weighed(posterior, settings, ensemble, 0).outcome(
+                posterior, settings, ensemble
+            )
+        grid, outcome = posterior.grid, snapshot(posterior, settings, ensemble, self.gaussian)
+        own, weighted = outcome.moments, estimate_moments(posterior, self.gaussian, self.weighted)
         mean = _shrunk(grid, own.mean, weighted.mean, weighted.mean_error)
         variance = _shrunk(grid, own.variance, weighted.variance, weighted.variance_error)
-        outcome = replace(outcome, moments=replace(own, mean=mean, variance=variance))
+        moments = replace(own, mean=mean, variance=variance).judged_by(weighted)
+        outcome = replace(outcome, moments=moments)
         if not self.is_settled:
             outcome.problems.append(
                 "The Stein iterations ended before they had settled. Allow more evaluations and "
