@@ -29,6 +29,15 @@ TRIALS = {
     "split_gain": (0.0, "waves"),
     "min_split_divergence": (0.0, "plateau"),
     "min_information": (1e9, "cross"),
+    "new_directions": (1, "psvgd: own_subsurface_6"),
+    "particles_a_direction": (256, "psvgd: own_subsurface_6"),
+    "max_growth": (1e3, "psvgd: heavy_tails"),
+    "setback": (1e9, "psvgd: heavy_tails"),
+    "min_rate": (0.0, "psvgd: two_modes"),
+    "patience": (0, "psvgd: own_elliptic_8"),
+    "close_fit": (0.0, "psvgd: linear"),
+    "weighed_sets": (0, "transport: own_elliptic_8"),
+    "trial_steps": (0, "psvgd: narrow_mode"),
     "max_modes": (8, "sixteen modes"),
     "negligible": (1.0, "narrow_mode"),
     "unexplained": (-1e9, "thin parabolas"),
@@ -45,7 +54,7 @@ TRIALS = {
     "min_weighed": (1, "coarse bends less"),
     "max_tail_gap": (1e9, "coarse lacks a tail"),
 }
-"""For each option, a value that takes away its effect, and a case."""
+"""For each option, a value that takes away its effect, and a case, after any other method."""
 
 
 def _parabola(a, noise):
@@ -72,6 +81,7 @@ def _tilted(nats):
 
 _ROOT = np.arctanh(0.9) / 2
 SHAPES = {
+    "linear": [line(0.5, 0.1)],
     "steep wall": [families.measured(1, _wall, 0.0, 1.0)],
     "plateau": [step(0.028)],
     "parabolas": [_parabola(a, 0.2) for a in (0.4, -0.5, 0.6, -0.3)],
@@ -109,14 +119,16 @@ def measure(case, seed, values):
     def built(shapes):
         return families.among_linear_data(shapes, np.random.default_rng(1))
 
+    method, _, case = case.rpartition(": ")
+    run_options = {"method": method or "auto", "max_evaluations": BUDGET}
     with changed(values):
         if case in SHAPES:
             coarse = built(COARSE[case]).model if case in COARSE else None
-            return judged(built(SHAPES[case]), seed=seed, max_evaluations=BUDGET, coarse=coarse)
+            return judged(built(SHAPES[case]), seed=seed, coarse=coarse, **run_options)
         if (words := case.split())[0] in families.FAMILIES:
             drawn = families.case(words[0], int(words[1]))
-            return judged(drawn, seed=seed, max_evaluations=BUDGET)
-        run = calibration.measure(case, seed, max_evaluations=BUDGET)
+            return judged(drawn, seed=seed, **run_options)
+        run = calibration.measure(case, seed, **run_options)
     miss, error, scale = np.abs(run["checks"]).T
     return run | {"worst": (miss / error)[miss > FAR_DEVIATIONS * scale].max(initial=0)}
 

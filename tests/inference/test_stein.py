@@ -63,7 +63,16 @@ def test_the_transports_errors_show_its_bias():
         result = sample(problem.model, method="transport", seed=seed)
         assert not result.converged
         miss = errors(result, problem.mean, problem.variance)[1]
-        assert 0.05 < miss < 3 * result.diagnostics.variance_error
+        assert 0.02 < miss < 3 * result.diagnostics.variance_error
+
+
+def test_the_transports_weights_remove_a_mild_bias():
+    def logistic(x):
+        return -np.logaddexp(0, 2 * x), -2 / (1 + np.exp(-2 * x))
+
+    problem = Separable(logistic, informed=4, size=4)
+    results = (sample(problem.model, method="transport", seed=seed) for seed in range(8))
+    assert np.mean([max(errors(each, problem.mean, problem.variance)) for each in results]) < 0.012
 
 
 def test_psvgd_follows_quantities_on_a_coarse_level():
