@@ -14,6 +14,7 @@ nav:
       - own-script.md
       - fenicsx.md
       - wells.md
+      - decisions.md
       - time-dependent.md
       - laplace.md
       - coarse.md

@@ -171,12 +171,12 @@ def small_probabilities(name, seed):
     return found
 
 
-def long_run():
-    """Count the first of the aquifer's events among the draws of one long run."""
+def long_run(seed):
+    """Count the first of the aquifer's events among the draws of a long run."""
     model = aquifer(elliptic.grid_points(3, 2), seed=3)
     head = aquifer([PLACE]).predict
     quantities = {"low": lambda m: head(m)[0] < EDGES[0]}
-    found = sample(model, quantities=quantities, seed=100).quantities["low"]
+    found = sample(model, quantities=quantities, seed=seed).quantities["low"]
     return found.mean, found.error
 
 
@@ -236,7 +236,10 @@ def decisions(ledger, names):
     if "bad_well" in names:
         ledger.table("decisions_bad_well", [ledger.case("bad well", bad_well)])
     if "probabilities" in names:
-        rows, counted = [], "{:.3g} ± {:.1g}".format(*ledger.case("long run", long_run))
+        means, errors = np.transpose(
+            [ledger.case(f"long run {n}", long_run, n) for n in (100, 101)]
+        )
+        rows, counted = [], f"{means.mean():.3g} ± {np.linalg.norm(errors) / 2:.1g}"
         for name, references in zip(SHAPES, [(1e-3, 1e-6), *2 * [(counted, None)]], strict=True):
             runs = [
                 ledger.case(f"chance {name} {n}", small_probabilities, name, n) for n in range(6)

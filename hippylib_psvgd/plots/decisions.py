@@ -26,7 +26,8 @@ def forecasts_figure(forecasts: Mapping[str, Expectation]) -> Figure:
         axes.hist(np.ravel(found.values), bins=int(2 * len(found.values) ** (1 / 3)), density=True)
         axes.set(ylabel="posterior density")
         axes.ticklabel_format(useOffset=False)
-        title(axes, f"{name}\nmean {found.mean:.5g}, standard deviation {found.variance**0.5:.3g}")
+        axes.locator_params(axis="x", nbins=5)
+        title(axes, f"{name}\nmean {found.mean:.5g}, standard deviation {found.variance**0.5:.4g}")
     for axes in row[len(forecasts) :]:
         axes.remove()
     return figure

@@ -93,11 +93,13 @@ class KeptDraws:
                     "the model has changed since the run. Restore it, or sample again."
                 )
 
-    def rerun(self, problem: Problem, most: int, **options: Any) -> KeptDraws:
+    def rerun(self, problem: Problem, most: int, seed: int = 0, **options: Any) -> KeptDraws:
         """Sample a variant of the problem, with the same unknown factors."""
         # On levels, only prior draws let a coarse model do the search for modes.
         start = None if self.result.n_coarse_evaluations else self.result
-        options = self.reruns.hyperpriors() | options
+        options = self.reruns.hyperpriors() | {"coarse": None if start is None else False} | options
+        # The answers of results with other seeds must be independent, as their draws are.
+        options["seed"] = seed + (self.record.summary["seed"] << 20)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They are about a problem that the user never saw.
             found = self.reruns.sample(
