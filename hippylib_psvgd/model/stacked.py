@@ -14,8 +14,8 @@ from ..common import Array
 from .acceleration import Acceleration
 from .forward import Forward, Slopes, blocks
 
-_USUAL_FRAMES, _FRAMES_A_PART = 1000, 20
-"""Python's limit on nested calls, and more than any forward map adds before it asks for slopes."""
+_OTHER_FRAMES, _FRAMES_A_PART = 400, 20
+"""The parts' calls are nested, so over 30 of them need more than Python's usual limit."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Stacked(Forward):
         self._columns, self._size = [slice(*each) for each in pairwise(ends)], ends[-1]
         self.batched = any(each.batched for each in forwards)
         self.width = max(each.width for each in forwards)
-        needed = _USUAL_FRAMES + _FRAMES_A_PART * len(parts)
+        needed = _OTHER_FRAMES + _FRAMES_A_PART * len(parts)
         sys.setrecursionlimit(max(sys.getrecursionlimit(), needed))
 
     def join(self, acceleration: Acceleration | None, offered: list[Any]) -> int:
