@@ -22,6 +22,7 @@ TRIALS = {
     "max_walled_share": (1.0, "eight walls"),
     "full_jump_rate": (1e9, "plateau"),
     "memory": (1.1, "modes 3"),
+    "straggler_depth": (1e99, "penalty_wall"),
     "draws_a_direction": (10**6, "heavy_tails"),
     "draws_a_driven_direction": (10**6, "parabolas"),
     "max_drivers": (2, "parabolas"),

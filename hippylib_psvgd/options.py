@@ -31,6 +31,8 @@ class TuningOptions:
     """Where this share of the jumps is accepted, a sweep has as many of them as steps."""
     memory: float = 0.2
     """The warm-up ends once the slowest coefficient's correlation with its start is below this."""
+    straggler_depth: float = 8.0
+    """In the warm-up, a chain so many spreads below the median log-likelihood is restarted."""
 
 
 @dataclass(frozen=True)

@@ -64,8 +64,7 @@ class Adaptation:
         if len(approximation.modes) == 1:  # With more, a low chain may be in a wide mode.
             # A chain that cannot move may be in a tail; but not at first, nor with tiny steps.
             misplaced = self.sweep < FEWEST_SWEEPS or tuning.n_steps > 12
-            stuck = (sweep.moves.integration_rate < _IMMOBILE) & misplaced
-            stranded = stuck & (stuck.mean() <= 0.5)
+            stranded = _stragglers(after, (sweep.moves.integration_rate < _IMMOBILE) & misplaced)
         if stranded.any():
             assert tuning.pool is not None
             after.overwrite(
@@ -136,3 +135,10 @@ def _slowest_correlation(before: Array, after: Array) -> float:
 def _drifted(before: Ensemble, after: Ensemble) -> bool:
     change = after.log_likelihood - before.log_likelihood
     return bool(abs(change.mean()) > 3 * change.std() / np.sqrt(len(change)) + 1e-3)
+
+
+def _stragglers(ensemble: Ensemble, stuck: Array) -> Array:
+    """Say which chains lie far below the rest, or are stuck while most are not."""
+    median, upper = np.quantile(ensemble.log_likelihood, [0.5, 0.84])
+    deep = median - ensemble.log_likelihood > TUNING.straggler_depth * max(upper - median, 1.0)
+    return deep | stuck if np.mean(deep | stuck) <= 0.5 else deep
