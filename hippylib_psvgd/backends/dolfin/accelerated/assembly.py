@@ -17,6 +17,7 @@ from ....common import Array
 from ....sparse.native import generated
 from ...pde.accelerated import assembly as shared
 from ...pde.accelerated.assembly import Region
+from ..form_language import expand_derivatives
 from ..vectors import cell_dofs, entries
 
 _MOST_WIDE_KERNELS = 12
@@ -57,18 +58,22 @@ class Assembly(shared.Assembly):
 
     def regions(self, frozen: Any) -> Iterator[Region]:
         form, markers_by_kind = frozen.form, frozen.markers
+        if len({(each.integral_type(), each.subdomain_id()) for each in form.integrals()}) > 1:
+            form = expand_derivatives(form)  # A derivative may vanish in some of those regions.
         for kind in sorted({integral.integral_type() for integral in form.integrals()}):
             cells, facets = np.arange(self._mesh.num_cells()), None
             entities = cells
             if kind == "exterior_facet":
                 cells, facets, entities = self._boundary
             labels, markers = np.full(len(cells), _REST), markers_by_kind.get(kind)
+            ids = [integral.subdomain_id() for integral in form.integrals_by_type(kind)]
             if markers is not None:
-                ids = [integral.subdomain_id() for integral in form.integrals_by_type(kind)]
                 named = [i for each in ids if not isinstance(each, str) for i in np.ravel(each)]
                 marks = markers.array()[entities].astype(int)
                 labels = np.where(np.isin(marks, named), marks, _REST)
             for label in map(int, np.unique(labels)):
+                if label == _REST and not any(isinstance(each, str) for each in ids):
+                    continue  # No integral lies there, so a matrix has no entries for it.
                 chosen = labels == label
                 key = (kind, label, np.packbits(chosen).tobytes())
                 region = (key, label, cells[chosen], None if facets is None else facets[chosen])
