@@ -1,4 +1,4 @@
-# hIPPYlibX is on no registry: put a checkout of it on PYTHONPATH (see docs/fenicsx.md).
+# hIPPYlibX is on no registry: put a checkout of it on PYTHONPATH (see docs/install.md).
 name: hippylib-psvgd-fenicsx
 channels:
   - conda-forge

@@ -9,28 +9,36 @@ extra_css: [tools/manual.css]
 
 nav:
   - index.md
+  - install.md
   - Tutorial: tutorial.md
-  - Tasks:
+  - My model:
       - own-script.md
       - fenicsx.md
+      - jax.md
+      - umbridge.md
       - wells.md
-      - decisions.md
+  - Posing the problem:
       - time-dependent.md
-      - laplace.md
-      - coarse.md
-      - clusters.md
-  - Models:
-      - unknowns.md
-      - evidence.md
+      - boundary.md
+      - two-fields.md
       - experiments.md
       - fields.md
       - outliers.md
-      - umbridge.md
-  - Background:
+      - unknowns.md
+  - Using the result:
+      - predictions.md
+      - decisions.md
+      - evidence.md
       - diagnostics.md
+      - warnings.md
+  - Saving time:
+      - laplace.md
+      - coarse.md
+      - acceleration.md
+      - clusters.md
+  - Background:
       - method.md
       - options.md
-      - acceleration.md
       - performance.md
       - paper.md
   - Reference:
@@ -74,5 +82,4 @@ markdown_extensions:
   - toc: { permalink: true, toc_depth: 3 }
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
-  - pymdownx.snippets: { base_path: !relative $config_dir, check_paths: true }
   - pymdownx.superfences

@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from examples import blocks
 from support import ROOT, run
 
 import hippylib_psvgd as psvgd
@@ -62,13 +63,12 @@ def test_the_tutorial_prints_and_draws_what_its_page_shows(tmp_path):
 
     output = run(APPLICATIONS / "tutorial.py", ranks=2, cwd=tmp_path)
     mean, error, deviation, truth = figures(output)
-    shown, shown_error, *_ = figures((ROOT / "docs/figures/tutorial_output.txt").read_text("utf-8"))
+    shown, shown_error, *_ = figures(blocks("tutorial", "text")[0])
     assert "converged: True" in output
     assert abs(mean - truth) < 3 * deviation
     assert abs(mean - shown) < 4 * (error + shown_error)
     assert len(psvgd.load(tmp_path / "posterior.h5").mean) == 17**2
     page = (ROOT / "docs/tutorial.md").read_text("utf-8")
-    assert '--8<-- "applications/tutorial.py"' in page
     pictures = re.findall(r"figures/(\w+\.png)", page)
     assert sorted(pictures) == sorted(path.name for path in tmp_path.glob("*.png"))
 

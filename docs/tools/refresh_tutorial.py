@@ -1,4 +1,4 @@
-"""Run the tutorial, and put what it prints and draws where its page includes them."""
+"""Run the tutorial, and put what it prints and draws into its page."""
 
 import shutil
 import subprocess
@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-DOCS = Path(__file__).parents[1].resolve()
+from examples import DOCS, blocks
 
 with tempfile.TemporaryDirectory() as folder:
     command = [sys.executable, "-u", DOCS.parent / "applications" / "tutorial.py"]
@@ -14,7 +14,8 @@ with tempfile.TemporaryDirectory() as folder:
     done = subprocess.run(command, cwd=folder, text=True, **streams)
     print(done.stdout, end="")
     done.check_returncode()
-    lines = [line for line in done.stdout.splitlines(True) if "compiling" not in line.lower()]
-    (DOCS / "figures" / "tutorial_output.txt").write_text("".join(lines), "utf-8")
+    page, (shown,) = DOCS / "tutorial.md", blocks("tutorial", "text")
+    ending = done.stdout[done.stdout.index("auto: ") :]
+    page.write_text(page.read_text("utf-8").replace(shown, ending), "utf-8")
     for picture in Path(folder).glob("tutorial_*.png"):
         shutil.copy(picture, DOCS / "figures")

@@ -9,6 +9,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from examples import blocks
 from support import LinearGaussian, errors, sample
 
 import hippylib_psvgd as psvgd
@@ -136,6 +137,9 @@ def loopback():
 @pytest.fixture(scope="module")
 def server():
     served = [kind(kind.__name__) for kind in (Forward, NoGradient, Likelihood, Awkward, Stateful)]
+    with mock.patch.object(umbridge, "serve_models") as serve_models:
+        exec(blocks("umbridge")[0], {})
+    served += serve_models.call_args.args[0]
     # serve_models would listen on every interface, so its application is started here instead.
     with mock.patch.object(web, "run_app") as run_app:
         umbridge.serve_models(served, max_workers=4)
@@ -156,6 +160,11 @@ def server():
 
 def connect(server, name, prior=PROBLEM.prior, **options):
     return psvgd.umbridge_model(server.url, name, prior, **options)
+
+
+def test_the_manuals_client_samples_the_manuals_server(server):
+    exec(blocks("umbridge")[1].replace("http://localhost:4242", server.url), names := {})
+    assert names["result"].mean == pytest.approx([np.log(1.2), 0.4 - np.log(1.2)], abs=0.01)
 
 
 @pytest.mark.parametrize(("name", "options"), [("Forward", OBSERVED), ("Likelihood", {})])
