@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from typing import Any
+from typing import Any, NewType
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,15 @@ class ConvergenceWarning(UserWarning):
 
 class ModelWarning(UserWarning):
     """The model does not fit the data, or the data change nothing; the sampling may be sound."""
+
+
+Remark = NewType("Remark", str)
+"""A warning's text. Lists of warnings have this type, so that none can lack its row."""
+
+
+def remark(row: str, text: str) -> Remark:
+    """End a warning with the name of its row in docs/warnings.md, which has the remedy."""
+    return Remark(f"{text} [warnings.md: {row}]")
 
 
 def real_array(values: Any, name: str) -> Array:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..common import Columns
+from ..common import Columns, remark
 from .approximate.distance import Distance, distance_of, laplace_moments
 from .approximate.first_answer import laplace_outcome
 from .approximate.gaussian_check import MOST_DRAWS, TAIL_RADIUS, gaussian_draws, main_gaussian
@@ -24,7 +24,7 @@ from .estimate.groups import FEWEST_GROUPS, MOST_GROUPS
 from .estimate.pareto import has_heavy_tail, pareto_k
 from .evidence import Bridge
 from .gradient_checks import unexplained_rise
-from .one_level import Optimising
+from .one_level import NOT_SEARCHED, Optimising
 from .posterior import Ensemble, Posterior
 from .state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit
 from .subspace.approximation import Approximation
@@ -196,16 +196,17 @@ class LaplaceCheck(State):
 
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         outcome = laplace_outcome(posterior, settings, self.laplace, self.distance)
-        problems, bridge = outcome.problems + self._flaws(settings), None
+        flaws = [remark("laplace", each) for each in self._flaws(settings)]
+        problems, bridge = outcome.problems + flaws, None
         if problems and not outcome.problems:
-            problems.append(_UNDERSTATED)
+            problems.append(remark("laplace", _UNDERSTATED))
         if self.distance is not None and not self._is_open(posterior, settings):
             if problems:
-                problems.append(_FURTHER)
+                problems.append(remark("laplace", _FURTHER))
             else:
                 bridge = Bridge(posterior, self.laplace, self.map_point, self.distance.log_weights)
         elif not problems:
-            problems.append("The run ended before its search for other modes and tails.")
+            problems.append(NOT_SEARCHED)
         map_point = self.map_point.points[0] if self.arrived else None
         return replace(outcome, problems=problems, bridge=bridge, map_point=map_point)
 

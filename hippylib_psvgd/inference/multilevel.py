@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from ..common import Columns
+from ..common import Columns, remark
 from ..model.forward import CannotCoarsen
 from ..model.surrogate import Correction
 from ..options import LEVELS
@@ -57,9 +57,10 @@ from .weigh.shares import (
 _PILOT_DRAWS = 32
 _SPENT = 0.8
 """Of the surrogate's budget. A sweep may take much of the rest."""
-_NOT_WEIGHED = (
+_NOT_WEIGHED = remark(
+    "budget",
     "The run ended before the fine model had weighed enough draws, so the result is partly the "
-    "coarse model's. Raise max_evaluations."
+    "coarse model's. Raise max_evaluations.",
 )
 
 
@@ -130,7 +131,7 @@ class Anchoring(State):
         self, levels: Multilevel, settings: Settings, reason: str
     ) -> tuple[State, Report]:
         what = "The coarse model" if levels.is_given else "A coarse level"
-        note = f"{what} was set aside, which cost time, because {reason}."
+        note = remark("coarse", f"{what} was set aside, which cost time, because {reason}.")
         report = {"phase": "MAP", "misfit": mean_misfit(self.starts), "note": note}
         if self.level + 1 < len(levels.works):
             return replace(self, level=self.level + 1), report

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from ..common import Columns
+from ..common import Columns, remark
 from ..options import SEARCH, STEIN
 from .approximate.distance import Distance, distance_of
 from .approximate.first_answer import drawn_towards, has_first_answer, laplace_outcome
@@ -46,8 +46,12 @@ _FAR_BELOW = 10.0
 """Nats by which the Laplace approximation must be wrong for the transport to be worth its cost."""
 _FIRST_ANSWER = 1000
 """The ascent may take so many evaluations of a small budget: what is left could not converge."""
-_CUT_SHORT = "The run ended before its chains had settled, so this is the Laplace approximation."
-_NOT_SEARCHED = "The run ended before its search for other modes and tails. Raise max_evaluations."
+_CUT_SHORT = remark(
+    "budget", "The run ended before its chains had settled, so this is the Laplace approximation."
+)
+NOT_SEARCHED = remark(
+    "budget", "The run ended before its search for other modes and tails. Raise max_evaluations."
+)
 
 
 @dataclass(frozen=True)
@@ -242,9 +246,11 @@ class GaussianPosterior(State):
     def conclude(self, posterior: Posterior, settings: Settings) -> Outcome:
         outcome = self.check.outcome(posterior, settings)
         if not self.searched:
-            outcome.problems.append(_NOT_SEARCHED)
+            outcome.problems.append(NOT_SEARCHED)
         if (error := max(outcome.moments.relative_errors(posterior.grid))) > settings.tolerance:
-            outcome.problems.append(f"The error is {error:.2g}. Raise max_evaluations.")
+            outcome.problems.append(
+                remark("budget", f"The error is {error:.2g}. Raise max_evaluations.")
+            )
         return outcome
 
 
@@ -415,12 +421,13 @@ class Sampling(State):
         chains, findings = self.chains, self.findings
         outcome = replace(chains.outcome(posterior, settings), map_point=findings.map_point)
         if self.findings.too_many_modes:
-            outcome.problems.append(
+            text = (
                 f"The search kept finding new modes, and at most {SEARCH.max_modes} can be "
                 "weighed. The result may describe only some of them; narrow the prior to choose."
             )
+            outcome.problems.append(remark("modes", text))
         if not self.findings.searched_tails and not outcome.problems:
-            outcome.problems.append(_NOT_SEARCHED)
+            outcome.problems.append(NOT_SEARCHED)
         if outcome.exact and not outcome.problems:
             return outcome
         if (laplace := findings.first_answer(posterior, chains.tuning.approximation)) is None:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..common import Array, Columns
+from ..common import Array, Columns, Remark, remark
 from .estimate.draws import Draws
 from .estimate.functions import Estimates
 from .estimate.groups import FEWEST_GROUPS
@@ -95,11 +95,11 @@ class Outcome:
     """Whether the draws follow the posterior itself, and not an approximation of unknown bias."""
     controlled: bool
     """Whether control variates may be used on the draws."""
-    problems: list[str]
+    problems: list[Remark]
     """Reasons not to trust it."""
     subspace: Subspace | None = None
     """The subspace that the particles moved in, where that is not the Gaussian's."""
-    notes: list[str] = field(default_factory=list)
+    notes: list[Remark] = field(default_factory=list)
     """What the user should know, though it is no reason for distrust."""
     quantities: dict[str, Quantity] = field(default_factory=dict)
     draw_bias: float | None = None
@@ -154,12 +154,19 @@ class Stop(Enum):
 
 
 _MESSAGES = {
-    Stop.OUT_OF_EVALUATIONS: "The run reached max_evaluations before its end. Allow more "
-    "evaluations.",
-    Stop.HOPELESS: "The run stopped early, since it cannot converge within max_evaluations. A "
-    "parametrisation that straightens the posterior would help.",
-    Stop.OTHER_MODE: "The posterior has another mode that the particles did not visit, so the "
-    'result describes one mode only. method="auto" weighs them.',
+    Stop.OUT_OF_EVALUATIONS: remark(
+        "budget", "The run reached max_evaluations before its end. Allow more evaluations."
+    ),
+    Stop.HOPELESS: remark(
+        "mixing",
+        "The run stopped early, since it cannot converge within max_evaluations. A "
+        "parametrisation that straightens the posterior would help.",
+    ),
+    Stop.OTHER_MODE: remark(
+        "modes",
+        "The posterior has another mode that the particles did not visit, so the "
+        'result describes one mode only. method="auto" weighs them.',
+    ),
 }
 
 
@@ -167,7 +174,7 @@ _MESSAGES = {
 class Finished(State):
     last: State
     reason: Stop
-    message: str = ""
+    message: Remark = Remark("")
     """What to show in place of the reason's usual message."""
 
     def step(self, posterior: Posterior, settings: Settings) -> tuple[State, Report]:

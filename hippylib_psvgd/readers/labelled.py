@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..common import Array, InputError
+from ..common import Array, InputError, remark
 from . import codes
 from .matrices import read_numbers
 from .table_files import read_table
@@ -169,7 +169,7 @@ def _features(table: Table, columns: list[int]) -> list[int]:
     ):
         if skipped := [quoted(table.names[i].casefold()) for i in sorted({*before} - {*after})]:
             message = f"{table.path}: leaving out {listed(skipped)}, {why}."
-            warnings.warn(message, LeftOutWarning, stacklevel=3)
+            warnings.warn(remark("left-out", message), LeftOutWarning, stacklevel=3)
     return kept
 
 

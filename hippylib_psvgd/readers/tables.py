@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from dateutil import parser as date_parser
 
-from ..common import Array, InputError
+from ..common import Array, InputError, remark
 from . import codes
 from .text import is_number, lines_text, listed, parse_number, plural, quoted
 
@@ -193,7 +193,7 @@ class Table:
             count = plural(len(lines), "row")
             notes.append(f"{self.path}: left out {count} with {why}: {lines_text(lines)}.")
             if why != "units":
-                warnings.warn(notes[-1], LeftOutWarning, stacklevel=3)
+                warnings.warn(remark("left-out", notes[-1]), LeftOutWarning, stacklevel=3)
         return (*notes, *(f"{self.path}: {remark}" for remark in self.remarks))
 
     def numbers(self, columns: Sequence[str | int], counts: bool = False) -> Array:

@@ -12,7 +12,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from ..common import Array, InputError
+from ..common import Array, InputError, remark
 from .mesh_contents import SHAPES, Block, MeshFile
 from .mesh_files import read_mesh_file
 from .tables import LeftOutWarning
@@ -109,7 +109,7 @@ def read_triangulation(path: Path) -> Triangulation:
             )
     for warning in dict.fromkeys(file.warnings):
         notes.append(f"warning: {path}: {warning}.")
-        warnings.warn(f"{path}: {warning}.", LeftOutWarning, stacklevel=2)
+        warnings.warn(remark("left-out", f"{path}: {warning}."), LeftOutWarning, stacklevel=2)
     return Triangulation(vertices, cells, boundaries, others, tuple(notes))
 
 

@@ -12,10 +12,10 @@ from .verdict import Diagnostics
 def describe(summary: dict[str, Any]) -> str:
     found, method = Diagnostics(**summary["diagnostics"]), summary["method"]
     asides = [
-        f"{count:,} {what}"
-        for count, what in (
-            (summary.get("n_hessian_actions"), "were Hessian actions"),
-            (found.n_failures, "failed and were rejected"),
+        f"{count:,} {one if count == 1 else several}"
+        for count, one, several in (
+            (summary.get("n_hessian_actions"), "was a Hessian action", "were Hessian actions"),
+            (found.n_failures, "failed and was rejected", "failed and were rejected"),
         )
         if count
     ]
@@ -40,7 +40,7 @@ def describe(summary: dict[str, Any]) -> str:
     else:
         rows["chains"] = (
             f"R-hat {found.rhat:.3f}, effective sample size {found.effective_sample_size:,.0f}"
-            + (f", {found.n_divergences:,} divergences" if found.n_divergences else "")
+            + (f", {found.n_divergences:,} diverged" if found.n_divergences else "")
             + (f", {found.n_modes} modes" if found.n_modes > 1 else "")
         )
     if search := summary.get("mode_search"):
@@ -70,9 +70,10 @@ def describe(summary: dict[str, Any]) -> str:
     if found.misfit_ratio is not None:
         squares = set(summary.get("fit", {}).get("noise_laws", ())) <= {GAUSSIAN, WHITE}
         measure = "chi-square per observation" if squares else "deviance over its expected value"
-        rows["fit to the data"] = (
-            f"{measure} {found.misfit_ratio:.3g}, predictive p-value {found.predictive_p_value:.2g}"
-        )
+        p = found.predictive_p_value or 0.0
+        shown = f"{p:.2g}" if p <= 0.99 else f"{p:.3f}" if p <= 0.999 else "above 0.999"
+        shown = "below 0.001" if p < 0.001 else shown
+        rows["fit to the data"] = f"{measure} {found.misfit_ratio:.3g}, predictive p-value {shown}"
     return "\n".join(
         [
             f"{method}: {'converged' if summary['converged'] else 'NOT CONVERGED'} after "

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..common import Array
+from ..common import Array, Remark, remark
 from ..inference import Outcome
 from ..inference.estimate.draws import split_trace
 from ..inference.posterior import Posterior
@@ -76,15 +76,16 @@ class Fit:
         ok = None if p_value is None else min(p_value, 1 - p_value) >= _PREDICTIVE_LIMIT
         return cls(ok, ratio, p_value)
 
-    def warnings(self, converged: bool) -> list[str]:
+    def warnings(self, converged: bool) -> list[Remark]:
         found = []
         if self.ok is False and self.misfit_ratio is not None:
-            found.append(self._complaint(self.misfit_ratio, converged))
+            found.append(remark("fit", self._complaint(self.misfit_ratio, converged)))
         if not self.informative:
-            found.append(
+            text = (
                 "The data change nothing: the posterior is the prior. Check the units of the prior "
                 "and of the noise, and that the observations depend on the parameter."
             )
+            found.append(remark("uninformative", text))
         return found
 
     def _complaint(self, ratio: float, converged: bool) -> str:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common import Array, Columns, ConvergenceWarning, InputError
+from ..common import Array, Columns, ConvergenceWarning, InputError, remark
 from ..inference.estimate.quantiles import Scores, pointwise_quantile, quantile_error
 from ..inference.evidence import Bridge
 from ..model.problem import Problem
@@ -240,12 +240,11 @@ class Result:
         # A field's fixed boundary values are no cause for alarm; an event that never happens is.
         doubtful = found.unresolved & ((found.variance > 0) | np.isin(values, (0, 1)).all())
         if (doubtful.any() or found.unresolved.all()) and grid.rank == 0:
-            warnings.warn(
+            text = (
                 f"The {len(values):,} kept draws cannot resolve this function: it varies at only a "
-                "few of them, or none. Give it to sample() in `quantities`, to draw until they do.",
-                ConvergenceWarning,
-                stacklevel=2,
+                "few of them, or none. Give it to sample() in `quantities`, to draw until they do."
             )
+            warnings.warn(remark("few-draws", text), ConvergenceWarning, stacklevel=2)
         return expectation_of(found, values, self._resolution)
 
     def next_observations(
@@ -398,12 +397,14 @@ class Result:
             summary["log_evidence"] = found and dataclasses.asdict(found)
         if not summary.get("log_evidence"):
             raise InputError(
-                'this result has no evidence. That takes a run of "auto" or "dili" that reaches '
-                'its sampling, or of "laplace" that converges, and a result of format 2 or later.'
+                "this result has no evidence. That takes a run whose chains reach their sampling, "
+                'or one of "laplace" that converges, and a result of format 2 or later.'
             )
         if not self.converged and self._grid.rank == 0:
             warnings.warn(
-                "The run did not converge, so its evidence may be off.", ConvergenceWarning, 2
+                remark("unconverged", "The run did not converge, so its evidence may be off."),
+                ConvergenceWarning,
+                2,
             )
         return Evidence(**summary["log_evidence"])
 

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..common import Columns
+from ..common import Columns, remark
 from ..inference import Outcome
 from ..inference.posterior import Posterior
 from ..parallel import failing_together
 from ..storage.checkpoint import OWN_SOLVES, Run
 
-REPEATED = (
+REPEATED = remark(
+    "acceleration",
     "Accelerated solves differed from the model's own at posterior draws, so the run began again "
-    "with the model's own. accelerate=False saves the time of the first attempt."
+    "with the model's own. accelerate=False saves the time of the first attempt.",
 )
 _EVALUATIONS_PER_COMPARISON = 200
 """The model's own forward solve takes about ten accelerated evaluations, so this adds 5%."""

@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ..common import remark
 from ..inference import Finished, Settings, Stop, first_state
 from ..inference.gradient_checks import GRADIENT_WRONG, gradient_error, jitter_behind
 from ..inference.ledger import Count, OutOfEvaluations
@@ -105,7 +106,7 @@ class Runner:
         jitter = jitter_behind(posterior, ensemble, error) if error else None
         if check_gradient and error is not None and error > GRADIENT_WRONG:
             why = why_not_repeatable(jitter) if jitter else why_gradient_is_wrong(posterior, error)
-            state = Finished(state, Stop.WRONG_GRADIENT, why)
+            state = Finished(state, Stop.WRONG_GRADIENT, remark("gradient", why))
         error = None if jitter else error
         limits, counts = self._limits(), self._counts()
         return Run(identity, state, gradient_error=error, history=[], limits=limits, **counts)

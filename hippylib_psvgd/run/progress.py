@@ -50,7 +50,8 @@ class Progress:
         if "reachable_tolerance" in report and not 0.5 < self._announced / report["forecast"] < 2:
             self._announced = report["forecast"]
             self.say(_beyond_budget(report, settings, pace))
-        text = f"{report['phase']}, misfit {report['misfit']:.4g}"
+        counted = "coarse evaluations" if coarse else "evaluations"
+        text = f"{counted}, {report['phase']}, misfit {report['misfit']:.4g}"
         if "error" in report:
             text += f", error {report['error']:.2g}"
         if remaining:
@@ -62,12 +63,12 @@ class Progress:
             if self._bar is None:
                 self._bar = tqdm(total=1, bar_format="{desc}", leave=False, ncols=110, nrows=20)
             bar = "{percentage:3.0f}%|{bar:20}| " if remaining else ""
-            self._bar.bar_format = bar + "{n:,} evaluations, {desc}"
+            self._bar.bar_format = bar + "{n:,} {desc}"
             self._bar.n, self._bar.total = done, done + remaining
             self._bar.set_description_str(text)
         elif report["phase"] != self._phase or now - self._last_line >= _SECONDS_BETWEEN_LINES:
             self._phase, self._last_line = report["phase"], now
-            self.say(f"psvgd: {done:,} evaluations, {text}")
+            self.say(f"psvgd: {done:,} {text}")
 
     def close(self) -> None:
         if self._bar is not None:

@@ -88,7 +88,7 @@ def sample(
         Functions of the parameter, or hIPPYlib QoIs, by name. They are evaluated at every draw, and
         the run goes on until they too meet the tolerance. See `Result.quantities`.
     coarse
-        By default a large model with accelerated solves gets coarse levels, which do the sampling;
+        By default a large finite element model gets coarse levels, which do the sampling;
         a few hundred solves of `model` correct the result. False keeps to one level. Or give the
         same model on a coarser mesh, or of a lower degree. A poor one costs time, and is reported.
     noise, prior_scale, correlation_length

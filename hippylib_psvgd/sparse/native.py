@@ -20,6 +20,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from ..common import remark
 from ..parallel.turns import one_first
 
 _FLAGS = ["-std=c++14", "-O3", "-fopenmp-simd", "-ffp-contract=fast", "-fno-math-errno", "-fPIC"]
@@ -59,7 +60,8 @@ def load_or_warn(
         return load(text, signatures, include)
     except FAILURES as error:
         detail = getattr(error, "stderr", "") or error
-        warnings.warn(f"using PETSc's slower solvers; could not compile: {detail}", stacklevel=2)
+        text = f"using PETSc's slower solvers; could not compile: {detail}"
+        warnings.warn(remark("compiler", text), stacklevel=2)
         return None
 
 

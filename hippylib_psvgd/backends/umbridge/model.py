@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...common import Array, InputError, random_stream
+from ...common import Array, InputError, random_stream, remark
 from ...model.noise import Noise
 from ...parallel.world import size_of, world
 from ..arrays.forward import checked_observations
@@ -146,11 +146,11 @@ def _requests_in_flight(server: Server, wanted: int | None) -> int:
             f"{server} {_KEEPS_STATE}. Pass parallel_requests=1 and give each MPI process a server "
             "of its own, or let Gradient solve at its own input."
         )
-    warnings.warn(
+    text = (
         f"{server} {_KEEPS_STATE}. So it gets one request at a time, as with parallel_requests=1, "
-        "and no other client may use it during the run.",
-        stacklevel=3,
+        "and no other client may use it during the run."
     )
+    warnings.warn(remark("server", text), stacklevel=3)
     return 1
 
 

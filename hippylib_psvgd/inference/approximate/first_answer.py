@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...common import Columns
+from ...common import Columns, remark
 from ..estimate.draws import Draws
 from ..estimate.groups import MOST_GROUPS
 from ..estimate.pareto import pareto_k
@@ -53,7 +53,7 @@ def laplace_outcome(
         draws,
         exact=False,
         controlled=True,
-        problems=[problem] if problem else [],
+        problems=[remark("laplace" if distance else "budget", problem)] if problem else [],
         draw_bias=distance.departure if distance else np.inf,
         laplace=weighing,
         pareto_k=pareto_k(distance.log_weights) if distance else None,
@@ -93,5 +93,5 @@ def drawn_towards(posterior: Posterior, outcome: Outcome, laplace: Approximation
         f"The draws are few, so the mean was moved {of_mean:.0%} of the way to the Laplace "
         f"approximation's, and the variance {of_variance:.0%}."
     )
-    notes = [note] * (max(of_mean, of_variance) > _NOTICEABLE)
+    notes = [remark("budget", note)] * (max(of_mean, of_variance) > _NOTICEABLE)
     return replace(outcome, moments=moments, notes=outcome.notes + notes)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...common import Array, Columns
+from ...common import Array, Columns, remark
 from ...options import STOPPING
 from ..estimate.convergence import MANY_CHAINS, chain_statistics
 from ..estimate.draws import Draws
@@ -232,8 +232,10 @@ class Chains:
         if len(particles) != settings.n_particles:
             particles = self.spread_draws(settings.n_particles)
         if problems := assessment.problems():
-            problems.append(assessment.advice(self.forecast(posterior, settings, assessment)))
-        notes = [f"Plain averages were used, which take more draws, as {reason}."] if reason else []
+            advice = assessment.advice(self.forecast(posterior, settings, assessment))
+            problems.append(remark("budget", advice))
+        plain = f"Plain averages were used, which take more draws, as {reason}."
+        notes = [remark("not-smooth", plain)] if reason else []
         failed, moves = self.counts.failed, self.counts.moves
         # A quantity may be the chance of a rare event, to which any part of the posterior matters.
         harmless = 0.0 if settings.quantities else harmless_share(settings)

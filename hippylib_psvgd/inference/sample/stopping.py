@@ -7,6 +7,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from ...common import Remark, remark
 from ...options import STOPPING
 from ..estimate.convergence import direction_limit, rhat_limit
 from ..estimate.draws import MOST_TRACED_CHAINS
@@ -80,7 +81,7 @@ class Assessment:
                 return tolerance
         return None
 
-    def problems(self) -> list[str]:
+    def problems(self) -> list[Remark]:
         tolerance = self.tolerance
         late = [k for k, v in self.quantities.items() if not quantity_shortfall(v, tolerance) <= 1]
         messages = {
@@ -99,7 +100,9 @@ class Assessment:
                 f"The quantity {name!r} has not met the tolerance." for name in late
             ),
         }
-        return [messages[each] for each, growth in self.shortfalls().items() if not growth <= 1]
+        unmet = [each for each, growth in self.shortfalls().items() if not growth <= 1]
+        of_chains = Requirement.SAMPLE_SIZE, Requirement.RHAT, Requirement.DIVERGENCES
+        return [remark("mixing" if k in of_chains else "budget", messages[k]) for k in unmet]
 
     def advice(self, forecast: int | None) -> str:
         if forecast is None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...common import Columns
+from ...common import Columns, Remark, remark
 from ...options import STEIN
 from ..approximate.modes import search_modes
 from ..posterior import Ensemble, Posterior
@@ -79,11 +79,12 @@ class Stein(State):
             return Finished(self, Stop.OTHER_MODE), report
         noise = posterior.draw(len(particles), "walls")
         draws = posterior.evaluate(known.draws(grid, noise, np.zeros(len(noise), int)), None, False)
-        message = ""
+        message = Remark("")
         if (share := draws.failed.mean()) > harmless_share(settings):
-            message = (
+            message = remark(
+                "failed-solves",
                 f"Solves fail, or the likelihood is zero, at {share:.1%} of the draws from the "
-                "particles' Gaussian."
+                "particles' Gaussian.",
             )
         return Finished(self, Stop.SETTLED, message), report
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import softmax
 
-from ...common import Array, Columns, symmetric_power
+from ...common import Array, Columns, remark, symmetric_power
 from ...options import LEVELS, STEIN
 from ...parallel import Grid
 from ..estimate.moments import estimate_moments
@@ -178,15 +178,17 @@ class PolynomialFlow:
         moments = replace(own, mean=mean, variance=variance).judged_by(weighted)
         outcome = replace(outcome, moments=moments)
         if not self.is_settled:
-            outcome.problems.append(
+            text = (
                 "The Stein iterations ended before they had settled. Allow more evaluations and "
                 "iterations."
             )
+            outcome.problems.append(remark("budget", text))
         elif LEVELS.max_weight_variance < (self.spread / _QUARTILES_APART) ** 2 < np.inf:
-            outcome.problems.append(
+            text = (
                 "The posterior is too unlike the transport map for importance weights to show the "
                 'bias. Use method="psvgd", which removes it.'
             )
+            outcome.problems.append(remark("bias", text))
         return outcome
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from ...common import Array, Columns, InputError
+from ...common import Array, Columns, InputError, Remark, remark
 from ...inference.estimate.pareto import has_heavy_tail
 from ...parallel import failing_together
 from ..evidence import Evidence
@@ -30,9 +30,10 @@ _LEAST_PULL = 2.0
 """In the made-up noise. With less, a long tail of the event lies beyond the tilted draws."""
 _LEAST_CORRELATION = 0.5
 _MOST_RUNS, _LEAST_BUDGET, _USUAL_RUN = 10, 2000, 30_000
-_NO_DIRECTION = (
+_NO_DIRECTION = remark(
+    "event",
     "The event does not lie in one direction from the posterior's centre, so sampling towards it "
-    "would miss a part. Split it into one-sided events, and add their probabilities."
+    "would miss a part. Split it into one-sided events, and add their probabilities.",
 )
 
 
@@ -61,7 +62,7 @@ class Chance:
     mean: float
     error: float
     converged: bool
-    warnings: list[str]
+    warnings: list[Remark]
     n_evaluations: int
     n_calls: int
 
@@ -128,7 +129,8 @@ def chance_of(
             exact = None
             continue
         if not again.result.converged:
-            doubts.append(f"The run towards the event failed. {again.result.warnings[0]}")
+            why = again.result.warnings[0]
+            doubts.append(remark("event", f"The run towards the event failed. {why}"))
             break
         last = solved(again, tilt)
         n_calls += len(last.excess)
@@ -148,10 +150,9 @@ def chance_of(
     elif not is_sound:
         error = max(error, mean)
     if is_rare and not (is_sound and error <= tolerance * mean):
-        doubts.append(
-            f"Too few draws fell in the event to know its probability to {tolerance:.0%}"
-            + ("." if doubts else "; it may be impossible, or max_evaluations too low.")
-        )
+        few = f"Too few draws fell in the event to know its probability to {tolerance:.0%}"
+        few += "." if doubts else "; it may be impossible, or max_evaluations too low."
+        doubts.append(remark("event", few))
     kept.warn(doubts)
     return Chance(float(np.clip(mean, 0, 1)), float(error), not doubts, doubts, spent, n_calls)
 

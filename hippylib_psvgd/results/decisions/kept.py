@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ...common import Array, Columns, ConvergenceWarning, InputError, real_array
+from ...common import Array, Columns, ConvergenceWarning, InputError, Remark, real_array, remark
 from ...model.fingerprint import differ
 from ...model.forward import CannotCoarsen, Predictor
 from ...model.problem import Problem
@@ -247,14 +247,15 @@ class KeptDraws:
         if self.progress and self.grid.rank == 0:
             print(f"psvgd: {text}", file=sys.stderr, flush=True)
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Remark]:
         """Return the reasons not to trust any answer from these draws."""
         few = f"The result keeps only {len(self)} draws, which are too few; a lower tolerance or "
         few += "more particles keep more."
         unconverged = "The run did not converge, so its draws may not follow the posterior."
-        return [few] * (len(self) < _FEWEST_DRAWS) + [unconverged] * (not self.result.converged)
+        found = [remark("few-draws", few)] * (len(self) < _FEWEST_DRAWS)
+        return found + [remark("unconverged", unconverged)] * (not self.result.converged)
 
-    def warn(self, texts: list[str], kind: type[Warning] = ConvergenceWarning) -> None:
+    def warn(self, texts: list[Remark], kind: type[Warning] = ConvergenceWarning) -> None:
         if texts and self.grid.rank == 0:
             warnings.warn(" ".join(texts), kind, stacklevel=4)
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ...common import Array, InputError, ModelWarning
+from ...common import Array, InputError, ModelWarning, Remark, remark
 from ...inference.estimate.pareto import has_heavy_tail, pareto_k
 from ...model.noise import GAUSSIAN, Noise
 from ...parallel import failing_together
@@ -83,7 +83,7 @@ class LeftOut:
     pareto_k: Array
     was_rerun: Array
     n_evaluations: int
-    warnings: list[str]
+    warnings: list[Remark]
     forecast_shifts: Array | None = None
     forecast_shift_errors: Array | None = None
     forecast_variances: Array | None = None
@@ -191,11 +191,12 @@ def left_out_of(kept: KeptDraws, forecast: Any, only_suspects: bool, budget: int
     order = np.argsort(-np.nan_to_num(np.abs(residuals)), kind="stable")
     flagged = order[np.abs(residuals[order]) > limit]
     worst = ", ".join(f"{named(i)} ({residuals[i]:+.1f})" for i in flagged[:5])
-    remarks = [
+    suspects = (
         f"{len(flagged)} of the {len(data):,} observations disagree{'s' * (len(flagged) == 1)} "
         f"with the others. Observed less predicted, in deviations: {worst}. A bad reading can make "
         "its neighbours look bad, so check the first."
-    ] * bool(worst)
+    )
+    remarks = [remark("suspect", suspects)] * bool(worst)
     kept.warn(doubts)
     kept.warn(remarks, ModelWarning)
     more = (shifts, errors[4], variances, errors[5], float(whole[0, 5])) if forecasts else ()
@@ -235,9 +236,10 @@ def _without(noise: Noise, entry: int) -> Noise:
     return replace(noise, scales=scales, kinds=kinds, counts=noise.counts * keep)
 
 
-def _unknown(kept: KeptDraws, missing: Array) -> list[str]:
+def _unknown(kept: KeptDraws, missing: Array) -> list[Remark]:
     cause = "was not made, or did not converge within max_evaluations"
     if kept.reruns.unknowns is None:
         cause = "needs the unknown factors' priors, which the result's file lacks"
     text = f"For {missing.sum():,} of the {len(missing):,} observations the draws cannot tell what "
-    return [f"{text}the others predict, and a run without each {cause}."] * bool(missing.any())
+    text += f"the others predict, and a run without each {cause}."
+    return [remark("reruns", text)] * bool(missing.any())

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import entr, ndtr, ndtri
 
-from ...common import Array, InputError, random_stream, real_array
+from ...common import Array, InputError, Remark, random_stream, real_array, remark
 from ...options import STOPPING
 from ...parallel import failing_together
 from .kept import KeptDraws, check_whole, jackknife
@@ -61,7 +61,7 @@ class Plan:
     together_errors: Array
     variance: float | None
     points: Array | None
-    warnings: list[str]
+    warnings: list[Remark]
 
     @property
     def worth(self) -> Array:
@@ -97,10 +97,11 @@ def plan_of(kept: KeptDraws, candidates: Any, noise: Any, forecast: Any, count: 
                 raise InputError("the forecast has one value at all the kept draws.")
         worth = Variance(readings, values[:, size])
         if worth.now[1] > STOPPING.quantity_variance_error * worth.now[0]:
-            doubts.append(
+            text = (
                 f"The {len(kept):,} draws are too few for this forecast: they know its variance "
                 f"only to {worth.now[1] / worth.now[0]:.0%}."
             )
+            doubts.append(remark("few-draws", text))
 
     def for_each(function: Any, what: str) -> Array:
         mine = kept.counting(range(grid.rank, size, grid.size), what)
