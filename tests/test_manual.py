@@ -95,6 +95,14 @@ def test_the_pytorch_pullback_is_the_transposed_jacobian_and_can_be_called_again
     assert np.array([*map(pullback, np.eye(10))]) == pytest.approx(-reaches * np.exp(-m) / 50)
 
 
+def test_the_next_wells_narrow_the_forecast_and_no_sound_well_is_flagged():
+    names = example("decisions")
+    plan = names["plan"]
+    assert len(names["left_out"].flagged) == 0
+    assert plan.together[1] < plan.together[0] < plan.variance
+    assert names["chance"].converged
+
+
 def test_the_laplace_approximation_starts_the_sampler():
     names = example("laplace")
     assert not names["first"].converged
