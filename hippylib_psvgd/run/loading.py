@@ -18,6 +18,7 @@ from ..results.ownership import check_model
 from ..results.record import Record
 from ..results.result import Result
 from ..storage import reading
+from ..storage.checkpoint import OWN_SOLVES
 from .sample import sample
 
 
@@ -62,6 +63,8 @@ def load(path: str | os.PathLike[str], model: Any = None, *, comm: Comm = None) 
         order = placement.required_entries(stored, places, str(path))
         record = reading.read(file, Record, order[grid.columns])
     dofs, coordinates = places.dofs[grid.columns], places.coordinates[grid.columns].T
+    if OWN_SOLVES in record.identity and problem.forward.acceleration:
+        problem.forward.acceleration.differs = True
     with limited_threads():
         check_model(record, grid, problem, path, np.array_equal(order, np.arange(len(order))))
     record = dataclasses.replace(record, dofs=dofs, coordinates=coordinates)

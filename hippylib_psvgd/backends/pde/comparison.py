@@ -82,10 +82,13 @@ class Comparison:
             self._forget_failure()
         return ask(self._own)
 
-    def solve_with_spot_checks(self, parameter: Array) -> list[Any]:
+    def spot_check(self, parameter: Array) -> None:
         call = next(self._calls)
         if call < _FIRST_COMPARED or call % _THEN_EVERY == 0:
             self.compare(parameter)
+
+    def solve_with_spot_checks(self, parameter: Array) -> list[Any]:
+        self.spot_check(parameter)
         return self.answer(lambda solves: solves.solve(parameter))
 
     def compare(self, parameter: Array) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -51,18 +51,22 @@ class PdeForward(Forward):
             adapter.noise
         ):
             self.as_given = given
-        self._solves, self._description = self._choose_solves()
-        self._quickest, self._lanes = self._solves, None
+        self._take_solves()
         if isinstance(self._solves, Comparison):
             self.acceleration.descriptions = [self._description]
-            self._quickest = self._solves.route.solves
         if isinstance(self._quickest, SolverSolves):
             self.acceleration.makes_hessian = self._quickest.makes_hessian
-            self._lanes = self._quickest.in_lanes()
         self.batched, self.has_curvature = bool(self._lanes), adapter.has_incremental_solves()
         self.width = self._lanes.width if self._lanes else 1
         if not self.has_curvature:
             self._description += f"; {BY_DIFFERENCES} (the model has no Hessian actions)"
+
+    def _take_solves(self) -> None:
+        """Accelerate the model as it is now."""
+        solves, self._description = self._choose_solves()
+        quickest = solves.route.solves if isinstance(solves, Comparison) else solves
+        self._solves, self._quickest = solves, quickest
+        self._lanes = quickest.in_lanes() if isinstance(quickest, SolverSolves) else None
 
     def problem(self) -> Problem:
         description = f"{self._description}; {self._prior.description}"
@@ -111,20 +115,28 @@ class PdeForward(Forward):
         return self._space.from_dolfin(actions)
 
     def at_points(self, points: Array) -> AtPoints:
-        view = copy.copy(self)
-        view._adapter = adapter = observing(self._adapter, points)
+        adapter = observing(self._adapter, points)
         observer = Observer.of(adapter)
-        view._lanes = self._lanes and self._lanes.observing(observer)
+
+        @cache
+        def current() -> PdeForward:
+            """The user may have changed a source or a boundary value, to make a prediction."""
+            (view := copy.copy(self))._take_solves()
+            view._adapter, view._lanes = adapter, view._lanes and view._lanes.observing(observer)
+            return view
 
         def predict(parameters: Array) -> Array:
             def one(i: int, solves: Solves) -> Array:
                 states = adapter.levels(solves.solve(local[i])[STATE])
                 return observer(states[..., None], local[i : i + 1])[0][0]
 
-            local = self._space.to_dolfin(parameters)
+            view, local = current(), self._space.to_dolfin(parameters)
+            if isinstance(view._solves, Comparison):
+                with adapter.guarded():
+                    view._solves.spot_check(local[0])
             return view._rows((len(local), len(points)), lambda lanes: lanes.predict(local), one)
 
-        return AtPoints(len(points), predict, view.coarse_levels)
+        return AtPoints(len(points), predict, lambda: current().coarse_levels())
 
     def also_predicting(self, quantity: Any) -> tuple[Forward, int] | None:
         if (found := also_observing(self._adapter, quantity)) is None:

@@ -154,6 +154,8 @@ class KeptDraws:
         if isinstance(source, Expectation):
             return source._kept.reshape(-1, source._kept.shape[2])[rows]
         function, found = getattr(source, "predict", source), []
+        acceleration = self.result._problem and self.result._problem.forward.acceleration
+        trusted = acceleration and not acceleration.differs
         blocks = np.array_split(rows, -(-len(rows) // max(_BLOCK, 4 * grid.n_groups)))
         for block in self.counting(blocks, f"evaluating at {len(rows):,} draws"):
             owners = np.arange(len(block)) % grid.n_groups
@@ -166,6 +168,8 @@ class KeptDraws:
                     raise InputError("the function must give as many numbers at every draw.")
                 if not np.isfinite(found[-len(block) :]).all():
                     raise InputError("a solve fails, or a value is not finite, at a kept draw.")
+        if trusted and acceleration.differs_anywhere(grid):
+            return self.values(source, rows)  # With the model's own solves.
         return np.array(found)
 
     def width(self, source: Any) -> int:

@@ -99,6 +99,9 @@ def test_a_difference_at_the_posterior_alone_gives_the_models_own_answer(tmp_pat
     for each in (result, resumed):
         assert each.summary()["path"].startswith("the model's own solves (accelerated ones differ")
         assert any("began again" in text for text in each.warnings)
+    result.save(tmp_path / "result.h5")
+    loaded = psvgd.load(tmp_path / "result.h5", model)
+    assert loaded.expectation([0.5]).values == pytest.approx(result.expectation([0.5]).values)
 
 
 def test_a_prediction_that_differs_at_the_posterior_alone_is_the_models_own():
@@ -109,6 +112,19 @@ def test_a_prediction_that_differs_at_the_posterior_alone_is_the_models_own():
     strength[0] = 20.0
     expected = result.expectation(lambda m: own_total(model, m))
     assert result.expectation(Total()).values == pytest.approx(expected.values)
+
+
+def test_so_is_the_state_at_a_point():
+    strength = [0.0]
+    model = models.with_data_far_out(lambda m: strength[0] * (m.max() > 1))
+    results = [
+        sample(model, method="laplace", max_evaluations=100, accelerate=each)
+        for each in (True, False)
+    ]
+    before, strength[0] = results[1].expectation([0.5]).mean, 20.0
+    found, expected = (each.expectation([0.5]).mean for each in results)
+    assert found == pytest.approx(expected, rel=1e-4)
+    assert found != pytest.approx(before, rel=0.01)
 
 
 def test_a_wall_that_only_accelerated_solves_have_is_found(monkeypatch):

@@ -41,6 +41,24 @@ def test_points_read_the_models_own_state(build, points, accelerate):
             assert value == pytest.approx(hp.vector2Function(vector, space)(dl.Point(*place)))
 
 
+@pytest.mark.parametrize("accelerate", [True, False])
+def test_points_see_a_source_that_was_changed_after_the_run(accelerate):
+    space, rate = dl.FunctionSpace(dl.UnitSquareMesh(4, 4), "P", 1), dl.Constant(1.0)
+
+    def form(u, m, p):
+        return dl.exp(m) * dl.inner(dl.grad(u), dl.grad(p)) * dl.dx - rate * p * dl.dx
+
+    edge, well = dl.DirichletBC(space, 0.0, "on_boundary"), np.array([[0.5, 0.5]])
+    misfit = hp.DiscreteStateObservation(hp.assemblePointwiseObservation(space, well), None, 1e-4)
+    misfit.d[:] = 0.07
+    problem = hp.PDEVariationalProblem([space] * 3, form, edge, edge, is_fwd_linear=True)
+    model = hp.Model(problem, hp.BiLaplacianPrior(space, 1.0, 4.0), misfit)
+    result = sample(model, method="laplace", accelerate=accelerate, max_evaluations=100)
+    before = result.expectation((0.3, 0.6)).values
+    rate.assign(3.0)
+    assert result.expectation((0.3, 0.6)).values == pytest.approx(3 * before)
+
+
 @pytest.mark.parametrize(
     ("build", "points", "message"),
     [
