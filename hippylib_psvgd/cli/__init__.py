@@ -12,6 +12,7 @@ from pathlib import Path
 
 from .. import ConvergenceWarning, InputError, ModelWarning, Result, plots, sample
 from ..backends.dolfin.fenics import MissingFenicsError
+from ..inference.kernels import gaussian_kernel
 from ..inference.posterior import ModelBreakdown
 from ..parallel import Comm, failing_together, keeping_checkpoint_signal, limited_threads, world
 from ..parallel.failure import origin_of
@@ -57,6 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: argparse.Namespace, comm: Comm) -> bool:
     """Return whether the run converged."""
+    if arguments.paper_kernel and arguments.method != "psvgd":
+        raise InputError("--paper-kernel needs --method psvgd.")
     if arguments.particles is not None:
         check_particles(arguments.method, arguments.particles)
     folder = Folder(arguments, comm)
@@ -85,6 +88,7 @@ def _run(arguments: argparse.Namespace, comm: Comm) -> bool:
             tolerance=arguments.tolerance,
             max_evaluations=arguments.max_evaluations,
             max_iterations=arguments.max_iterations,
+            kernel=gaussian_kernel if arguments.paper_kernel else None,
             checkpoint_interval=arguments.checkpoint_interval,
             checkpoint=folder.checkpoint,
             accelerate=not getattr(arguments, "stock", False),

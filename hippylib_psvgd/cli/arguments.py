@@ -104,6 +104,7 @@ def _add(group: Any, names: str, kind: Any, metavar: str, text: str, default: An
 def _add_shared(group: Any) -> None:
     add = partial(_add, group)
     group.add_argument("--method", choices=list(METHODS), default="auto")
+    group.add_argument("--paper-kernel", action="store_true", help="for psvgd, as in its paper")
     add("--particles", int, "N", "default 64 for auto, dili and laplace, else 256")
     add("--seed", _natural, "SEED", "of the sampler", 0)
     add("--data-seed", _natural, "SEED", "of simulated data", 0)

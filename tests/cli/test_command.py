@@ -48,6 +48,14 @@ def test_elliptic_runs_on_the_users_mesh_and_wells_and_writes_everything(tmp_pat
     assert (out / "result.h5").read_bytes() == before
 
 
+def test_the_command_runs_the_papers_psvgd(tmp_path, capsys):
+    flags = ["diffusion", "--paper-kernel", "--particles", "16", "--output", str(tmp_path)]
+    assert main(flags) == 2
+    assert "needs --method psvgd" in capsys.readouterr().err
+    assert main([*flags, "--method", "psvgd", "--max-iterations", "3"]) == 3
+    assert all("step_norm" in row for row in psvgd.load(tmp_path / "result.h5").history)
+
+
 @pytest.mark.parametrize(
     ("arguments", "figure"),
     [
