@@ -325,7 +325,7 @@ def test_a_list_of_noises_has_its_accelerated_solves_checked_once(monkeypatch):
     calls = counting_forward_solves(model, monkeypatch)
     as_problem(model)
     once = len(calls)
-    assert with_unknowns(model, noise=[UNKNOWN, None, UNKNOWN]).forward.acceleration.description
+    assert with_unknowns(model, noise=[UNKNOWN, None, UNKNOWN]).forward.acceleration.descriptions
     assert len(calls) == 2 * once > 0
 
 
