@@ -290,7 +290,7 @@ def test_an_address_where_nothing_listens_is_named():
     ("name", "options", "complaint"),
     [
         ("NoGradient", OBSERVED, "offers no gradient"),
-        ("forward", OBSERVED, "no model 'forward'; it offers.*Forward"),
+        ("FORWARD", OBSERVED, "no model 'FORWARD'; it offers.*Forward"),
         ("Forward", {}, "give data and noise"),
         ("Forward", {"data": PROBLEM.data}, "both data and noise"),
         ("Forward", {"data": [1, 2], "noise": 1}, "data must be 4 finite"),
