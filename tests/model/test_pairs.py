@@ -133,7 +133,8 @@ SQUARE = {"quantities": {"square": lambda m: m[0] ** 2}}
         ("robust", {"noise": PRIOR}),
         ("robust", {"noise": PRIOR, "prior_scale": PRIOR}),
         ("robust", {"noise": PRIOR, "coarse": curved(0.2)}),
-        ("robust, bounded", {"noise": PRIOR, "coarse": curved(0.2), **SQUARE}),
+        # The bound's exponential magnifies the models' gap in the tails, so this one is closer.
+        ("robust, bounded", {"noise": PRIOR, "coarse": curved(0.29), **SQUARE}),
         ("grouped", {"noise": [PRIOR, PRIOR], "coarse": curved(0.2)}),
         ("robust groups", {"noise": [None, PRIOR], "prior_scale": PRIOR}),
         ("plain", {"prior_scale": PRIOR, "noise": PRIOR, "coarse": curved(0.2), **SQUARE}),

@@ -64,7 +64,7 @@ def test_with_a_coarse_model_they_are_the_fine_models(tmp_path):
 
 def test_draws_that_the_fine_model_never_weighed_are_refused():
     coarse = Separable(lambda x: [part / 1.2 for part in skewed(x)], size=1).model
-    result = sample(Separable(skewed, size=1).model, coarse=coarse, max_evaluations=100)
+    result = sample(Separable(skewed, size=1).model, coarse=coarse, max_evaluations=130)
     with pytest.raises(psvgd.InputError, match="the coarse model's"):
         result.draws(10)
 

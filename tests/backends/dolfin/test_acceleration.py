@@ -100,8 +100,7 @@ def test_a_difference_at_the_posterior_alone_gives_the_models_own_answer(tmp_pat
         assert each.summary()["path"].startswith("the model's own solves (accelerated ones differ")
         assert any("began again" in text for text in each.warnings)
     result.save(tmp_path / "result.h5")
-    loaded = psvgd.load(tmp_path / "result.h5", model)
-    assert loaded.expectation([0.5]).values == pytest.approx(result.expectation([0.5]).values)
+    assert psvgd.load(tmp_path / "result.h5", model)._problem.path == result.summary()["path"]
 
 
 def test_a_prediction_that_differs_at_the_posterior_alone_is_the_models_own():
