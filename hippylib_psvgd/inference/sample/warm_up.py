@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...common import Array, Columns
+from ...common import Array
 from ...options import FIT, TUNING
 from ..estimate.convergence import MANY_CHAINS, N_SUPERCHAINS
 from ..posterior import Ensemble, Posterior
@@ -113,9 +113,7 @@ def _widened(
     subspace, few = approximation.subspace, recent[: 8 * _MOST_NEW_DIRECTIONS]
     most = min(_MOST_NEW_DIRECTIONS, posterior.ledger.most_directions - subspace.rank)
     with posterior.timed("subspace"):
-        inside = subspace.project_gradients(grid, few.gradients)
-        gradients: Columns = few.gradients - inside @ subspace.dual
-        preconditioned = few.preconditioned - subspace.lift(inside)
+        gradients, preconditioned = subspace.gradients_outside(grid, few)
         largest = np.linalg.norm(grid.inner(gradients, preconditioned)) / len(few)
         if most <= 0 or largest < FIT.min_information:  # No eigenvalue exceeds that norm.
             return tuning

@@ -74,9 +74,7 @@ class PolynomialFlow:
         # SLEPc's solves with the prior wait for each other, so it finds only the first basis.
         solver = dense_eigenpairs if iteration else eigensolver_for(posterior)
         with posterior.timed("subspace"):
-            inside = known.subspace.project_gradients(grid, few.gradients)
-            gradients: Columns = few.gradients - inside @ known.subspace.dual
-            preconditioned = few.preconditioned - known.subspace.lift(inside)
+            gradients, preconditioned = known.subspace.gradients_outside(grid, few)
             missing = informed_subspace(
                 posterior, gradients, preconditioned, least, most, solver, most + 1
             )

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...common import Array, Columns
 from ...parallel import Grid
-from ..posterior import Posterior
+from ..posterior import Ensemble, Posterior
 
 Eigensolver = Callable[[Posterior, Columns, Columns, int], tuple[Array, Array]]
 """Maps (posterior, G, G C, count) to that many leading λ, descending, and unit rows G ψ / √λ."""
@@ -52,6 +52,11 @@ class Subspace:
 
     def lift(self, coefficients: Array) -> Columns:
         return coefficients @ self.basis
+
+    def gradients_outside(self, grid: Grid, ensemble: Ensemble) -> tuple[Columns, Columns]:
+        """Return what the subspace lacks of the gradients, and that times the prior covariance."""
+        inside = self.project_gradients(grid, ensemble.gradients)
+        return ensemble.gradients - inside @ self.dual, ensemble.preconditioned - self.lift(inside)
 
     def combined(self, weights: Array) -> Subspace:
         """Return the subspace whose basis has these coefficients, one row a vector."""
