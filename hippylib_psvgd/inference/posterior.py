@@ -23,8 +23,8 @@ from ..parallel import Comm, Grid, failing_together
 from .ledger import Count, Ledger
 from .prior_variance import estimate_prior_variance
 
-_BLOCK = 8
-"""Rows given to the prior at once: enough for its blocked solves, and few enough for the cache."""
+_BLOCK_ENTRIES, _FEWEST_ROWS, _MOST_ROWS = 2**22, 8, 64
+"""What the prior is given at once: enough for its blocked solves, and within 32 MB."""
 _BATCH = 256
 _ATTEMPTS_AT_A_SOLVED_POINT = 8
 """So many failures in a row are no chance, even for a solver that fails at random."""
@@ -337,9 +337,10 @@ class Posterior:
 
     def _in_blocks(self, operator: Callable[[Any], Array], items: Sequence[Any] | Array) -> Array:
         out = np.empty((len(items), len(self.problem.space.indices)))
+        size = int(np.clip(_BLOCK_ENTRIES // self.grid.dimension, _FEWEST_ROWS, _MOST_ROWS))
         with failing_together(self.grid.comm), self.timed("prior"):
-            for first in range(0, len(items), _BLOCK):
-                out[first : first + _BLOCK] = operator(items[first : first + _BLOCK])
+            for first in range(0, len(items), size):
+                out[first : first + size] = operator(items[first : first + size])
         return out
 
 
