@@ -37,6 +37,8 @@ CASES = [
     "valley:16:3",
     "diffusion_reaction:128:1",
     "darcy_3d:32:1",
+    "unconfined_aquifer:64:1",
+    "pumping_tests:64:5",
 ]
 CHECKED = ["subsurface:64:1", "elliptic:64:2", "valley:8:1"]
 
@@ -68,6 +70,8 @@ def valley(parts, seed):
 def build(kind, cells, number):
     if problem := {"subsurface": subsurface, "elliptic": elliptic}.get(kind):
         return problem.build(cells, seed=number, tuned=False)
+    if kind == "pumping_tests":
+        return psvgd.joint(*user_models.pumping_tests(cells, number))
     return (valley if kind == "valley" else user_models.KINDS[kind])(cells, number)
 
 
@@ -83,6 +87,7 @@ def measure(kind, cells, number):
     summary, peak = result.summary(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     del result
     ours = timed(psvgd.sample, model, method="laplace", progress=False)[1]
+    model = user_models.as_one(model.models) if kind == "pumping_tests" else model
     stock = timed(
         lambda: peers.laplace(model).pointwise_variance(method="Randomized", r=VARIANCE_RANK)
     )[1]

@@ -18,7 +18,8 @@ def laplace(model):
     solver.parameters["print_level"], solver.parameters["max_iter"] = -1, 50
     x = solver.solve([None, model.prior.mean.copy(), None])
     model.setPointForHessianEvaluations(x, gauss_newton_approx=False)
-    rank = min(N_EIGENPAIRS, model.misfit.d.size(), model.prior.mean.size() - OVERSAMPLING)
+    n_data = sum(each.d.size() for each in getattr(model.misfit, "misfits", [model.misfit]))
+    rank = min(N_EIGENPAIRS, n_data, model.prior.mean.size() - OVERSAMPLING)
     probes = hp.MultiVector(x[hp.PARAMETER], rank + OVERSAMPLING)
     hp.parRandom.normal(1.0, probes)
     hessian = hp.ReducedHessian(model, misfit_only=True)

@@ -289,6 +289,113 @@ def transient_darcy(cells, seed=0, comm=None):
     return _model(problem, prior, hp.MisfitTD(misfits, times), truth)
 
 
+def unconfined_aquifer(cells, seed=0, comm=None):
+    """Boussinesq's equation after a river rises: 12 steps, 16 wells at 4 times, 1% noise.
+
+    The transmissivity grows with the head, so Newton's matrices are not symmetric.
+    """
+    random, spaces = np.random.default_rng(seed), _square(cells, 1, comm)
+
+    def residual(u, before, m, p, t):
+        flow = ufl.exp(m) * u * ufl.dot(ufl.grad(u), ufl.grad(p))
+        return (100 * (u - before) * p + flow) * ufl.dx(degree=3)
+
+    banks = [f"on_boundary && near(x[1], {place})" for place in (0, 1)]
+    heads, zeros = (
+        [dl.DirichletBC(spaces[STATE], head, bank) for head, bank in zip(each, banks, strict=True)]
+        for each in ((1.0, 2.0), (0.0, 0.0))
+    )
+    rest = dl.interpolate(dl.Constant(1.0), spaces[STATE])
+    problem = hp.TimeDependentPDEVariationalProblem(
+        spaces, _Step(0.01, residual), heads, zeros, rest, 0.0, 0.12
+    )
+    prior = hp.BiLaplacianPrior(spaces[PARAMETER], 0.2, 1.0, robin_bc=True)
+    truth, times = _draw(prior, random), problem.times[3::3]
+    state = _solve(problem, truth)
+    operator = hp.assemblePointwiseObservation(spaces[STATE], random.uniform(0.1, 0.9, (16, 2)))
+    misfits = [_sensors(operator, state.view(t), 0.01, random) for t in times]
+    return _model(problem, prior, hp.MisfitTD(misfits, times), truth)
+
+
+def pumping_tests(cells, seed=0, comm=None):
+    """Four models with one prior, each of one pumped well: P2 heads, 25 sensors, 1% noise."""
+    random, spaces = np.random.default_rng(seed), _square(cells, 2, comm)
+    prior = hp.BiLaplacianPrior(spaces[PARAMETER], 0.1, 0.5, robin_bc=True)
+    truth, sensors = _draw(prior, random), random.uniform(0.1, 0.9, (25, 2))
+    wall = dl.DirichletBC(spaces[STATE], dl.Constant(0), "on_boundary")
+
+    def test(well):
+        offset = ufl.SpatialCoordinate(spaces[STATE].mesh()) - dl.Constant(well)
+        rate = ufl.exp(-100 * ufl.dot(offset, offset))
+        problem = hp.PDEVariationalProblem(
+            spaces, lambda u, m, p: _darcy(u, m, p) - rate * p * ufl.dx, wall, wall, True
+        )
+        return _steady(problem, prior, sensors, 0.01, random, truth)
+
+    return [test(well) for well in ((0.8, 0.5), (0.5, 0.8), (0.2, 0.5), (0.5, 0.2))]
+
+
+class _Several(hp.PDEProblem):
+    """Stock problems of one parameter, side by side."""
+
+    def __init__(self, problems):
+        self._problems, first = problems, problems[0]
+        self.generate_parameter, self.init_parameter = (
+            first.generate_parameter,
+            first.init_parameter,
+        )
+
+    def generate_state(self):
+        state = hp.TimeDependentVector(np.arange(len(self._problems)))
+        state.initialize(self._problems[0].Vh[STATE])
+        return state
+
+    def _each(self, *vectors):
+        """Yield each problem, and its part of each vector or list of them."""
+
+        def part(x, i):
+            if isinstance(x, list):
+                return [part(each, i) for each in x]
+            return x.data[i] if isinstance(x, hp.TimeDependentVector) else x
+
+        for i, problem in enumerate(self._problems):
+            yield problem, *part(list(vectors), i)
+
+    def _summed(self, method, out, *arguments):
+        out.zero()
+        for problem, total, *own in self._each(out, *arguments):
+            getattr(problem, method)(*own, term := total.copy())
+            total.axpy(1.0, term)
+
+    def solveFwd(self, state, x):
+        for problem, *own in self._each(state, x):
+            problem.solveFwd(*own)
+
+    def solveAdj(self, adj, x, adj_rhs):
+        for problem, *own in self._each(adj, x, adj_rhs):
+            problem.solveAdj(*own)
+
+    def evalGradientParameter(self, x, out):
+        self._summed("evalGradientParameter", out, x)
+
+    def setLinearizationPoint(self, x, gauss_newton_approx):
+        for problem, own in self._each(x):
+            problem.setLinearizationPoint(own, gauss_newton_approx)
+
+    def solveIncremental(self, out, rhs, is_adj):
+        for problem, *own in self._each(out, rhs, is_adj):
+            problem.solveIncremental(*own)
+
+    def apply_ij(self, i, j, direction, out):
+        self._summed("apply_ij", out, i, j, direction)
+
+
+def as_one(models):
+    """Several experiments as the one model that hIPPYlib's own algorithms need."""
+    misfit = hp.MultiStateMisfit([each.misfit for each in models])
+    return hp.Model(_Several([each.problem for each in models]), models[0].prior, misfit)
+
+
 def steady_advection(cells, seed=0, comm=None):
     """A diffusivity in a cross-wind, which makes the matrix non-symmetric; 50 sensors."""
     random, spaces = np.random.default_rng(seed), _square(cells, 2, comm)
@@ -411,6 +518,7 @@ KINDS = {
         two_fields,
         experiments,
         transient_darcy,
+        unconfined_aquifer,
         steady_advection,
         helmholtz,
         mixed_darcy,
