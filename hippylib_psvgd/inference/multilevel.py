@@ -7,6 +7,7 @@ Wherever a level turns out not to serve, the run starts again on the next, and a
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,9 +16,12 @@ import numpy as np
 
 from ..common import Columns, remark
 from ..model.forward import CannotCoarsen
+from ..model.hyperparameters.unknowns import solves_for_noise
 from ..model.surrogate import Correction
 from ..options import LEVELS
 from .approximate.newton import Ascent, Limits, find_map, laplace_mode
+from .estimate.factored import rows_of
+from .estimate.moments import Moments
 from .estimate.pareto import has_heavy_tail, pareto_k
 from .estimate.weights import (
     Weighed,
@@ -25,6 +29,8 @@ from .estimate.weights import (
     draw_corrections,
     log_evidence_ratio,
     resampled,
+    spread_shares,
+    weighed_shares,
 )
 from .ledger import OutOfEvaluations
 from .one_level import GaussianPosterior, Sampling, first_phase
@@ -79,12 +85,12 @@ class Anchoring(State):
             return self.set_aside(levels, settings, str(reason))
 
     def _begun(self, levels: Multilevel, settings: Settings) -> tuple[State, Report]:
-        level, n_levels = self.level, len(levels.works)
-        anchor = self._anchor(levels, settings)
-        correction, variance = fit_correction(levels, level, anchor)
-        limit = min(LEVELS.max_weight_variance, affordable_variance(levels, settings.tolerance))
-        while variance > limit and level + 1 < n_levels:
-            correction, variance = fit_correction(levels, level := level + 1, anchor)
+        anchor, n_levels = self._anchor(levels, settings), len(levels.works)
+        limit = min(LEVELS.max_weight_variance, affordable_variance(levels, settings))
+        for level, base in self._ways(levels):
+            correction, variance = fit_correction(levels, level, anchor, base not in (level, None))
+            if variance <= limit:
+                break
         origin, middle = replace(self, level=level), None
         if np.isinf(variance):
             return origin.set_aside(levels, settings, "a solve fails at its MAP point")
@@ -94,7 +100,7 @@ class Anchoring(State):
                 middle = middle if theirs < variance else None
         points = self.starts.points, anchor.start
         del anchor
-        reduced = levels.should_reduce(level)
+        reduced = base is not None
         space = levels.chains(level, correction, reduced)
         chains = space.posterior
         starts, map_point = (chains.evaluate(space.project(each)) for each in points)
@@ -113,13 +119,20 @@ class Anchoring(State):
             "expected_weight_variance": variance,
         }
 
+    def _ways(self, levels: Multilevel) -> Iterator[tuple[int, int | None]]:
+        """Yield levels to sample on, the cheapest way first, each with that of its functionals."""
+        for level in range(self.level, len(levels.works)):
+            if (base := levels.base_of(level)) is not None:
+                yield level, base
+            if base != level:
+                yield level, None
+
     def _anchor(self, levels: Multilevel, settings: Settings) -> Anchor:
         """Solve the model around the MAP point of a roughly matched level."""
         start = self.warm * self.starts.points.mean(axis=0)
         start = start if self.warm else levels.first_guess()
         matched = matched_at(levels, self.level, start)
-        reduced = levels.should_reduce(self.level)
-        space = levels.chains(self.level, matched, reduced)
+        space = levels.chains(self.level, matched, reduced=True)
         first = space.posterior.evaluate(space.project(start[None]))
         if first.failed[0]:
             raise CannotCoarsen("its solves fail")
@@ -135,8 +148,11 @@ class Anchoring(State):
         report = {"phase": "MAP", "misfit": mean_misfit(self.starts), "note": note}
         if self.level + 1 < len(levels.works):
             return replace(self, level=self.level + 1), report
-        starts = _completed(levels, self.starts, settings.n_particles)
-        return first_phase(levels, settings, starts, self.warm), report
+        return self.on_the_model(levels, settings), report
+
+    def on_the_model(self, posterior: Posterior, settings: Settings) -> State:
+        starts = _completed(posterior, self.starts, settings.n_particles)
+        return first_phase(posterior, settings, starts, self.warm)
 
     def particles(self) -> Columns:
         return self.starts.points
@@ -208,7 +224,7 @@ class CoarseSampling(State):
     def there(self, levels: Multilevel, settings: Settings) -> tuple[Posterior, Settings]:
         """Return the posterior that the chains sample, and the settings of their run."""
         chains, work = self.space(levels).posterior, levels.works[self.origin.level]
-        left = chains_tolerance(levels, chains, work, self.variance or 0.0, settings.tolerance)
+        left = chains_tolerance(levels, chains, work, self.variance or 0.0, settings)
         budget = int(chains.budget)
         return chains, replace(
             settings, tolerance=self.tolerance_ratio * left, max_evaluations=budget
@@ -247,21 +263,33 @@ class CoarseSampling(State):
     def points(self, levels: Multilevel, n: int) -> Columns:
         return self.space(levels).fields(self.particles()[:n], "particles' fields")
 
+    def own_outcome(self, levels: Multilevel, settings: Settings) -> Outcome:
+        """Return the surrogate's, in the chains' space."""
+        chains, there = self.there(levels, settings)
+        given = self.inner, there.tolerance, there.max_evaluations
+        return self.space(levels).once("own", given, lambda: self.inner.conclude(chains, there))
+
     def outcome(self, levels: Multilevel, settings: Settings) -> Outcome:
-        """Return the surrogate's, on the model's mesh. Its fields are drawn only once."""
+        """Return the same on the model's mesh, but for its particles."""
+        space, own = self.space(levels), self.own_outcome(levels, settings)
+        found = own
+        if isinstance(space, Reduction):
+            found = space.once("lifted", (self.inner,), lambda: lifted(space, own))
+        return replace(found, problems=list(own.problems))
+
+    def corrected(
+        self, levels: Multilevel, outcome: Outcome, weighed: list[Weighed]
+    ) -> tuple[Moments, bool]:
         space = self.space(levels)
-        outcome = self.inner.conclude(*self.there(levels, settings))
-        if not isinstance(space, Reduction):
-            return outcome
-        if space.lifted is None or space.lifted[0] is not self.inner:
-            space.lifted = None
-            space.lifted = self.inner, lifted(space, outcome)
-        return replace(space.lifted[1], problems=outcome.problems)
+        work = partial(corrected_moments, space.surrogate, outcome, weighed)
+        with levels.timed("moments"):
+            return space.once("corrected", (outcome.moments, weighed), work)
 
     def conclude(self, levels: Multilevel, settings: Settings) -> Outcome:
         outcome = self.outcome(levels, settings)
         outcome.problems.append(_NOT_WEIGHED)
-        return replace(outcome, bridge=None, map_point=None)
+        particles = self.space(levels).fields(outcome.particles, "particles' fields")
+        return replace(outcome, particles=particles, bridge=None, map_point=None)
 
 
 @dataclass(frozen=True)
@@ -285,7 +313,7 @@ class ImportanceWeighting(State):
             return longer, report | {"phase": "coarse sampling"}
         if not sampled.searched:
             starts = None if sampled.origin.warm else sampled.origin.starts
-            outcomes = sampled.inner.conclude(*sampled.there(levels, settings)), outcome
+            outcomes = sampled.own_outcome(levels, settings), outcome
             space, middle = sampled.space(levels), None
             if sampled.middle and starts is not None:
                 coarse = levels.coarse(sampled.origin.level + 1)
@@ -308,8 +336,7 @@ class ImportanceWeighting(State):
             if len(heavy.sweeps) == n_kept or heavy.log_weights.size >= 4 * LEVELS.min_weighed:
                 k = pareto_k(heavy.log_weights)
                 return set_aside(f"its importance weights have a heavy tail: Pareto k is {k:.2f}")
-        with levels.timed("moments"):
-            moments, _ = corrected_moments(ladder[0], outcome, weighed)
+        moments, _ = sampled.corrected(levels, outcome, weighed)
         error, growth = shortfall(levels, settings, outcome.moments, moments, weighed)
         first, last = (each.log_weights.size for each in (weighed[0], weighed[-1]))
         report |= {"weight_variance": variance, "error": error}
@@ -335,9 +362,8 @@ class ImportanceWeighting(State):
         if share > 1 - 4 * MARGIN:
             return None
         chains, there = self.sampled.there(levels, settings)
-        theirs = max(
-            self.sampled.inner.conclude(chains, there).moments.relative_errors(chains.grid)
-        )
+        own = self.sampled.own_outcome(levels, settings)
+        theirs = max(own.moments.relative_errors(chains.grid))
         wanted = theirs / error * settings.tolerance * (1 - share) ** 0.5
         longer = replace(
             self.sampled, tolerance_ratio=self.sampled.tolerance_ratio * wanted / there.tolerance
@@ -360,7 +386,7 @@ class ImportanceWeighting(State):
         if not (weighed := self.weighed):
             return self.sampled.conclude(levels, settings)
         outcome = self.sampled.outcome(levels, settings)
-        moments, controlled = corrected_moments(self.sampled.ladder(levels)[0], outcome, weighed)
+        moments, controlled = self.sampled.corrected(levels, outcome, weighed)
         growth = shortfall(levels, settings, outcome.moments, moments, weighed)[1]
         if (growth > 1 or not self.sampled.searched) and not outcome.problems:
             outcome.problems.append(_NOT_WEIGHED)
@@ -372,15 +398,22 @@ class ImportanceWeighting(State):
             )
             for name, each in outcome.quantities.items()
         }
-        rows = resampled(corrections, settings.n_particles, levels.random("resampling"))
+        shares = spread_shares(corrections, outcome.draws.trace_of_points())
+        rows = resampled(shares, settings.n_particles, levels.random("resampling"))
+        own = self.sampled.own_outcome(levels, settings)
+        if bridge := own.bridge:  # The chains' space has the same evidence, and sooner.
+            bridge = replace(bridge, shift=log_evidence_ratio(weighed))
+            if own.draw_bias is None:
+                bridge.weigh(own.draws, own.gaussian.mean())
         return replace(
             outcome,
-            particles=kept[np.unravel_index(rows, corrections.shape)] + outcome.gaussian.mean(),
+            particles=rows_of(kept, rows) + outcome.gaussian.mean(),
             moments=moments,
             controlled=controlled,
             quantities=quantities,
-            bridge=outcome.bridge and replace(outcome.bridge, shift=log_evidence_ratio(weighed)),
+            bridge=bridge,
             draw_corrections=corrections,
+            draw_shares=weighed_shares(corrections) if solves_for_noise(levels.problem) else shares,
             map_point=self.sampled.map_point,
             pareto_k=max(
                 filter(None, (pareto_k(each.log_weights) for each in weighed)), default=None

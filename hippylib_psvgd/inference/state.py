@@ -111,6 +111,8 @@ class Outcome:
     bridge: Bridge | None = None
     draw_corrections: Array | None = None
     """(sweeps, chains): what each kept draw's share gains, if they follow a surrogate."""
+    draw_shares: Array | None = None
+    """What they are then resampled by."""
     map_point: Columns | None = None
     laplace: Weighing | None = None
     """Set if the outcome is the Laplace approximation itself."""

@@ -51,6 +51,12 @@ class Space(ABC):
         """Add a number or an array over the processes that share the mesh."""
         return self.mesh_comm.allreduce(local) if size_of(self.mesh_comm) > 1 else local
 
+    def whole(self, rows: Array) -> Array:
+        """Return rows with the entries of all those processes."""
+        found = np.zeros((len(rows), self.dimension))
+        found[:, self.indices] = rows
+        return self.sum(found)
+
 
 class ArraySpace(Space):
     """The user's vectors are arrays, in which entry i of a row has the position `dofs[i]`."""

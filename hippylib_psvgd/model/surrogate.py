@@ -12,7 +12,7 @@ linear in m, makes up what the log-likelihood's value and gradient still lack at
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -32,7 +32,7 @@ _DIFFERENCE_STEP = 1e-5
 
 @dataclass(frozen=True)
 class Correction:
-    """With δ = m - m₀, the residuals gain `offset` + δ `slopes`ᵀ `axes`.
+    """With δ = m - m₀, the residuals gain `offset` + (δ `slopes`ᵀ - P δ `own`ᵀ) `axes`.
 
     The log-likelihood then gains `level` + δ · `tilt`. Residuals are in the order of their data,
     and none is corrected if `offset` is empty.
@@ -44,6 +44,9 @@ class Correction:
     slopes: Columns
     level: float
     tilt: Columns
+    own: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    """The coarse model's Jacobian, whole; empty if `slopes` is less it already. Apart from it, the
+    long rows of `slopes` serve every level."""
 
     @classmethod
     def none(cls, grid: Grid) -> Correction:
@@ -113,15 +116,21 @@ class Corrected(Forward):
         if len(correction.offset):
             self._offset = correction.offset[places]
             self._axes = correction.axes.reshape(-1, len(noise))[:, places]
+        self._own = None
+        if correction.own.size:
+            self._own = correction.own[:, self._coarse.space.indices]
+            self._offset += self._along_own(self._restrict(self._anchor[None]))[0] @ self._axes
 
     def predict(self, parameters: Array) -> Array:
-        residuals = self._coarse.residuals(self._restrict(parameters))[:, self._theirs]
-        shifts, tilts = self._shifts(parameters)
+        restricted = self._restrict(parameters)
+        residuals = self._coarse.residuals(restricted)[:, self._theirs]
+        shifts, tilts = self._shifts(parameters, restricted)
         return np.column_stack([self._noise.predictions(residuals + shifts), tilts])
 
     def gradients(self, parameters: Array, slopes_of: Slopes) -> Array:
-        coarse, noise, (shifts, tilts) = self._coarse, self._noise, self._shifts(parameters)
-        mapped = coarse.transform(self._restrict(parameters), coarse.space)
+        coarse, noise, restricted = self._coarse, self._noise, self._restrict(parameters)
+        shifts, tilts = self._shifts(parameters, restricted)
+        mapped = coarse.transform(restricted, coarse.space)
         weights = np.zeros((len(parameters), len(noise) + 1))
 
         def corrected_slopes(rows: slice, predictions: Array) -> Array:
@@ -153,12 +162,20 @@ class Corrected(Forward):
 
     def _gradients(self, coarse: Array, weights: Array) -> Array:
         """`weights` are on the residuals, and last on the further prediction."""
-        gradients = (weights[:, :-1] @ self._axes.T) @ self._correction.slopes
-        gradients -= np.outer(weights[:, -1], self._correction.tilt)
-        return gradients + self._restrict.transposed(coarse)
+        along = weights[:, :-1] @ self._axes.T
+        gradients = along @ self._correction.slopes
+        gradients -= weights[:, -1:] * self._correction.tilt
+        gradients += self._restrict.transposed(
+            coarse if self._own is None else coarse - along @ self._own
+        )
+        return gradients
 
-    def _shifts(self, parameters: Array) -> tuple[Array, Array]:
+    def _shifts(self, parameters: Array, restricted: Array) -> tuple[Array, Array]:
         correction = self._correction
         steps: Array = parameters - self._anchor
-        along, tilts = self._space.sum(steps @ correction.slopes.T), steps @ correction.tilt
-        return self._offset + along @ self._axes, -correction.level - self._space.sum(tilts)
+        along = self._space.sum(steps @ correction.slopes.T) - self._along_own(restricted)
+        tilts = self._space.sum(steps @ correction.tilt)
+        return self._offset + along @ self._axes, -correction.level - tilts
+
+    def _along_own(self, restricted: Array) -> Any:
+        return 0.0 if self._own is None else self._coarse.space.sum(restricted @ self._own.T)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay, cKDTree
 
 from ..common import Array, InputError
+from ..parallel import Grid
 from ..parallel.world import size_of
-from .space import Space
+from .space import ArraySpace, Space
 
 _ANCHORING = 1e-3
 """The pull of the nearest fine value. It settles coarse entries that no fine one lies near."""
@@ -47,14 +49,33 @@ class Restriction:
             gram = fine.sum(spread.T @ spread) + _ANCHORING * gram
         self._loads, self._gram = loads.tocsr(), splu(gram.tocsc())
 
+    def on_columns(self, grid: Grid) -> Restriction:
+        """Return the same map from a grid's columns to whole coarse fields. Collective over it.
+
+        The grid may have further entries, which are not read.
+        """
+        size, other = self._coarse.dimension, copy.copy(self)
+        mine = self._loads.tocoo()
+        entries = mine.data, (mine.row, self._fine.indices[mine.col])
+        whole = self._fine.sum(scipy.sparse.csr_matrix(entries, (size, grid.dimension)))
+        other._fine, other._coarse = grid, ArraySpace(np.arange(size))  # type: ignore[assignment]
+        other._loads = whole[:, grid.columns]
+        return other
+
     def __call__(self, rows: Array) -> Array:
-        loads = self._fine.sum(self._loads @ rows.T)
-        return self._gram.solve(loads)[self._coarse.indices].T
+        loads = self._fine.sum(_times_rows(self._loads, rows))
+        return self._gram.solve(loads.T)[self._coarse.indices].T
 
     def transposed(self, rows: Array) -> Array:
-        whole = np.zeros((self._coarse.dimension, len(rows)))
-        whole[self._coarse.indices] = rows.T
-        return (self._loads.T @ self._gram.solve(self._coarse.sum(whole))).T
+        return _times_rows(self._loads.T, self._gram.solve(self._coarse.whole(rows).T).T)
+
+
+def _times_rows(matrix: Any, rows: Array) -> Array:
+    """SciPy's product with a block would transpose all the long rows first."""
+    found = np.empty((len(rows), matrix.shape[0]))
+    for row, place in zip(rows, found, strict=True):
+        place[:] = matrix @ row
+    return found
 
 
 def whole_places(space: Space) -> Array:

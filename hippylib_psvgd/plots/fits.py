@@ -49,8 +49,8 @@ def fit_of(result: Result, names: Sequence[str], points: Array) -> Fit:
     seen, rows = Observations.of(problem), np.arange(record.draw_trace[..., 0].size)
     if len(names) > MOST_WELLS_FROM_DRAWS:
         found = problem.forward.predict(np.array([*map(problem.space.unwrap, result.particles)]))
-    elif record.draw_corrections is not None:
-        picks = resampled(record.draw_corrections, _FINE_DRAWS, random_stream(0, "draws"))
+    elif record.draw_shares is not None:
+        picks = resampled(record.draw_shares, _FINE_DRAWS, random_stream(0, "draws"))
         picks, repeats = np.unique(picks, return_inverse=True)
         found = kept.values(problem.forward, picks)[repeats]
     else:

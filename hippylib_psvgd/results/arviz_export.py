@@ -39,8 +39,8 @@ def to_arviz(kept: KeptDraws, indices: Any, with_observations: bool) -> Any:
     sweeps = np.linspace(n_sweeps - 1, 0, n_known).astype(int)[::-1]
 
     def arranged(draws: Array) -> Array:
-        if record.draw_corrections is not None:
-            picks = resampled(record.draw_corrections, None, random_stream(0, "draws"))
+        if record.draw_shares is not None:
+            picks = resampled(record.draw_shares, None, random_stream(0, "draws"))
             picked = draws.reshape(-1, *draws.shape[2:])[picks]
             return _as_chains(
                 picked.reshape(n_chains, -1, *draws.shape[2:]).swapaxes(0, 1), are_chains

@@ -37,13 +37,13 @@ def at_draws(record: Record, grid: Grid, problem: Problem | None, quantity: Any)
 def values_at_draws(
     record: Record, grid: Grid, problem: Problem | None, function: Callable[[Any], Any]
 ) -> Array:
-    offsets, step = np.concatenate(record.draw_offsets), max(128, 4 * grid.n_groups)
+    rows, step = np.arange(record.draw_trace[..., 0].size), max(128, 4 * grid.n_groups)
     space = problem.space if problem else ArraySpace(record.dofs)
     acceleration = problem.forward.acceleration if problem else None
     trusted = acceleration and not acceleration.differs
     values = [
-        map_over(grid, function, space, record.draw_origin + block)
-        for block in np.split(offsets, range(step, len(offsets), step))
+        map_over(grid, function, space, record.draws_at(block))
+        for block in np.split(rows, range(step, len(rows), step))
     ]
     if acceleration and trusted and acceleration.differs_anywhere(grid):
         return values_at_draws(record, grid, problem, function)  # With the model's own solves.

@@ -26,7 +26,7 @@ class Expectation:
         Their standard errors. Neither is ever zero: a sample cannot rule out what it did not see.
     values
         The quantity at each kept draw, (draws, ...), for histograms. After a run with a coarse
-        model, at a resample of the weighed draws.
+        model they are resampled, as `Result.draws` are.
 
     Examples
     --------
@@ -92,6 +92,6 @@ def expectation_of(estimates: Estimates, values: Array, resolution: Resolution) 
     # Noise factors that take a solve are known at only some of the sweeps.
     resolution = replace(resolution, n_sweeps=len(values) // resolution.n_chains)
     kept = values.reshape(resolution.n_sweeps, resolution.n_chains, -1)
-    if resolution.corrections is not None:
-        values = values[resampled(resolution.corrections, None, random_stream(0, "draws"))]
+    if resolution.shares is not None:
+        values = values[resampled(resolution.shares, None, random_stream(0, "draws"))]
     return Expectation(mean, variance, error, variance_error, values, kept, resolution)

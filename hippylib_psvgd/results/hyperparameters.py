@@ -12,7 +12,7 @@ from ..inference import Outcome
 from ..inference.estimate.draws import split_trace
 from ..inference.estimate.functions import Estimates, allowing_for_gaps, estimate_functions
 from ..inference.estimate.groups import error_of_variance, group_means, regress
-from ..inference.estimate.weights import corrected_estimates, weights_in
+from ..inference.estimate.weights import corrected_estimates, weighed_shares
 from ..inference.posterior import Posterior
 from ..inference.state import Quantity
 from ..model.hyperparameters.unknowns import given_points, hierarchy_of, solves_for_noise
@@ -56,7 +56,7 @@ def _sweeps_to_solve_at(posterior: Posterior, outcome: Outcome) -> Array:
     """The solves of one sweep, or of all the weighed ones, were set aside for this."""
     n_sweeps, n_chains = outcome.draws.trace_of_points().shape[:2]
     if outcome.draw_corrections is not None:
-        return np.unique(weights_in(outcome.draw_corrections)[0] // n_chains)
+        return np.flatnonzero(weighed_shares(outcome.draw_corrections).any(axis=1))
     spare = min(posterior.budget - posterior.n_evaluations, _MOST_SOLVES)
     n = int(np.clip(spare // n_chains + 1, 1, n_sweeps))
     return np.linspace(n_sweeps - 1, 0, n).astype(int)[::-1]

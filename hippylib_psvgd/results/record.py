@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..common import Array, Columns
+from ..inference.estimate.factored import Factored, rows_of
 from ..inference.state import Quantity
 from ..inference.subspace.mixture import Component
 
@@ -38,12 +39,14 @@ class Record:
     map_point: Columns | None
     particles: Columns
     draw_origin: Columns
-    draw_offsets: Columns
+    draw_offsets: Columns | Factored
     """(sweeps, chains, d) in single precision; a draw is the origin plus its offset."""
     draw_trace: Array
     """(sweeps, chains, 1 + 2 t): log-likelihood, standardised coefficients, their scores."""
     draw_corrections: Array | None
     """(sweeps, chains): what each draw's share of an average gains, if a coarse model made them."""
+    draw_shares: Array | None
+    """(sweeps, chains): after a coarse model, what the draws are resampled by."""
     leading_moments: Array | None
     """(2, k): the first coefficients' means and variances from all that the chains visited."""
     controlled: bool
@@ -52,7 +55,7 @@ class Record:
     # In the Gaussian variables of the prior.
     draw_deviation: Columns | None
     """The fitted Gaussian's pointwise deviation; None, as the next two, if there are no scores."""
-    draw_residuals: Columns | None
+    draw_residuals: Columns | Factored | None
     """(sweeps, chains, d) in half precision: the standardised scores, less the Gaussian's."""
     draw_latents: Columns | None
     """The same for the standardised entries themselves, where the prior changes variables."""
@@ -71,3 +74,7 @@ class Record:
     quantities: dict[str, Quantity]
     hyperparameters: dict[str, Quantity]
     reusable: Reusable | None
+
+    def draws_at(self, rows: Array) -> Columns:
+        """Return some of the kept draws, which are counted sweep by sweep."""
+        return self.draw_origin + rows_of(self.draw_offsets, rows)

@@ -11,7 +11,8 @@ from scipy.special import ndtri
 
 from ..common import Array, InputError
 from ..inference import CHAIN_METHODS
-from ..inference.estimate.draws import affordable_draws, draws_to_weigh
+from ..inference.estimate.draws import MOST_DRAWS, affordable_draws, draws_to_weigh
+from ..inference.estimate.factored import Factored
 from .record import Record
 
 _FEWEST_BEYOND = 3
@@ -24,12 +25,21 @@ class Resolution:
     n_chains: int
     corrections: Array | None
     """What each draw's share gains, if a coarse model made them."""
+    shares: Array | None
+    room: int
+    """The most draws that a run like this one keeps."""
     summary: dict[str, Any]
 
     @classmethod
     def of(cls, record: Record) -> Resolution:
         n_sweeps, n_chains = record.draw_offsets.shape[:2]
-        return cls(n_sweeps, n_chains, record.draw_corrections, record.summary)
+        corrections, dimension = record.draw_corrections, record.summary["dimension"]
+        room = (affordable_draws if corrections is None else draws_to_weigh)(dimension)
+        if isinstance(record.draw_offsets, Factored) and not (
+            record.quantities or record.hyperparameters
+        ):
+            room = MOST_DRAWS
+        return cls(n_sweeps, n_chains, corrections, record.draw_shares, room, record.summary)
 
     @property
     def biases(self) -> Array:
@@ -63,10 +73,7 @@ class Resolution:
         )
 
     def _way_out(self, needed: float) -> str:
-        summary, n = self.summary, self.n_sweeps * self.n_chains
-        room = (affordable_draws if self.corrections is None else draws_to_weigh)(
-            summary["dimension"]
-        )
+        summary, n, room = self.summary, self.n_sweeps * self.n_chains, self.room
         if needed > room / 2:  # A full room is thinned to its half.
             return (
                 f"No tolerance is sure to do, since a run keeps {room // 2:,} to {room:,} draws at "

@@ -133,8 +133,8 @@ class Result:
     def draws(self, n: int) -> Sequence[Any]:
         """Return n of the kept draws, from all over the run. It makes no solve.
 
-        After a run with a coarse model they are resampled by the fine model's weights, so some may
-        come more than once.
+        After a run with a coarse model they are resampled by the fine model's weights, so a few
+        come twice if n is near the number kept.
 
         Parameters
         ----------
@@ -182,8 +182,9 @@ class Result:
         record = self._record
         with failing_together(self._grid.comm):
             probability = self._resolution.checked(probability)
-        offsets = _one_row_a_draw(record.draw_offsets)
-        found = pointwise_quantile(offsets, probability, record.draw_corrections, self._scores())
+        found = pointwise_quantile(
+            record.draw_offsets, probability, record.draw_corrections, self._scores()
+        )
         return self._space.wrap(self._grid.to_every_group((record.draw_origin + found)[None])[0])
 
     def quantile_error(self, probability: float) -> Any:
@@ -207,10 +208,9 @@ class Result:
         record = self._record
         if record.draw_residuals is None or record.draw_deviation is None:
             return None
-        residuals = _one_row_a_draw(record.draw_residuals)
         if record.draw_latents is None:
-            return Scores(_one_row_a_draw(record.draw_offsets), record.draw_deviation, residuals)
-        return Scores(_one_row_a_draw(record.draw_latents), np.ones(len(record.mean)), residuals)
+            return Scores(record.draw_offsets, record.draw_deviation, record.draw_residuals)
+        return Scores(record.draw_latents, np.ones(len(record.mean)), record.draw_residuals)
 
     def expectation(self, f: Any) -> Expectation:
         """Return the posterior mean and variance of `f`, with their standard errors.
@@ -487,10 +487,6 @@ class Result:
         >>> psvgd.sample(linear.build(8), progress=False).save_fields("fields.xdmf")
         """
         save_fields(fields_at_vertices(self, vectors), self._grid, Path(path), overwrite)
-
-
-def _one_row_a_draw(draws: Columns) -> Columns:
-    return draws.reshape(draws.shape[0] * draws.shape[1], draws.shape[2])
 
 
 def _all_ranks_are_here(grid: Grid) -> None:

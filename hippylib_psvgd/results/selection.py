@@ -5,8 +5,6 @@ from __future__ import annotations
 import numbers
 from typing import Any
 
-import numpy as np
-
 from ..common import Columns, InputError, random_stream
 from ..inference.estimate.weights import resampled
 from .record import Record
@@ -22,8 +20,8 @@ def selected_draws(record: Record, n: Any) -> Columns:
             f"this result keeps {kept:,} draws, and cannot give {count:,}. A lower tolerance or "
             "more particles keep more, up to about 4,096."
         )
-    if record.draw_corrections is not None:
-        chosen = random.permutation(resampled(record.draw_corrections, count, random))
+    if record.draw_shares is not None:
+        chosen = random.permutation(resampled(record.draw_shares, count, random))
     elif follows_coarse_model(record.history):
         raise InputError(
             "the run ended before the fine model had weighed any draws, so they are the coarse "
@@ -31,7 +29,7 @@ def selected_draws(record: Record, n: Any) -> Columns:
         )
     else:
         chosen = random.permutation(kept)[:count]
-    return record.draw_origin + record.draw_offsets[np.unravel_index(chosen, shape)]
+    return record.draws_at(chosen)
 
 
 def follows_coarse_model(history: list[dict[str, Any]]) -> bool:

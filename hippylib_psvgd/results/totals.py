@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import xlogy
 
+from ..common import Columns
 from ..inference import Outcome
 from ..inference.estimate.draws import split_trace
-from ..inference.estimate.weights import weights_in
+from ..inference.estimate.weights import weighed_shares
 from ..inference.posterior import Posterior
 from ..model.problem import Problem
 from ..parallel import Grid, failing_together
@@ -34,7 +35,9 @@ def _mean_log_likelihood(outcome: Outcome) -> float:
     """With a coarse model, the likelihood is the surrogate's times the normalised weight."""
     mean = split_trace(outcome.draws.kept_trace())[0].mean()
     if (corrections := outcome.draw_corrections) is not None:
-        weights = weights_in(corrections)[1]
+        weights = weighed_shares(corrections)
+        weights = weights[weights.any(axis=1)]
+        weights *= weights.size
         mean += np.sum(corrections * split_trace(outcome.draws.trace_of_points())[0])
         mean += np.mean(xlogy(weights, weights))
     return float(mean)
@@ -46,10 +49,9 @@ def covariance_trace(record: Record, grid: Grid, problem: Problem) -> float:
     The pointwise variances give it for the lumped M. The ratio of the two, which is near 1 and has
     little noise, comes from a few draws.
     """
-    offsets = record.draw_offsets
-    count = offsets.shape[0] * offsets.shape[1]
+    count = record.draw_trace[..., 0].size
     chosen = np.linspace(0, count - 1, min(count, _DRAWS_FOR_TRACE)).astype(int)
-    draws = offsets[np.unravel_index(chosen, offsets.shape[:2])] + record.draw_origin - record.mean
+    draws: Columns = record.draws_at(chosen) - record.mean
     columns = np.vstack([np.ones(grid.width), draws])
     owners = np.arange(len(columns)) % grid.n_groups
     rows = grid.to_rows(columns, owners)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..common import Columns, remark
 from ..inference import Outcome
+from ..inference.estimate.factored import Factored, rows_of
 from ..inference.posterior import Posterior
 from ..parallel import failing_together
 from ..storage.checkpoint import OWN_SOLVES, Run
@@ -17,7 +18,8 @@ REPEATED = remark(
 )
 _EVALUATIONS_PER_COMPARISON = 200
 """The model's own forward solve takes about ten accelerated evaluations, so this adds 5%."""
-_FEWEST, _MOST = 8, 256
+_FEWEST, _MOST = 4, 256
+"""Beside four extreme draws."""
 
 
 def accelerated_solves_differ(posterior: Posterior, run: Run, outcome: Outcome) -> bool:
@@ -42,16 +44,21 @@ def accelerated_solves_differ(posterior: Posterior, run: Run, outcome: Outcome) 
 
 def _chosen_draws(posterior: Posterior, outcome: Outcome) -> Columns:
     """Return draws from all over the run, and those that are likeliest to cross a threshold."""
-    kept, centre = outcome.draws.kept_points(), outcome.gaussian.mean()
-    offsets = kept.reshape(kept.shape[0] * kept.shape[1], kept.shape[2])
+    kept, centre, grid = outcome.draws.kept_points(), outcome.gaussian.mean(), posterior.grid
     if outcome.laplace and outcome.problems:
         # It vouches for no draw, and the usual comparisons would take a third of its time.
-        return np.vstack([centre, offsets[0] + centre])
+        return np.vstack([centre, kept[0, 0] + centre])
+    count = kept.shape[0] * kept.shape[1]
     n = int(np.clip(posterior.n_evaluations // _EVALUATIONS_PER_COMPARISON, _FEWEST, _MOST))
-    chosen = set(np.linspace(0, len(offsets) - 1, n).astype(int))
-    origin = centre + posterior.prior_mean
+    chosen = set(np.linspace(0, count - 1, n).astype(int))
+    stride = max(grid.dimension // len(kept.basis), 1) if isinstance(kept, Factored) else 1
+    # Of short draws, about one entry for each functional.
+    watched = (
+        np.arange(-grid.columns.start % stride, grid.width, stride) if stride > 1 else slice(None)
+    )
+    offsets, origin = kept[..., watched], (centre + posterior.prior_mean)[watched]
     for sign in (1, -1):
         for base in (origin, 0.0):  # The largest value, and the largest departure from the mean.
-            peaks = [np.max(sign * (base + each), initial=-np.inf) for each in offsets]
-            chosen.add(np.max(posterior.grid.collect(peaks), axis=0).argmax())
-    return offsets[sorted(chosen)] + centre
+            peaks = [np.max(sign * (base + each), axis=1, initial=-np.inf) for each in offsets]
+            chosen.add(np.max(grid.collect(np.ravel(peaks)), axis=0).argmax())
+    return rows_of(kept, np.array(sorted(chosen))) + centre

@@ -12,6 +12,7 @@ import numpy as np
 from ..common import Columns
 from ..inference import Finished, Outcome, Settings
 from ..inference.estimate.draws import in_half_precision
+from ..inference.estimate.factored import dense
 from ..inference.ledger import OutOfEvaluations
 from ..inference.posterior import Posterior
 from ..inference.state import Quantity, parts_of
@@ -66,15 +67,14 @@ def conclude(
     record = _record(posterior, run, outcome, factors)
     record, grid, problem = of_the_parameter(posterior, outcome, record)
     record = _with_its_model(posterior, record, grid) if run.history else record
-    summary["n_evaluations"] = posterior.n_evaluations
+    summary |= {"n_evaluations": posterior.n_evaluations, "dimension": grid.dimension}
     if not outcome.quantities:  # No chains have followed them.
         record = dataclasses.replace(record, summary=summary)
         with posterior.timed("quantities"):
             found = {k: at_draws(record, grid, problem, f) for k, f in settings.quantities.items()}
         record = dataclasses.replace(record, quantities=found)
     summary["covariance_trace"] = covariance_trace(record, grid, problem)
-    summary |= {"dimension": grid.dimension, "levels": _levels(run) or [grid.dimension]}
-    summary |= {"seconds": clock()}
+    summary |= {"levels": _levels(run) or [grid.dimension], "seconds": clock()}
     record = dataclasses.replace(record, summary=grid.from_first(summary))
     return Result(record, grid, problem, reruns, outcome.bridge)
 
@@ -93,7 +93,8 @@ def _first_evidence(outcome: Outcome, settings: Settings) -> Evidence | None:
     if (bridge := outcome.bridge) is None:
         return None
     if outcome.draw_bias is None:
-        bridge.weigh(outcome.draws, outcome.gaussian.mean())
+        if bridge.at_posterior is None:
+            bridge.weigh(outcome.draws, outcome.gaussian.mean())
         with suppress(OutOfEvaluations):
             bridge.extend(settings.n_particles)
     return evidence_of(bridge)
@@ -183,7 +184,10 @@ def _record(
     centre, places = gaussian.mean(), posterior.problem.space.places()
     particles, deviation = posterior.in_user_variables(outcome.particles), outcome.draws.deviation
     origin, latents = centre + posterior.prior_mean, None
+    residuals = outcome.draws.kept_residuals() if outcome.controlled else None
     if posterior.changes_variables:
+        offsets = dense(offsets)
+        residuals = None if residuals is None else dense(residuals, np.float16)
         # An entry may span decades; its small values keep their digits if the origin is among them.
         origin = np.clip(0.0, particles.min(axis=0), particles.max(axis=0))
         latents = np.array([in_half_precision(sweep, deviation) for sweep in offsets])
@@ -211,10 +215,11 @@ def _record(
         draw_offsets=offsets,
         draw_trace=outcome.draws.trace_of_points(),
         draw_corrections=outcome.draw_corrections,
+        draw_shares=outcome.draw_shares,
         leading_moments=outcome.moments.leading if are_chains else None,
         controlled=outcome.controlled,
         draw_deviation=deviation if outcome.controlled else None,
-        draw_residuals=outcome.draws.kept_residuals() if outcome.controlled else None,
+        draw_residuals=residuals,
         draw_latents=latents if outcome.controlled else None,
         latent_particles=outcome.particles + posterior.prior_mean if entrywise else None,
         particle_densities=np.zeros((2, 0)),

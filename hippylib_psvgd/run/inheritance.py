@@ -34,7 +34,7 @@ def reusable(posterior: Posterior, outcome: Outcome) -> Reusable | None:
         return None
     known, noise = outcome.bridge.approximation, posterior.problem.noise
     rows = None if outcome.draw_corrections is None else posterior.ledger.linearisation
-    anchor, jacobian = rows or (None, None)
+    anchor, jacobian = (rows[0], rows[1].astype(np.float32)) if rows else (None, None)
     return Reusable(known.components, known.modes, _standardised(noise), anchor, jacobian)
 
 

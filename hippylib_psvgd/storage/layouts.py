@@ -10,15 +10,16 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 LAYOUT = {
     # A result.
     "Record": "summary identity history eigenvalues *mean *variance *mean_error *variance_error "
-    "*map_point *particles *draw_origin *draw_offsets draw_trace draw_corrections leading_moments "
-    "controlled *draw_deviation *draw_residuals *draw_latents *latent_particles "
-    "particle_densities *basis basis_variances *dofs *coordinates *components quantities "
-    "hyperparameters reusable",
+    "*map_point *particles *draw_origin *draw_offsets draw_trace draw_corrections draw_shares "
+    "leading_moments controlled *draw_deviation *draw_residuals *draw_latents "
+    "*latent_particles particle_densities *basis basis_variances *dofs *coordinates *components "
+    "quantities hyperparameters reusable",
+    "Factored": "coefficients *basis picks *rests *scales",
     "Reusable": "components modes data *anchor *jacobian",
     "Quantity": "estimates values",
     "Estimates": "mean variance error variance_error unresolved",
@@ -70,7 +71,7 @@ LAYOUT = {
     "Anchoring": "starts warm level",
     "CoarseSampling": "origin correction middle reduced inner variance tolerance_ratio searched "
     "*map_point fine_draws",
-    "Correction": "*anchor offset axes *slopes level *tilt",
+    "Correction": "*anchor offset axes *slopes level *tilt own",
     "ImportanceWeighting": "sampled weighed needed",
     "Weighed": "sweeps log_weights level plain weighted",
 }

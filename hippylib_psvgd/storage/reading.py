@@ -33,8 +33,8 @@ def check(path: Path, kind: str, comm: Comm = None) -> None:
             raise _changed(path, "")
         with open_for_reading(path) as file:
             _check_format(file, path, kind)
-            is_earlier = migrations.is_earlier(file)
-            stored = migrations.checksums(file) if is_earlier else json.loads(file["checksums"][()])
+            are_listed = migrations.has_checksums(file)
+            stored = json.loads(file["checksums"][()]) if are_listed else migrations.checksums(file)
             changed = [name for name, crc in stored.items() if _checksum(file[name]) != crc]
         if changed:
             raise _changed(path, f" in {', '.join(name.lstrip('/') for name in changed)}")

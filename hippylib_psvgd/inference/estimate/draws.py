@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ...parallel.world import release_free_memory
 from ..posterior import Posterior
 from ..subspace.gaussian import Gaussian, Located
 
-_MOST_DRAWS = 4096
+MOST_DRAWS = 4096
 _MOST_BYTES = 3 * 2**26
 _FEWEST_SWEEPS, _FEWEST_TO_WEIGH = 4, 1024
 _TRACE_DRAWS = 8192
@@ -58,26 +58,19 @@ class Draws:
                 trace_room *= 2
         points = np.zeros((room, kept, grid.width), dtype=np.float32)
         trace = np.zeros((trace_room, traced, 1 + 2 * gaussian.directions.shape[1]))
-        deviation = _deviation(posterior, gaussian)
+        deviation = deviation_of(posterior, gaussian)
         values, residuals = np.zeros((room, kept, width)), np.zeros(points.shape, np.float16)
         return cls(0, points, trace, values, deviation, residuals)
 
-    def thinned(self, posterior: Posterior, gaussian: Gaussian) -> tuple[Draws, int]:
-        """Return blank room on a larger space for every so many of these kept sweeps."""
-        affordable, width = draws_to_weigh(posterior.grid.dimension), posterior.grid.width
+    def thinned(self, most: int) -> Draws:
+        """Return about so many of the kept draws, if they are more."""
         (room, kept), n_kept, step = self.points.shape[:2], len(self.kept_points()), 1
-        while room % 2 == 0 and n_kept // step * kept > affordable and room >= 2 * _FEWEST_SWEEPS:
+        while room % 2 == 0 and n_kept // step * kept > most and room >= 2 * _FEWEST_SWEEPS:
             room, step = room // 2, 2 * step
         step = _stride(self.n_sweeps, room) // _stride(self.n_sweeps, len(self.points))
-        kept = min(kept, max(affordable // max(n_kept // step, 1), 8))
-        points, residuals = (np.zeros((room, kept, width), each) for each in ("f4", "f2"))
-        deviation, values = (
-            _deviation(posterior, gaussian),
-            np.zeros((room, kept, self.values.shape[2])),
-        )
-        known = self.kept_values()[::step, :kept]
-        values[: len(known)] = known
-        return Draws(self.n_sweeps, points, self.trace, values, deviation, residuals), step
+        kept = min(kept, max(most // max(n_kept // step, 1), 8))
+        stores = {name: getattr(self, name) for name in ("points", "values", "residuals")}
+        return replace(self, **{name: each[::step, :kept][:room] for name, each in stores.items()})
 
     def add(self, here: Located, values: Array | None = None) -> None:
         if self.n_sweeps == 0:
@@ -128,15 +121,15 @@ class Draws:
 
 
 def affordable_draws(dimension: int, width: int = 0) -> int:
-    return min(_MOST_DRAWS, _MOST_BYTES // (6 * dimension + 8 * width))
+    return min(MOST_DRAWS, _MOST_BYTES // (6 * dimension + 8 * width))
 
 
 def draws_to_weigh(dimension: int) -> int:
-    """Return how many a run on coarse levels keeps. Its weights need some hundreds on any mesh."""
+    """Return how many fine fields a run on levels may hold. Its weights need some hundreds."""
     return max(affordable_draws(dimension), _FEWEST_TO_WEIGH)
 
 
-def _deviation(posterior: Posterior, gaussian: Gaussian) -> Columns:
+def deviation_of(posterior: Posterior, gaussian: Gaussian) -> Columns:
     variance, error = gaussian.pointwise_variance(posterior), posterior.prior_variance[1]
     return np.sqrt(np.where(_KNOWN_VARIANCE * variance > error, variance, np.nan))
 

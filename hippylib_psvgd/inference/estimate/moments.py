@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ...common import Array, Columns
+from ...model.forward import blocks
 from ...parallel import Grid
 from ..posterior import Posterior
 from ..subspace.gaussian import Gaussian
@@ -22,6 +23,8 @@ from .sums import Sums
 
 _GROUPS_A_CONTROL = 4
 """Each control takes a degree of freedom, so those of a problem need this many groups apiece."""
+_BLOCK = 256
+"""Entries at a time, so that their groups' figures stay in the cache."""
 
 
 @dataclass(frozen=True)
@@ -70,35 +73,58 @@ def estimate_moments(
     Given the `trace` of independent chains, one or more to a group, the controls are fitted to it.
     `long_tailed` says that the posterior is known to have tails that a Gaussian lacks.
     """
-    counts, firsts, seconds, fields, _, straightened = sums.means()
-    x, xx, axes = firsts[:, 0], seconds[:, 0], sums.leading_axes(gaussian)
+    counts, firsts, seconds, _, _, straightened = _without_fields(sums).means()
+    x, xx, all_axes = firsts[:, 0], seconds[:, 0], sums.leading_axes(gaussian)
+    basis, k = gaussian.subspace.basis, len(all_axes)
 
     def fit(values: Array, *controls: Array) -> tuple[Array, Array]:
         return regress(counts, values, *(controls if controlled else ()))
 
-    def diagonals(matrices: Array) -> Columns:
-        return np.array([np.einsum("ij,ij->j", each @ axes, axes) for each in matrices])
-
     for_x, for_xx = fitted_controls(counts, firsts, seconds, trace if controlled else None)
-    gains = np.pad(straightened, ((0, 0), (0, gaussian.subspace.rank - straightened.shape[1])))
-    along = gains / np.sqrt(gaussian.variances) @ gaussian.directions[:, : len(axes)]
+    gains = np.pad(straightened, ((0, 0), (0, len(basis) - straightened.shape[1])))
+    along = gains / np.sqrt(gaussian.variances) @ gaussian.directions[:, :k]
     (mean, mean_noise), (square, square_noise) = fit(x, *for_x, along), fit(xx, *for_xx)
-    # Where the axes span the subspace, this is rounding error, which the fit would scale up.
-    beyond = (gaussian.subspace.lift(gains) - along @ axes) * (len(axes) < gaussian.subspace.rank)
-    rest, rest_noise = fit(fields[:, 0], fields[:, 1], beyond)
-    first, first_noise = mean @ axes + rest, mean_noise @ axes + rest_noise
-    rest, rest_noise = fit(fields[:, 2], fields[:, 3] + _rest_variance(posterior, gaussian, axes))
-    second, second_noise = diagonals(square[None])[0] + rest, diagonals(square_noise) + rest_noise
+    rest_variance, (i, j) = _rest_variance(posterior, gaussian, all_axes), np.triu_indices(k)
 
-    if posterior.changes_variables:
-        # Each group's plain moments, less the far better estimates, have mean zero.
-        controls = [x @ axes + fields[:, 0] - first, diagonals(xx) + fields[:, 2] - second]
-        inherited = [first_noise, second_noise]
-        supplied = list(fields[:, 6:].swapaxes(0, 1))
-        if len(counts) >= _GROUPS_A_CONTROL * (len(controls) + len(supplied)):
-            controls += supplied
-        first, first_noise = _through(fit, fields[:, 4], controls, inherited)
-        second, second_noise = _through(fit, fields[:, 5], controls, inherited)
+    def packed(matrices: Array) -> Array:
+        return (matrices[:, i, j] + matrices[:, j, i]) / (1 + (i == j))
+
+    squares, plain_squares = packed(np.concatenate([square[None], square_noise])), packed(xx)
+
+    def pointwise(columns: slice) -> list[Columns]:
+        """Return both moments about the Gaussian's mean, and the errors of mean and variance."""
+        fields = sums.fields[: len(counts), :, columns] / counts[:, None, None]
+        axes = all_axes[:, columns]
+        products = axes[i] * axes[j]
+        # Where the axes span the subspace, this is rounding error, which the fit would scale up.
+        beyond = (gains @ basis[:, columns] - along @ axes) * (k < len(basis))
+        rest, rest_noise = fit(fields[:, 0], fields[:, 1], beyond)
+        first, first_noise = mean @ axes + rest, mean_noise @ axes + rest_noise
+        rest, rest_noise = fit(fields[:, 2], fields[:, 3] + rest_variance[columns])
+        diagonals = squares @ products
+        second, second_noise = diagonals[0] + rest, diagonals[1:] + rest_noise
+        if posterior.changes_variables:
+            # Each group's plain moments, less the far better estimates, have mean zero.
+            controls = [
+                x @ axes + fields[:, 0] - first,
+                plain_squares @ products + fields[:, 2] - second,
+            ]
+            inherited = [first_noise, second_noise]
+            supplied = list(fields[:, 6:].swapaxes(0, 1))
+            if len(counts) >= _GROUPS_A_CONTROL * (len(controls) + len(supplied)):
+                controls += supplied
+            first, first_noise = _through(fit, fields[:, 4], controls, inherited)
+            second, second_noise = _through(fit, fields[:, 5], controls, inherited)
+        errors = (
+            np.linalg.norm(first_noise, axis=0),
+            error_of_variance(first, first_noise, second_noise),
+        )
+        return [first, second, *errors]
+
+    found = np.empty((4, posterior.grid.width))
+    for columns in blocks(posterior.grid.width, _BLOCK):
+        found[:, columns] = pointwise(columns)
+    first, second, mean_error, variance_error = found
     variance = np.maximum(second - first**2, 0.0)
     # However well the draws agree, a region with this much of the mass may have gone unseen.
     unseen = 1 / counts.sum()
@@ -111,8 +137,8 @@ def estimate_moments(
     return Moments(
         mean=posterior.in_user_variables(gaussian.mean()[None])[0] + first,
         variance=variance,
-        mean_error=np.hypot(np.linalg.norm(first_noise, axis=0), unseen * np.sqrt(variance)),
-        variance_error=np.hypot(error_of_variance(first, first_noise, second_noise), floor),
+        mean_error=np.hypot(mean_error, unseen * np.sqrt(variance)),
+        variance_error=np.hypot(variance_error, floor),
         direction_error=_direction_error(mean, mean_noise, square, square_noise),
         leading=np.array([mean, np.diag(square) - mean**2]),
     )
@@ -120,14 +146,20 @@ def estimate_moments(
 
 def controls_contradicted(posterior: Posterior, gaussian: Gaussian, sums: Sums) -> bool:
     """Say whether the corrected moments differ from the plain ones, in any direction."""
-    _, firsts, seconds, fields, *_ = sums.means()
+    counts, firsts, seconds, *_ = _without_fields(sums).means()
     axes = sums.leading_axes(gaussian)
     rest = _rest_variance(posterior, gaussian, axes)
     variance = np.maximum(rest, 0.0) + (axes**2).sum(axis=0) + 1e-6 * posterior.prior_variance[0]
     variance = np.maximum(variance, 1e-300)
     leading = np.hstack([firsts[:, 1], np.diagonal(seconds[:, 1], axis1=1, axis2=2) + 1])
-    pointwise = np.hstack([fields[:, 1] / np.sqrt(variance), (fields[:, 3] + rest) / variance])
-    return stein_identity_fails(posterior.grid, leading, pointwise)
+    pointwise = sums.fields[: len(counts), 1:4:2] / counts[:, None, None]
+    pointwise[:, 1] += rest
+    pointwise /= [np.sqrt(variance), variance]
+    return stein_identity_fails(posterior.grid, leading, pointwise.reshape(len(counts), -1))
+
+
+def _without_fields(sums: Sums) -> Sums:
+    return replace(sums, fields=sums.fields[..., :0])
 
 
 def _informed(posterior: Posterior, gaussian: Gaussian) -> Columns:

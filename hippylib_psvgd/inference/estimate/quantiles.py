@@ -11,12 +11,14 @@ draw. The draws are not moved, so a quantile keeps within any bounds of the prio
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...common import Array
+from .factored import Factored
 from .groups import group_means, regress
 
 _BLOCK_ENTRIES = 2**20
@@ -29,23 +31,29 @@ _CELLS, _BANDWIDTH = 128, 3
 class Scores:
     """Of the draws' Gaussian variables: z is `offsets` / `deviation`, and s is `residuals` - z."""
 
-    offsets: Array
+    offsets: Array | Factored
     deviation: Array
-    residuals: Array
+    residuals: Array | Factored
 
 
 def pointwise_quantile(
-    draws: Array, probability: float, corrections: Array | None = None, scores: Scores | None = None
+    draws: Array | Factored,
+    probability: float,
+    corrections: Array | None = None,
+    scores: Scores | None = None,
 ) -> Array:
     """Return each column's quantile. `corrections` are added to the draws' equal shares."""
-    found = np.empty(draws.shape[1])
+    found = np.empty(draws.shape[-1])
     for columns, block, below, _ in _ranked(draws, probability, corrections, scores):
         found[columns] = _crossing(below, np.sort(block), probability)
     return found
 
 
 def quantile_error(
-    draws: Array, probability: float, corrections: Array | None = None, scores: Scores | None = None
+    draws: Array | Factored,
+    probability: float,
+    corrections: Array | None = None,
+    scores: Scores | None = None,
 ) -> Array:
     """Return the standard errors of those, for draws (sweeps, chains, columns).
 
@@ -54,9 +62,7 @@ def quantile_error(
     """
     n_sweeps, n_chains, width = draws.shape
     n, found = n_sweeps * n_chains, np.empty(width)
-    for columns, block, below, left in _ranked(
-        draws.reshape(n, width), probability, corrections, scores
-    ):
+    for columns, block, below, left in _ranked(draws, probability, corrections, scores):
         ordered = np.sort(block)
         is_below = block <= _crossing(below, ordered, probability)[:, None]
         noise = regress(*group_means(is_below.T.reshape(n_sweeps, n_chains, -1)))[1]
@@ -74,21 +80,26 @@ def quantile_error(
 
 
 def _ranked(
-    draws: Array, probability: float, corrections: Array | None, scores: Scores | None
+    draws: Array | Factored, probability: float, corrections: Array | None, scores: Scores | None
 ) -> Iterator[tuple[slice, Array, Array, Array | float]]:
     """Yield some columns, their draws as rows, and the ascending shares below those.
 
     Also yield the part of the variance that the control leaves, of the share at the `probability`.
     """
-    n, width = draws.shape
+    n, width = math.prod(draws.shape[:-1]), draws.shape[-1]
+
+    def as_rows(vectors: Array | Factored, columns: slice) -> Array:
+        return vectors[..., columns].reshape(n, -1).T.astype(float, order="C")
+
     step = max(_BLOCK_ENTRIES // n, 1)
     for columns in (slice(first, first + step) for first in range(0, width, step)):
-        block = draws[:, columns].T.astype(float, order="C")
+        block = as_rows(draws, columns)
         below, left = np.broadcast_to((np.arange(n) + 0.5) / n, block.shape), 1.0
         if scores is not None:
             with np.errstate(all="ignore"):
-                z = (scores.offsets[:, columns] / scores.deviation[columns]).T.copy()
-                gains, trust = _rank_corrections(z, scores.residuals[:, columns].T.astype(float))
+                z = block if scores.offsets is draws else as_rows(scores.offsets, columns)
+                z = z / scores.deviation[columns, None]
+                gains, trust = _rank_corrections(z, as_rows(scores.residuals, columns))
                 used = _agreement(block, z, probability)
                 used *= np.isfinite(gains).all(axis=1, keepdims=True)
             below = below + np.where(used > 0, used * gains, 0.0)

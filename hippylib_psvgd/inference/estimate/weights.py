@@ -8,13 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ...common import Array
+from .draws import split_trace
 from .functions import Estimates
 from .sums import Sums
+
+_N_CROSSED, _DRAWS_A_TERM = 4, 8
+"""Polynomials up to the fourth degree in so many directions, and at most one for so many draws."""
 
 
 @dataclass(frozen=True)
@@ -80,23 +85,43 @@ def log_evidence_ratio(levels: Sequence[Weighed]) -> tuple[float, float]:
     return float(np.sum(means)), float(np.linalg.norm(errors))
 
 
-def resampled(corrections: Array, count: int | None, random: np.random.Generator) -> Array:
-    """Return flat indices of kept draws that follow the fine posterior, chain after chain.
+def resampled(shares: Array, count: int | None, random: np.random.Generator) -> Array:
+    """Return flat indices of kept draws (sweeps, chains) with these shares, chain after chain.
 
-    The resampling is systematic. By default it gives as many draws as were weighed.
+    The resampling is systematic. By default it gives as many as the sweeps with any share hold.
     """
-    rows, weights = weights_in(corrections)
-    order, count = np.argsort(rows % corrections.shape[1], kind="stable"), count or len(rows)
-    ends = np.cumsum(weights[order]) / weights.sum()
-    picks = np.searchsorted(ends[:-1], (np.arange(count) + random.random()) / count, "right")
-    return rows[order[picks]]
+    rows = np.arange(shares.size).reshape(shares.shape)[shares.any(axis=1)].T.ravel()
+    ends, count = np.cumsum(shares.ravel()[rows]) / shares.sum(), count or len(rows)
+    return rows[np.searchsorted(ends[:-1], (np.arange(count) + random.random()) / count, "right")]
 
 
-def weights_in(corrections: Array) -> tuple[Array, Array]:
-    """Undo `draw_corrections`: return the weighed draws' flat indices, and their weights."""
-    weighed = corrections.any(axis=1) | ~corrections.any()
-    rows = np.flatnonzero(np.repeat(weighed, corrections.shape[1]))
-    return rows, np.maximum(1 + len(rows) * corrections.ravel()[rows], 0.0)
+def weighed_shares(corrections: Array) -> Array:
+    """Undo `draw_corrections`: return the weighed draws' shares, and zero for the others."""
+    weighed = corrections.any(axis=1, keepdims=True) | ~corrections.any()
+    return np.maximum(1 / (weighed.sum() * corrections.shape[1]) + corrections, 0.0) * weighed
+
+
+def spread_shares(corrections: Array, trace: Array) -> Array:
+    """Return shares of all the kept draws, which no few of them dominate.
+
+    A weighed draw has about its own weight. The others have what a regression on polynomials of
+    the trace foretells, so those polynomials have just the averages that the corrections give.
+    """
+    n, gains = corrections.size, corrections.ravel()
+    log_likelihoods, x, _ = split_trace(trace.reshape(n, -1))
+    few = range(min(x.shape[1], _N_CROSSED))
+    products = [
+        x[:, each].prod(axis=1)
+        for degree in (2, 3, 4)
+        for each in combinations_with_replacement(few, degree)
+    ]
+    terms = np.column_stack([log_likelihoods, x, x[:, len(few) :] ** 2, *products])
+    terms = terms[:, : n // _DRAWS_A_TERM] - terms[:, : n // _DRAWS_A_TERM].mean(axis=0)
+    terms /= np.linalg.norm(terms, axis=0) + 1e-300
+    gram = terms.T @ terms + 1e-8 * np.eye(terms.shape[1])
+    foretold, weighed = terms @ np.linalg.solve(gram, gains @ terms), corrections.any(axis=1).mean()
+    shares = 1 / n + weighed * gains + (1 - weighed) * foretold
+    return np.maximum(shares, 0.0).reshape(corrections.shape)
 
 
 def corrected_estimates(found: Estimates, values: Array, corrections: Array) -> Estimates:

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...common import Array, Columns
-from ...model.surrogate import Correction
+from ...model.surrogate import Coarse, Correction
 from ..approximate.gaussian_check import gaussian_draws
 from ..posterior import Ensemble, Posterior
 from ..subspace.approximation import Approximation
 from .levels import MOST_AXES, Multilevel
-from .reduction import FullSpace
+from .reduction import FullSpace, widened
 
-_DRAWS_FOR_OFFSET = 32
-"""Their noise adds a thirty-second to the variance of the weights."""
+_DRAWS_FOR_OFFSET = 16
+"""Their noise adds a sixteenth to the variance of the weights."""
 _STEP = 1e-5
 """In prior deviations, for a difference of residuals."""
 
@@ -61,7 +61,7 @@ class Anchor:
         else:
             jacobian = field.pulled_back(solved.points[0], axes)
         if has_every_row:
-            levels.ledger.linearisation = solved.points, jacobian.astype(np.float32)
+            levels.ledger.linearisation = solved.points, jacobian
         draws = gaussian_draws(space.surrogate, laplace, _DRAWS_FOR_OFFSET, "offset")
         points = np.vstack([solved.points, levels.fields_of(draws)])
         return cls(start, solved, points, field.residuals(points), axes, jacobian)
@@ -77,20 +77,23 @@ def matched_at(levels: Multilevel, level: int, point: Columns) -> Correction:
     return replace(correction, offset=np.nan_to_num(gaps[0] * ~noise.is_misfit)[noise.order])
 
 
-def fit_correction(levels: Multilevel, level: int, anchor: Anchor) -> tuple[Correction, float]:
+def fit_correction(
+    levels: Multilevel, level: int, anchor: Anchor, in_part: bool = False
+) -> tuple[Correction, float]:
     """Return a level's correction, and about the variance that its log-weights will have.
 
-    That is infinite if either model fails at the anchor.
+    That is infinite if either model fails at the anchor. `in_part` says that the level will see
+    only what a coarser one's functionals tell of a field.
     """
     point, noise = anchor.solved.points, levels.problem.noise
     correction = replace(Correction.none(levels.of_the_field.grid), anchor=point[0])
     if is_matched := levels.coarse(level).is_matched:
         surrogate, order = levels.corrected(level, correction), noise.order
         offset = anchor.residuals[0] - _residuals(surrogate, point)[0]
-        slopes = surrogate.pulled_back(point[0], np.pad(anchor.axes, [(0, 0), (0, 1)]))
-        slopes = np.subtract(anchor.jacobian, slopes, out=slopes)
+        axes = anchor.axes[:, order]
+        own = _own_jacobian(surrogate, levels.coarse(level), point[0], axes)
         correction = replace(
-            correction, offset=offset[order], axes=anchor.axes[:, order], slopes=slopes
+            correction, offset=offset[order], axes=axes, slopes=anchor.jacobian, own=own
         )
     surrogate = levels.corrected(level, correction)
     coarse = surrogate.evaluate(point, precondition=False)
@@ -101,8 +104,13 @@ def fit_correction(levels: Multilevel, level: int, anchor: Anchor) -> tuple[Corr
     correction = replace(correction, level=gap, tilt=tilt)
     if not is_matched:
         return correction, 0.0
+    draws, grid = anchor.points[1:], levels.of_the_field.grid
+    if in_part:
+        space = levels.chains(level, correction, True)
+        seen = space.lift(space.project(widened(grid, levels.grid, draws)))
+        draws = levels.grid.regridded(seen, grid)
     with np.errstate(invalid="ignore"):
-        gaps = anchor.residuals[1:] - _residuals(surrogate, anchor.points[1:])
+        gaps = anchor.residuals[1:] - _residuals(surrogate, draws)
     if not len(gaps := gaps[np.isfinite(gaps).all(axis=1)]):
         return correction, 0.0
     # Draws are rougher than the mode, and the two meshes answer to roughness differently.
@@ -111,6 +119,16 @@ def fit_correction(levels: Multilevel, level: int, anchor: Anchor) -> tuple[Corr
     at = anchor.residuals[:1]
     weights = noise.weights(noise.predictions(at)) / noise.slopes(at) ** 2
     return correction, float(weights[0] ** (1 + noise.is_misfit) @ gaps.var(axis=0))
+
+
+def _own_jacobian(surrogate: Posterior, coarse: Coarse, point: Columns, axes: Array) -> Array:
+    """Return that of a level's residuals along the axes, by its own field."""
+    grid, problem = surrogate.grid, coarse.problem
+    where, owners = surrogate.in_every_group(point), np.arange(len(axes)) % grid.n_groups
+    weights = axes[owners == grid.group][:, np.argsort(problem.noise.order)]
+    with surrogate.solving(len(axes)):
+        rows = problem.space.whole(problem.pull_back(coarse.restrict(where[None])[0], weights))
+    return np.array(grid.in_order(rows, owners))
 
 
 def _residuals(surrogate: Posterior, points: Columns) -> Array:

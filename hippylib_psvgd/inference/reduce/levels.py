@@ -8,12 +8,13 @@ from ...common import Columns
 from ...model.forward import Level
 from ...model.hyperparameters.unknowns import hierarchy_of, solves_for_noise
 from ...model.surrogate import Coarse, Correction
+from ...model.transfer import Restriction
 from ...model.transform import Transform
 from ...parallel import failing_together
 from ..estimate.draws import draws_to_weigh
 from ..posterior import Posterior
-from .functionals import Functionals
-from .reduction import FullSpace, Reduction
+from .functionals import MOST_FUNCTIONALS, Functionals
+from .reduction import FullSpace, Reduction, widened
 
 MOST_AXES = 400
 """With more observations, only the combinations that the informed subspace moves are corrected."""
@@ -37,6 +38,7 @@ class Multilevel(Posterior):
             self.of_the_field = Posterior(self.problem.of_the_field(), self.grid.comm, self)
         self._corrected: dict[int, tuple[Correction, Posterior, Posterior]] = {}
         self._functionals: dict[int, Functionals | None] = {}
+        self._with_more: tuple[Functionals, Columns, Functionals] | None = None
         self._chains: tuple[tuple[int, int, bool], FullSpace] | None = None
 
     def fit_in(self, budget: float) -> bool:
@@ -93,27 +95,55 @@ class Multilevel(Posterior):
         self.corrected(level, correction)
         return self._corrected[level][2]
 
-    def should_reduce(self, level: int) -> bool:
-        """Say whether chains can move in the functionals, and there is memory for those."""
-        count = self.coarse(level).problem.space.dimension + min(len(self.problem.noise), MOST_AXES)
-        return count <= 2 * self.ledger.most_directions and self._of_field(level) is not None
+    def base_of(self, level: int) -> int | None:
+        """Return the finest level, up to this one, in whose functionals chains can move.
+
+        A level that sees only a part of its field needs its residuals corrected.
+        """
+        n_axes = min(len(self.problem.noise), MOST_AXES)
+        most = min(
+            MOST_FUNCTIONALS, self.grid.dimension / 3, 2 * self.ledger.most_directions - n_axes
+        )
+        for base in range(level, -1, -1) if self.coarse(level).is_matched else [level]:
+            if self.coarse(base).problem.space.dimension <= most and self._of_field(base):
+                return base
+        return None
 
     def chains(self, level: int, correction: Correction, reduced: bool) -> FullSpace:
         """Return the space that chains on this surrogate move in."""
         if self._chains is None or self._chains[0] != (level, id(correction), reduced):
             self._chains, surrogate = None, self.surrogate(level, correction)
             space = FullSpace(surrogate, correction)
-            if reduced and (of_field := self._of_field(level)):
+            if reduced and (base := self.base_of(level)) is not None:
                 with self.timed("levels"):
-                    parts = self.of_the_field, self.coarse(level), correction, of_field
-                    space = Reduction(surrogate, *parts)
-                self._functionals[level] = space.of_field  # The same, with no memory of its own.
+                    parts = self.of_the_field, self.coarse(base), self.coarse(level), correction
+                    space = Reduction(surrogate, *parts, self._reading(base, correction))
             self._chains = (level, id(correction), reduced), space
         return self._chains[1]
+
+    def _reading(self, base: int, correction: Correction) -> Functionals:
+        """Return a level's functionals, with those that a correction reads."""
+        nodes, field = self._of_field(base), self.of_the_field.grid
+        assert nodes is not None
+        was = self._with_more
+        if was and was[0] is nodes and was[1] is correction.tilt:
+            return was[2]
+        self._with_more = was = None
+        read = [correction.slopes, correction.tilt[None]]
+        if hierarchy := hierarchy_of(self.problem):
+            read.append(field.from_first_group(hierarchy.change.informed.duals))
+        read = [widened(field, self.grid, each) for each in read]
+        found = nodes.with_more(self, read, self.grid.dimension - field.dimension)
+        nodes = self._functionals[base] = nodes.in_memory_of(found)
+        self._with_more = nodes, correction.tilt, found
+        return found
 
     def _of_field(self, level: int) -> Functionals | None:
         if level not in self._functionals:
             coarse = self.coarse(level)
+            assert isinstance(coarse.restrict, Restriction)
+            size = coarse.problem.space.dimension
+            self._functionals = {k: None for k, v in self._functionals.items() if v is None}
             with self.timed("levels"):
-                self._functionals = {level: Functionals.of_coarse_field(self, coarse)}
+                self._functionals[level] = Functionals.of_coarse_field(self, coarse.restrict, size)
         return self._functionals[level]

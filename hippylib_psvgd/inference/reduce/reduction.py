@@ -6,10 +6,10 @@ field keeps its conditional prior, and is drawn only where a field is needed.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,14 +18,17 @@ from ...model.hyperparameters.hierarchy import Hierarchy
 from ...model.hyperparameters.unknowns import hierarchy_of
 from ...model.problem import Problem
 from ...model.surrogate import Coarse, Correction
+from ...model.transfer import Restriction
 from ...model.transform import Transform
+from ...parallel import Grid
 from ..ledger import Count
 from ..posterior import Ensemble, Posterior
-from ..state import Outcome
 from ..subspace.approximation import Approximation
 from ..subspace.informed import Subspace
 from .functionals import Functionals
 from .short import Affine, DensePrior, Entries, Leading, TabulatedStretch, on_leading_entries
+
+T = TypeVar("T")
 
 
 class FullSpace:
@@ -34,6 +37,15 @@ class FullSpace:
     def __init__(self, surrogate: Posterior, correction: Correction) -> None:
         self.posterior = self.surrogate = surrogate
         self.correction = correction
+        self._known: dict[str, tuple[tuple[Any, ...], Any]] = {}
+
+    def once(self, name: str, given: tuple[Any, ...], work: Callable[[], T]) -> T:
+        """Return what `work` gave, if it was last `given` the same objects and numbers."""
+        key = [each if isinstance(each, (int, float)) else id(each) for each in given]
+        if name not in self._known or self._known[name][0][0] != key:
+            self._known.pop(name, None)  # Its memory is free for the new one.
+            self._known[name] = (key, given), work()
+        return self._known[name][1]
 
     def project(self, points: Columns) -> Columns:
         return points
@@ -58,60 +70,58 @@ class FullSpace:
 
 
 class Reduction(FullSpace):
-    """`field` is the model's posterior without entries for hyperparameters."""
+    """`field` is the model's posterior without entries for hyperparameters.
+
+    The `functionals` are those of the level `base`. A finer level that samples sees the mean of the
+    fields that have them.
+    """
 
     def __init__(
         self,
         surrogate: Posterior,
         field: Posterior,
+        base: Coarse,
         coarse: Coarse,
         correction: Correction,
-        of_field: Functionals,
+        functionals: Functionals,
     ) -> None:
-        self.correction, self.coarse_space = correction, coarse.problem.space
-        self._grid, self._field = surrogate.grid, field
-        self.surrogate = _Lifted(self, surrogate)
-        self.lifted: tuple[object, Outcome] | None = None
-        """The last state whose outcome was carried to the model's space, and that outcome."""
-        read = [self._widened(np.vstack([correction.slopes, correction.tilt]))]
-        if hierarchy := hierarchy_of(surrogate.problem):
-            read.append(self._as_columns(hierarchy.change.informed.duals))
-        found = of_field.with_more(surrogate, np.vstack(read))
-        self._space = space = Entries(self.coarse_space, size := len(found.root))
-        found = found.with_last_entries(surrogate, self._grid.dimension - field.grid.dimension)
-        self._basis, self._dual, self._root = found.basis, found.dual, found.root
-        self.of_field, self._inverse = found.first(len(of_field.root)), np.linalg.inv(self._root)
+        super().__init__(_Lifted(self, surrogate), correction)
+        self._grid, self._field, self.functionals = surrogate.grid, field, functionals
+        self.coarse_space, self._base = base.problem.space, base
+        self._basis, self._root = functionals.basis, functionals.root
+        self._inverse = np.linalg.inv(self._root)
+        size = len(self._root) - (self._grid.dimension - field.grid.dimension)
+        self._space = space = Entries(self.coarse_space, size)
+        self._leading = Leading(len(self.coarse_space.indices), len(space.indices))
+        self._slopes = self._dual_rows(self._widened(correction.slopes))
 
-        restrict = Leading(len(self.coarse_space.indices), len(space.indices))
-        mean = restrict.transposed(coarse.restrict(field.problem.prior.mean[None]))[0]
+        mean = self._leading.transposed(base.restrict(field.problem.prior.mean[None]))[0]
         prior = DensePrior(mean, self._root[:size, :size], self._inverse[:size, :size], space)
-        bend = coarse.problem.transform.entrywise
+        bend = base.problem.transform.entrywise
         shown = Transform(bend and on_leading_entries(bend, self.coarse_space.dimension))
         self._short = replace(field.problem, space=space, prior=prior, shown=shown, guess=None)
+        hierarchy = hierarchy_of(surrogate.problem)
         self._hierarchy = hierarchy and self._shortened(hierarchy)
-        problem = self._problem(replace(coarse, restrict=restrict), correction)
-        self.posterior = _Short(self, problem)
+        self.posterior = _Short(self, self._problem(coarse, correction))
 
     def finer(self, surrogate: Posterior, coarse: Coarse, correction: Correction) -> Posterior:
-        """It sees the mean of the fields that have these functionals."""
-        grid, size = self._grid, self._space.dimension
-        owners, width = np.arange(size) % grid.n_groups, len(self._field.problem.space.indices)
-        rows = grid.to_rows(self._basis[:size], owners)[:, :width]
-        matrix = self._inverse[:size, :size] @ grid.in_order(coarse.restrict(rows), owners)
-        origin = coarse.restrict(self._field.problem.prior.mean[None])[0]
-        coarse = replace(coarse, restrict=Affine(self._short.prior.mean, matrix, origin))
-        return Posterior(self._problem(coarse, correction), grid.comm, surrogate, surrogate.count)
+        problem = self._problem(coarse, correction)
+        return Posterior(problem, self._grid.comm, surrogate, surrogate.count)
 
     def project(self, points: Columns) -> Columns:
         return self._values(points, self.posterior.grid.columns)
 
-    def lift(self, points: Columns) -> Columns:
+    def coefficients(self, points: Columns) -> Array:
+        """Return what multiplies the functionals' basis, given short vectors."""
         grid = self.posterior.grid
-        return grid.sum(points @ self._inverse[grid.columns]) @ self._basis
+        return grid.sum(points @ self._inverse[grid.columns])
+
+    def lift(self, points: Columns) -> Columns:
+        return self.coefficients(points) @ self._basis
 
     def lift_duals(self, duals: Columns) -> Columns:
         grid = self.posterior.grid
-        return grid.inner(duals, self._root[:, grid.columns]) @ self._dual
+        return self.functionals.duals(grid.inner(duals, self._root[:, grid.columns]))
 
     def fields(self, points: Columns, *purpose: str | int) -> Columns:
         return self.lift(points) + self.unseen(len(points), *purpose)
@@ -119,7 +129,8 @@ class Reduction(FullSpace):
     def unseen(self, n: int, *purpose: str | int) -> Columns:
         """Return prior draws of the part of a field that the functionals do not see."""
         draws = self.surrogate.draw(n, *purpose)  # type: ignore[arg-type]
-        return draws - self._grid.inner(draws, self._dual) @ self._basis
+        draws -= self.functionals.coefficients(draws) @ self._basis
+        return draws
 
     def subspace(self, subspace: Subspace) -> Subspace:
         return replace(
@@ -127,15 +138,29 @@ class Reduction(FullSpace):
         )
 
     def _problem(self, coarse: Coarse, correction: Correction) -> Problem:
+        restrict = self._leading if coarse is self._base else self._conditional_mean(coarse)
         anchor, tilt = self._widened(np.array([correction.anchor, correction.tilt]))[:, None]
+        slopes = self._slopes
+        if correction.slopes is not self.correction.slopes:
+            slopes = self._dual_rows(self._widened(correction.slopes))
+        if correction.own.size:
+            slopes = slopes - restrict.transposed(correction.own[:, coarse.problem.space.indices])
         short = replace(
             correction,
             anchor=self._values(anchor, self._space.indices)[0],
-            slopes=self._dual_rows(self._widened(correction.slopes)),
+            slopes=slopes,
             tilt=self._dual_rows(tilt)[0],
+            own=correction.own[:0],
         )
-        problem = coarse.surrogate(self._short, short)
+        problem = replace(coarse, restrict=restrict).surrogate(self._short, short)
         return self._hierarchy.on(problem) if self._hierarchy else problem
+
+    def _conditional_mean(self, coarse: Coarse) -> Affine:
+        size, restrict = self._space.dimension, coarse.restrict
+        assert isinstance(restrict, Restriction)
+        matrix = self._inverse[:size, :size] @ restrict.on_columns(self._grid)(self._basis[:size])
+        origin = restrict(self._field.problem.prior.mean[None])[0]
+        return Affine(self._space, coarse.problem.space, self._short.prior.mean, matrix, origin)
 
     def _shortened(self, hierarchy: Hierarchy) -> Hierarchy:
         """The trace of the unseen part that a stretch carries into the functionals is left out."""
@@ -155,18 +180,21 @@ class Reduction(FullSpace):
         return Hierarchy(replace(hierarchy.factors, problem=self._short, stretch=stretch), change)
 
     def _values(self, points: Columns, entries: Any) -> Array:
-        return self._grid.inner(points, self._dual) @ self._root[:, entries]
+        return self.functionals.coefficients(points) @ self._root[:, entries]
 
     def _dual_rows(self, duals: Columns) -> Array:
         return self._grid.inner(duals, self._basis) @ self._inverse[self._space.indices].T
 
     def _widened(self, columns: Columns) -> Columns:
-        """Give vectors of the field the entries of any hyperparameters."""
-        same = self._field.grid.dimension == self._grid.dimension
-        return columns if same else self._field.grid.regridded(columns, self._grid)
+        return widened(self._field.grid, self._grid, columns)
 
     def _as_columns(self, rows: Array) -> Columns:
         return self._widened(self._field.grid.from_first_group(rows))
+
+
+def widened(field: Grid, whole: Grid, columns: Columns) -> Columns:
+    """Give vectors of the field the entries of any hyperparameters."""
+    return columns if field.dimension == whole.dimension else field.regridded(columns, whole)
 
 
 class _Short(Posterior):

@@ -40,15 +40,22 @@ class Leading:
 
 @dataclass(frozen=True)
 class Affine:
+    """From short vectors to a level's field. The `matrix` is whole."""
+
+    short: Space
+    coarse: Space
     centre: Array
     matrix: Array
     image: Array
 
     def __call__(self, rows: Array) -> Array:
-        return self.image + (rows - self.centre) @ self.matrix
+        return (
+            self.image
+            + (self.short.whole(rows - self.centre) @ self.matrix)[:, self.coarse.indices]
+        )
 
     def transposed(self, rows: Array) -> Array:
-        return rows @ self.matrix.T
+        return (self.coarse.whole(rows) @ self.matrix.T)[:, self.short.indices]
 
 
 class DensePrior(Prior):
@@ -82,9 +89,7 @@ class TabulatedStretch(Stretch):
         return self._space.sum(rows @ self._at(log_length))[:, self._space.indices]
 
     def transposed(self, log_length: float, rows: Array) -> Array:
-        whole = np.zeros((len(rows), self._space.dimension))
-        whole[:, self._space.indices] = rows
-        return self._space.sum(whole) @ self._at(log_length).T
+        return self._space.whole(rows) @ self._at(log_length).T
 
     def derivative(self, log_length: float, rows: Array) -> Array:
         if not self._ends[0] < log_length < self._ends[1]:

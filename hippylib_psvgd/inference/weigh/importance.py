@@ -41,6 +41,8 @@ def weigh(
     sweeps = under.sweeps if under else above.random("weighing").permutation(n_sweeps).tolist()
     sweeps, n_groups = sweeps[: done + count], np.count_nonzero(like.counts)
     plain = Tally(above, gaussian, like, n_groups)
+    # Four such sums are kept, and a correction needs few digits.
+    plain.sums = replace(plain.sums, fields=np.zeros(plain.sums.fields.shape, np.float32))
     weighted = plain.blank()
     rows, level = [*before.log_weights] if before else [], before.level if before else None
     for sweep in sweeps[done:]:
@@ -81,10 +83,9 @@ def _as_kept(
 
 
 def _added(new: Sums, earlier: Sums | None) -> Sums:
-    """Four such sums are kept, and a correction needs few digits."""
     for mine, theirs in zip(new.arrays(), earlier.arrays() if earlier else (), strict=False):
         mine += theirs
-    return replace(new, fields=new.fields.astype(np.float32))
+    return new
 
 
 def corrected_moments(

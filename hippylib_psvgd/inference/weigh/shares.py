@@ -8,12 +8,12 @@ import numpy as np
 
 from ...common import Array
 from ...options import LEVELS
-from ..estimate.draws import draws_to_weigh
 from ..estimate.pareto import has_heavy_tail
 from ..estimate.weights import Weighed
 from ..posterior import Posterior
-from ..state import Outcome
+from ..state import Outcome, Settings
 from .importance import weigh
+from .lifting import most_kept
 
 MARGIN = 0.05
 """Of the squared tolerance."""
@@ -32,22 +32,22 @@ def weight_variance(log_weights: Array) -> float:
     return float(np.var(log_weights)) if np.isfinite(log_weights).all() else np.inf
 
 
-def affordable_variance(fine: Posterior, tolerance: float) -> float:
+def affordable_variance(fine: Posterior, settings: Settings) -> float:
     """Return the variance of the log-weights whose error the kept draws can just make small."""
-    return min(_MOST_WEIGHED, draws_to_weigh(fine.grid.dimension)) * tolerance**2
+    return min(_MOST_WEIGHED, most_kept(fine, bool(settings.quantities))) * settings.tolerance**2
 
 
 def chains_tolerance(
-    fine: Posterior, chains: Posterior, work: float, variance: float, tolerance: float
+    fine: Posterior, chains: Posterior, work: float, variance: float, settings: Settings
 ) -> float:
     """Return what is left for the chains, if the log-weights have this variance."""
-    share = variance / (_USUALLY_WEIGHED * tolerance**2)
+    share = variance / (_USUALLY_WEIGHED * settings.tolerance**2)
     if work:
         # The cheapest split of the squared error goes by the roots of the two parts' costs.
         cost = fine.grid.dimension / chains.grid.dimension + min(1 / work, _NEXT_RUNG)
         odds = np.sqrt(_ERROR_OF_WEIGHTS * variance * cost)
-        share = max(odds / (1 + odds), variance / affordable_variance(fine, tolerance))
-    return tolerance * float(np.sqrt(1 - np.clip(share, *_WEIGHTS_SHARES)))
+        share = max(odds / (1 + odds), variance / affordable_variance(fine, settings))
+    return settings.tolerance * float(np.sqrt(1 - np.clip(share, *_WEIGHTS_SHARES)))
 
 
 def weighed_enough(

@@ -110,8 +110,7 @@ class KeptDraws:
     # Values at the draws.
 
     def parameters(self, rows: Array) -> Columns:
-        offsets = self.record.draw_offsets
-        return self.record.draw_origin + offsets[np.unravel_index(rows, offsets.shape[:2])]
+        return self.record.draws_at(rows)
 
     def source(self, given: Any, name: str, is_one: bool = False) -> Predictor | Rows:
         """Return what evaluates a user's function, QoI or points. It makes no solve."""

@@ -1,4 +1,4 @@
-"""All that the package knows of formats 1 to 4."""
+"""All that the package knows of formats 1 to 5."""
 
 from __future__ import annotations
 
@@ -24,3 +24,7 @@ __all__ = [
 
 def is_earlier(file: Any) -> bool:
     return bool(file.attrs["format_version"] < FORMAT_VERSION)
+
+
+def has_checksums(file: Any) -> bool:
+    return bool(file.attrs["format_version"] >= 5)

@@ -1,6 +1,6 @@
-"""Read the groups of formats 1 to 4 as today's classes, each in one step.
+"""Read the groups of formats 1 to 5 as today's classes, each in one step.
 
-A checkpoint's state becomes a `Lasting`, which is what formats 3 and 4 stored of it.
+Before format 5, a checkpoint's state becomes a `Lasting`, which is what formats 3 and 4 stored.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ...inference.estimate.weights import weighed_shares
 from ...inference.ledger import Count
 from ...inference.subspace.approximation import Approximation
 from .. import trees
@@ -54,15 +55,20 @@ _LAYOUT = {
 
 
 def read(node: Any, classes: Mapping[str, type], columns: trees.Picks) -> Any:
-    classes = {**classes, **trees.classes_in(Lasting)}
+    classes, is_fifth = (
+        {**classes, **trees.classes_in(Lasting)},
+        node.file.attrs["format_version"] == 5,
+    )
 
     def make(name: str, stored: Members) -> Any:
+        if is_fifth:
+            return classes[name](**_lacking(name, stored) | stored)
         if name in _RETIRED:
             return SimpleNamespace(type=name, **stored)
         members = _run(stored) if name == "Run" else _lacking(name, stored) | stored
         return classes[name](**members)
 
-    return trees.built(node, _LAYOUT, make, columns)
+    return trees.built(node, LAYOUT if is_fifth else _LAYOUT, make, columns)
 
 
 def current_identity(stored: Members) -> Members:
@@ -82,7 +88,9 @@ def _lacking(name: str, stored: Members) -> Members:
             absent = "map_point draw_corrections leading_moments draw_deviation draw_residuals"
             nothing = dict.fromkeys([*absent.split(), "draw_latents", "reusable"])
             empty = {"particle_densities": np.zeros((2, 0)), "quantities": {}}
-            return {**nothing, **empty, "hyperparameters": {}}
+            corrections = stored.get("draw_corrections")
+            shares = None if corrections is None else weighed_shares(corrections)
+            return {**nothing, **empty, "hyperparameters": {}, "draw_shares": shares}
         case "Gaussian":
             return {"directions": np.eye(len(stored["centre"]))}
         case "Sums":

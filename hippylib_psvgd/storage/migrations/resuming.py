@@ -21,30 +21,57 @@ from ...inference.one_level import (
     Transporting,
     WarmUp,
 )
-from ...inference.posterior import Posterior
+from ...inference.posterior import Ensemble, Posterior
 from ...inference.reduce.levels import Multilevel
 from ...inference.sample.chains import Chains, Counts
 from ...inference.sample.quantities import TrackedQuantities
 from ...inference.sample.tuning import Tuning
 from ...inference.sample.warm_up import Adaptation
-from ...inference.state import Finished, Settings, State, Stop
+from ...inference.state import Finished, Settings, State, Stop, parts_of
 from ...inference.stein.loop import Stein
 from ...inference.stein.radial import RadialFlow
 from ...inference.subspace.approximation import Approximation
 from ...inference.subspace.fitting import Pool
 from ...inference.subspace.gaussian import Gaussian
 from ...inference.weigh.shares import weight_variance
+from ...model.fingerprint import differ
 from ...options import STEIN
 from .lasting import Lasting
 
 
 def resumed_state(work: Any, posterior: Posterior, settings: Settings, warm: bool) -> State:
-    """`work` is the `Lasting` that stands for the state in a run as it was read."""
+    """`work` is the state in a run as it was read; before format 5, a `Lasting`."""
+    state = _from_lasting(work, posterior, settings, warm) if isinstance(work, Lasting) else work
+    if (origin := next(parts_of(state, Anchoring), None)) is None:
+        return state
+    if not isinstance(posterior, Multilevel):  # Levels no longer pay for this model.
+        return origin.on_the_model(posterior, settings)
+    if (sampled := next(parts_of(state, CoarseSampling), None)) is None:
+        return state
+    if not (posterior.is_given or _has_the_same_level(sampled, posterior)):
+        return replace(origin, level=0)
+    if sampled.reduced and any(parts_of(state, ImportanceWeighting)):
+        return ImportanceWeighting(sampled, [])  # Its weights were those of other fields.
+    return state
+
+
+def _has_the_same_level(sampled: CoarseSampling, levels: Multilevel) -> bool:
+    """Releases differ in how they coarsen. The chains then begin again."""
+    if sampled.origin.level + bool(sampled.middle) >= len(levels.works):
+        return False
+    chains, solved = sampled.space(levels).posterior, next(parts_of(sampled.inner, Ensemble))[:2]
+    if chains.grid.dimension != levels.grid.sum(solved.points.shape[1]):
+        return False
+    return not differ(solved.log_likelihood, chains.log_likelihoods(solved.points)).any()
+
+
+def _from_lasting(work: Lasting, posterior: Posterior, settings: Settings, warm: bool) -> State:
     if work.fine_starts is None:
         state = _one_level(work, posterior, settings, warm)
-    else:
-        assert isinstance(posterior, Multilevel)
+    elif isinstance(posterior, Multilevel):
         state = _on_levels(work, Anchoring(work.fine_starts, warm), posterior, settings)
+    else:
+        state = Anchoring(work.fine_starts, warm)
     if (stop := work.records.get("stop")) is None:
         return state
     return Finished(state, Stop(stop), work.records.get("message", ""))
