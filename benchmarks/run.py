@@ -11,6 +11,7 @@ import calibration
 import coarse_shapes
 import decisions
 import eigensolvers
+import ensemble_smoother
 import factor_times
 import figures
 import fresh_data
@@ -36,6 +37,7 @@ PARTS = {
         accuracy.accuracy,
         accuracy.accuracy_on_levels,
         accuracy.time_to_accuracy,
+        ensemble_smoother.ensemble_smoother,
         stein.stein,
         short_runs.short_runs,
         users.users,

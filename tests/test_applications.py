@@ -83,6 +83,18 @@ def test_the_strong_scaling_script_reports_the_papers_timings():
     assert 0 < figures["gradient"] + figures["kernel"] + figures["update"] < figures["seconds"]
 
 
+def test_the_benchmarks_ensemble_smoother_nears_a_linear_models_closed_form():
+    pytest.importorskip("iterative_ensemble_smoother")
+    from ensemble_smoother import es_mda
+    from references import Reference
+
+    reference = Reference("linear_65")
+    # A linear model leaves only the sampling error, which is a few times 1 / √members.
+    for is_localised in (False, True):
+        mean, variance, _ = es_mda(reference.model, 2000, 4, is_localised, seed=0)
+        assert max(reference.errors(mean, variance).values()) < 0.15
+
+
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_it_installs_outside_the_checkout_and_runs_from_any_folder(source, tmp_path):
     def call(*command):
