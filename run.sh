@@ -13,12 +13,12 @@ install_system_packages() {
         echo "run.sh installs with apt. On this system: conda env create -f environment.yml" >&2
         exit 1
     fi
-    local package missing=() as_root=()
+    local package installed missing=() as_root=()
+    installed=$(dpkg-query -W -f '${Status} ${Package} ')
     for package in python3-dolfin python3-petsc4py python3-slepc4py python3-mpi4py python3-scipy \
         python3-matplotlib python3-h5py python3-venv python3-pybind11 python3-dev openmpi-bin \
         libopenblas0-pthread g++ git; do
-        [[ $(dpkg-query -W -f '${Status}' "$package" 2>/dev/null) == *"ok installed"* ]] ||
-            missing+=("$package")
+        [[ $installed == *"ok installed $package "* ]] || missing+=("$package")
     done
     ((${#missing[@]})) || return 0
     ((EUID == 0)) || as_root=(sudo)
@@ -131,6 +131,8 @@ install)
     processes=${PSVGD_RANKS:-$(env -u OMP_NUM_THREADS nproc)}
     # No banner under our own error messages. Open MPI 5 refuses this as the flag --quiet.
     export OMPI_MCA_orte_execute_quiet=1
+    # On one machine, Open MPI need not wait to see which fast networks there are.
+    export OMPI_MCA_pml=${OMPI_MCA_pml:-ob1}
     exec mpirun --oversubscribe -n "$processes" "$venv/bin/psvgd" "$@"
     ;;
 esac

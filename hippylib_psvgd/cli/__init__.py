@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import json
 import signal
 import sys
@@ -10,13 +12,14 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from .. import ConvergenceWarning, InputError, ModelWarning, Result, plots, sample
+from .. import ConvergenceWarning, InputError, ModelWarning, sample
 from ..backends.dolfin.fenics import MissingFenicsError
 from ..inference.kernels import gaussian_kernel
 from ..inference.posterior import ModelBreakdown
 from ..parallel import Comm, failing_together, keeping_checkpoint_signal, limited_threads, world
 from ..parallel.failure import origin_of
 from ..parallel.world import rank_of, size_of
+from ..plots.figures import Figure, rendered
 from ..plots.report import run_figures
 from ..readers.tables import LeftOutWarning
 from ..results.fit import naming_observations
@@ -25,7 +28,7 @@ from ..storage.checkpoint import stored_identity
 from ..storage.files import check_writable, write_file
 from .arguments import parse
 from .folder import Folder
-from .job import Job, say
+from .job import MOST_DRAWING, Job, say
 from .variants import coarse_model, make_robust
 
 NOT_CONVERGED = 3
@@ -34,6 +37,7 @@ NOT_CONVERGED = 3
 @keeping_checkpoint_signal()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, by default the program's; return its exit status."""
+    atexit.register(gc.freeze)  # Spares Python its last, slow searches for garbage.
     comm = None
     try:
         comm = world()
@@ -103,7 +107,9 @@ def _run(arguments: argparse.Namespace, comm: Comm) -> bool:
         with failing_together(comm):
             if rank_of(comm) == 0:
                 setting = {"simulated_data": simulated, "notes": [*job.notes, *notes]}
-                _write_report(result, folder.path, figures, {**setting, **job.facts, **extras})
+                text = json.dumps({**result.summary(), **setting, **job.facts, **extras}, indent=2)
+                write_file(folder.path / "summary.json", f"{text}\n".encode())
+        _write_figures(run_figures(result) | figures, folder.path, comm)
     say(f"wrote {folder.path}")
     if result.converged:
         folder.finish()
@@ -127,10 +133,14 @@ def _prepared(arguments: argparse.Namespace) -> Job:
         ) from None
 
 
-def _write_report(
-    result: Result, folder: Path, figures: dict[str, plots.Figure], extras: dict[str, object]
-) -> None:
-    text = json.dumps(result.summary() | extras, indent=2)
-    write_file(folder / "summary.json", f"{text}\n".encode())
-    for name, figure in (figures | run_figures(result)).items():
-        plots.save(figure, folder / f"{name}.png")
+def _write_figures(figures: dict[str, Figure], folder: Path, comm: Comm) -> None:
+    """Several processes render them. The first writes them, as only it need see the folder."""
+    n_drawing = min(size_of(comm), MOST_DRAWING)
+    with failing_together(comm):
+        mine = [name for n, name in enumerate(figures) if n % n_drawing == rank_of(comm)]
+        share = {name: rendered(figures[name]) for name in mine}
+    shares = comm.gather(share) if comm else [share]
+    with failing_together(comm):
+        for share in shares or ():
+            for name, content in share.items():
+                write_file(folder / f"{name}.png", content)

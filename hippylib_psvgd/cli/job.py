@@ -18,6 +18,8 @@ from ..readers.observations import Observations
 
 Report = tuple[dict[str, Figure], dict[str, Any]]
 """Figures by name, and further entries for summary.json."""
+MOST_DRAWING = 4
+"""So many MPI processes make all the figures, and each renders a share. The others need none."""
 
 
 @dataclass(frozen=True)

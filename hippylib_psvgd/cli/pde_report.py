@@ -19,7 +19,7 @@ from ..results.fields import fields_at_vertices
 from ..results.fit import naming_observations
 from ..storage.files import write_file
 from ..storage.xdmf import write_fields
-from .job import Report, say
+from .job import MOST_DRAWING, Report, say
 from .questions import Questions
 
 FILES = (
@@ -47,10 +47,13 @@ def report(
         for name, each in forecasts.items()
     }
     extras["next_wells"] = plan and questions.candidates[plan.chosen].tolist()
-    if rank_of(world()) > 0:
+    if rank_of(world()) == 0:
+        write_fields(folder / "fields.xdmf", *fields)
+        _write_table(folder / "fit.csv", names, fit.points, _fit_columns(fit, left_out))
+        if plan:
+            _write_plan(folder / "next_wells.csv", plan, questions.candidates)
+    if rank_of(world()) >= MOST_DRAWING:
         return {}, extras
-    write_fields(folder / "fields.xdmf", *fields)
-    _write_table(folder / "fit.csv", names, fit.points, _fit_columns(fit, left_out))
     figures = {"fit": fits.fit_figure(fit, *fields[:2]), **field_figures(*fields, model.points)}
     if left_out:
         figures["left_out"] = decisions.left_out_figure(left_out)
@@ -58,7 +61,6 @@ def report(
         figures["forecasts"] = decisions.forecasts_figure(forecasts)
     if plan:
         figures["next_wells"] = decisions.plan_figure(plan, fields, model.points)
-        _write_plan(folder / "next_wells.csv", plan, questions.candidates)
     return figures, extras
 
 

@@ -24,9 +24,14 @@ def panels(columns: int = 1, rows: int = 1) -> tuple[Figure, Any]:
 
 def save(figure: Figure, path: Path) -> None:
     """Write a figure, in the format of the path's extension."""
-    path, content = Path(path), io.BytesIO()
-    figure.savefig(content, format=path.suffix[1:] or None, dpi=110)
-    write_file(path if path.suffix else path.with_suffix(".png"), content.getvalue())
+    path = Path(path) if Path(path).suffix else Path(path).with_suffix(".png")
+    write_file(path, rendered(figure, path.suffix[1:]))
+
+
+def rendered(figure: Figure, extension: str = "png") -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format=extension, dpi=110)
+    return content.getvalue()
 
 
 def title(axes: Any, text: str) -> None:
