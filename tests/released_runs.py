@@ -5,6 +5,7 @@
 
 import copy
 import dataclasses
+import lzma
 import sys
 import tempfile
 from pathlib import Path
@@ -75,10 +76,25 @@ def unused(*words, suffix):
     return path
 
 
+def add_a_run_on_levels():
+    import level_models
+
+    level_models.coarsen_small_meshes()
+    with tempfile.TemporaryDirectory() as folder:
+        paths = Path(folder, "run.ckpt"), Path(folder, "run.h5")
+        sample(level_models.layered(16), tolerance=0.05, checkpoint=paths[0]).save(paths[1])
+        for path in paths:
+            unused("levels", suffix=f"{path.suffix}.xz").write_bytes(
+                lzma.compress(path.read_bytes())
+            )
+
+
 def main(names):
     """Keep few checkpoints, which between them hold every class that the runs go through."""
     held = set()
-    for name in names:
+    if "levels" in names:
+        add_a_run_on_levels()
+    for name in (each for each in names if each in RUNS):
         result, stages = stages_of(RUNS[name])
         if name in RESULTS:
             result.save(unused(name, suffix=".h5"))
@@ -89,4 +105,4 @@ def main(names):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or RUNS)
+    main(sys.argv[1:] or [*RUNS, "levels"])

@@ -398,7 +398,7 @@ class ImportanceWeighting(State):
             )
             for name, each in outcome.quantities.items()
         }
-        shares = spread_shares(corrections, outcome.draws.trace_of_points())
+        shares = spread_shares(weighed, outcome.draws.trace_of_points())
         rows = resampled(shares, settings.n_particles, levels.random("resampling"))
         own = self.sampled.own_outcome(levels, settings)
         if bridge := own.bridge:  # The chains' space has the same evidence, and sooner.

@@ -134,7 +134,7 @@ class Result:
         """Return n of the kept draws, from all over the run. It makes no solve.
 
         After a run with a coarse model they are resampled by the fine model's weights, so a few
-        come twice if n is near the number kept.
+        come twice if n is a large part of those kept.
 
         Parameters
         ----------

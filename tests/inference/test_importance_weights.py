@@ -6,6 +6,7 @@ from support import Separable, sample, skewed
 
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.inference.estimate.pareto import has_heavy_tail, pareto_k
+from hippylib_psvgd.inference.estimate.weights import Weighed, spread_shares
 
 
 @pytest.mark.parametrize("k", [0.2, 0.5, 0.9])
@@ -21,6 +22,19 @@ def test_k_is_the_shape_of_pareto_weights_and_is_arvizs(k):
 def test_weights_that_are_nearly_equal_are_trusted_whatever_their_shape():
     assert pareto_k(np.zeros(200)) is None
     assert not has_heavy_tail(1e-4 * np.random.default_rng(0).pareto(1.0, 200))
+
+
+def test_a_few_weights_give_all_the_draws_shares_that_follow_the_finer_model():
+    """The coarse posterior is standard normal, and the fine one is N(0.3, 0.8²)."""
+    found = []
+    for x in np.random.default_rng(0).normal(size=(30, 64, 64)):
+        logs, trace = x**2 / 2 - (x - 0.3) ** 2 / (2 * 0.64), np.dstack([-(x**2) / 2, x, -x])
+        shares = spread_shares([Weighed([*range(8)], logs[:8], 0.0, None, None)], trace)
+        assert 1 / np.sum(shares**2) > 2500
+        found.append([np.sum(shares * x), np.sum(shares * (x - 0.3) ** 2)])
+    assert np.mean(found, axis=0) == pytest.approx([0.3, 0.64], abs=0.02)
+    shares = spread_shares([Weighed([*range(64)], logs, 0.0, None, None)], trace)
+    assert shares == pytest.approx(np.exp(logs) / np.exp(logs).sum(), rel=0.03)
 
 
 def gaussian(precisions, axes):

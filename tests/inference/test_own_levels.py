@@ -1,5 +1,6 @@
 """`sample` makes its own coarse levels, and all that it returns is the fine model's."""
 
+import dataclasses
 import lzma
 
 import level_models
@@ -13,11 +14,14 @@ import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.fem import StudentMisfit
 from hippylib_psvgd.inference import multilevel
+from hippylib_psvgd.inference.estimate.factored import Factored, dense
 from hippylib_psvgd.inference.posterior import Posterior
+from hippylib_psvgd.inference.reduce import levels as reduce_levels
 from hippylib_psvgd.inference.reduce.levels import Multilevel
 from hippylib_psvgd.model.surrogate import Correction
 from hippylib_psvgd.problems import elliptic, linear
 from hippylib_psvgd.storage import checkpoint
+from hippylib_psvgd.storage.layouts import FORMAT_VERSION
 
 SWEEPS = "coarse warm-up", "coarse sampling"
 
@@ -25,6 +29,11 @@ SWEEPS = "coarse warm-up", "coarse sampling"
 @pytest.fixture(autouse=True)
 def small_meshes(monkeypatch):
     level_models.coarsen_small_meshes(monkeypatch.setattr)
+
+
+def unpack(name, path):
+    path.write_bytes(lzma.decompress((ROOT / "tests/released" / name).read_bytes()))
+    return path
 
 
 def misses(result, other):
@@ -100,6 +109,34 @@ def test_all_else_that_a_result_hands_out_is_the_fine_models(both):
     assert np.sort(exported.ravel()) == pytest.approx(
         np.sort(result.expectation(lambda m: m[7]).values)
     )
+
+
+def test_all_the_draws_are_kept_short_and_handed_out(both, tmp_path):
+    result, alone = both
+    record, n_weighed = result._record, np.count_nonzero(result._record.draw_corrections)
+    values = result.expectation(lambda m: m[300]).values
+    assert len(np.unique(values)) > 0.8 * len(values) > n_weighed
+    assert stats.ks_2samp(values, alone.expectation(lambda m: m[300]).values).pvalue > 1e-3
+    assert len({each[300] for each in result.draws(200)}) > 190
+
+    result.save(tmp_path / "result.h5")
+    loaded = psvgd.load(tmp_path / "result.h5")
+    assert isinstance(loaded._record.draw_offsets, Factored)
+    assert np.array_equal(loaded.draws(50), [each[:] for each in result.draws(50)])
+    fields = {name: dense(getattr(record, name)) for name in ("draw_offsets", "draw_residuals")}
+    short, loaded._record = loaded.quantile(0.1), dataclasses.replace(record, **fields)
+    assert short == pytest.approx(loaded.quantile(0.1), abs=1e-4)
+
+
+def test_a_level_with_too_many_parameters_samples_in_a_coarser_ones_functionals(monkeypatch):
+    model, options = elliptic.build(24, noise=0.01), {"tolerance": 0.05}
+    whole = sample(model, **options)
+    monkeypatch.setattr(reduce_levels, "MOST_FUNCTIONALS", 100)
+    result = sample(model, seed=1, **options)
+    assert result.converged
+    assert result.summary()["levels"] == whole.summary()["levels"] == [169, 625]
+    assert result.history[0]["sampled_dimension"] < 169
+    assert max(misses(result, whole)) < 2.5
 
 
 def robust():
@@ -197,11 +234,15 @@ def test_every_phase_resumes_and_so_does_a_released_checkpoint(tmp_path, monkeyp
         resumed = sample(model, checkpoint=path, **options)
         assert resumed.variance[:] == pytest.approx(whole.variance[:], rel=1e-6)
         assert resumed.n_evaluations == whole.n_evaluations
-    path.write_bytes(lzma.decompress((ROOT / "tests/released/v4-levels.ckpt.xz").read_bytes()))
-    resumed = sample(model, checkpoint=path, **options)
-    assert resumed.converged
-    assert [row["phase"] for row in resumed.history].count("coarse correction") == 1
-    assert max(misses(resumed, whole)) < 3
+    for version in range(4, FORMAT_VERSION + 1):
+        unpack(f"v{version}-levels.ckpt.xz", path)
+        resumed = sample(model, checkpoint=path, **options)
+        assert resumed.converged
+        assert [row["phase"] for row in resumed.history].count("coarse correction") == 1
+        assert max(misses(resumed, whole)) < 3
+    stored = psvgd.load(unpack("v6-levels.h5.xz", tmp_path / "stored.h5"))
+    assert max(misses(stored, whole)) < 3
+    assert np.var(stored.draws(200), axis=0) == pytest.approx(stored.variance, rel=0.5)
     with pytest.raises(psvgd.InputError, match="coarse levels was automatic"):
         sample(model, checkpoint=path, coarse=False, **options)
 

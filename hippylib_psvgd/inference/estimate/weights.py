@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 
 from ...common import Array
@@ -20,6 +21,8 @@ from .sums import Sums
 
 _N_CROSSED, _DRAWS_A_TERM = 4, 8
 """Polynomials up to the fourth degree in so many directions, and at most one for so many draws."""
+_SLACK = 0.01
+"""It bounds the tilt where a noisy correction asks for an average that no shares could give."""
 
 
 @dataclass(frozen=True)
@@ -101,27 +104,42 @@ def weighed_shares(corrections: Array) -> Array:
     return np.maximum(1 / (weighed.sum() * corrections.shape[1]) + corrections, 0.0) * weighed
 
 
-def spread_shares(corrections: Array, trace: Array) -> Array:
+def spread_shares(levels: Sequence[Weighed], trace: Array) -> Array:
     """Return shares of all the kept draws, which no few of them dominate.
 
-    A weighed draw has about its own weight. The others have what a regression on polynomials of
-    the trace foretells, so those polynomials have just the averages that the corrections give.
+    A weighed draw begins with its own weight, and any other with 1. All are then tilted as little
+    as gives polynomials of the trace their corrected averages (Deville and Särndal, 1992).
     """
-    n, gains = corrections.size, corrections.ravel()
-    log_likelihoods, x, _ = split_trace(trace.reshape(n, -1))
+    weights = np.ones(trace.shape[:2])
+    for level, before, after in _shares(levels):
+        weights[level.sweeps] *= after / np.maximum(before, 1e-300)
+    first = weights.ravel()
+    terms = _polynomials(trace.reshape(len(first), -1), len(first) // _DRAWS_A_TERM)
+    wanted = draw_corrections(levels, len(trace)).ravel() @ terms
+
+    def objective(tilt: Array) -> tuple[float, Array]:
+        total = logsumexp(logs := terms @ tilt, b=first)
+        slope = (first * np.exp(logs - total)) @ terms - wanted + _SLACK * tilt
+        return total - tilt @ (wanted - _SLACK * tilt / 2), slope
+
+    tilt = minimize(objective, 0 * wanted, jac=True, method="L-BFGS-B").x if wanted.size else wanted
+    shares = first * softmax(terms @ tilt)
+    return (shares / shares.sum()).reshape(weights.shape)
+
+
+def _polynomials(trace: Array, most: int) -> Array:
+    """Return columns of zero mean and unit variance that are not correlated."""
+    log_likelihoods, x, _ = split_trace(trace)
     few = range(min(x.shape[1], _N_CROSSED))
     products = [
         x[:, each].prod(axis=1)
         for degree in (2, 3, 4)
         for each in combinations_with_replacement(few, degree)
     ]
-    terms = np.column_stack([log_likelihoods, x, x[:, len(few) :] ** 2, *products])
-    terms = terms[:, : n // _DRAWS_A_TERM] - terms[:, : n // _DRAWS_A_TERM].mean(axis=0)
-    terms /= np.linalg.norm(terms, axis=0) + 1e-300
-    gram = terms.T @ terms + 1e-8 * np.eye(terms.shape[1])
-    foretold, weighed = terms @ np.linalg.solve(gram, gains @ terms), corrections.any(axis=1).mean()
-    shares = 1 / n + weighed * gains + (1 - weighed) * foretold
-    return np.maximum(shares, 0.0).reshape(corrections.shape)
+    terms = np.column_stack([log_likelihoods, x, *products, x[:, len(few) :] ** 2])[:, :most]
+    terms = (terms - terms.mean(axis=0)) / (terms.std(axis=0) + 1e-300)
+    squares, axes = np.linalg.eigh(terms.T @ terms / len(terms))
+    return terms @ (axes[:, squares > 1e-6] / np.sqrt(squares[squares > 1e-6]))
 
 
 def corrected_estimates(found: Estimates, values: Array, corrections: Array) -> Estimates:

@@ -6,6 +6,7 @@ field keeps its conditional prior, and is drawn only where a field is needed.
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -200,7 +201,7 @@ def widened(field: Grid, whole: Grid, columns: Columns) -> Columns:
 class _Short(Posterior):
     def __init__(self, space: Reduction, problem: Problem) -> None:
         super().__init__(problem, space.surrogate.grid.comm, space.surrogate, space.surrogate.count)
-        self._space = space
+        self._space = weakref.proxy(space)  # A cycle would hold its fine vectors for too long.
         if self.grid.n_groups == self.grid.size > 1:  # Every process can hold a subspace's basis.
             ledger = replace(self.ledger, after_batch=lambda: None)
             ledger.must_stop = lambda: self.ledger.must_stop()
@@ -218,7 +219,7 @@ class _Lifted(Posterior):
 
     def __init__(self, space: Reduction, surrogate: Posterior) -> None:
         super().__init__(surrogate.problem, surrogate.grid.comm, surrogate, surrogate.count)
-        self._space = space
+        self._space = weakref.proxy(space)
 
     def evaluate(
         self, points: Columns, labels: Array | None = None, precondition: bool = True

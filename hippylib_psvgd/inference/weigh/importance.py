@@ -45,21 +45,27 @@ def weigh(
     plain.sums = replace(plain.sums, fields=np.zeros(plain.sums.fields.shape, np.float32))
     weighted = plain.blank()
     rows, level = [*before.log_weights] if before else [], before.level if before else None
-    for sweep in sweeps[done:]:
+
+    def add(sweep: int) -> None:
+        nonlocal level
         points = kept[sweep] + gaussian.mean()
         chains = len(rows) * n_chains % n_groups + np.arange(n_chains)
         weights = np.exp(under.log_weights[len(rows)]) if under else np.ones(n_chains)
-        fine = above.evaluate(points)
         rough = None if under else _as_kept(grid, outcome, sweep, points, chains, plain)
         if rough is None:
-            coarse = below.evaluate(points)
-            plain.visit(chains, gaussian.locate(grid, coarse), weights)
-            rough = coarse.log_likelihood
+            solved = below.evaluate(points)
+            plain.visit(chains, gaussian.locate(grid, solved), weights)
+            rough = solved.log_likelihood
+            del solved
+        solved = above.evaluate(points)
         with np.errstate(invalid="ignore"):
-            logs = np.nan_to_num(fine.log_likelihood - rough, nan=-np.inf, neginf=-np.inf)
+            logs = np.nan_to_num(solved.log_likelihood - rough, nan=-np.inf, neginf=-np.inf)
         level = float(np.median(logs)) if level is None else level
         rows.append(np.minimum(logs - level, 100.0))
-        weighted.visit(chains, gaussian.locate(grid, fine), weights * np.exp(rows[-1]))
+        weighted.visit(chains, gaussian.locate(grid, solved), weights * np.exp(rows[-1]))
+
+    for sweep in sweeps[done:]:
+        add(sweep)
     earlier = (before.plain, before.weighted) if before else (None, None)
     sums = map(_added, (plain.sums, weighted.sums), earlier)
     return Weighed(sweeps, np.array(rows), level or 0.0, *sums)
