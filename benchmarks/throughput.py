@@ -103,7 +103,7 @@ def in_lanes(kind, cells):
     dl.set_log_active(False)
     target = as_problem(BUILDERS[kind](cells))
     points = target.prior.mean + target.prior.draw([np.random.default_rng(i) for i in range(64)])
-    factorise, spent = Multifrontal.cholesky_of_several, []
+    factorise, spent = Multifrontal.factorise_several, []
 
     def timed(*arguments):
         spent.append(cpu_seconds(factorise, *arguments))
@@ -113,7 +113,7 @@ def in_lanes(kind, cells):
         alone = sum(cpu_seconds(target.evaluate, point[None]) for point in points)
         together = cpu_seconds(target.evaluate, points)
         spent.clear()
-        with patch.object(Multifrontal, "cholesky_of_several", timed):
+        with patch.object(Multifrontal, "factorise_several", timed):
             target.evaluate(points)
         times.append([alone, together, sum(spent)])
     return 1000 * np.min(times, axis=0) / len(points)

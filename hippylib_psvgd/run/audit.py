@@ -38,7 +38,7 @@ def accelerated_solves_differ(posterior: Posterior, run: Run, outcome: Outcome) 
         with failing_together(grid.comm), posterior.timed("solves"), acceleration.comparing():
             for row in rows:
                 if not acceleration.differs:
-                    problem.evaluate(row[None] + problem.prior.mean)
+                    problem.residuals(row[None] + problem.prior.mean)
     return acceleration.differs_anywhere(grid)
 
 

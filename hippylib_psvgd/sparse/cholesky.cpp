@@ -39,8 +39,8 @@ struct Factor {
   // The matrix is L Vᵀ. Side 0 holds V and side 1 holds L; a Cholesky factor has side 0 alone.
   std::vector<double> blocks[2], dense[2], stack[2];  // a block's diagonal holds reciprocals
   std::vector<double> work;
-  std::vector<double> several[3];  // the blocks, the stack and the front of several.h
-  int sides = 1;
+  std::vector<double> several[2][3];  // each side's blocks, stack and front in several.h
+  int sides = 1, several_sides = 1;
   double flops = 0;
   int tallest = 0;
 };
@@ -434,11 +434,14 @@ void factor_substitute(Factor* f, int transpose, int interleaved, int count, con
 
 int lane_count() { return LANES; }
 
-void factor_update_several(Factor* f, const Lanes* values, const int* mirror, double tolerance) {
-  factorise_several(*f, values, mirror, tolerance);
+void factor_update_several(Factor* f, int sides, const Lanes* values, const int* mirror,
+                           double tolerance) {
+  (sides == 1 ? factorise_several<1> : factorise_several<2>)(*f, values, mirror, tolerance);
 }
 
-void factor_substitute_several(Factor* f, const Lanes* b, Lanes* x) { solve_several(*f, b, x); }
+void factor_substitute_several(Factor* f, int transpose, const Lanes* b, Lanes* x) {
+  solve_several(*f, transpose, b, x);
+}
 
 // Say whether each entry equals its mirror image, to a share of the largest in its row.
 int matrix_is_symmetric(int n, const int* starts, const double* values, const int* mirror,

@@ -34,8 +34,8 @@ _SIGNATURES: native.Signatures = {
     "factor_update_lu": (_INT, [_POINTER] * 3),
     "factor_substitute": (None, [_POINTER, _INT, _INT, _INT, _POINTER, _POINTER]),
     "lane_count": (_INT, []),
-    "factor_update_several": (None, [*[_POINTER] * 3, ctypes.c_double]),
-    "factor_substitute_several": (None, [_POINTER] * 3),
+    "factor_update_several": (None, [_POINTER, _INT, _POINTER, _POINTER, ctypes.c_double]),
+    "factor_substitute_several": (None, [_POINTER, _INT, _POINTER, _POINTER]),
     "factor_inverse_diagonal": (None, [_POINTER, _POINTER]),
     "matrix_is_symmetric": (_INT, [_INT, _POINTER, _POINTER, _POINTER, ctypes.c_double]),
 }
@@ -137,19 +137,22 @@ class Multifrontal:
         )
         return out
 
-    def cholesky_of_several(self, values: Array, is_symmetric: bool) -> None:
+    def factorise_several(self, values: Array, by_lu: bool, is_symmetric: bool = False) -> None:
         """Factorise a matrix in each lane; one that has no such factor gives NaN from then on."""
         assert self._mirror is not None
-        values, mirror = np.ascontiguousarray(values, float), self._mirror.ctypes.data
+        values = np.ascontiguousarray(values, float)
+        mirror = None if is_symmetric and not by_lu else self._mirror.ctypes.data
         self._library.factor_update_several(
-            self._handle, values.ctypes.data, None if is_symmetric else mirror, SYMMETRY
+            self._handle, 1 + by_lu, values.ctypes.data, mirror, SYMMETRY
         )
 
-    def solve_several(self, loads: Array) -> Array:
+    def solve_several(self, loads: Array, transpose: bool = False) -> Array:
         """Solve with each of those, for the load in its lane."""
         loads = np.ascontiguousarray(loads, float)
         out = np.empty_like(loads)
-        self._library.factor_substitute_several(self._handle, loads.ctypes.data, out.ctypes.data)
+        self._library.factor_substitute_several(
+            self._handle, transpose, loads.ctypes.data, out.ctypes.data
+        )
         return out
 
     def inverse_diagonal(self) -> Array:

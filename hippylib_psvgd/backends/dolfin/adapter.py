@@ -20,8 +20,9 @@ from .coarse.meshes import pinned_mesh
 from .coarse.move import Move
 from .fields import basis_at
 from .guard import SOLVER_ATTRIBUTES, STOCK_PROBLEMS, WallRepair, forget_failure, guarded
-from .krylov import KRYLOV_SOLVERS, Corrected, Refined
+from .krylov import KRYLOV_SOLVERS, Refined
 from .misfit import parts_of, quadratic_copy
+from .residuals import corrected_states
 from .vectors import fill, values
 
 _EVOLVING = hp.TimeDependentPDEVariationalProblem
@@ -117,12 +118,13 @@ class DolfinAdapter(Adapter):
                 return "problem.parameters chooses another nonlinear solver than the default"
         return None
 
+    def corrected_states(self, solver: Solver, parameter: Any) -> Array:
+        return corrected_states(self.problem, solver, parameter)
+
     @contextmanager
-    def comparing(self, problems: Sequence[Any], solver: Solver | None = None) -> Iterator[None]:
-        """Take out Krylov solvers' truncation error, and spare a linear problem its own factor."""
+    def comparing(self, problems: Sequence[Any]) -> Iterator[None]:
+        """Take out Krylov solvers' truncation error."""
         with ExitStack() as stack:
-            if solver and solver.equations.is_linear and solver.equations.initial_state is None:
-                stack.enter_context(replaced(self.problem, solver=Corrected(solver)))
             for problem in problems:
                 for name in SOLVER_ATTRIBUTES:
                     if isinstance(own := getattr(problem, name, None), KRYLOV_SOLVERS):

@@ -8,9 +8,7 @@ import dolfin as dl
 from petsc4py import PETSc
 
 from ...parallel.world import Comm
-from ..pde.accelerated.solver import Solver
 from ..pde.inspection import held_by
-from .vectors import fill
 
 KRYLOV_SOLVERS = (dl.PETScKrylovSolver, dl.KrylovSolver)
 _REFINEMENTS = 3
@@ -39,22 +37,6 @@ def confine_preconditioners(model: Any, comm: Comm) -> None:
             new.setOperators(*operators)
         new.setFromOptions()
         solver.ksp().setPC(new)
-
-
-class Corrected:
-    """Our last solution, corrected by its residual in the system that hIPPYlib has assembled."""
-
-    def __init__(self, solver: Solver) -> None:
-        self._solver = solver
-
-    def set_operator(self, matrix: Any) -> None:
-        self._matrix = matrix
-
-    def solve(self, solution: Any, load: Any) -> None:
-        (state,) = self._solver.states
-        fill(solution, state)
-        residual = (load - self._matrix * solution).get_local()
-        fill(solution, state + self._solver.correction(residual))
 
 
 class Refined:

@@ -186,10 +186,12 @@ class Adapter(ABC):
         """Say whether the stock solves reach rounding, while `comparing`."""
         return True
 
-    def comparing(
-        self, problems: Sequence[Any], solver: Solver | None = None
-    ) -> AbstractContextManager[object]:
-        """Return the context of a comparison. A `solver` is given if the model is all stock."""
+    def corrected_states(self, solver: Solver, parameter: Any) -> Array | None:
+        """Return the solver's last states, after a Newton step on a stock problem's residuals."""
+        return None
+
+    def comparing(self, problems: Sequence[Any]) -> AbstractContextManager[object]:
+        """Return the context of a comparison."""
         return nullcontext()
 
     @abstractmethod

@@ -12,7 +12,7 @@ import numpy as np
 from ...common import Array
 from ...model.acceleration import Acceleration
 from .accelerated.solver import Solver
-from .adapter import STATE, Adapter
+from .adapter import PARAMETER, STATE, Adapter
 from .failures import is_failed_solve
 from .own import OwnSolves, Solves
 from .prior import AGREEMENT
@@ -30,6 +30,8 @@ _FIRST_COMPARED, _THEN_EVERY = 4, 32
 """Of a quantity's solves: a changed form shows at once, and the rest adds about a third."""
 
 _Answer = TypeVar("_Answer")
+_Shown = tuple[float, list[Array]]
+"""A cost, and the states or the gradient."""
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,7 @@ class Comparison:
     def _attempt(
         self, solve: Callable[[Solves], tuple[float, _Answer]], solves: Solves
     ) -> tuple[float, _Answer] | None:
-        solver = self.route.solvers[0] if self.route.is_stock else None
-        with self._adapter.comparing(self._problems, solver):
+        with self._adapter.comparing(self._problems):
             found = attempted(solve, solves)
         if found is None:
             self._forget_failure()
@@ -96,15 +97,22 @@ class Comparison:
             self.record.differs = not self._agree_at(parameter)
 
     def _agree_at(self, parameter: Array, failures_count: bool = True) -> bool:
-        route = self.route
+        route, adapter = self.route, self._adapter
 
-        def states(solves: Solves) -> tuple[float, list[Array]]:
+        def shown(x: list[Any]) -> _Shown:
+            return self._own.cost(x), [*map(adapter.values, adapter.parts(x[STATE]) or [])]
+
+        def states(solves: Solves) -> _Shown:
+            return shown(solves.solve(parameter))
+
+        def corrected(solves: Solves) -> _Shown:
             x = solves.solve(parameter)
-            return self._own.cost(x), [
-                *map(self._adapter.values, self._adapter.parts(x[STATE]) or [])
-            ]
+            if (found := adapter.corrected_states(route.solvers[0], x[PARAMETER])) is None:
+                return np.nan, []
+            adapter.put_levels(x[STATE], found)
+            return shown(x)
 
-        def gradient(solves: Solves) -> tuple[float, list[Array]]:
+        def gradient(solves: Solves) -> _Shown:
             cost, values = solves.cost_and_gradient(parameter)
             return cost, [values]
 
@@ -113,14 +121,21 @@ class Comparison:
         for answer, tolerance in checks + [(gradient, _ROUGH_AGREEMENT)] * route.by_gradient:
             if (found := self._attempt(answer, route.solves)) is None:
                 return True  # The model's own solves answer here.
+            # Stock residuals are much cheaper than a stock solve, which settles any doubt.
+            if route.is_stock and answer is states:
+                close_by = self._attempt(corrected, route.solves)
+                if close_by and self._agree(found, close_by, tolerance):
+                    continue
             if (expected := self._attempt(answer, self._own)) is None:
                 # That dolfin's whole steps miss a solution is no property of the model.
                 return not failures_count or any(each.was_rescued for each in route.solvers)
-            if not _costs_agree(found[0], expected[0]):
-                return False
-            if not _levels_agree(self._comm, found[1], expected[1], tolerance):
+            if not self._agree(found, expected, tolerance):
                 return False
         return True
+
+    def _agree(self, found: _Shown, expected: _Shown, tolerance: float) -> bool:
+        costs = abs(found[0] - expected[0]) <= _COST_AGREEMENT + _STATE_AGREEMENT * abs(expected[0])
+        return costs and _levels_agree(self._comm, found[1], expected[1], tolerance)
 
     def verdict(
         self, expected: tuple[float, Array], centre: Array, step: Array, far: Array
@@ -160,10 +175,6 @@ class Comparison:
         if ours <= max(_ROUGH_AGREEMENT * abs(slope), 0.1 * theirs):
             return f"with the stock cost to {tolerance:.0e} and a gradient checked by differences"
         return None
-
-
-def _costs_agree(found: float, expected: float) -> bool:
-    return abs(found - expected) <= _COST_AGREEMENT + _STATE_AGREEMENT * abs(expected)
 
 
 def _levels_agree(comm: Any, found: list[Array], expected: list[Array], tolerance: float) -> bool:

@@ -74,7 +74,7 @@ class PdeForward(Forward):
         return Problem(self._space, *parts, description)
 
     def predict(self, parameters: Array) -> Array:
-        local, size = self._space.to_dolfin(parameters), len(self._adapter.noise)
+        local, size = self._compared(parameters), len(self._adapter.noise)
         return self._rows(
             (len(local), size),
             lambda lanes: lanes.predict(local),
@@ -82,17 +82,22 @@ class PdeForward(Forward):
         )
 
     def gradients(self, parameters: Array, slopes_of: Slopes) -> Array:
-        local = self._space.to_dolfin(parameters)
+        local = self._compared(parameters)
 
         def one(i: int, solves: Solves) -> Array:
             return solves.gradient(local[i], partial(slopes_of, slice(i, i + 1)))
 
+        found = self._rows(local.shape, lambda lanes: lanes.gradients(local, slopes_of), one)
+        return self._space.from_dolfin(found)
+
+    def _compared(self, parameters: Array) -> Array:
+        """Return them in FEniCS's order, after any comparison of the solves that is asked for."""
+        local = self._space.to_dolfin(parameters)
         if self.acceleration.compares and isinstance(self._solves, Comparison):
             with self._adapter.guarded():
                 for parameter in local:
                     self._solves.compare(parameter)
-        found = self._rows(local.shape, lambda lanes: lanes.gradients(local, slopes_of), one)
-        return self._space.from_dolfin(found)
+        return local
 
     def pull_back(self, parameter: Array, weights: Array) -> Array:
         local = self._space.to_dolfin(parameter)

@@ -79,8 +79,10 @@ class SolverSolves(Solves):
         return self.solver.states if is_solved else self._forward(parameter)
 
     def _forward(self, parameter: Array) -> Array:
-        guess = self._adapter.values(self._adapter.first_guess()) if self._is_guessed else None
-        return self.solver.forward(parameter, guess)
+        solver = self.solver
+        if self._is_guessed:
+            return solver.forward(parameter, self._adapter.values(self._adapter.first_guess()))
+        return solver.states if solver.is_solved_at(parameter) else solver.forward(parameter)
 
 
 class OwnForwardSolves(SolverSolves):

@@ -55,11 +55,13 @@ def test_pumping_tests_take_one_factor_for_each_parameter(factorisations):
     assert fine.description.startswith("3 experiments, 2 with an earlier one's factor: tuned")
     assert_is_the_sum(fine, parts)
     for problem in (fine, finest_level(fine)):
-        points = np.random.default_rng(0).normal(size=(problem.forward.width + 1, 289))
-        points = points[:, : problem.space.dimension]
+        random, shape = (
+            np.random.default_rng(0),
+            (problem.forward.width + 1, problem.space.dimension),
+        )
         for ask in (problem.evaluate, problem.residuals):
             factorisations.clear()
-            ask(points)
+            ask(random.normal(size=shape))
             assert factorisations == [system.LaneSystem, system.SerialSystem]
 
 

@@ -52,8 +52,15 @@ class Forms:
         return other
 
     def moved(self, equations: Equations, move: Move) -> Forms:
-        load = self.load and self.load.moved(move)
-        return Forms(equations, self.matrix.moved(move), load, self._weak.moved(move))
+        """A nonlinear term can make the compiler take many more points than the order needs."""
+        enough = 2 * self.matrix.element_degree() + 1
+        is_too_fine = not equations.is_linear and self.matrix.quadrature_degree() > enough + 1
+
+        def moved(form: Form) -> Form:
+            return (form.with_quadrature(enough) if is_too_fine else form).moved(move)
+
+        load = self.load and moved(self.load)
+        return Forms(equations, moved(self.matrix), load, moved(self._weak))
 
     def assembled(self, form: Form | None) -> Array:
         """Return one of the linear forms at the present fields."""
@@ -111,7 +118,9 @@ class Equations:
         self.comm, self.assembly = assembly.comm, assembly
         self.initial_state: Array | None = None
         self.reference: Array | None = None
-        """A state that the user's solver found, if ours stands in for that."""
+        """Where Newton's method starts, if it need not follow dolfin's."""
+        self.is_coarse = False
+        """Whether they are a coarse level's, whose solution need only be close to the model's."""
         self.newton = dict(_NEWTON_SETTINGS)
 
     def fields(self) -> tuple[Field, Field, Field, Field]:
@@ -128,7 +137,7 @@ class Equations:
         other, states = copy.copy(self), move.pair(self.spaces[0])
         other.spaces = [*map(move.space, self.spaces)]
         other.assembly = type(self.assembly)(move.mesh)
-        other.comm = other.assembly.comm
+        other.comm, other.is_coarse = other.assembly.comm, True
         other.state, other.parameter, other.adjoint, other.previous = (
             type(each)(space, each.symbol)
             for space, each in zip([*other.spaces, other.spaces[0]], self.fields(), strict=True)

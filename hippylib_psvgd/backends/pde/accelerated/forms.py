@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 StandIns = dict[tuple[type, int], Any]
 """By the `key_of` each coefficient."""
+_DEGREE = "quadrature_degree"
 
 
 class Field(Protocol):
@@ -99,6 +100,25 @@ class Form(ABC):
         for each in self.functions():
             move.coefficient(each)
         return type(self)(self.form, move.mesh, self._stand_ins, move)
+
+    def element_degree(self) -> int:
+        return int(self.ufl.algorithms.estimate_total_polynomial_degree(self.form.arguments()[0]))
+
+    def quadrature_degree(self) -> int:
+        """Return the highest that an integral states, or that the form compiler would guess."""
+        guess = self.ufl.algorithms.estimate_total_polynomial_degree
+        integrals = self.ufl.algorithms.expand_derivatives(self.form).integrals()
+        return max(each.metadata().get(_DEGREE) or guess(each) for each in integrals)
+
+    def with_quadrature(self, degree: int) -> Self:
+        """Integrals that state a rule of their own, as for a lumped mass, keep it."""
+        integrals = [
+            each.reconstruct(metadata={_DEGREE: min(each.metadata().get(_DEGREE, degree), degree)})
+            if each.metadata().keys() <= {_DEGREE}
+            else each
+            for each in self.form.integrals()
+        ]
+        return self.derived(self.ufl.Form(integrals))
 
     def identity(self) -> tuple[Any, ...]:
         """Return a key that two forms share only if they assemble to the same."""

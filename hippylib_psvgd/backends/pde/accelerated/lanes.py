@@ -1,17 +1,20 @@
 """Several particles at once, one in each lane of a vector instruction.
 
 A `Solver` is given equations and a linear system whose arrays have a last axis for the lanes. That
-needs symmetric positive definite matrices on a small serial mesh.
+needs matrices that have a factor without pivoting, on a small serial mesh.
 """
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 
 from ....common import Array
 from ....sparse.factor import lane_zeros
-from .equations import Equations, Step
+from .equations import Step
 from .forms import Field, Form
 from .solver import Solver
 from .system import LaneSystem, SerialSystem
@@ -28,10 +31,10 @@ def in_lanes(solver: Solver) -> Solver | None:
     equations, system = solver.equations, solver.system
     if not (
         isinstance(system, SerialSystem)
-        and system.cholesky_flops() <= _MOST_FLOPS
+        and system.factor_flops() <= _MOST_FLOPS
         and equations.assembly.n_cells >= _FEWEST_CELLS
         and solver.states.size <= _MOST_STATES
-        and equations.reference is None
+        and (equations.is_coarse or equations.reference is None)
         and all(map(equations.assembly.can_loop, equations.forms()))
         and not any(form.holds_parts() for form in equations.forms())
     ):
@@ -44,15 +47,17 @@ def in_lanes(solver: Solver) -> Solver | None:
         pattern = system.pattern if len(form.spaces) == 2 else None
         return equations.assembly.lane_loop(form, pattern, values)
 
-    wide.steps = _steps(wide, loop)
-    if equations.initial_state is not None:
-        wide.initial_state = equations.initial_state[:, None]
+    forms = {each: each.assembled_by(wide, loop) for each in {step.forms for step in wide.steps}}
+    wide.steps = [
+        Step(forms[step.forms], *map(_in_each_lane, (step.wall_values, step.extra_load)))
+        for step in wide.steps
+    ]
+    wide.initial_state, wide.reference = map(_in_each_lane, (wide.initial_state, wide.reference))
     return Solver(wide, system=LaneSystem(system, loop))
 
 
-def _steps(wide: Equations, loop: Callable[[Form], Callable[[], Array]]) -> list[Step]:
-    forms = {each: each.assembled_by(wide, loop) for each in {step.forms for step in wide.steps}}
-    return [Step(forms[step.forms], step.wall_values[:, None]) for step in wide.steps]
+def _in_each_lane(values: Any) -> Any:
+    return values[:, None] if np.ndim(values) else values
 
 
 class _LaneField:

@@ -13,6 +13,8 @@ from ....common import Array
 
 _LAST_STEP = 1e-9
 """Relative to the state. A step this small is taken, and leaves a smaller error still."""
+_LAST_WHOLE_STEP = 1e-4
+"""The same for a step with a new Jacobian, which leaves an error of about its square."""
 _LEAST_SCALE = 1e-3
 """Of the start. A smaller state counts as this large, so that a solution of zero is reached."""
 _ROUNDING = 1e-7
@@ -56,6 +58,24 @@ class Newton:
             raise NoConvergence
         state = self.safeguarded(start)
         return self._whole_steps(state, self.residual(state), goal, settings), True
+
+    def closely(self, start: Array) -> tuple[Array, bool]:
+        """Return a solution to eight digits, and whether the last Jacobian is its own to four."""
+        state, least_scale = start, _LEAST_SCALE * self.norm(start)
+        with suppress(np.linalg.LinAlgError):
+            for _ in range(_ITERATIONS):
+                residual = self.residual(state)
+                self.linearise(state)
+                step = self.correction(residual)
+                if not np.isfinite(sizes := self.norm(step)).all():
+                    break
+                is_far = sizes > _LAST_WHOLE_STEP * np.maximum(self.norm(state), least_scale)
+                if not is_far.any():
+                    return state - step, True
+                state = state - is_far * step  # A lane that is close waits, to end as if alone.
+        if start.ndim > 1:
+            raise NoConvergence
+        return self.safeguarded(start), False
 
     def safeguarded(self, start: Array) -> Array:
         """Solve with a line search, or else by continuation."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -83,6 +84,13 @@ class Solver:
             self._set_states(states, i + self._evolves)
             self._steps[i] = replace(step, extra_load=step.forms.residual())
 
+    def start_from(self, parameter: Array) -> None:
+        """Begin a steady Newton iteration from the solution at this parameter, if it has one."""
+        equations = self.equations
+        if not (equations.is_linear or self._evolves):
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                equations.reference = self.forward(parameter)[0]
+
     def forward(self, parameter: Array, guess: Array | None = None) -> Array:
         """Return the states. `guess` is the initial state, or the start of a steady iteration."""
         self._move(parameter)
@@ -99,6 +107,10 @@ class Solver:
                 self._assemble(step, level)
                 load = step.forms.assembled(step.forms.load) + step.extra_load
                 state = self._solve(load, step.wall_values)
+            elif equations.is_coarse:
+                state, serves_the_adjoint = self._newton(step).closely(state)
+                if serves_the_adjoint and step.forms.matrix_identity is None:
+                    self._factorised = level
             elif equations.reference is not None:
                 state = self._newton(step).safeguarded(state)
             else:
@@ -214,9 +226,14 @@ class Solver:
                 return np.sqrt(np.einsum("ij,ij->j", values, values))
             return self._total(float(values @ values)) ** 0.5
 
-        return Newton(residual, linearise, self.correction, norm)
+        return Newton(residual, linearise, self._correction, norm)
 
-    def correction(self, residual: Array) -> Array:
+    def correction_at(self, level: int, residual: Array) -> Array:
+        """Return Newton's step for a residual, about one level of the last forward solve."""
+        self._enter(self._steps[level - self._evolves], level)
+        return self._correction(residual)
+
+    def _correction(self, residual: Array) -> Array:
         """Return the change of state that makes this residual, by the matrix that is in place."""
         return self._solve(residual, residual[self._walls])
 

@@ -157,9 +157,10 @@ class SerialSystem:
             self._direct = self._factorise()
         return self._direct(rows, transpose)
 
-    def cholesky_flops(self) -> float:
-        """Return the work of Cholesky's factor; infinite if a `LaneSystem` cannot be made of it."""
-        return self._factor.flops if self.method == "Cholesky" and self._factor else np.inf
+    def factor_flops(self) -> float:
+        """Return the work of the factor; infinite if a `LaneSystem` cannot be made of it."""
+        sides = {"Cholesky": 1, "LU": 2}.get(self.method)
+        return sides * self._factor.flops if sides and self._factor else np.inf
 
     def _compact(self) -> scipy.sparse.csr_matrix:
         csr, kept = self._csr, self._kept
@@ -236,7 +237,7 @@ class SerialSystem:
 
 
 class LaneSystem:
-    """Cholesky's factor of a matrix in each lane, with the pattern and the analysis of `one`."""
+    """The factor of a matrix in each lane, with the pattern and the analysis of `one`."""
 
     def __init__(self, one: SerialSystem, loop: Callable[[Form], Callable[[], Array]]) -> None:
         assert one._factor is not None
@@ -255,7 +256,9 @@ class LaneSystem:
                     "the matrix has entries where the analysed one had none"
                 )
             values = values.take(one._kept, axis=0)
-        self._factor.cholesky_of_several(values, one._own_adjoint.get(form, False))
+        self._factor.factorise_several(
+            values, self.method == "LU", one._own_adjoint.get(form, False)
+        )
 
     def coupling(self, wall_values: Array) -> Array | float:
         if not wall_values.any():
@@ -264,4 +267,4 @@ class LaneSystem:
 
     def solve(self, rows: Array, transpose: bool = False) -> Array:
         rows[self._one._walls] = 0.0
-        return self._factor.solve_several(rows)
+        return self._factor.solve_several(rows, transpose)

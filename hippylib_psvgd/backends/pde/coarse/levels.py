@@ -89,9 +89,13 @@ def _level(
 ) -> tuple[Forward, Space]:
     move = adapter.move(each[0].spaces[STATE], mesh)
     solvers = [Solver(one.moved(move)) for one in each]
+    pair = move.pair(each[0].spaces[PARAMETER])
+    if not all(one.is_linear for one in each):
+        mean = pair.projected(adapter.values(adapter.model.prior.mean))
+        for solver in solvers:
+            solver.start_from(mean)
     forward = SolverForward(solvers, observer.moved(move, each[0], coarse := solvers[0].equations))
     forward.join(None, [])
-    pair = move.pair(each[0].spaces[PARAMETER])
     if adapter.comm.size == 1 or not observer.calls_the_model:
         return forward, pair.coarse_space(coarse.comm)
     # Such calls are collective, so the mesh's processes must all solve at the same parameters.
