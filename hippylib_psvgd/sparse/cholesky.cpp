@@ -1,41 +1,59 @@
 // A multifrontal Cholesky factor, and on the same fronts an LU factor without pivoting.
 //
-// The fronts of a 2-D mesh are too small for BLAS calls to pay, hence the small dense kernel here.
-// Only the tall fronts of 3-D meshes go to BLAS.
+// The fronts of a 2-D mesh are too small for BLAS calls to pay, hence the dense kernels here.
 #include <algorithm>
 #include <cmath>
 #include <cstring>
 #include <vector>
 
+#ifdef __AVX512F__
+#include <immintrin.h>
+#endif
+
 #include "lanes.h"
 
 namespace {
 
-constexpr int PANEL = 4;         // columns updated together, as many as the registers hold
-constexpr int TALL = 256;        // a front this tall outgrows the cache and is worked in strips
-constexpr int STRIP = 64;        // columns eliminated between two BLAS updates
-constexpr int BLAS_WIDTH = 192;  // columns to a BLAS call: wider wastes work above the diagonal
+constexpr int PANEL = 4;     // columns updated together, as many as the registers hold
+constexpr int TALL = 128;    // a front this tall is worked in strips
+constexpr int STRIP = 64;    // columns eliminated between two updates of the rest
+constexpr int AHEAD = 1024;  // how many of the factor's entries a solve fetches before their use
+constexpr int SOON = 64;     // the same for the matrix's entries, which lie in another order
 
-using Gemm = void(const char*, const char*, const int*, const int*, const int*, const double*,
-                  const double*, const int*, const double*, const int*, const double*, double*,
-                  const int*);
-Gemm* gemm = nullptr;
+// A stretch of one of the factor's tables, which are read in order and so come quickly from memory.
+template <class T>
+struct Span {
+  const T* data;
+  size_t count;
+  size_t size() const { return count; }
+  const T* begin() const { return data; }
+  const T* end() const { return data + count; }
+  const T& operator[](size_t i) const { return data[i]; }
+};
 
 // Consecutive columns of the factor, stored as one dense block with the rows that they share.
 struct Front {
   int first, width;
-  std::vector<int> rows, children;
-  std::vector<int> place_in_parent;          // of each row below the block's diagonal
-  std::vector<std::pair<int, int>> entries;  // (offset in the dense front, index of the value)
+  Span<int> rows, children;
+  Span<int> place_in_parent;          // of each row below the block's diagonal
+  Span<std::pair<int, int>> entries;  // (offset in the dense front, index of the value)
   size_t offset;
   int height() const { return rows.size(); }
   int stride() const { return (height() + 3 * LANES - 1) / LANES * LANES; }
+};
+
+struct Draft {  // a front while it grows
+  int first, width;
+  std::vector<int> rows, children;
+  int height() const { return rows.size(); }
 };
 
 struct Factor {
   int n;
   std::vector<int> order, position;
   std::vector<Front> fronts;
+  std::vector<int> rows, children, places;  // the tables of all fronts
+  std::vector<std::pair<int, int>> entries;
   // The matrix is L Vᵀ. Side 0 holds V and side 1 holds L; a Cholesky factor has side 0 alone.
   std::vector<double> blocks[2], dense[2], stack[2];  // a block's diagonal holds reciprocals
   std::vector<double> work;
@@ -80,25 +98,26 @@ std::vector<int> postordered(const std::vector<int>& order, const std::vector<in
   return result;
 }
 
-void find_fronts(Factor& f, const int* starts, const int* columns) {
+std::vector<Draft> find_fronts(const Factor& f, const int* starts, const int* columns) {
   const std::vector<int>& position = f.position;
+  std::vector<Draft> fronts;
   std::vector<std::vector<int>> waiting(f.n);  // finished fronts, by their first row below
   std::vector<int> seen(f.n, -1);
   std::vector<long> padding;
   for (int j = 0; j < f.n; ++j) {
-    Front front{j, 1, {}, waiting[j]};
+    Draft front{j, 1, {}, std::move(waiting[j])};
     auto add = [&](int i) {
       if (i >= j && seen[i] != j) seen[i] = j, front.rows.push_back(i);
     };
     add(j);
     for (int p = starts[f.order[j]]; p < starts[f.order[j] + 1]; ++p) add(position[columns[p]]);
     for (int child : front.children)
-      for (int i : f.fronts[child].rows) add(i);
+      for (int i : fronts[child].rows) add(i);
     std::sort(front.rows.begin(), front.rows.end());
     // Absorb the latest child while that stores few zeros: wide fronts are much quicker.
     long zeros = 0;
-    while (!front.children.empty() && front.children.back() + 1 == int(f.fronts.size())) {
-      const Front& child = f.fronts.back();
+    while (!front.children.empty() && front.children.back() + 1 == int(fronts.size())) {
+      const Draft& child = fronts.back();
       const long width = child.width + front.width, height = child.width + front.height();
       const long merged = zeros + padding.back() + child.width * (height - child.height());
       if (merged > 24 && merged > 0.08 * width * height) break;
@@ -106,32 +125,90 @@ void find_fronts(Factor& f, const int* starts, const int* columns) {
       front.children.pop_back();
       front.children.insert(front.children.end(), child.children.begin(), child.children.end());
       front.first = child.first, front.width = width, zeros = merged;
-      f.fronts.pop_back(), padding.pop_back();
+      fronts.pop_back(), padding.pop_back();
     }
-    if (front.height() > front.width) waiting[front.rows[front.width]].push_back(f.fronts.size());
-    f.fronts.push_back(std::move(front)), padding.push_back(zeros);
+    if (front.height() > front.width) waiting[front.rows[front.width]].push_back(fronts.size());
+    fronts.push_back(std::move(front)), padding.push_back(zeros);
   }
+  return fronts;
 }
 
-void lay_out(Factor& f, const int* starts, const int* columns) {
+template <class T>
+Span<T> appended(std::vector<T>& table, const std::vector<T>& part) {
+  table.insert(table.end(), part.begin(), part.end());
+  return {table.data() + table.size() - part.size(), part.size()};
+}
+
+void lay_out(Factor& f, const std::vector<Draft>& drafts, const int* starts, const int* columns) {
   const std::vector<int>& position = f.position;
   std::vector<int> place(f.n);
-  size_t stored = 0;
-  for (Front& front : f.fronts) {
+  size_t stored = 0, rows = 0;
+  for (const Draft& draft : drafts) rows += draft.height();
+  // With this room, no table moves while it is filled.
+  f.rows.reserve(rows), f.places.reserve(rows), f.children.reserve(drafts.size());
+  f.entries.reserve(starts[f.n] + SOON), f.fronts.reserve(drafts.size());
+  for (const Draft& draft : drafts) {
+    f.fronts.push_back({draft.first, draft.width, appended(f.rows, draft.rows),
+                        appended(f.children, draft.children)});
+    Front& front = f.fronts.back();
     for (int i = 0; i < front.height(); ++i) place[front.rows[i]] = i;
-    for (int c : front.children)
-      for (int i = f.fronts[c].width; i < f.fronts[c].height(); ++i)
-        f.fronts[c].place_in_parent.push_back(place[f.fronts[c].rows[i]]);
+    for (int c : front.children) {
+      std::vector<int> places(drafts[c].rows.begin() + drafts[c].width, drafts[c].rows.end());
+      for (int& row : places) row = place[row];
+      f.fronts[c].place_in_parent = appended(f.places, places);
+    }
+    std::vector<std::pair<int, int>> entries;
     for (int k = 0, j = front.first; k < front.width; ++k, ++j) {
       for (int p = starts[f.order[j]]; p < starts[f.order[j] + 1]; ++p)
         if (position[columns[p]] >= j)
-          front.entries.emplace_back(k * front.stride() + place[position[columns[p]]], p);
+          entries.emplace_back(k * front.stride() + place[position[columns[p]]], p);
       f.flops += double(front.height() - k) * (front.height() - k);
     }
+    front.entries = appended(f.entries, entries);
     front.offset = stored;
     stored += size_t(front.width) * front.height();
     f.tallest = std::max(f.tallest, front.height());
   }
+  f.entries.resize(f.entries.size() + SOON);
+}
+
+Lanes* aligned(std::vector<double>& store, size_t count) {
+  store.resize(std::max(store.size(), (count + 1) * LANES));
+  return (Lanes*)(store.data() + (-(size_t(store.data()) / 8) & (LANES - 1)));
+}
+
+inline size_t triangle(size_t side) { return side * (side + 1) / 2; }
+
+// It works in whole vectors, so it may write a little beyond the end.
+inline void copy_column(const double* from, int count, double* to) {
+  for (int i = 0; i < count; i += LANES) {
+    *(Lanes*)(to + i) = *(const Lanes*)(from + i);
+    asm("");  // or the compiler calls memcpy, which is slow for so few numbers
+  }
+}
+
+// Add a child's packed triangle to a dense front.
+inline void add_update(const double* update, Span<int> place, double* a, int stride) {
+  const size_t m = place.size();
+#ifdef __AVX512F__
+  unsigned char masks[1024];  // which of the front's rows the child has, from the diagonal down
+  if (m >= LANES && place[m - 1] < int(sizeof(masks)) * LANES) {
+    const int end = place[m - 1] / LANES + 1;
+    std::memset(masks, 0, end);
+    for (int row : place) masks[row / LANES] |= 1 << row % LANES;
+    for (int row : place) {
+      Lanes* column = (Lanes*)(a + size_t(row) * stride);
+      for (int i = row / LANES; i < end; ++i) {
+        column[i] += (Lanes)_mm512_maskz_expand_pd(masks[i], _mm512_loadu_pd(update));
+        update += __builtin_popcount(masks[i]);
+      }
+      masks[row / LANES] ^= 1 << row % LANES;
+    }
+    return;
+  }
+#endif
+  for (size_t j = 0; j < m; ++j)
+    for (size_t i = j; i < m; ++i) a[place[j] * stride + place[i]] += *update++;
 }
 
 // From the PANEL columns of `a` that start at j, subtract the outer products of the first `depth`
@@ -177,20 +254,40 @@ bool eliminate(double* const* a, int stride, int height, int width, int reach) {
   return true;
 }
 
+// From the lower triangle of `a`, from column `from` on, subtract the product of two packed strips.
+void update_rest(double* a, int stride, int height, int from, int depth, const Lanes* strip,
+                 const Lanes* other) {
+  for (int j = from / LANES; j * LANES < height; ++j)
+    for (int i = j; i * LANES < height; i += 3) {
+      Lanes sum[LANES][3] = {};
+      const double* weights = (const double*)(other + j * depth);
+      for (int k = 0; k < depth; ++k)
+        for (int c = 0; c < LANES; ++c)
+          for (int r = 0; r < 3; ++r)
+            sum[c][r] += strip[(i + r) * depth + k] * weights[k * LANES + c];
+      for (int c = 0; c < LANES; ++c)
+        for (int r = 0; r < 3 && j * LANES + c >= from; ++r)
+          ((Lanes*)(a + size_t(j * LANES + c) * stride))[i + r] -= sum[c][r];
+    }
+}
+
 template <int SIDES>
-bool eliminate_in_strips(double* const* front, int stride, int height, int width) {
-  const double minus_one = -1, one = 1;
+bool eliminate_in_strips(Factor& f, double* const* front, int stride, int height, int width) {
+  const int room = stride / LANES * STRIP;
+  Lanes* packed = aligned(f.work, SIDES * room);
   for (int first = 0; first < width; first += STRIP) {
     double* a[SIDES];
     for (int s = 0; s < SIDES; ++s) a[s] = front[s] + size_t(first) * (stride + 1);
     const int rest = height - first, depth = std::min(STRIP, width - first);
     if (!eliminate<SIDES>(a, stride, rest, depth, depth)) return false;
-    for (int j = (depth + PANEL - 1) / PANEL * PANEL; j < rest; j += BLAS_WIDTH)
-      for (int s = 0; s < SIDES; ++s) {
-        const int rows = rest - j, columns = std::min(BLAS_WIDTH, rows);
-        gemm("N", "T", &rows, &columns, &depth, &minus_one, a[s] + j, &stride, a[SIDES - 1 - s] + j,
-             &stride, &one, a[s] + size_t(j) * (stride + 1), &stride);
-      }
+    const int from = (depth + PANEL - 1) / PANEL * PANEL;
+    for (int s = 0; s < SIDES; ++s)
+      for (int i = from / LANES; i < (stride - first) / LANES; ++i)
+        for (int k = 0; k < depth; ++k)
+          packed[s * room + i * depth + k] = ((Lanes*)(a[s] + k * stride))[i];
+    for (int s = 0; s < SIDES; ++s)
+      update_rest(a[s], stride, rest, from, depth, packed + s * room,
+                  packed + (SIDES - 1 - s) * room);
   }
   return true;
 }
@@ -202,8 +299,7 @@ bool factorise(Factor& f, const double* values, const int* mirror) {
   double* a[SIDES];
   for (int s = 0; s < SIDES; ++s) {
     f.blocks[s].resize(last.offset + size_t(last.width) * last.height() + LANES);
-    f.dense[s].resize(size_t(f.tallest + 3 * LANES) * (f.tallest + PANEL) + LANES);
-    a[s] = f.dense[s].data() + (-(size_t(f.dense[s].data()) / 8) & (LANES - 1));
+    a[s] = (double*)aligned(f.dense[s], size_t(f.tallest / LANES + 4) * (f.tallest + LANES));
   }
   f.sides = SIDES;
   size_t top[SIDES] = {};
@@ -211,33 +307,30 @@ bool factorise(Factor& f, const double* values, const int* mirror) {
     const int height = front.height(), stride = front.stride();
     for (int s = 0; s < SIDES; ++s) {
       if (height < TALL) std::memset(a[s], 0, sizeof(double) * stride * (height + PANEL - 1));
-      for (int j = 0; height >= TALL && j < height + PANEL - 1; ++j) {
-        const int from = std::max(j - BLAS_WIDTH, 0);
+      for (int j = 0; height >= TALL && j < height + LANES; ++j) {
+        const int from = j / LANES * LANES;
         std::memset(a[s] + j * stride + from, 0, sizeof(double) * (stride - from));
       }
-      for (const auto& entry : front.entries)
+      for (const auto& entry : front.entries) {
+        __builtin_prefetch(values + (&entry)[SOON].second);
         a[s][entry.first] += values[s ? mirror[entry.second] : entry.second];
-      for (auto c = front.children.rbegin(); c != front.children.rend(); ++c) {
-        const std::vector<int>& place = f.fronts[*c].place_in_parent;
-        const size_t m = place.size();
-        const double* update = &f.stack[s][top[s] -= m * (m + 1) / 2];
-        for (size_t j = 0; j < m; ++j) {
-          double* column = a[s] + place[j] * stride;
-          for (size_t i = j; i < m; ++i) column[place[i]] += *update++;
-        }
+      }
+      for (int c = front.children.size() - 1; c >= 0; --c) {
+        const Span<int> place = f.fronts[front.children[c]].place_in_parent;
+        add_update(&f.stack[s][top[s] -= triangle(place.size())], place, a[s], stride);
       }
     }
-    if (!(gemm && height >= TALL ? eliminate_in_strips<SIDES>(a, stride, height, front.width)
-                                 : eliminate<SIDES>(a, stride, height, front.width, height)))
+    if (!(height >= TALL ? eliminate_in_strips<SIDES>(f, a, stride, height, front.width)
+                         : eliminate<SIDES>(a, stride, height, front.width, height)))
       return false;
     for (int s = 0; s < SIDES; ++s) {
       double* block = &f.blocks[s][front.offset];
       for (int k = 0; k < front.width; ++k)
-        std::copy_n(a[s] + k * stride + k, height - k, block + size_t(k) * height + k);
-      const size_t below = height - front.width;
-      f.stack[s].resize(std::max(f.stack[s].size(), top[s] + below * (below + 1) / 2));
+        copy_column(a[s] + k * stride + k, height - k, block + size_t(k) * height + k);
+      const size_t needed = top[s] + triangle(height - front.width) + LANES;
+      f.stack[s].resize(std::max(f.stack[s].size(), needed));
       for (int j = front.width; j < height; top[s] += height - j, ++j)
-        std::copy_n(a[s] + j * stride + j, height - j, &f.stack[s][top[s]]);
+        copy_column(a[s] + j * stride + j, height - j, &f.stack[s][top[s]]);
     }
   }
   return true;
@@ -250,36 +343,37 @@ inline double dot(const double* column, const double* x, int from, int to) {
   return sum;
 }
 
-constexpr int MANY = 8;
-
-struct Many {  // one entry of MANY right-hand sides
-  Lanes v[MANY / LANES];
+template <int VECTORS>
+struct Many {  // one entry of several right-hand sides
+  Lanes v[VECTORS];
   Many() = default;
   // The compiler's own copies go in narrower pieces, which stall the loads that follow.
   Many(const Many& other) { *this = other; }
   Many& operator=(const Many& other) {
-    for (int h = 0; h < MANY / LANES; ++h) v[h] = other.v[h];
+    for (int h = 0; h < VECTORS; ++h) v[h] = other.v[h];
     return *this;
   }
   void operator+=(const Many& other) {
-    for (int h = 0; h < MANY / LANES; ++h) v[h] += other.v[h];
+    for (int h = 0; h < VECTORS; ++h) v[h] += other.v[h];
   }
   void operator-=(const Many& other) {
-    for (int h = 0; h < MANY / LANES; ++h) v[h] -= other.v[h];
+    for (int h = 0; h < VECTORS; ++h) v[h] -= other.v[h];
   }
   Many operator*(double scale) const {
     Many product;
-    for (int h = 0; h < MANY / LANES; ++h) product.v[h] = v[h] * scale;
+    for (int h = 0; h < VECTORS; ++h) product.v[h] = v[h] * scale;
     return product;
   }
 };
 
 // Subtract from x[c] the product of the rows from N on with each of N columns.
-template <int N>
-inline void subtract_dots(const double* columns, int stride, int height, Many* x) {
-  Many sums[N] = {};
-  for (int i = N; i < height; ++i)
+template <int N, int V>
+inline void subtract_dots(const double* columns, int stride, int height, Many<V>* x) {
+  Many<V> sums[N] = {};
+  for (int i = N; i < height; ++i) {
+    __builtin_prefetch(columns + N * i - std::max(AHEAD, N * stride));
     for (int c = 0; c < N; ++c) sums[c] += x[i] * columns[c * stride + i];
+  }
   for (int c = 0; c < N; ++c) x[c] -= sums[c];
 }
 
@@ -287,7 +381,10 @@ template <int N>
 inline void subtract_dots(const double* columns, int stride, int height, double* x) {
   Lanes sums[N] = {};
   for (int i = N; i < height; i += LANES)
-    for (int c = 0; c < N; ++c) sums[c] += *(Lanes*)(x + i) * *(Lanes*)(columns + c * stride + i);
+    for (int c = 0; c < N; ++c) {
+      __builtin_prefetch(columns + c * stride + i - std::max(AHEAD, N * stride));
+      sums[c] += *(Lanes*)(x + i) * *(Lanes*)(columns + c * stride + i);
+    }
   for (int c = 0; c < N; ++c) {
     double sum = 0;
     for (int l = 0; l < LANES; ++l) sum += sums[c][l];
@@ -295,11 +392,12 @@ inline void subtract_dots(const double* columns, int stride, int height, double*
   }
 }
 
-template <int N>
-inline void subtract_columns(const double* columns, int stride, int height, const Many* values,
-                             Many* x) {
+template <int N, int V>
+inline void subtract_columns(const double* columns, int stride, int height, const Many<V>* values,
+                             Many<V>* x) {
   for (int i = N; i < height; ++i) {
-    Many entry = x[i];
+    __builtin_prefetch(columns + N * i + std::max(AHEAD, N * stride));
+    Many<V> entry = x[i];
     for (int c = 0; c < N; ++c) entry -= values[c] * columns[c * stride + i];
     x[i] = entry;
   }
@@ -310,7 +408,10 @@ inline void subtract_columns(const double* columns, int stride, int height, cons
                              double* x) {
   for (int i = N; i < height; i += LANES) {
     Lanes entries = *(Lanes*)(x + i);
-    for (int c = 0; c < N; ++c) entries -= *(Lanes*)(columns + c * stride + i) * values[c];
+    for (int c = 0; c < N; ++c) {
+      __builtin_prefetch(columns + c * stride + i + std::max(AHEAD, N * stride));
+      entries -= *(Lanes*)(columns + c * stride + i) * values[c];
+    }
     *(Lanes*)(x + i) = entries;
   }
 }
@@ -365,37 +466,40 @@ void substitute(const Factor& f, bool transpose, T* x, T* __restrict local) {
   }
 }
 
-// Solve for `count` right-hand sides: each contiguous, or `interleaved` entry by entry.
-void solve(Factor* f, bool transpose, bool interleaved, int count, const double* b, double* x) {
-  const size_t n = f->n;
-  f->work.resize((n + f->tallest + 2) * MANY);
-  double* work = f->work.data() + (-(size_t(f->work.data()) / 8) & (MANY - 1));
-  if (count == 1) {
-    for (size_t i = 0; i < n; ++i) work[i] = b[f->order[i]];
-    substitute(*f, transpose, work, work + n);
-    for (size_t i = 0; i < n; ++i) x[f->order[i]] = work[i];
-    return;
+// Solve for as many right-hand sides as a T holds, or the `used` first of those.
+template <class T>
+void solve_block(Factor& f, bool transpose, size_t next_side, size_t next_entry, int used,
+                 const double* b, double* x) {
+  constexpr int SIZE = sizeof(T) / sizeof(double);
+  const size_t n = f.n;
+  T* work = (T*)aligned(f.work, (n + f.tallest) * SIZE / LANES + 2);
+  const bool whole = used == SIZE && (next_side == 1 || SIZE == 1);
+  for (size_t i = 0; i < n; ++i) {
+    double* to = (double*)(work + f.position[i]);
+    if (whole) std::memcpy(to, b + i * next_entry, sizeof(T));
+    for (int r = 0; !whole && r < SIZE; ++r)
+      to[r] = r < used ? b[r * next_side + i * next_entry] : 0;
   }
-  const size_t next_side = interleaved ? 1 : n, next_entry = interleaved ? count : 1;
-  for (int done = 0; done < count; done += MANY, b += MANY * next_side, x += MANY * next_side) {
-    const int used = std::min(MANY, count - done);
-    const bool whole = interleaved && used == MANY;
-    for (size_t i = 0; i < n; ++i) {
-      double* to = work + size_t(f->position[i]) * MANY;
-      if (whole) std::memcpy(to, b + i * count, sizeof(Many));
-      for (int r = 0; !whole && r < MANY; ++r)
-        to[r] = r < used ? b[r * next_side + i * next_entry] : 0;
-    }
-    substitute(*f, transpose, (Many*)work, (Many*)work + n);
-    for (size_t i = 0; i < n; ++i) {
-      const double* from = work + size_t(f->position[i]) * MANY;
-      if (whole) std::memcpy(x + i * count, from, sizeof(Many));
-      for (int r = 0; !whole && r < used; ++r) x[r * next_side + i * next_entry] = from[r];
-    }
+  substitute(f, transpose, work, work + n);
+  for (size_t i = 0; i < n; ++i) {
+    const double* from = (const double*)(work + f.position[i]);
+    if (whole) std::memcpy(x + i * next_entry, from, sizeof(T));
+    for (int r = 0; !whole && r < used; ++r) x[r * next_side + i * next_entry] = from[r];
   }
 }
 
-inline size_t triangle(size_t side) { return side * (side + 1) / 2; }
+// Solve for `count` right-hand sides: each contiguous, or `interleaved` entry by entry.
+void solve(Factor& f, bool transpose, bool interleaved, int count, const double* b, double* x) {
+  // The most are as many as the registers allow. They pay where the factor outgrows the cache.
+  constexpr int FEW = 8, MOST = LANES == 8 ? 32 : FEW;
+  const size_t next_side = interleaved ? 1 : f.n, next_entry = interleaved ? count : 1;
+  for (int left = count, used; left; left -= used, b += used * next_side, x += used * next_side) {
+    const bool is_wide = left > MOST / 2 && f.tallest >= 2 * TALL;
+    used = std::min(left, is_wide ? MOST : FEW);
+    auto block = is_wide ? solve_block<Many<MOST / LANES>> : solve_block<Many<FEW / LANES>>;
+    (count == 1 ? solve_block<double> : block)(f, transpose, next_side, next_entry, used, b, x);
+  }
+}
 
 #include "several.h"
 
@@ -408,16 +512,13 @@ Factor* factor_create(int n, const int* starts, const int* columns, const int* o
   Factor* f = new Factor{n, std::vector<int>(order, order + n)};
   f->order = postordered(f->order, elimination_tree(starts, columns, f->order));
   f->position = inverse(f->order);
-  find_fronts(*f, starts, columns);
-  lay_out(*f, starts, columns);
+  lay_out(*f, find_fronts(*f, starts, columns), starts, columns);
   return f;
 }
 
 void factor_destroy(Factor* f) { delete f; }
 double factor_flops(const Factor* f) { return f->flops; }
 int factor_tallest_front(const Factor* f) { return f->tallest; }
-
-void factor_use_gemm(Gemm* routine) { gemm = routine; }
 
 // Return 0 if the matrix is not positive definite.
 int factor_update(Factor* f, const double* values) { return factorise<1>(*f, values, nullptr); }
@@ -429,7 +530,7 @@ int factor_update_lu(Factor* f, const double* values, const int* mirror) {
 
 void factor_substitute(Factor* f, int transpose, int interleaved, int count, const double* b,
                        double* x) {
-  solve(f, transpose, interleaved, count, b, x);
+  solve(*f, transpose, interleaved, count, b, x);
 }
 
 int lane_count() { return LANES; }

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.linalg.cython_blas
 import scipy.sparse
 
 from ..common import Array
@@ -25,7 +24,6 @@ _ONE_ORDER_FROM = 1000
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int
 _SIGNATURES: native.Signatures = {
-    "factor_use_gemm": (None, [_POINTER]),
     "factor_create": (_POINTER, [_INT, _POINTER, _POINTER, _POINTER]),
     "factor_destroy": (None, [_POINTER]),
     "factor_flops": (ctypes.c_double, [_POINTER]),
@@ -57,19 +55,8 @@ def is_symmetric(matrix: scipy.sparse.csr_matrix, mirror: Array) -> bool:
 
 @cache
 def library() -> Any:
-    """Return the compiled factor, on SciPy's BLAS; or None, with a warning, if that fails."""
-    loaded = native.load_or_warn(
-        native.source(Path(__file__).with_name("cholesky.cpp")), _SIGNATURES
-    )
-    if loaded is None:
-        return None
-    capsule, python = scipy.linalg.cython_blas.__pyx_capi__["dgemm"], ctypes.pythonapi
-    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", python))
-    address_of = ctypes.PYFUNCTYPE(_POINTER, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", python)
-    )
-    loaded.factor_use_gemm(address_of(capsule, name_of(capsule)))
-    return loaded
+    """Return the compiled factor; or None, with a warning, if that fails."""
+    return native.load_or_warn(native.source(Path(__file__).with_name("cholesky.cpp")), _SIGNATURES)
 
 
 def lane_count() -> int:

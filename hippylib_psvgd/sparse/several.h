@@ -5,11 +5,6 @@
 
 constexpr double MULTIPLIER = 1e3;  // a longer column of L may cost more than a few digits
 
-Lanes* aligned(std::vector<double>& store, size_t count) {
-  store.resize(std::max(store.size(), (count + 1) * LANES));
-  return (Lanes*)(store.data() + (-(size_t(store.data()) / 8) & (LANES - 1)));
-}
-
 inline Lanes root(Lanes x) {
   for (int l = 0; l < LANES; ++l) x[l] = std::sqrt(x[l]);
   return x;
@@ -77,8 +72,8 @@ void factorise_several(Factor& f, const Lanes* values, const int* mirror, double
         asymmetry += gap * gap, weight += value * value;
       }
       dense[0] = asymmetry <= tolerance * tolerance * weight ? dense[0] : NAN + Lanes{};
-      for (auto c = front.children.rbegin(); c != front.children.rend(); ++c) {
-        const std::vector<int>& place = f.fronts[*c].place_in_parent;
+      for (int c = front.children.size() - 1; c >= 0; --c) {
+        const Span<int> place = f.fronts[front.children[c]].place_in_parent;
         const Lanes* update = stack[s] -= triangle(place.size());
         for (size_t j = 0; j < place.size(); ++j)
           for (size_t i = j; i < place.size(); ++i) dense[place[j] * size + place[i]] += *update++;

@@ -45,7 +45,7 @@ def test_lu_agrees_with_dense_algebra_on_any_pattern_and_order(size, density, co
 
 @pytest.mark.parametrize("symmetric", [True, False])
 @pytest.mark.parametrize("size", [611, 738])
-def test_fronts_tall_enough_for_blas_are_factorised_rightly(size, symmetric):
+def test_fronts_tall_enough_for_strips_are_factorised_rightly(size, symmetric):
     random = np.random.default_rng(size)
     dense, rows = dominant(size, 0.03, random), random.normal(size=(3, size))
     if symmetric:
@@ -82,4 +82,4 @@ assert factor.cholesky(matrix.data)
 np.testing.assert_allclose(factor.solve(np.eye(144)), inverse, atol=1e-12)
 """
     run("-c", without() + script, env={"XDG_CACHE_HOME": str(tmp_path)})
-    assert any(b"factor_use_gemm" in each.read_bytes() for each in tmp_path.glob("*/*.so"))
+    assert any(b"factor_substitute" in each.read_bytes() for each in tmp_path.glob("*/*.so"))

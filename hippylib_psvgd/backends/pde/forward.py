@@ -102,7 +102,10 @@ class PdeForward(Forward):
     def pull_back(self, parameter: Array, weights: Array) -> Array:
         local = self._space.to_dolfin(parameter)
         with self._adapter.guarded(), self._surviving():
-            return self._space.from_dolfin(self._ask(lambda each: each.pull_back(local, weights)))
+            found = self._ask(lambda each: each.pull_back(local, weights))
+            for row in found:  # In place, since a Jacobian is large.
+                row[:] = self._space.from_dolfin(row)
+            return found
         return np.full((len(weights), len(parameter)), np.nan)
 
     def curvature(self, parameter: Array, directions: Array, weights_of: Weights) -> Array:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ...common import Array, InputError, random_stream
+from ...model.forward import blocks
 from ...model.prior import IMPROPER, Prior, Stretch
 from .accelerated.prior import EllipticOperators
+from .accelerated.solver import LARGEST_BLOCK
 from .factors import multiply_rows
 from .failures import is_failed_solve
 from .lengths import BiLaplacianStretch, EllipticOperator, LaplacianStretch
@@ -48,10 +50,13 @@ class OwnOperators(ABC):
     @abstractmethod
     def _multiply(self, given: Any, out: Any) -> None: ...
 
-    def draw_rows(self, noise: Array) -> Array:
+    def draw_rows(self, noise: Iterable[Array]) -> Array:
         """Turn rows of white noise into draws about zero."""
         mean = self._space.values(self._prior.mean)
-        return self._each(noise, self._noise, self._prior.sample) - mean
+        return (
+            np.vstack([self._each(row[None], self._noise, self._prior.sample) for row in noise])
+            - mean
+        )
 
     def covariance_rows(self, rows: Array) -> Array:
         return self._each(rows, self._in, self._solve)
@@ -97,13 +102,23 @@ class MeshPrior(Prior):
         return "tuned prior" if is_accelerated else "the model's own prior"
 
     def draw(self, streams: Sequence[np.random.Generator]) -> Array:
-        return self._space.from_dolfin(self._operators.draw_rows(self._noise(streams)))
+        draw = self._operators.draw_rows
+        return self._in_blocks(len(streams), lambda rows: draw(map(self._noise, streams[rows])))
 
     def covariance(self, rows: Array) -> Array:
-        return self._space.from_dolfin(self._operators.covariance_rows(self._space.to_dolfin(rows)))
+        return self._applied(self._operators.covariance_rows, rows)
 
     def precision(self, rows: Array) -> Array:
-        return self._space.from_dolfin(self._operators.precision_rows(self._space.to_dolfin(rows)))
+        return self._applied(self._operators.precision_rows, rows)
+
+    def _applied(self, operator: Callable[[Array], Array], rows: Array) -> Array:
+        return self._in_blocks(len(rows), lambda some: operator(self._space.to_dolfin(rows[some])))
+
+    def _in_blocks(self, count: int, answer: Callable[[slice], Array]) -> Array:
+        found = np.empty((count, len(self.mean)))
+        for rows in blocks(count, LARGEST_BLOCK):
+            found[rows] = self._space.from_dolfin(answer(rows))
+        return found
 
     def exact_variance(self) -> Array | None:
         operators = self._operators
@@ -141,7 +156,7 @@ class MeshPrior(Prior):
 
     def _try_accelerating(self, build: Callable[[], EllipticOperators]) -> None:
         probe = self._random_field("tuned prior")
-        noise = self._noise([random_stream(0, "tuned prior")])
+        noise = self._noise(random_stream(0, "tuned prior"))[None]
 
         def answers(each: Operators) -> list[Array]:
             return [each.draw_rows(noise), each.covariance_rows(probe), each.precision_rows(probe)]
@@ -155,8 +170,5 @@ class MeshPrior(Prior):
         field = random_stream(0, purpose).standard_normal(self._space.dimension)
         return field[self._space.canonical][None]
 
-    def _noise(self, streams: Sequence[np.random.Generator]) -> Array:
-        noise = np.empty((len(streams), len(self._noise_order)))
-        for row, stream in zip(noise, streams, strict=True):
-            stream.standard_normal(self._noise_size).take(self._noise_order, out=row, mode="clip")
-        return noise
+    def _noise(self, stream: np.random.Generator) -> Array:
+        return stream.standard_normal(self._noise_size).take(self._noise_order, mode="clip")

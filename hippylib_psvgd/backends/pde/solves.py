@@ -66,7 +66,8 @@ class SolverSolves(Solves):
             loads, direct[rows] = pull(weights[rows])
             return loads
 
-        return self.solver.gradients(len(weights), loads_of) + direct
+        found = self.solver.gradients(len(weights), loads_of)
+        return np.add(found, direct, out=found)
 
     def curvature(self, parameter: Array, directions: Array, weights_of: Weights) -> Array:
         if not self._has_stock_hessian:

@@ -28,7 +28,7 @@ _BACKWARD_ERROR = 1e-13
 """A solution without pivoting is kept once it solves a system this close to the true one."""
 _REFINEMENTS = 3
 """Each gains as many digits as the first solve did, so more would not help."""
-_KRYLOV_SOLVE = 3000.0
+_KRYLOV_SOLVE = 6000.0
 """A Krylov solve takes about as long as this many flops of a factor for each matrix entry."""
 
 
