@@ -19,8 +19,6 @@ SYMMETRY = 1e-13
 """Assembly leaves a symmetric form's matrix less asymmetric than this, by rounding."""
 _TALLEST_FRONT = 6000
 """Such a front takes 300 MB, and its factor gigabytes: MUMPS manages that memory better."""
-_ONE_ORDER_FROM = 1000
-"""With fronts this tall the first order is much the best, and others are slow to analyse."""
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int
 _SIGNATURES: native.Signatures = {
@@ -96,8 +94,6 @@ class Multifrontal:
             if constraints.any():
                 order = constraints_last(order, matrix, constraints)
             factors.append(cls(matrix, order))
-            if factors[0].tallest_front >= _ONE_ORDER_FROM:
-                break
         best = min(factors, key=lambda factor: factor.flops)
         return best if best.tallest_front <= _TALLEST_FRONT else None
 

@@ -20,8 +20,8 @@ from ..common import Array
 from ..parallel.signals import masked
 from . import metis
 
-_BANDED_UP_TO = 20_000
-"""A banded order wins only on small or thin meshes, and is slow to analyse on large ones."""
+_SMALL = 20_000
+"""PETSc's orders win only on small or thin meshes, and are slow to analyse on large ones."""
 _BATCH_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 """A batch system or a terminal sends these to every process of a job; METIS's must not end."""
 
@@ -30,12 +30,14 @@ def candidate_orders(pattern: scipy.sparse.csr_matrix) -> Iterator[Array]:
     """Yield orders for a symmetric pattern, first the one that suits large meshes best."""
     if (order := _metis_order(pattern)) is not None:
         yield order
+        if len(order) > _SMALL:
+            return
     indices = [array.astype(PETSc.IntType) for array in (pattern.indptr, pattern.indices)]
     mat = PETSc.Mat().createAIJ(
         pattern.shape, csr=(*indices, np.ones(pattern.nnz)), comm=PETSc.COMM_SELF
     )
     yield mat.getOrdering("nd")[0].getIndices()
-    if pattern.shape[0] <= _BANDED_UP_TO:
+    if pattern.shape[0] <= _SMALL:
         yield mat.getOrdering("rcm")[0].getIndices()
 
 

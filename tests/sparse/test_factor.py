@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import run, without
 
-from hippylib_psvgd.sparse.factor import Multifrontal
+from hippylib_psvgd.sparse.factor import Multifrontal, lane_count
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)
@@ -47,14 +47,28 @@ def test_lu_agrees_with_dense_algebra_on_any_pattern_and_order(size, density, co
 @pytest.mark.parametrize("size", [611, 738])
 def test_fronts_tall_enough_for_strips_are_factorised_rightly(size, symmetric):
     random = np.random.default_rng(size)
-    dense, rows = dominant(size, 0.03, random), random.normal(size=(3, size))
+    dense, rows = dominant(size, 0.03, random), random.normal(size=(53, size))
     if symmetric:
         dense = np.abs(dense + dense.T)
     matrix = scipy.sparse.csr_matrix(dense)
     factor = Multifrontal.analyse(matrix)
     assert factor.tallest_front > 300
     assert (factor.cholesky if symmetric else factor.lu)(matrix.data)
-    assert np.allclose(factor.solve(rows) @ dense.T, rows, atol=1e-11)
+    for some in (rows, rows[0], rows[:40], np.asfortranarray(rows)):
+        assert np.allclose(factor.solve(some) @ dense.T, some, atol=1e-11)
+
+
+def test_each_lane_gets_its_own_lu_factor_or_nan_if_it_needs_pivoting():
+    random, size = np.random.default_rng(0), 70
+    pattern = scipy.sparse.csr_matrix(dense := dominant(size, 0.1, random))
+    matrices = dense * random.uniform(0.9, 1.1, (lane_count(), size, size))
+    matrices[0][np.diag_indices(size)] *= 1e-9
+    factor, loads = Multifrontal.analyse(pattern), random.normal(size=(size, lane_count()))
+    factor.factorise_several(matrices[:, dense != 0].T, by_lu=True)
+    for transpose, each in enumerate((matrices, matrices.swapaxes(1, 2))):
+        found = factor.solve_several(loads, transpose)
+        assert np.isnan(found[:, 0]).any()
+        assert np.allclose(np.einsum("lij,jl->il", each, found)[:, 1:], loads[:, 1:], atol=1e-11)
 
 
 def test_a_saddle_point_matrix_is_ordered_so_that_it_needs_no_pivoting():

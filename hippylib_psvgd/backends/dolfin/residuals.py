@@ -13,7 +13,7 @@ from ..pde.accelerated.solver import Solver
 from .form_language import ufl
 from .vectors import fill
 
-_MATRIX_UP_TO = 20_000
+_MATRIX_UP_TO = 10_000
 """With more unknowns, a form for the matrix's product repays its compilation."""
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import basix.ufl
@@ -100,8 +101,9 @@ class _StockOperators(_OwnOperators):
             )
         self.noise_range = range(*self.root.getOwnershipRangeColumn())
 
-    def draw_rows(self, noise: Array) -> Array:
-        solve, loads = self._prior.Asolver.solve, multiply_rows(self.root, noise)
+    def draw_rows(self, noise: Iterable[Array]) -> Array:
+        solve = self._prior.Asolver.solve
+        loads = np.vstack([multiply_rows(self.root, row[None]) for row in noise])
         return self._each(loads, self._in, lambda given, out: solve(given.petsc_vec, out.petsc_vec))
 
     def _has_root_of_mass(self) -> bool:

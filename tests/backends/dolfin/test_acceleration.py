@@ -103,6 +103,38 @@ def test_a_difference_at_the_posterior_alone_gives_the_models_own_answer(tmp_pat
     assert psvgd.load(tmp_path / "result.h5", model)._problem.path == result.summary()["path"]
 
 
+@pytest.mark.parametrize("evolves", [False, True])
+@pytest.mark.parametrize("is_linear", [False, True])
+def test_stock_residuals_show_a_difference_with_no_stock_solve(evolves, is_linear, monkeypatch):
+    space, strength = rod(), dl.Constant(1.0)
+
+    class Step:
+        dt = 0.25
+
+        def __call__(self, u, before, m, p, t):
+            return (u - before) * p * dl.dx + form(u, m, p)
+
+    def form(u, m, p):
+        return models.darcy(u, m, p) + ((0 if is_linear else u**3) - strength) * p * dl.dx
+
+    steady = problem = models.problem_of(space, space, form, is_linear)
+    misfit = hp.DiscreteStateObservation(models.observer(space), None, 1.0)
+    if evolves:
+        problem = hp.TimeDependentPDEVariationalProblem(
+            [space] * 3, Step(), steady.bc, steady.bc0, dl.Function(space), 0.0, 0.5, is_linear
+        )
+        misfit = hp.MisfitTD([misfit], [0.5])
+    target = as_problem(hp.Model(problem, models.narrow_prior(space), misfit))
+    record, calls, stock = target.forward.acceleration, [], type(problem).solveFwd
+    monkeypatch.setattr(type(problem), "solveFwd", lambda *x: calls.append(stock(*x)))
+    with record.comparing():
+        target.residuals(np.full((1, 7), 0.5))
+        assert (calls, record.differs) == ([], False)
+        strength.assign(1.001)
+        target.residuals(np.full((1, 7), 0.5))
+        assert record.differs
+
+
 def test_a_prediction_that_differs_at_the_posterior_alone_is_the_models_own():
     strength = [0.0]
     model = models.with_data_far_out(lambda m: strength[0] * (m.max() > 1))

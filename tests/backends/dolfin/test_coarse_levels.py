@@ -256,6 +256,34 @@ def test_particles_in_lanes_get_the_stock_answers(build, monkeypatch):
     assert gradients == pytest.approx(expected[1], abs=1e-7 * np.abs(gradients).max())
 
 
+def unconfined(cells):
+    """Newton's matrix is not symmetric, and the compiler would take many quadrature points."""
+    space = models.space(models.square(cells=cells))
+
+    def form(u, m, p):
+        return dl.exp(m) * (1 + u**4) * dl.inner(dl.grad(u), dl.grad(p)) * dl.dx
+
+    problem = models.problem_of(space, space, form, False)
+    return level_models.observed(problem, models.narrow_prior(space))
+
+
+def test_a_nonlinear_level_is_one_smooth_function_in_lanes_or_alone(monkeypatch):
+    monkeypatch.setattr(lanes, "_FEWEST_CELLS", 0)
+    level, by_hand = finest_level(as_problem(unconfined(16))), as_problem(unconfined(8), False)
+    points, order = draws(by_hand, 8), nearest_entries(by_hand.space, level.space)
+    values, gradients = level.evaluate(points[:, order])
+    assert level.forward.width > 1
+    assert values == pytest.approx(by_hand.evaluate(points)[0], rel=1e-3)
+    for point, value, gradient in zip(
+        points[::-1, order], values[::-1], gradients[::-1], strict=True
+    ):
+        alone = level.evaluate(point[None])
+        assert alone[0][0] == pytest.approx(value, rel=1e-12)
+        assert alone[1][0] == pytest.approx(gradient, abs=1e-10 * np.abs(gradient).max())
+    ahead, behind = level.evaluate(point * [[1 + 1e-4], [1 - 1e-4]])[0]
+    assert gradient @ point == pytest.approx((ahead - behind) / 2e-4, rel=1e-3)
+
+
 def test_a_lane_that_fails_spoils_no_other(monkeypatch):
     def form(u, m, p):
         return (dl.inner(dl.grad(u), dl.grad(p)) + m * u * p - p) * dl.dx
