@@ -274,7 +274,11 @@ class CoarseSampling(State):
         space, own = self.space(levels), self.own_outcome(levels, settings)
         found = own
         if isinstance(space, Reduction):
-            found = space.once("lifted", (self.inner,), lambda: lifted(space, own))
+            found = space.once(
+                "lifted",
+                (self.inner, settings.tolerance),
+                lambda: lifted(space, own, settings.tolerance),
+            )
         return replace(found, problems=list(own.problems))
 
     def corrected(

@@ -27,8 +27,9 @@ from ..subspace.gaussian import Gaussian
 from .importance import moments_from
 
 Interpolate = Callable[[Columns], Columns]
-_MOST_SUMMED = 256
-"""Draws for what the interpolation lacks. It is a few percent, and their noise is in the errors."""
+_SUMMED = 0.1
+"""Over the squared tolerance, the draws for what the interpolation lacks. That is a few percent,
+and their noise is in the errors. Changed variables have poorer controls, and take all the draws."""
 _N_RESTS = 256
 """Prior draws of what the functionals do not see. Each serves a stretch of one chain, with either
 sign in turn, so their noise is in the chains' scatter."""
@@ -44,7 +45,7 @@ def most_kept(posterior: Posterior, has_quantities: bool) -> int:
     return draws_to_weigh(posterior.grid.dimension) if as_fields else MOST_DRAWS
 
 
-def lifted(space: Reduction, outcome: Outcome) -> Outcome:
+def lifted(space: Reduction, outcome: Outcome, tolerance: float) -> Outcome:
     """Return the surrogate's outcome on the model's mesh, but for its particles.
 
     It counts no evaluation.
@@ -55,11 +56,13 @@ def lifted(space: Reduction, outcome: Outcome) -> Outcome:
         gaussian = replace(outcome.gaussian, subspace=space.subspace(outcome.gaussian.subspace))
         short = outcome.draws.thinned(most_kept(fine, bool(outcome.quantities)))
         draws = _draws(space, short, gaussian, bool(outcome.quantities))
+        count = MOST_DRAWS if fine.changes_variables else int(_SUMMED / tolerance**2) + 1
+        own = replace(outcome, draws=short)
         found = replace(
             outcome,
             gaussian=gaussian,
             draws=draws,
-            sums=sums and _sums(space, replace(outcome, draws=short), gaussian, draws, interpolate),
+            sums=sums and _sums(space, own, gaussian, draws, interpolate, count),
             quantities=_at_kept_draws(outcome.quantities, draws),
             bridge=bridge and _bridge(space, bridge, outcome.gaussian, gaussian),
             map_point=None if outcome.map_point is None else space.lift(outcome.map_point[None])[0],
@@ -122,12 +125,17 @@ def _draws(space: Reduction, short: Draws, gaussian: Gaussian, has_quantities: b
 
 
 def _sums(
-    space: Reduction, short: Outcome, gaussian: Gaussian, draws: Draws, interpolate: Interpolate
+    space: Reduction,
+    short: Outcome,
+    gaussian: Gaussian,
+    draws: Draws,
+    interpolate: Interpolate,
+    n_draws: int,
 ) -> Sums:
     fine, sums, traces = space.surrogate, short.sums, draws.trace_of_points()
     assert sums is not None
     (n_sweeps, n_chains), k = traces.shape[:2], sums.firsts.shape[2]
-    n_groups, count = np.count_nonzero(sums.counts), min(n_sweeps, -(-_MOST_SUMMED // n_chains))
+    n_groups, count = np.count_nonzero(sums.counts), min(n_sweeps, -(-n_draws // n_chains))
     scale, rough = sums.counts.sum() / (count * n_chains), sums.fields.copy()
     fields = np.zeros((*rough.shape[:2], fine.grid.width), np.float32)
     tallies = Tally(space.posterior, short.gaussian, sums, 0), Tally(fine, gaussian, sums, 0)
