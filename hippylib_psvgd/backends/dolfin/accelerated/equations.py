@@ -74,6 +74,9 @@ class Equations(shared.Equations):
         self._snapshots = Snapshots(mesh, [field.function for field in fields])
         self.steps = read(problem)
 
+    def constant(self, value: float) -> Any:
+        return dl.Constant(value)
+
     def _read_steady(self, problem: Any) -> list[Step]:
         def residual(u: Any, p: Any) -> FrozenForm:
             return self._snapshots.freeze(problem.varf_handler(u, self.parameter.function, p))

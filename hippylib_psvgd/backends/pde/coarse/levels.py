@@ -22,6 +22,7 @@ from ..accelerated.solver import Solver
 from ..adapter import PARAMETER, STATE, Adapter
 from ..observer import Observer
 from ..solver_forward import SolverForward
+from .times import with_longer_steps
 
 _FEWEST_VERTICES = 200
 """On fewer, a solve costs less than the sampler's own work, and fits the model badly."""
@@ -29,6 +30,9 @@ _LEAST_THINNING = 2.5
 """A pass that leaves more than this is held up by the mesh's features, and saves too little."""
 _WORTH_COARSENING = 4000
 """Unknowns solved for in an evaluation. With fewer, the levels cost what they save."""
+_TIME_ERROR = 0.1
+"""What longer steps may add on the coarsest level, before its correction. On `unconfined_aquifer`
+this leaves 0.01 in the log-weights' variance. It falls with the mesh's own error."""
 _NEWTON_STEPS = 4
 """About how many linear solves a nonlinear one takes."""
 _GROWTH = {2: 1.2, 3: 1.6}
@@ -69,9 +73,9 @@ def coarse_levels(adapter: Adapter, each: Sequence[Equations], n_experiments: in
     return [
         Level(
             (len(mesh.points) / len(fine.points)) ** _GROWTH[dimension],
-            partial(_level, adapter, each, observer, mesh),
+            partial(_level, adapter, each, observer, mesh, _TIME_ERROR / 4**i),
         )
-        for mesh in reversed([*_thinned(fine)])
+        for i, mesh in enumerate(reversed([*_thinned(fine)]))
     ]
 
 
@@ -85,16 +89,24 @@ def _pinned_mesh(adapter: Adapter, equations: Equations, forms: list[Form]) -> W
 
 @optional()
 def _level(
-    adapter: Adapter, each: Sequence[Equations], observer: Observer, mesh: WholeMesh
+    adapter: Adapter,
+    each: Sequence[Equations],
+    observer: Observer,
+    mesh: WholeMesh,
+    time_error: float,
 ) -> tuple[Forward, Space]:
     move = adapter.move(each[0].spaces[STATE], mesh)
-    solvers = [Solver(one.moved(move)) for one in each]
+    solvers, stride = [Solver(one.moved(move)) for one in each], 1
     pair = move.pair(each[0].spaces[PARAMETER])
-    if not all(one.is_linear for one in each):
+    evolves = len(each) == 1 and each[0].initial_state is not None
+    if evolves or not all(one.is_linear for one in each):
         mean = pair.projected(adapter.values(adapter.model.prior.mean))
         for solver in solvers:
             solver.start_from(mean)
-    forward = SolverForward(solvers, observer.moved(move, each[0], coarse := solvers[0].equations))
+        if evolves:
+            solvers[0], stride = with_longer_steps(solvers[0], observer.levels(), mean, time_error)
+    coarse = solvers[0].equations
+    forward = SolverForward(solvers, observer.moved(move, each[0], coarse, stride))
     forward.join(None, [])
     if adapter.comm.size == 1 or not observer.calls_the_model:
         return forward, pair.coarse_space(coarse.comm)
