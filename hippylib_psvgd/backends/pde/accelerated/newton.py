@@ -13,8 +13,9 @@ from ....common import Array
 
 _LAST_STEP = 1e-9
 """Relative to the state. A step this small is taken, and leaves a smaller error still."""
-_LAST_WHOLE_STEP = 1e-4
-"""The same for a step with a new Jacobian, which leaves an error of about its square."""
+_LAST_WHOLE_STEP = 3e-5
+"""The same for a step with a new Jacobian. It leaves an error of about its square, and an adjoint
+by that Jacobian gives the gradient to about 1e-5."""
 _LEAST_SCALE = 1e-3
 """Of the start. A smaller state counts as this large, so that a solution of zero is reached."""
 _ROUNDING = 1e-7
@@ -60,7 +61,7 @@ class Newton:
         return self._whole_steps(state, self.residual(state), goal, settings), True
 
     def closely(self, start: Array) -> tuple[Array, bool]:
-        """Return a solution to eight digits, and whether the last Jacobian is its own to four."""
+        """Solve by whole steps if possible, and say whether the last Jacobian serves an adjoint."""
         state, least_scale = start, _LEAST_SCALE * self.norm(start)
         with suppress(np.linalg.LinAlgError):
             for _ in range(_ITERATIONS):
