@@ -27,7 +27,7 @@ from ..subspace.gaussian import Gaussian
 from .importance import moments_from
 
 Interpolate = Callable[[Columns], Columns]
-_SUMMED = 0.1
+_SUMMED = 0.035
 """Over the squared tolerance, the draws for what the interpolation lacks. That is a few percent,
 and their noise is in the errors. Changed variables have poorer controls, and take all the draws."""
 _N_RESTS = 256

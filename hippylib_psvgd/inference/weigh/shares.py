@@ -17,7 +17,7 @@ from .lifting import most_kept
 
 MARGIN = 0.05
 """Of the squared tolerance."""
-_USUALLY_WEIGHED, _MOST_WEIGHED = 400, 1500
+_USUALLY_WEIGHED = 400
 _NEXT_RUNG = 5.0
 """About how many times more a solve costs on the level that weighs first."""
 _ERROR_OF_WEIGHTS = 0.35
@@ -34,7 +34,7 @@ def weight_variance(log_weights: Array) -> float:
 
 def affordable_variance(fine: Posterior, settings: Settings) -> float:
     """Return the variance of the log-weights whose error the kept draws can just make small."""
-    return min(_MOST_WEIGHED, most_kept(fine, bool(settings.quantities))) * settings.tolerance**2
+    return most_kept(fine, bool(settings.quantities)) * settings.tolerance**2
 
 
 def chains_tolerance(
