@@ -56,6 +56,7 @@ from .weigh.shares import (
     MARGIN,
     affordable_variance,
     chains_tolerance,
+    first_weighed,
     weighed_enough,
     weight_variance,
 )
@@ -85,7 +86,7 @@ class Anchoring(State):
             return self.set_aside(levels, settings, str(reason))
 
     def _begun(self, levels: Multilevel, settings: Settings) -> tuple[State, Report]:
-        anchor, n_levels = self._anchor(levels, settings), len(levels.works)
+        anchor = self._anchor(levels, settings)
         limit = min(LEVELS.max_weight_variance, affordable_variance(levels, settings))
         for level, base in self._ways(levels):
             correction, variance = fit_correction(levels, level, anchor, base not in (level, None))
@@ -94,13 +95,13 @@ class Anchoring(State):
         origin, middle = replace(self, level=level), None
         if np.isinf(variance):
             return origin.set_aside(levels, settings, "a solve fails at its MAP point")
-        if level + 1 < n_levels:
+        reduced = base is not None
+        if (above := levels.next_rung(level, reduced)) is not None:
             with suppress(CannotCoarsen):  # The model itself can weigh them all.
-                middle, theirs = fit_correction(levels, level + 1, anchor)
+                middle, theirs = fit_correction(levels, above, anchor)
                 middle = middle if theirs < variance else None
         points = self.starts.points, anchor.start
         del anchor
-        reduced = base is not None
         space = levels.chains(level, correction, reduced)
         chains = space.posterior
         starts, map_point = (chains.evaluate(space.project(each)) for each in points)
@@ -109,7 +110,7 @@ class Anchoring(State):
         ascent = Ascent(map_point, chains.problem.forward.has_curvature)
         starts = _completed(chains, starts, settings.n_particles)
         inner = first_phase(chains, settings, starts, self.warm, ascent)
-        used = range(level, level + 1 + bool(middle))
+        used = sorted({level, above if middle and above else level})
         sizes = [levels.coarse(each).problem.space.dimension for each in used]
         return CoarseSampling(origin, correction, middle, reduced, inner), {
             "phase": "coarse correction",
@@ -178,7 +179,7 @@ class CoarseSampling(State):
     """With the level that samples."""
     correction: Correction
     middle: Correction | None
-    """That of the next level, if it weighs the draws before the model does."""
+    """That of the next rung, if it weighs the draws before the model does."""
     reduced: bool
     """Whether the chains move in the surrogate's functionals alone."""
     inner: State
@@ -216,9 +217,16 @@ class CoarseSampling(State):
     def space(self, levels: Multilevel) -> FullSpace:
         return levels.chains(self.origin.level, self.correction, self.reduced)
 
+    def weighing_level(self, levels: Multilevel) -> int:
+        """Return the middle level, or else the one that samples."""
+        above = levels.next_rung(self.origin.level, self.reduced) if self.middle else None
+        return self.origin.level if above is None else above
+
     def ladder(self, levels: Multilevel) -> list[Posterior]:
         """Return the posteriors on the model's own space, from the surrogate's to the model's."""
-        between = [levels.surrogate(self.origin.level + 1, self.middle)] if self.middle else []
+        between = (
+            [levels.surrogate(self.weighing_level(levels), self.middle)] if self.middle else []
+        )
         return [self.space(levels).surrogate, *between, levels]
 
     def there(self, levels: Multilevel, settings: Settings) -> tuple[Posterior, Settings]:
@@ -320,7 +328,7 @@ class ImportanceWeighting(State):
             outcomes = sampled.own_outcome(levels, settings), outcome
             space, middle = sampled.space(levels), None
             if sampled.middle and starts is not None:
-                coarse = levels.coarse(sampled.origin.level + 1)
+                coarse = levels.coarse(sampled.weighing_level(levels))
                 middle = space.finer(ladder[1], coarse, sampled.middle)
             reason, width = None, Report()
             if not levels.has_been_compared(sampled.origin.level):
@@ -329,8 +337,9 @@ class ImportanceWeighting(State):
                 return set_aside(reason)
             sampled = replace(sampled, searched=True, map_point=polished_map_point(levels, outcome))
             return replace(self, sampled=sampled), report | width | {"phase": "coarse comparison"}
-        work = levels.works[sampled.origin.level + bool(sampled.middle)]
-        weighed = weighed_enough(ladder, work, outcome, self.weighed, self.needed)
+        work = levels.works[sampled.weighing_level(levels)]
+        needed = self.needed or first_weighed(sampled.variance or 0.0, own, tolerance)
+        weighed = weighed_enough(ladder, work, outcome, self.weighed, needed)
         variance = sum(weight_variance(each.log_weights) for each in weighed)
         if variance > LEVELS.max_weight_variance:
             return set_aside(_too_unlike(variance))

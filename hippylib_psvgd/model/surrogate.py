@@ -53,11 +53,6 @@ class Correction:
         zero = np.zeros(grid.width)
         return cls(zero, np.zeros(0), np.zeros((0, 0)), np.zeros((0, grid.width)), 0.0, zero)
 
-    def in_every_group(self, grid: Grid) -> Correction:
-        """Return the same with rows in place of columns. Collective over all processes."""
-        anchor, tilt = grid.to_every_group(np.array([self.anchor, self.tilt]))
-        return replace(self, anchor=anchor, tilt=tilt, slopes=grid.to_every_group(self.slopes))
-
 
 class LinearMap(Protocol):
     def __call__(self, rows: Array) -> Array: ...

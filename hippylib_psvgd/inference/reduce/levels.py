@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ...common import Columns
+import numpy as np
+
+from ...common import Array, Columns
 from ...model.forward import Level
 from ...model.hyperparameters.unknowns import hierarchy_of, solves_for_noise
 from ...model.surrogate import Coarse, Correction
@@ -36,7 +38,9 @@ class Multilevel(Posterior):
         """The posterior without entries for hyperparameters. Corrections are in its space."""
         if hierarchy_of(self.problem):
             self.of_the_field = Posterior(self.problem.of_the_field(), self.grid.comm, self)
-        self._corrected: dict[int, tuple[Correction, Posterior, Posterior]] = {}
+        self._corrected: dict[tuple[int, int], tuple[Correction, Posterior, Posterior]] = {}
+        self._slopes: tuple[Columns, Array] = np.zeros(0), np.zeros(0)
+        """The corrections', and those as every group holds them."""
         self._functionals: dict[int, Functionals | None] = {}
         self._with_more: tuple[Functionals, Columns, Functionals] | None = None
         self._chains: tuple[tuple[int, int, bool], FullSpace] | None = None
@@ -80,20 +84,35 @@ class Multilevel(Posterior):
 
     def corrected(self, level: int, correction: Correction) -> Posterior:
         """Return the field's posterior under a level's surrogate."""
-        if level not in self._corrected or self._corrected[level][0] is not correction:
+        return self._under(level, correction)[1]
+
+    def surrogate(self, level: int, correction: Correction) -> Posterior:
+        """Return the same with any hyperparameters."""
+        return self._under(level, correction)[2]
+
+    def _under(self, level: int, correction: Correction) -> tuple[Correction, Posterior, Posterior]:
+        if (key := (level, id(correction))) not in self._corrected:
             field, comm, count = self.of_the_field, self.grid.comm, self.ledger.coarse
-            rows = correction.in_every_group(field.grid)
+            if self._slopes[0] is not correction.slopes:
+                self._slopes = correction.slopes, field.grid.to_every_group(correction.slopes)
+            anchor, tilt = field.grid.to_every_group(np.array([correction.anchor, correction.tilt]))
+            rows = replace(correction, anchor=anchor, tilt=tilt, slopes=self._slopes[1])
             problem = self.coarse(level).surrogate(field.problem, rows)
             whole = alone = Posterior(problem, comm, field, count)
             if hierarchy := hierarchy_of(self.problem):
                 whole = Posterior(hierarchy.on(problem), comm, self, count)
-            self._corrected[level] = correction, alone, whole
-        return self._corrected[level][1]
+            self._corrected = dict([*self._corrected.items()][-1:])  # A ladder has two at most.
+            self._corrected[key] = correction, alone, whole
+        return self._corrected[key]
 
-    def surrogate(self, level: int, correction: Correction) -> Posterior:
-        """Return the same with any hyperparameters."""
-        self.corrected(level, correction)
-        return self._corrected[level][2]
+    def next_rung(self, level: int, reduced: bool) -> int | None:
+        """Return the level that may weigh this one's draws before the model does.
+
+        The finest level, if its chains see only a part of each field, weighs with the whole.
+        """
+        if level + 1 < len(self.works):
+            return level + 1
+        return level if reduced and self.base_of(level) != level else None
 
     def base_of(self, level: int) -> int | None:
         """Return the finest level, up to this one, in whose functionals chains can move.

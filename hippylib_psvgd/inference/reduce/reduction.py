@@ -88,7 +88,7 @@ class Reduction(FullSpace):
     ) -> None:
         super().__init__(_Lifted(self, surrogate), correction)
         self._grid, self._field, self.functionals = surrogate.grid, field, functionals
-        self.coarse_space, self._base = base.problem.space, base
+        self.coarse_space, self._base, self._coarse = base.problem.space, base, coarse
         self._basis, self._root = functionals.basis, functionals.root
         self._inverse = np.linalg.inv(self._root)
         size = len(self._root) - (self._grid.dimension - field.grid.dimension)
@@ -106,6 +106,8 @@ class Reduction(FullSpace):
         self.posterior = _Short(self, self._problem(coarse, correction))
 
     def finer(self, surrogate: Posterior, coarse: Coarse, correction: Correction) -> Posterior:
+        if coarse is self._coarse:
+            return self.posterior
         problem = self._problem(coarse, correction)
         return Posterior(problem, self._grid.comm, surrogate, surrogate.count)
 

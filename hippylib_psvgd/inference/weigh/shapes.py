@@ -46,6 +46,8 @@ def why_shapes_differ(
         assert outcome.bridge is not None
         if _level_between(ladder[2], ladder[1], outcome.bridge.approximation, 1)[0] is None:
             return _OTHER_WEIGHTS, {}
+        if middle is space.posterior:  # The chains' own searches were its.
+            return None, {}
         return _searched(middle, space.posterior, settings, own, None)
     scout = ladder[0] if starts is not None and _follows(ladder[0], starts, outcome) else None
     return _searched(ladder[-1], ladder[0], settings, outcome, scout)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...common import Array
 from ...options import LEVELS
+from ..estimate.draws import MOST_DRAWS
 from ..estimate.pareto import has_heavy_tail
 from ..estimate.weights import Weighed
 from ..posterior import Posterior
@@ -22,6 +23,8 @@ _NEXT_RUNG = 5.0
 """About how many times more a solve costs on the level that weighs first."""
 _ERROR_OF_WEIGHTS = 0.35
 """A weighed draw's squared error over the weights' variance, as a share of an evaluation's."""
+_LEAST_ERROR = 0.2
+"""That squared error is seldom less than this, times the weights' variance."""
 _WORK_OF_A_FIELD = 0.1
 """Of a fine evaluation: what the prior and the sums take for a draw on any level."""
 _WEIGHTS_SHARES = 0.1, 0.6
@@ -34,7 +37,7 @@ def weight_variance(log_weights: Array) -> float:
 
 def affordable_variance(fine: Posterior, settings: Settings) -> float:
     """Return the variance of the log-weights whose error the kept draws can just make small."""
-    return most_kept(fine, bool(settings.quantities)) * settings.tolerance**2
+    return min(most_kept(fine, bool(settings.quantities)), MOST_DRAWS // 2) * settings.tolerance**2
 
 
 def chains_tolerance(
@@ -48,6 +51,11 @@ def chains_tolerance(
         odds = np.sqrt(_ERROR_OF_WEIGHTS * variance * cost)
         share = max(odds / (1 + odds), variance / affordable_variance(fine, settings))
     return settings.tolerance * float(np.sqrt(1 - np.clip(share, *_WEIGHTS_SHARES)))
+
+
+def first_weighed(variance: float, error: float, tolerance: float) -> float:
+    """Return the fewest draws that are likely to do, beside the chains' `error`."""
+    return _LEAST_ERROR * variance / max(tolerance**2 - error**2, MARGIN * tolerance**2)
 
 
 def weighed_enough(

@@ -164,9 +164,13 @@ def left_out_of(kept: KeptDraws, forecast: Any, only_suspects: bool, budget: int
     forecasts = [] if forecast is None else [kept.forecast(forecast)]
     kept.check_model()
     solved, data = Solved.at(kept, forecasts), observations.data
-    found, shapes, suspicion = np.full((len(data), 2, 6), np.nan), 0 * data, 0 * data
-    for i in kept.counting(range(len(data)), "leaving out each observation"):
-        found[i], shapes[i], suspicion[i] = solved.without(observations, i)
+    found, shapes, suspicion, grid = np.zeros((len(data), 2, 6)), 0 * data, 0 * data, kept.grid
+    with failing_together(grid.comm):
+        for i in kept.counting(
+            range(grid.rank, len(data), grid.size), "leaving out each observation"
+        ):
+            found[i], shapes[i], suspicion[i] = solved.without(observations, i)
+    found, shapes, suspicion = map(grid.sum, (found, shapes, suspicion))
     whole = solved.figures(observations.law(0, solved.predictions, solved.factors)[1], 0.0)
 
     failed, spent, was_rerun = np.isnan(found[:, 0, 0]), 0, np.zeros(len(data), bool)
