@@ -92,7 +92,7 @@ class Anchoring(State):
             correction, variance = fit_correction(levels, level, anchor, base not in (level, None))
             if variance <= limit:
                 break
-        origin, middle = replace(self, level=level), None
+        origin, middle, theirs = replace(self, level=level), None, 0.0
         if np.isinf(variance):
             return origin.set_aside(levels, settings, "a solve fails at its MAP point")
         reduced = base is not None
@@ -112,7 +112,7 @@ class Anchoring(State):
         inner = first_phase(chains, settings, starts, self.warm, ascent)
         used = sorted({level, above if middle and above else level})
         sizes = [levels.coarse(each).problem.space.dimension for each in used]
-        return CoarseSampling(origin, correction, middle, reduced, inner), {
+        return CoarseSampling(origin, correction, middle, reduced, inner, top_variance=theirs), {
             "phase": "coarse correction",
             "misfit": mean_misfit(map_point),
             "levels": [*sizes, levels.of_the_field.grid.dimension],
@@ -194,6 +194,8 @@ class CoarseSampling(State):
     """The model's own, which is found then."""
     fine_draws: Ensemble | None = None
     """A few of the chains' first draws, as the model solved them."""
+    top_variance: float = 0.0
+    """What is expected of the model's log-weights against the middle level's."""
 
     def step(self, levels: Multilevel, settings: Settings) -> tuple[State, Report]:
         inner = self.inner
@@ -231,8 +233,12 @@ class CoarseSampling(State):
 
     def there(self, levels: Multilevel, settings: Settings) -> tuple[Posterior, Settings]:
         """Return the posterior that the chains sample, and the settings of their run."""
-        chains, work = self.space(levels).posterior, levels.works[self.origin.level]
-        left = chains_tolerance(levels, chains, work, self.variance or 0.0, settings)
+        chains, works = self.space(levels).posterior, [levels.works[self.origin.level], 1.0]
+        variances = [self.variance or 0.0]
+        if self.middle:
+            works.insert(1, levels.works[self.weighing_level(levels)])
+            variances.append(self.top_variance)
+        left = chains_tolerance(levels, chains, works, variances, settings)
         budget = int(chains.budget)
         return chains, replace(
             settings, tolerance=self.tolerance_ratio * left, max_evaluations=budget

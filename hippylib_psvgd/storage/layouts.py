@@ -70,7 +70,7 @@ LAYOUT = {
     # Levels.
     "Anchoring": "starts warm level",
     "CoarseSampling": "origin correction middle reduced inner variance tolerance_ratio searched "
-    "*map_point fine_draws",
+    "*map_point fine_draws top_variance",
     "Correction": "*anchor offset axes *slopes level *tilt own",
     "ImportanceWeighting": "sampled weighed needed",
     "Weighed": "sweeps log_weights level plain weighted",

@@ -7,6 +7,7 @@ wrong mode, or none enters a tail, so those places are solved at on purpose.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -44,7 +45,8 @@ def why_shapes_differ(
     short = starts and middle and replace(starts, points=space.project(starts.points))
     if middle and short and _follows(middle, short, outcome):
         assert outcome.bridge is not None
-        if _level_between(ladder[2], ladder[1], outcome.bridge.approximation, 1)[0] is None:
+        between = partial(_level_between, ladder[2], ladder[1], outcome.bridge.approximation)
+        if between(1)[0] is None and between(_DRAWS_A_COMPONENT)[0] is None:  # One may be chance.
             return _OTHER_WEIGHTS, {}
         if middle is space.posterior:  # The chains' own searches were its.
             return None, {}

@@ -19,14 +19,14 @@ from .lifting import most_kept
 MARGIN = 0.05
 """Of the squared tolerance."""
 _USUALLY_WEIGHED = 400
-_NEXT_RUNG = 5.0
-"""About how many times more a solve costs on the level that weighs first."""
-_ERROR_OF_WEIGHTS = 0.35
+_ERROR_OF_WEIGHTS = 0.25
 """A weighed draw's squared error over the weights' variance, as a share of an evaluation's."""
 _LEAST_ERROR = 0.2
 """That squared error is seldom less than this, times the weights' variance."""
 _WORK_OF_A_FIELD = 0.1
 """Of a fine evaluation: what the prior and the sums take for a draw on any level."""
+_WORK_OF_A_STEP = 0.3
+"""The same for a step of the chains, were their vectors as long."""
 _WEIGHTS_SHARES = 0.1, 0.6
 """The least and the most of the squared tolerance that is left for the weights' error."""
 
@@ -41,15 +41,23 @@ def affordable_variance(fine: Posterior, settings: Settings) -> float:
 
 
 def chains_tolerance(
-    fine: Posterior, chains: Posterior, work: float, variance: float, settings: Settings
+    fine: Posterior,
+    chains: Posterior,
+    works: list[float],
+    variances: list[float],
+    settings: Settings,
 ) -> float:
-    """Return what is left for the chains, if the log-weights have this variance."""
-    share = variance / (_USUALLY_WEIGHED * settings.tolerance**2)
-    if work:
-        # The cheapest split of the squared error goes by the roots of the two parts' costs.
-        cost = fine.grid.dimension / chains.grid.dimension + min(1 / work, _NEXT_RUNG)
-        odds = np.sqrt(_ERROR_OF_WEIGHTS * variance * cost)
-        share = max(odds / (1 + odds), variance / affordable_variance(fine, settings))
+    """Return what is left for the chains, if each rung's log-weights have these variances.
+
+    `works` are those of the level that samples, 0 if that is not known, and then of each rung.
+    """
+    share = sum(variances) / (_USUALLY_WEIGHED * settings.tolerance**2)
+    if works[0]:
+        # The cheapest split of the squared error goes by the roots of the parts' costs.
+        own = works[0] + _WORK_OF_A_STEP * chains.grid.dimension / fine.grid.dimension
+        costs = (np.array(works[1:]) + _WORK_OF_A_FIELD) / own
+        odds = np.sqrt(_ERROR_OF_WEIGHTS * costs * variances).sum()
+        share = max(odds / (1 + odds), sum(variances) / affordable_variance(fine, settings))
     return settings.tolerance * float(np.sqrt(1 - np.clip(share, *_WEIGHTS_SHARES)))
 
 
