@@ -19,8 +19,8 @@ from .forms import Field, Form
 from .solver import Solver
 from .system import LaneSystem, SerialSystem
 
-_FEWEST_CELLS = 400
-"""On fewer, the kernels do not repay their compilation."""
+_FEWEST_CELLS = 300
+"""On fewer, the kernels do not repay their compilation. Every coarse level has more."""
 _MOST_FLOPS = 3e7
 """A larger factor's fronts fill the lanes by themselves, and several of it outgrow the cache."""
 _MOST_STATES = 2**20
