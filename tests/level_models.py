@@ -12,7 +12,7 @@ WELLS = np.random.default_rng(0).uniform(0.1, 0.9, (12, 3))
 
 def coarsen_small_meshes(set_value=setattr):
     set_value(coarsening, "_FEWEST_VERTICES", 20)
-    set_value(coarsening, "_WORTH_COARSENING", 0)
+    set_value(coarsening, "_OVERHEAD", -float("inf"))
 
 
 def observed(problem, prior, noise=0.02):

@@ -168,7 +168,8 @@ class PdeForward(Forward):
             return []
         with self._adapter.guarded(), optional():
             if equations := self._equations():
-                return coarse_levels(self._adapter, equations, n_experiments)
+                is_accelerated = type(self._quickest) in (SolverSolves, InPlaceSolves)
+                return coarse_levels(self._adapter, equations, n_experiments, is_accelerated)
         if self._space.dimension < _LARGE:
             return []
         if not self._adapter.misfit_parts:

@@ -17,7 +17,7 @@ from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.backends.pde.coarse import levels
 
 job, comm = sys.argv[1], psvgd.mesh_communicator(int(sys.argv[2]))
-levels._FEWEST_VERTICES, levels._WORTH_COARSENING = 20, 0
+levels._FEWEST_VERTICES, levels._OVERHEAD = 20, -float("inf")
 PAPER = {"method": "psvgd", "kernel": psvgd.gaussian_kernel}
 SHORT = {"tolerance": 0.2, "n_particles": 8, "max_evaluations": 1500}
 

@@ -30,7 +30,7 @@ from hippylib_psvgd.model.transfer import Restriction
 @pytest.fixture(autouse=True)
 def small_meshes(monkeypatch):
     monkeypatch.setattr(levels, "_FEWEST_VERTICES", 20)
-    monkeypatch.setattr(levels, "_WORTH_COARSENING", 0)
+    monkeypatch.setattr(levels, "_OVERHEAD", -float("inf"))
 
 
 @pytest.mark.parametrize(

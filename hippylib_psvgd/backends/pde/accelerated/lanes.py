@@ -21,7 +21,7 @@ from .system import LaneSystem, SerialSystem
 
 _FEWEST_CELLS = 300
 """On fewer, the kernels do not repay their compilation. Every coarse level has more."""
-_MOST_FLOPS = 3e7
+MOST_FLOPS = 3e7
 """A larger factor's fronts fill the lanes by themselves, and several of it outgrow the cache."""
 _MOST_STATES = 2**20
 
@@ -31,7 +31,7 @@ def in_lanes(solver: Solver) -> Solver | None:
     equations, system = solver.equations, solver.system
     if not (
         isinstance(system, SerialSystem)
-        and system.factor_flops() <= _MOST_FLOPS
+        and system.factor_flops() <= MOST_FLOPS
         and equations.assembly.n_cells >= _FEWEST_CELLS
         and solver.states.size <= _MOST_STATES
         and (equations.is_coarse or equations.reference is None)

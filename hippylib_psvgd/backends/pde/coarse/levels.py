@@ -22,21 +22,22 @@ from ..accelerated.solver import Solver
 from ..adapter import PARAMETER, STATE, Adapter
 from ..observer import Observer
 from ..solver_forward import SolverForward
+from .costs import Cost
 from .times import with_longer_steps
 
 _FEWEST_VERTICES = 200
 """On fewer, a solve costs less than the sampler's own work, and fits the model badly."""
 _LEAST_THINNING = 2.5
 """A pass that leaves more than this is held up by the mesh's features, and saves too little."""
-_WORTH_COARSENING = 4000
-"""Unknowns solved for in an evaluation. With fewer, the levels cost what they save."""
+_OVERHEAD = 200.0
+"""What levels add to the sampler's own work, as a `Cost` for each evaluation of a run without."""
+_MORE_EVALUATIONS = 2.0
+"""A run on levels takes about so many coarse evaluations for each of those."""
+_OWN_SOLVES = 10.0
+"""A model's own solves take about so many times as long as accelerated ones."""
 _TIME_ERROR = 0.1
 """What longer steps may add on the coarsest level, before its correction. On `unconfined_aquifer`
 this leaves 0.01 in the log-weights' variance. It falls with the mesh's own error."""
-_NEWTON_STEPS = 4
-"""About how many linear solves a nonlinear one takes."""
-_GROWTH = {2: 1.2, 3: 1.6}
-"""By dimension, the power of the number of unknowns that a factor's time follows."""
 
 
 @contextmanager
@@ -55,27 +56,32 @@ def has_room(adapter: Adapter, space: Any) -> bool:
     return dimension > 1 and n_vertices >= _LEAST_THINNING * _FEWEST_VERTICES
 
 
-def coarse_levels(adapter: Adapter, each: Sequence[Equations], n_experiments: int) -> list[Level]:
+def coarse_levels(
+    adapter: Adapter, each: Sequence[Equations], n_experiments: int, is_accelerated: bool
+) -> list[Level]:
     """Return a level for each thinned mesh, the coarsest first. Collective over the mesh.
 
     There is one set of equations, or one for each level of the model's state.
     """
     first = each[0]
     n_unknowns, dimension, _ = adapter.sizes(first.spaces[STATE])
-    n_solves = len(each) * len(first.steps) * (1 if first.is_linear else _NEWTON_STEPS)
-    is_worth_it = n_experiments * n_solves * n_unknowns >= _WORTH_COARSENING
-    if not (is_worth_it and has_room(adapter, first.spaces[STATE])):
+    if not has_room(adapter, first.spaces[STATE]):
+        return []
+    cost = Cost.of(each, dimension, n_experiments)
+    own = cost(n_unknowns) * (1 if is_accelerated else _OWN_SOLVES)
+    if own <= _OVERHEAD:
         return []
     observer = Observer.of(adapter, first)
     forms = [form for _, misfit in observer.misfits for form in misfit.forms]
     meshes = [_pinned_mesh(adapter, one, one.forms() + forms) for one in each]
     fine = replace(meshes[0], ranks=np.max([one.ranks for one in meshes], axis=0))
+    thinned = [*_thinned(fine)][::-1]
+    costs = [cost(n_unknowns * len(mesh.points) / len(fine.points)) for mesh in thinned]
+    if not costs or own <= _OVERHEAD + _MORE_EVALUATIONS * costs[0]:
+        return []
     return [
-        Level(
-            (len(mesh.points) / len(fine.points)) ** _GROWTH[dimension],
-            partial(_level, adapter, each, observer, mesh, _TIME_ERROR / 4**i),
-        )
-        for i, mesh in enumerate(reversed([*_thinned(fine)]))
+        Level(costs[i] / own, partial(_level, adapter, each, observer, mesh, _TIME_ERROR / 4**i))
+        for i, mesh in enumerate(thinned)
     ]
 
 
