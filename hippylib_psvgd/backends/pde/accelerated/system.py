@@ -15,7 +15,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from ....common import Array
-from ....sparse.factor import Multifrontal, is_symmetric, mirror_entries
+from ....sparse.factor import SYMMETRY, Multifrontal, is_symmetric, mirror_entries
 from ....sparse.factor import library as factor_library
 from ..factors import PetscFactor
 from .assembly import Assembly
@@ -110,9 +110,12 @@ class SerialSystem:
         self._own_adjoint: dict[Form, bool] = {}
 
         self.assemble(form)
-        zero = (csr.data == 0) & (csr.data[mirror] == 0) & (rows != csr.indices)
+        diagonals = np.flatnonzero(rows == csr.indices).astype(np.intc)[rows]
+        zero = _is_rounding(csr.data, csr.data[diagonals])
+        zero &= zero[mirror] & (rows != csr.indices)
         drop = zero.mean() >= _WORTH_DROPPING or not csr.diagonal().all()
         self._kept, self._dropped = np.flatnonzero(~zero), np.flatnonzero(zero & drop)
+        self._beside_dropped = diagonals[self._dropped]
         self._factor = Multifrontal.analyse(self._compact() if len(self._dropped) else csr)
         flops = np.inf if self._factor is None else self._factor.flops
         self._krylov_first = bool(
@@ -167,6 +170,12 @@ class SerialSystem:
         parts = (csr.data[kept], csr.indices[kept], np.searchsorted(kept, csr.indptr))
         return scipy.sparse.csr_matrix(parts, shape=csr.shape)
 
+    def _has_further_entries(self, values: Array) -> bool:
+        """Say whether a matrix, or one in any lane, has some where the analysed one had none."""
+        if not (dropped := values.take(self._dropped, axis=0)).any():
+            return False
+        return not _is_rounding(dropped, values.take(self._beside_dropped, axis=0)).all()
+
     def _factor_values(self) -> Array:
         return self._csr.data[self._kept] if len(self._dropped) else self._csr.data
 
@@ -177,7 +186,7 @@ class SerialSystem:
 
     def _factorise(self) -> Callable[[Array, bool], Array]:
         factor, values = self._factor, self._factor_values()
-        if len(self._dropped) and self._csr.data[self._dropped].any():
+        if self._has_further_entries(self._csr.data):
             factor, values = self._full_factor, self._csr.data
         if factor is None:
             return self._solve_with_pivoting
@@ -236,6 +245,11 @@ class SerialSystem:
         return PetscFactor(self._petsc_copy[0], ("icc", "ilu"))
 
 
+def _is_rounding(entries: Array, diagonals: Array) -> Array:
+    """Entries that cancel, as across a right angle, do so exactly only on some meshes."""
+    return np.abs(entries) <= SYMMETRY * np.abs(diagonals)
+
+
 class LaneSystem:
     """The factor of a matrix in each lane, with the pattern and the analysis of `one`."""
 
@@ -251,7 +265,7 @@ class LaneSystem:
         self._coupled_values = values[one._coupled]
         values[one._cut] = one._identity[:, None]
         if len(one._dropped):
-            if values.take(one._dropped, axis=0).any():
+            if one._has_further_entries(values):
                 raise np.linalg.LinAlgError(
                     "the matrix has entries where the analysed one had none"
                 )
