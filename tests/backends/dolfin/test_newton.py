@@ -2,6 +2,7 @@
 
 import dolfin as dl
 import hippylib as hp
+import level_models
 import models
 import numpy as np
 import pytest
@@ -55,6 +56,11 @@ def test_an_equation_without_a_solution_is_a_failed_solve():
     newton = entrywise(lambda u: u**2 + 1, lambda u: 2 * u)
     with np.errstate(all="ignore"), pytest.raises(np.linalg.LinAlgError):
         newton.as_dolfin(np.array([0.7]), DOLFIN)
+
+
+def test_the_iteration_ends_where_dolfins_does():
+    # Here the last residual is between 1e-9 of the plain first one and 1e-9 of dolfin's.
+    assert "equal to stock to 1e-08" in as_problem(level_models.nonlinear(32)).description
 
 
 def test_a_parameter_at_which_dolfins_iteration_diverges_has_its_likelihood():

@@ -14,7 +14,7 @@ from ....common import Array
 from ...pde.accelerated import equations as shared
 from ...pde.accelerated.equations import Forms, Step
 from ..form_language import expand_derivatives, has_one_arity
-from ..vectors import entries, fill
+from ..vectors import cell_dofs, entries, fill
 from .assembly import Assembly
 from .forms import FrozenForm, Snapshots
 
@@ -56,6 +56,15 @@ def _read_forms(equations: Equations, residual: Callable[[Any, Any], FrozenForm]
     return Forms(equations, matrix, load, residual(state, adjoint))
 
 
+def _cells_of_each(space: Any) -> Array:
+    """Count the cells around each of this process's unknowns. Collective."""
+    mesh, dofmap = space.mesh(), space.dofmap()
+    own = cell_dofs(space)[: mesh.topology().ghost_offset(mesh.topology().dim())].ravel()
+    numbers = dofmap.tabulate_local_to_global_dofs().astype(int)[own]
+    counts = mesh.mpi_comm().allreduce(np.bincount(numbers, minlength=space.dim()))
+    return counts[slice(*dofmap.ownership_range())]
+
+
 class Equations(shared.Equations):
     """What a stock steady or time-dependent problem solves, with its constants as they are now."""
 
@@ -73,6 +82,8 @@ class Equations(shared.Equations):
             read = self._read_steady
         self._snapshots = Snapshots(mesh, [field.function for field in fields])
         self.steps = read(problem)
+        if not self.is_linear:  # dolfin adds a condition's equation once for each cell.
+            self.wall_weights = _cells_of_each(problem.Vh[STATE])[self.walls]
 
     def constant(self, value: float) -> Any:
         return dl.Constant(value)

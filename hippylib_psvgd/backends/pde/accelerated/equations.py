@@ -131,6 +131,8 @@ class Equations:
     previous: Field
     walls: Array
     """The local unknowns that Dirichlet conditions fix."""
+    wall_weights: Array | float = 1.0
+    """Theirs in the residual whose norm ends Newton's iteration."""
     steps: list[Step]
 
     def __init__(self, spaces: list[Any], is_linear: bool, assembly: Assembly) -> None:

@@ -53,6 +53,7 @@ def in_lanes(solver: Solver) -> Solver | None:
         for step in wide.steps
     ]
     wide.initial_state, wide.reference = map(_in_each_lane, (wide.initial_state, wide.reference))
+    wide.wall_weights = _in_each_lane(wide.wall_weights)
     return Solver(wide, system=LaneSystem(system, loop))
 
 

@@ -43,6 +43,8 @@ class Newton:
     """Solves with the Jacobian of the last `linearise`."""
     norm: Callable[[Array], Any]
     """One for each lane, if the states have lanes; those take only whole steps."""
+    as_measured: Callable[[Array], Array] = lambda residual: residual
+    """What dolfin makes of a residual, by the Jacobian of the last `linearise`."""
 
     def as_dolfin(self, start: Array, settings: Mapping[str, float]) -> tuple[Array, bool]:
         """Return a solution to dolfin's tolerances, and whether dolfin's iteration failed.
@@ -52,6 +54,9 @@ class Newton:
         residual = self.residual(start)
         if not np.isfinite(size := self.norm(residual)).all():
             raise NoConvergence
+        with suppress(np.linalg.LinAlgError):
+            self.linearise(start)
+            size = self.norm(self.as_measured(residual))
         goal = np.maximum(settings["absolute_tolerance"], settings["relative_tolerance"] * size)
         with suppress(np.linalg.LinAlgError):
             return self._whole_steps(start, residual, goal, settings), False

@@ -210,6 +210,7 @@ class Solver:
 
     def _newton(self, step: Step) -> Newton:
         field, walls = self.equations.state, self._walls
+        linearised: Array | None = None
 
         def residual(state: Array) -> Array:
             field.set(state)
@@ -218,15 +219,23 @@ class Solver:
             return values
 
         def linearise(state: Array) -> None:
-            field.set(state)
-            self._assemble(step, level=None)
+            nonlocal linearised
+            if state is not linearised:
+                field.set(state)
+                self._assemble(step, level=None)
+                linearised = state
+
+        def as_measured(residual: Array) -> Array:
+            lifted = residual - self._in_use.coupling(residual[walls])
+            lifted[walls] = self.equations.wall_weights * residual[walls]
+            return lifted
 
         def norm(values: Array) -> Any:
             if values.ndim > 1:
                 return np.sqrt(np.einsum("ij,ij->j", values, values))
             return self._total(float(values @ values)) ** 0.5
 
-        return Newton(residual, linearise, self._correction, norm)
+        return Newton(residual, linearise, self._correction, norm, as_measured)
 
     def correction_at(self, level: int, residual: Array) -> Array:
         """Return Newton's step for a residual, about one level of the last forward solve."""
