@@ -159,14 +159,14 @@ def test_a_form_that_is_not_what_the_model_solves_leaves_the_models_answer(facto
 
 def test_a_small_mesh_gets_levels_only_if_its_solves_are_costly(monkeypatch):
     monkeypatch.undo()
-    stock, own = (level_models.pumping_tests(32)[0] for _ in range(2))
+    stock, own = (level_models.pumping_tests(36)[0] for _ in range(2))
     own.problem.solver = OwnSolver()
     found = [
         as_problem(each).forward.coarse_levels()
-        for each in (stock, own, level_models.nonlinear(32))
+        for each in (stock, own, level_models.nonlinear(36))
     ]
     assert [*map(len, found)] == [0, 1, 1]
-    assert found[1][0].work < found[2][0].work < 289 / 1089
+    assert found[1][0].work < found[2][0].work < 19**2 / 37**2
 
 
 def test_a_periodic_space_stays_periodic():

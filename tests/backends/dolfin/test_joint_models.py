@@ -65,6 +65,13 @@ def test_pumping_tests_take_one_factor_for_each_parameter(factorisations):
             assert factorisations == [system.LaneSystem, system.SerialSystem]
 
 
+def test_entries_that_cancel_only_to_rounding_do_not_cost_the_lanes(factorisations):
+    level = finest_level(as_problem(level_models.cube(24)))
+    factorisations.clear()
+    level.evaluate(np.random.default_rng(0).normal(size=(level.forward.width, 7**3)))
+    assert factorisations == [system.LaneSystem]
+
+
 def test_stock_problems_inside_a_problem_of_the_users_take_one_factor_too(factorisations):
     parts = level_models.pumping_tests(8, space=models.space(models.square(cells=8)))
     misfit = hp.MultiStateMisfit([each.misfit for each in parts])
