@@ -49,19 +49,10 @@ class Observer:
                 misfits.append((slice(levels[0], levels[-1] + 1), copy or OwnMisfit(adapter, part)))
         return cls(points, misfits, adapter.comm)
 
-    def levels(self) -> Array:
-        """Return those of the state that it reads."""
-        spans = [level for at, _ in self.misfits for level in range(at.start, at.stop)]
-        return np.unique([level for level, *_ in self._points] + spans)
-
-    def moved(self, move: Move, fine: Equations, coarse: Equations, stride: int) -> Observer:
-        """Each coarse time step stands for `stride` fine ones."""
+    def moved(self, move: Move, fine: Equations, coarse: Equations) -> Observer:
         spread, total = move.pair(fine.spaces[STATE]).spread, self._comm.allreduce
-        points = [(at // stride, total(each @ spread).tocsr()) for at, each, _ in self._points]
-        misfits = [
-            (slice(at.start // stride, (at.stop - 1) // stride + 1), each.moved(move, fine, coarse))
-            for at, each in self.misfits
-        ]
+        points = [(level, total(each @ spread).tocsr()) for level, each, _ in self._points]
+        misfits = [(levels, each.moved(move, fine, coarse)) for levels, each in self.misfits]
         return Observer(points, misfits, coarse.comm)
 
     def __call__(self, states: Array, parameters: Array) -> tuple[Array, Pull]:

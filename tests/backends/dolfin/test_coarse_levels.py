@@ -296,41 +296,6 @@ def test_a_nonlinear_level_is_one_smooth_function_in_lanes_or_alone(monkeypatch)
     assert gradient @ point == pytest.approx((ahead - behind) / 2e-4, rel=1e-3)
 
 
-def warming(cells, dt, is_linear, times=(0.12, 0.24), pulse=None):
-    space = models.space(models.square(cells=cells))
-
-    def step(u, before, m, p, t):
-        source = dl.Constant(9.0 if t == pytest.approx(pulse) else 1.0)
-        sink = 0 if is_linear else 0.1 * u**2
-        return ((u - before) * dl.Constant(1 / dt) + sink - source) * p * dl.dx + models.darcy(
-            u, m, p
-        )
-
-    step.dt, steady = dt, models.problem_of(space, space)
-    problem = hp.TimeDependentPDEVariationalProblem(
-        [space] * 3, step, steady.bc, steady.bc0, dl.Function(space), 0.0, 0.36, is_linear
-    )
-    prior = models.narrow_prior(space)
-    parts = [level_models.observed(steady, prior).misfit for _ in times]
-    return hp.Model(problem, prior, hp.MisfitTD(parts, times))
-
-
-@pytest.mark.parametrize("is_linear", [True, False])
-@pytest.mark.parametrize(
-    ("time_error", "pulse", "dt"), [(9.0, None, 0.12), (1e-6, None, 0.03), (9.0, 0.09, 0.03)]
-)
-def test_a_level_takes_the_longest_time_steps_that_are_close_and_miss_no_source(
-    is_linear, time_error, pulse, dt, monkeypatch
-):
-    monkeypatch.setattr(level_models.coarsening, "_TIME_ERROR", time_error)
-    level = finest_level(as_problem(warming(16, 0.03, is_linear, pulse=pulse)))
-    by_hand = as_problem(warming(8, dt, is_linear, pulse=pulse))
-    points, order = draws(by_hand, 3), nearest_entries(by_hand.space, level.space)
-    (values, gradients), expected = level.evaluate(points[:, order]), by_hand.evaluate(points)
-    assert values == pytest.approx(expected[0], rel=1e-6)
-    assert gradients == pytest.approx(expected[1][:, order], abs=1e-4 * np.abs(gradients).max())
-
-
 def test_a_lane_that_fails_spoils_no_other(monkeypatch):
     def form(u, m, p):
         return (dl.inner(dl.grad(u), dl.grad(p)) + m * u * p - p) * dl.dx

@@ -85,9 +85,6 @@ class Equations(shared.Equations):
         if not self.is_linear:  # dolfin adds a condition's equation once for each cell.
             self.wall_weights = _cells_of_each(problem.Vh[STATE])[self.walls]
 
-    def constant(self, value: float) -> Any:
-        return dl.Constant(value)
-
     def _read_steady(self, problem: Any) -> list[Step]:
         def residual(u: Any, p: Any) -> FrozenForm:
             return self._snapshots.freeze(problem.varf_handler(u, self.parameter.function, p))

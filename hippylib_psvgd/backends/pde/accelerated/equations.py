@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
@@ -61,26 +61,6 @@ class Forms:
 
         load = self.load and moved(self.load)
         return Forms(equations, moved(self.matrix), load, moved(self._weak))
-
-    def lengthened(self, equations: Equations, share: Any) -> Forms | None:
-        """Return those of a step that is 1 / `share` times as long; None if it is not linear then.
-
-        It is the last short step on the straight way from the previous state to the new one.
-        """
-        state, previous = equations.state.symbol, equations.previous.symbol
-        between = state + share * (previous - state)
-        if self.load is None or not self.load.reads(equations.previous.function):
-            return None
-        if not equations.is_linear:
-            load = self.load.replaced(previous, between)
-            matrix = load.derivative(state)
-        elif self.matrix_identity is None or self.by_previous.reads(equations.previous.function):
-            return None
-        else:
-            load = self.load.replaced(previous, share * previous)
-            lagging = self.load.replaced(previous, (share - 1) * previous).derivative(previous)
-            matrix = self.matrix.derived(self.matrix.form + lagging.form)
-        return Forms(equations, matrix, load, self._weak.replaced(previous, between))
 
     def assembled(self, form: Form | None) -> Array:
         """Return one of the linear forms at the present fields."""
@@ -153,20 +133,6 @@ class Equations:
         distinct = dict.fromkeys(step.forms for step in self.steps)
         found = (form for each in distinct for form in (each.matrix, each.load, each.gradient))
         return [*filter(None, found)]
-
-    def constant(self, value: float) -> Any:
-        """Return it for a form. A back end's own kind spares a compilation for each value."""
-        return value
-
-    def lengthened(self, stride: int) -> Equations | None:
-        """Return the equations in which one time step stands for so many, if that can be."""
-        other, steps = copy.copy(self), self.steps[stride - 1 :: stride]
-        share, distinct = self.constant(1 / stride), dict.fromkeys(step.forms for step in steps)
-        forms = {old: new for old in distinct if (new := old.lengthened(other, share))}
-        if len(forms) < len(distinct):
-            return None
-        other.steps = [replace(step, forms=forms[step.forms]) for step in steps]
-        return other
 
     def moved(self, move: Move) -> Equations:
         """Return the same equations on another mesh. Collective over this one."""

@@ -95,9 +95,6 @@ class Form(ABC):
     def action(self, function: Any) -> Self:
         return self.derived(self.ufl.action(self.form, function))
 
-    def replaced(self, symbol: Any, expression: Any) -> Self:
-        return self.derived(self.ufl.replace(self.form, {symbol: expression}))
-
     def moved(self, move: Move) -> Self:
         """Collective over this form's mesh; nothing that the new one does is."""
         for each in self.functions():

@@ -23,7 +23,6 @@ from ..adapter import PARAMETER, STATE, Adapter
 from ..observer import Observer
 from ..solver_forward import SolverForward
 from .costs import Cost
-from .times import with_longer_steps
 
 _FEWEST_VERTICES = 200
 """On fewer, a solve costs less than the sampler's own work, and fits the model badly."""
@@ -35,9 +34,6 @@ _MORE_EVALUATIONS = 2.0
 """A run on levels takes about so many coarse evaluations for each of those."""
 _OWN_SOLVES = 10.0
 """A model's own solves take about so many times as long as accelerated ones."""
-_TIME_ERROR = 0.1
-"""What longer steps may add on the coarsest level, before its correction. On `unconfined_aquifer`
-this leaves 0.01 in the log-weights' variance. It falls with the mesh's own error."""
 
 
 @contextmanager
@@ -80,7 +76,7 @@ def coarse_levels(
     if not costs or own <= _OVERHEAD + _MORE_EVALUATIONS * costs[0]:
         return []
     return [
-        Level(costs[i] / own, partial(_level, adapter, each, observer, mesh, _TIME_ERROR / 4**i))
+        Level(costs[i] / own, partial(_level, adapter, each, observer, mesh))
         for i, mesh in enumerate(thinned)
     ]
 
@@ -95,24 +91,16 @@ def _pinned_mesh(adapter: Adapter, equations: Equations, forms: list[Form]) -> W
 
 @optional()
 def _level(
-    adapter: Adapter,
-    each: Sequence[Equations],
-    observer: Observer,
-    mesh: WholeMesh,
-    time_error: float,
+    adapter: Adapter, each: Sequence[Equations], observer: Observer, mesh: WholeMesh
 ) -> tuple[Forward, Space]:
     move = adapter.move(each[0].spaces[STATE], mesh)
-    solvers, stride = [Solver(one.moved(move)) for one in each], 1
+    solvers = [Solver(one.moved(move)) for one in each]
     pair = move.pair(each[0].spaces[PARAMETER])
-    evolves = len(each) == 1 and each[0].initial_state is not None
-    if evolves or not all(one.is_linear for one in each):
+    if not all(one.is_linear for one in each):
         mean = pair.projected(adapter.values(adapter.model.prior.mean))
         for solver in solvers:
             solver.start_from(mean)
-        if evolves:
-            solvers[0], stride = with_longer_steps(solvers[0], observer.levels(), mean, time_error)
-    coarse = solvers[0].equations
-    forward = SolverForward(solvers, observer.moved(move, each[0], coarse, stride))
+    forward = SolverForward(solvers, observer.moved(move, each[0], coarse := solvers[0].equations))
     forward.join(None, [])
     if adapter.comm.size == 1 or not observer.calls_the_model:
         return forward, pair.coarse_space(coarse.comm)
