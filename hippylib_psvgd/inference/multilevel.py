@@ -64,6 +64,7 @@ from .weigh.shares import (
 _PILOT_DRAWS = 32
 _SPENT = 0.8
 """Of the surrogate's budget. A sweep may take much of the rest."""
+_NOT_SMOOTH = "its posterior is not smooth, or could not be sampled"
 _NOT_WEIGHED = remark(
     "budget",
     "The run ended before the fine model had weighed enough draws, so the result is partly the "
@@ -95,6 +96,8 @@ class Anchoring(State):
         origin, middle, theirs = replace(self, level=level), None, 0.0
         if np.isinf(variance):
             return origin.set_aside(levels, settings, "a solve fails at its MAP point")
+        if variance > LEVELS.max_weight_variance:
+            return origin.set_aside(levels, settings, _too_unlike(variance))
         reduced = base is not None
         if (above := levels.next_rung(level, reduced)) is not None:
             with suppress(CannotCoarsen):  # The model itself can weigh them all.
@@ -245,6 +248,8 @@ class CoarseSampling(State):
         )
 
     def _pilot(self, levels: Multilevel, settings: Settings) -> tuple[State, Report]:
+        if isinstance(self.inner, Sampling) and self.inner.chains.roughness:
+            return self.origin.set_aside(levels, settings, _NOT_SMOOTH)
         points = self.points(levels, _PILOT_DRAWS)
         fine, coarse = (
             each.evaluate(points, precondition=False) for each in self.ladder(levels)[1::-1]
@@ -323,7 +328,7 @@ class ImportanceWeighting(State):
         set_aside = partial(sampled.origin.set_aside, levels, settings)
         outcome, ladder = sampled.outcome(levels, settings), sampled.ladder(levels)
         if not (outcome.exact and outcome.controlled):  # Weights cannot mend a wall of its own.
-            return set_aside("its posterior is not smooth, or could not be sampled")
+            return set_aside(_NOT_SMOOTH)
         report = {"phase": "weighing", "misfit": _misfit(outcome)}
         own, tolerance = max(outcome.moments.relative_errors(levels.grid)), settings.tolerance
         no_room = not (self.weighed or outcome.problems) and own**2 > (1 - MARGIN) * tolerance**2

@@ -84,6 +84,13 @@ def test_a_level_is_the_same_model_on_the_nested_mesh(build):
     assert gradients == pytest.approx(expected[1][:, order], abs=1e-4 * np.abs(gradients).max())
 
 
+def test_a_levels_gradient_is_that_of_its_own_cost_also_where_the_field_is_rough():
+    level = finest_level(as_problem(level_models.cube(8)))
+    point, way = np.random.default_rng(0).normal(size=(2, level.space.dimension))
+    values, gradients = level.evaluate(point + 1e-5 * np.outer([0, 1, -1], way))
+    assert gradients[0] @ way == pytest.approx((values[1] - values[2]) / 2e-5, rel=1e-6)
+
+
 def test_fluxes_of_a_higher_degree_carry_over_but_for_their_curvature_in_a_fine_cell():
     level = finest_level(as_problem(level_models.in_fluxes(16, degree=2)))
     by_hand = as_problem(level_models.in_fluxes(8, degree=2), accelerate=False)

@@ -52,15 +52,18 @@ class Forms:
         return other
 
     def moved(self, equations: Equations, move: Move) -> Forms:
-        """A nonlinear term can make the compiler take many more points than the order needs."""
-        enough = 2 * self.matrix.element_degree() + 1
-        is_too_fine = not equations.is_linear and self.matrix.quadrature_degree() > enough + 1
+        """A nonlinear term can make the compiler take many more points than the order needs.
 
-        def moved(form: Form) -> Form:
-            return (form.with_quadrature(enough) if is_too_fine else form).moved(move)
-
-        load = self.load and moved(self.load)
-        return Forms(equations, moved(self.matrix), load, moved(self._weak))
+        It also gives a gradient more points than the equation. In wide cells, that would be the
+        gradient of another function.
+        """
+        matrix, load, enough = self.matrix, self.load, 2 * self.matrix.element_degree() + 1
+        if not equations.is_linear and matrix.quadrature_degree() > enough + 1:
+            matrix, load = matrix.with_quadrature(enough), load and load.with_quadrature(enough)
+        solved = filter(None, [matrix, load] if equations.is_linear else [load])
+        degree = max(each.quadrature_degree() for each in solved)
+        weak = self._weak.with_quadrature(degree).moved(move)
+        return Forms(equations, matrix.moved(move), load and load.moved(move), weak)
 
     def assembled(self, form: Form | None) -> Array:
         """Return one of the linear forms at the present fields."""
