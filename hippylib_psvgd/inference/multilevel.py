@@ -96,8 +96,6 @@ class Anchoring(State):
         origin, middle, theirs = replace(self, level=level), None, 0.0
         if np.isinf(variance):
             return origin.set_aside(levels, settings, "a solve fails at its MAP point")
-        if variance > LEVELS.max_weight_variance:
-            return origin.set_aside(levels, settings, _too_unlike(variance))
         reduced = base is not None
         if (above := levels.next_rung(level, reduced)) is not None:
             with suppress(CannotCoarsen):  # The model itself can weigh them all.
