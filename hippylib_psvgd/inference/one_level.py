@@ -40,7 +40,6 @@ from .state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit
 from .stein.loop import Stein
 from .stein.polynomial import PolynomialFlow
 from .subspace.approximation import Approximation
-from .subspace.mixture import mixture_density
 
 _FAR_BELOW = 10.0
 """Nats by which the Laplace approximation must be wrong for the transport to be worth its cost."""
@@ -353,7 +352,7 @@ class Sampling(State):
         chains, tuning = self.chains, self.chains.tuning
         assert tuning.pool is not None
         pool, known = tuning.pool, tuning.approximation
-        log_weights = pool.log_posterior - mixture_density(known.components, pool.coefficients)[0]
+        log_weights = pool.log_posterior - known.mixture.density(pool.coefficients)[0]
         search = search_modes(posterior, settings, known, log_weights)
         found = search.approximation
         findings = self.findings.after_search(found, search.complete, search.n_new > 0)

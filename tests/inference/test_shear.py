@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from hippylib_psvgd.inference.subspace.fitting import Pool, divergence, refitted, reshaped
-from hippylib_psvgd.inference.subspace.mixture import Component, mixture_density, mixture_with_score
+from hippylib_psvgd.inference.subspace.mixture import Component, Mixture
 from hippylib_psvgd.inference.subspace.shear import Shear
 
 
@@ -35,8 +35,8 @@ def test_the_map_has_its_inverse_its_gradient_and_no_change_of_volume(seed, reac
     assert first.straightened(w) == pytest.approx(xi, abs=1e-8)
     jacobian = (first.coefficients(xi + steps) - first.coefficients(xi - steps)) / 2e-6
     assert np.linalg.det(jacobian) == pytest.approx(first.scales.prod(), rel=1e-5)
-    ahead, behind = (mixture_density(components, w + each)[0] for each in (steps, -steps))
-    gradient = mixture_with_score(components, w)[2]
+    ahead, behind = (Mixture(components).density(w + each)[0] for each in (steps, -steps))
+    gradient = Mixture(components).with_score(w)[2]
     assert gradient[0] == pytest.approx((ahead - behind) / 2e-6, rel=1e-4, abs=1e-3)
     assert first.straightened_gradients(w, gradient) == pytest.approx(
         gradient @ jacobian.T, abs=1e-2
@@ -60,7 +60,7 @@ def test_the_fit_straightens_parabolas_in_any_directions(seed):
         pool_of(exact, random),
         Component(exact.centre, exact.axes, exact.scales, None, 0, 0),
     )
-    plain = refitted([laplace], pool, random)
+    plain = refitted([laplace], [pool])
     (best,) = reshaped(plain, [laplace], pool, random, may_split=False)
     fresh = pool_of(exact, random)
     assert divergence(best, fresh) < divergence(plain, fresh) / 20
@@ -71,5 +71,5 @@ def test_a_shear_that_does_not_help_on_other_draws_is_not_used():
     w = random.logistic(size=(600, 30))
     pool = Pool(w, -np.tanh(w / 2), stats.logistic.logpdf(w).sum(axis=1), np.arange(600) % 64)
     start = Component(np.zeros(30), np.eye(30), np.ones(30), None, 0.0, 0)
-    ((best,),) = reshaped(refitted([start], pool, random), [start], pool, random, may_split=True)
+    ((best,),) = reshaped(refitted([start], [pool]), [start], pool, random, may_split=True)
     assert best.shear is None

@@ -20,7 +20,6 @@ from ..posterior import Ensemble, Posterior
 from ..state import Settings
 from ..subspace.approximation import Approximation
 from ..subspace.gaussian import Gaussian
-from ..subspace.mixture import mixture_with_score
 
 _MOST_LEADS = 4
 _IMPRECISION = 1e-4
@@ -126,7 +125,7 @@ def _along_their_valleys(
 def _unexplained(grid: Grid, laplace: Approximation, points: Ensemble) -> Columns:
     """Return the gradients of log(posterior / approximation)."""
     w = laplace.subspace.project(grid, points.points)
-    foretold = w + mixture_with_score(laplace.components, w)[2]
+    foretold = w + laplace.mixture.with_score(w)[2]
     return points.gradients - foretold @ laplace.subspace.dual
 
 

@@ -15,7 +15,7 @@ from ...options import SEARCH
 from ..posterior import Posterior
 from ..subspace.approximation import Approximation
 from ..subspace.fitting import MOST_COMPONENTS, Pool
-from ..subspace.mixture import Component, mixture_density, weights_of
+from ..subspace.mixture import Component, weights_of
 from .walks import Walk, squared_offsets, walks
 
 
@@ -26,7 +26,7 @@ def with_tails(
     components = list(known.components)
     found = [walk.refined() for walk in walks(posterior, known, pool, again)]
     points = [walk.component.coefficients(walk.straightened) for walk in found]
-    explained = [mixture_density(components, each)[0] for each in points]
+    explained = [known.mixture.density(each)[0] for each in points]
     weights = np.exp(np.array([walk.component.log_mass for walk in found]) - known.log_mass())
     while found and len(components) < MOST_COMPONENTS:
         lacking = [_lacking(*each) for each in zip(found, explained, strict=True)]

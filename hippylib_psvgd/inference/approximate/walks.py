@@ -18,7 +18,7 @@ from ..posterior import Posterior
 from ..subspace.approximation import Approximation
 from ..subspace.fitting import Pool, least_gaussian
 from ..subspace.gaussian import tamed
-from ..subspace.mixture import Component, mixture_density, weights_of
+from ..subspace.mixture import Component, Mixture, weights_of
 
 _N_CURVED = 6
 """The least Gaussian directions, where a walk follows the crest."""
@@ -86,7 +86,7 @@ def walks(
     weighty = weights_of(components) * (1 + remoteness) > SEARCH.min_tail_variance
     weighty &= [not each.is_tail for each in components]
     if pool:
-        logs, shares = mixture_density(components, pool.coefficients)
+        logs, shares = known.mixture.density(pool.coefficients)
     for label in np.flatnonzero(weighty):
         component, curved = components[label], np.zeros((0, known.subspace.rank))
         if pool and (mine := shares[weighty].argmax(axis=0) == weighty[:label].sum()).sum() > 1:
@@ -206,7 +206,7 @@ def _walk(
             visits[i].append((lengths[i], here[i].copy(), heights[i], narrowings[i].copy()))
         going = theirs > lowest
         if others:
-            logs = mixture_density(others, component.coefficients(there))[0]
+            logs = Mixture(others).density(component.coefficients(there))[0]
             going &= logs < np.maximum(theirs - 1, level - _dots(there, there) / 2)
         if len(rows := rows[again | going]) == 0:
             break

@@ -40,7 +40,7 @@ def fitted_controls(
     linear, quadratic = np.zeros((2, *scores.shape))
     linear_matrix, quadratic_matrix = np.zeros((2, *stein.shape))
     q, m = min(k, _N_QUADRATIC), min(k, _N_QUIETENED)
-    i, j = np.triu_indices(q)
+    (i, j), pairs = np.triu_indices(q), np.divmod(np.arange(m * m), m)
     polynomial = np.hstack([scores[:, :q], stein[:, i, j] + stein[:, j, i]])
     for fold in range(_N_FOLDS):
         mine = np.arange(len(counts)) % _N_FOLDS == fold
@@ -48,10 +48,10 @@ def fitted_controls(
         covariance = np.eye(k) + _symmetric(second.sum(0) - np.outer(first.sum(0), first[0]))
         linear[mine], linear_matrix[mine] = scores[mine] @ covariance, covariance @ stein[mine]
 
-        others = trace[:, np.arange(trace.shape[1]) % _N_FOLDS != fold]
-        _, x, s = split_trace(others.reshape(-1, trace.shape[2]))
-        left = x[:, :k] + s[:, :k] @ covariance
-        products = _symmetric(left[:, :m, None] * x[:, None, :m]).reshape(len(x), -1)
+        others = np.arange(trace.shape[1]) % _N_FOLDS != fold
+        x, s = (each[:, others, :k].reshape(-1, k) for each in split_trace(trace)[1:])
+        left = x + s @ covariance
+        products = left[:, np.maximum(*pairs)] * x[:, np.minimum(*pairs)]  # As `_symmetric`.
         fit = polynomial[mine] @ _polynomial_coefficients(x[:, :q], np.hstack([left, products]))
         quadratic[mine], quadratic_matrix[mine, :m, :m] = fit[:, :k], fit[:, k:].reshape(-1, m, m)
     return [scores, linear, quadratic], [
@@ -70,8 +70,10 @@ def _polynomial_coefficients(x: Array, values: Array) -> Array:
     """Return the best coefficients of the controls from ψ = each x, then each product of two."""
     (i, j), unit = np.triu_indices(x.shape[1]), np.eye(x.shape[1])
     terms = np.hstack([x, x[:, i] * x[:, j]])
-    slopes = x[:, i, None] * unit[j] + x[:, j, None] * unit[i]
-    slopes = np.concatenate([np.broadcast_to(unit, (len(x), *unit.shape)), slopes], axis=1)
+    # The slopes are linear in (x, 1), so a few rows with the same products stand for all draws.
+    few: Array = np.linalg.qr(np.column_stack([x, np.ones(len(x))]), "r")
+    slopes = few[:, i, None] * unit[j] + few[:, j, None] * unit[i]
+    slopes = np.concatenate([few[:, -1, None, None] * unit, slopes], axis=1)
     gram = np.tensordot(slopes, slopes, axes=([0, 2], [0, 2]))
     return np.linalg.lstsq(gram, (terms - terms.mean(axis=0)).T @ values, rcond=1e-12)[0]
 

@@ -144,8 +144,7 @@ class Tally:
         both = np.stack([x, scores], axis=1) * column[..., None]
         sums.counts[groups] += weights
         sums.firsts[groups] += both
-        sums.seconds[groups] += both[..., None] * x[:, None, None, :]
-
+        sums.seconds[groups] += np.einsum("nsi,nj->nsij", both, x)
         for i, term in enumerate(self.pointwise(x, scores, points, residuals)):
             sums.fields[groups, i] += column * term
 
@@ -154,11 +153,14 @@ class Tally:
     ) -> list[Columns]:
         """Return what points add to the `fields`, given their leading coefficients and scores."""
         offsets, leading = points - self._mean, x @ self._axes
-        rest, control = offsets - leading, residuals - offsets - scores @ self._axes
+        control = residuals - offsets
+        further = self._controls(offsets, control.copy()) if self._controls else []
+        control -= scores @ self._axes
         # The cross moment is symmetric, so its quieter side, the rest's score, serves for both.
-        partner = offsets + leading
-        terms = [rest, control, rest * partner, control * partner]
+        rest, partner = offsets - leading, np.add(offsets, leading, out=leading)
+        square = rest * partner
+        terms = [rest, control, square, np.multiply(control, partner, out=partner)]
         if self._posterior.changes_variables:
             own = self._posterior.in_user_variables(points) - self._origin
             terms += [own, own**2]
-        return terms + self._controls(offsets, residuals - offsets) if self._controls else terms
+        return terms + further

@@ -21,7 +21,7 @@ from ..posterior import Ensemble, Posterior
 from ..state import Outcome, Report, Settings, harmless_share, mean_misfit, snapshot
 from ..subspace.fitting import refit_gaussian
 from ..subspace.gaussian import Gaussian, covariance, tamed
-from ..subspace.mixture import mixture_density, weights_of
+from ..subspace.mixture import weights_of
 from .dili import dili_step
 from .hamiltonian import hmc_step
 from .homes import Together, home_of
@@ -155,10 +155,8 @@ class Chains:
         noise = posterior.draw(len(points), "roughness")
         if len(known.modes) == 1:
             return self.frame.rescale(grid, noise)
-        labels = mixture_density(known.modes, known.subspace.project(grid, points))[1].argmax(
-            axis=0
-        )
         modes = replace(known, components=known.modes)
+        labels = modes.mixture.density(known.subspace.project(grid, points))[1].argmax(axis=0)
         return modes.draws(grid, noise, labels) - modes.draws(grid, 0 * noise, labels)
 
     def sweep_cost(self, settings: Settings) -> float:

@@ -11,7 +11,7 @@ from .positions import Move, MoveInfo, Positions, Visit, acceptance
 
 
 def dili_step(start: Positions, move: Move, visit: Visit) -> tuple[Positions, MoveInfo]:
-    subspace, sizes = start.approximation.subspace, move.step_sizes[:, None]
+    subspace, sizes = start.subspace, move.step_sizes[:, None]
     white, cos, sin = (
         subspace.project(start.posterior.grid, move.noise),
         np.cos(sizes),
@@ -19,10 +19,10 @@ def dili_step(start: Positions, move: Move, visit: Visit) -> tuple[Positions, Mo
     )
     with np.errstate(all="ignore"):
         forward = white + sizes / 2 * start.force
-        w = start.coefficients_at(cos * start.straightened + sin * forward)
+        w = start.coefficients_at(xi := cos * start.straightened + sin * forward)
         points = cos * start.ensemble.points + sin * move.noise
         points += subspace.lift(w - cos * start.coefficients - sin * white)
-    end = start.moved_to(points, w)
+    end = start.moved_to(points, w, xi)
     with np.errstate(all="ignore"):
         # The noise that would propose the way back.
         backward = cos * forward - sin * start.straightened + sizes / 2 * end.force

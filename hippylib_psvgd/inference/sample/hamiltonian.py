@@ -41,7 +41,7 @@ def hmc_step(start: Positions, move: Move, visit: Visit) -> tuple[Positions, Mov
     acceptance rate; the start takes the rest (Nishimura and Dunson, 2020).
     """
     n, here, limit = len(start), start, TRAJECTORY.max_energy_error
-    white = start.approximation.subspace.project(start.posterior.grid, move.noise)
+    white = start.subspace.project(start.posterior.grid, move.noise)
     velocity = _Velocity(white, move.noise, white)
     energy, explained, lowest, highest = np.zeros((4, n))
     alive, start_weights, walled, passed = np.arange(n), np.ones(n), np.zeros(n, bool), []
@@ -85,15 +85,15 @@ def _leapfrog(
     with posterior.timed("update"), np.errstate(all="ignore"):
         velocity, first_kick = _kick(here, velocity, sizes / 2)
         points, w, xi = here.ensemble.points, here.coefficients, here.straightened
-        new_w = here.coefficients_at(cos * xi + sin * velocity.straightened)
+        new_w = here.coefficients_at(new_xi := cos * xi + sin * velocity.straightened)
         new_points = cos * points + sin * velocity.outer
-        new_points += here.approximation.subspace.lift(new_w - cos * w - sin * velocity.carried)
+        new_points += here.subspace.lift(new_w - cos * w - sin * velocity.carried)
         velocity = _Velocity(
             cos * velocity.straightened - sin * xi,
             cos * velocity.outer - sin * points,
             cos * velocity.carried - sin * w,
         )
-    there = here.moved_to(new_points, new_w)
+    there = here.moved_to(new_points, new_w, new_xi)
     with posterior.timed("update"), np.errstate(all="ignore"):
         velocity, last_kick = _kick(there, velocity, sizes / 2)
         change = first_kick + last_kick - there.log_weights + here.log_weights

@@ -9,9 +9,9 @@ import numpy as np
 
 from ...common import Array, Columns
 from ..posterior import Ensemble, Posterior
-from ..subspace.approximation import Approximation
 from ..subspace.fitting import Pool
-from ..subspace.mixture import by_label, mixture_with_score
+from ..subspace.informed import Subspace
+from ..subspace.mixture import Mixture, by_label
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,8 @@ class Positions:
     """Solved points of some chains, each with the component that it moves in."""
 
     posterior: Posterior
-    approximation: Approximation
+    subspace: Subspace
+    mixture: Mixture
     ensemble: Ensemble
     chains: Array
     labels: Array
@@ -36,23 +37,26 @@ class Positions:
     def of(
         cls,
         posterior: Posterior,
-        approximation: Approximation,
+        subspace: Subspace,
+        mixture: Mixture,
         ensemble: Ensemble,
         chains: Array,
         labels: Array,
         w: Array,
+        straightened: Array | None = None,
     ) -> Positions:
-        components = approximation.components
         with posterior.timed("update"), np.errstate(all="ignore"):
-            gradients = approximation.subspace.project_gradients(posterior.grid, ensemble.gradients)
-            logs, _, slopes = mixture_with_score(components, w)
+            gradients = subspace.project_gradients(posterior.grid, ensemble.gradients)
+            logs, _, slopes = mixture.with_score(w)
             log_weights = ensemble.log_likelihood - 0.5 * np.sum(w**2, axis=1) - logs
-            xi, force = np.empty(w.shape), gradients - w - slopes
-            for component, rows in by_label(components, labels):
-                xi[rows] = component.straightened(w[rows])
+            xi = np.empty(w.shape) if straightened is None else straightened
+            force = gradients - w - slopes
+            for component, rows in by_label(mixture.components, labels):
+                if straightened is None:
+                    xi[rows] = component.straightened(w[rows])
                 force[rows] = component.straightened_gradients(w[rows], force[rows])
         arrays = chains, labels, w, gradients, xi, log_weights, force
-        return cls(posterior, approximation, ensemble, *arrays)
+        return cls(posterior, subspace, mixture, ensemble, *arrays)
 
     def __len__(self) -> int:
         return len(self.chains)
@@ -62,21 +66,21 @@ class Positions:
 
     def coefficients_at(self, straightened: Array) -> Array:
         w = np.empty(straightened.shape)
-        for component, rows in by_label(self.approximation.components, self.labels):
+        for component, rows in by_label(self.mixture.components, self.labels):
             w[rows] = component.coefficients(straightened[rows])
         return w
 
     def controls(self) -> Array:
         """Return each component's control variates for the mean of the coefficients."""
         found, scores = np.empty(self.force.shape), self.force - self.straightened
-        for component, rows in by_label(self.approximation.components, self.labels):
+        for component, rows in by_label(self.mixture.components, self.labels):
             found[rows] = component.control(self.straightened[rows], scores[rows])
         return found
 
-    def moved_to(self, points: Columns, w: Array) -> Positions:
-        """Solve at new points, whose coefficients are `w`."""
-        solved = self.posterior.evaluate(points, self.chains)
-        return self.of(self.posterior, self.approximation, solved, self.chains, self.labels, w)
+    def moved_to(self, points: Columns, w: Array, xi: Array) -> Positions:
+        """Solve at new points, whose coefficients are `w`, and straightened `xi`."""
+        arrays = self.posterior.evaluate(points, self.chains), self.chains, self.labels, w, xi
+        return self.of(self.posterior, self.subspace, self.mixture, *arrays)
 
     def with_rows(self, rows: Array, others: Positions) -> Positions:
         changed = self[np.arange(len(self))]
@@ -94,7 +98,7 @@ class Positions:
         return self.pool().followed_by(others)[order]
 
 
-_BY_ROW = [field.name for field in fields(Positions)[2:]]
+_BY_ROW = [field.name for field in fields(Positions)[3:]]
 
 
 @dataclass(frozen=True)

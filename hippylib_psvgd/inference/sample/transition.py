@@ -16,7 +16,7 @@ from ...common import Array
 from ...options import TRAJECTORY
 from ..posterior import Ensemble
 from ..subspace.approximation import Approximation
-from ..subspace.mixture import draw_labels, mixture_density, weights_of
+from ..subspace.mixture import draw_labels, weights_of
 from .homes import Moved, Together
 from .positions import Ends, Kernel, Move, MoveInfo, Positions, Visit, acceptance
 
@@ -45,17 +45,17 @@ def transition(
 ) -> tuple[Ends, Sweep]:
     """Move every chain once. `step_sizes` has one for each component."""
     posterior, chains, n = home.posterior, home.chains, len(ensemble)
-    approximation, random = home.seeing(approximation), posterior.random("sweep", sweep)
-    components = approximation.components
+    subspace, mixture = home.seeing(approximation).subspace, approximation.mixture
+    random = posterior.random("sweep", sweep)
 
     def uniform() -> Array:
         """A chain gets the same numbers on whichever process it moves."""
         return random.random(n)[chains]
 
     def move(mine: Ensemble) -> Moved:
-        w = approximation.subspace.project(posterior.grid, mine.points)
-        labels = draw_labels(mixture_density(components, w)[1], uniform())
-        start = Positions.of(posterior, approximation, mine, chains, labels, w)
+        w = subspace.project(posterior.grid, mine.points)
+        labels = draw_labels(mixture.density(w)[1], uniform())
+        start = Positions.of(posterior, subspace, mixture, mine, chains, labels, w)
         shortened = np.where(uniform() < TRAJECTORY.short_share, 0.1 ** uniform(), 1.0)
         sizes, noise = step_sizes[labels] * shortened, posterior.draw(chains, "velocity", sweep)
         end, info = kernel(start, Move(sizes, n_steps, noise, uniform()), visit)
@@ -67,7 +67,7 @@ def transition(
 
     end, paths, info = home.moved(ensemble, move)
     labels, landed = paths.T
-    n_proposed = np.sum(1 - jump_chances(weights_of(components))[labels])
+    n_proposed = np.sum(1 - jump_chances(weights_of(mixture.components))[labels])
     return end, Sweep(labels, info, min(np.sum(landed != labels) / max(n_proposed, 1.0), 1.0))
 
 
@@ -77,7 +77,7 @@ def jump_chances(weights: Array) -> Array:
 
 def _jump(here: Positions, picks: Array, thresholds: Array, visit: Visit) -> Positions:
     """Propose for each chain the point with the same straightened coordinates in some component."""
-    chances = jump_chances(weights := weights_of(here.approximation.components))
+    chances = jump_chances(weights := weights_of(here.mixture.components))
     goals = draw_labels(chances[:, None], picks)
     if len(rows := np.flatnonzero(goals != here.labels)) == 0:
         return here
@@ -85,8 +85,8 @@ def _jump(here: Positions, picks: Array, thresholds: Array, visit: Visit) -> Pos
     aimed = replace(start, labels=goals[rows])
     with np.errstate(all="ignore"):
         w = aimed.coefficients_at(start.straightened)
-        points = start.ensemble.points + here.approximation.subspace.lift(w - start.coefficients)
-    end = aimed.moved_to(points, w)
+        points = start.ensemble.points + here.subspace.lift(w - start.coefficients)
+    end = aimed.moved_to(points, w, start.straightened)
     rarity = np.log(chances / np.maximum(weights, 1e-300))
     with np.errstate(all="ignore"):
         error = start.log_weights - rarity[start.labels] - end.log_weights + rarity[end.labels]

@@ -14,7 +14,7 @@ from ...common import Array
 from ...options import STOPPING, TRAJECTORY, TUNING
 from ..posterior import Posterior
 from ..subspace.approximation import Approximation
-from ..subspace.fitting import Pool, refitted, reshaped, spreads
+from ..subspace.fitting import Pool, refitted, reshaped, shared_out, spreads
 from ..subspace.mixture import Component, weights_of
 from .transition import Sweep
 
@@ -106,8 +106,9 @@ class Tuning:
             parts = [[each] for each in old.components]
             if self.is_due:
                 parts = reshaped(old.components, old.modes, pool, random, may_split)
-            components = refitted([each for part in parts for each in part], pool, random)
-            wider = spreads(components, pool, random)
+            components = [each for part in parts for each in part]
+            components = refitted(components, pools := shared_out(components, pool, random))
+            wider = spreads(components, pools)
         components, sizes, wider = posterior.grid.from_first(
             (components, [*map(len, parts)], wider)
         )

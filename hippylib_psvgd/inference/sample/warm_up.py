@@ -118,7 +118,7 @@ def _widened(
         if most <= 0 or largest < FIT.min_information:  # No eigenvalue exceeds that norm.
             return tuning
         solver, least = eigensolver_for(posterior), FIT.min_information
-        missing = informed_subspace(posterior, gradients, preconditioned, least, most, solver)
+        missing = informed_subspace(posterior, gradients, preconditioned, least, most, solver, most)
         approximation = approximation.extended(posterior, missing.dual, least=0.5)
     pool = tuning.pool and tuning.pool.padded(approximation.subspace.rank, random)
     return replace(tuning, approximation=approximation, pool=pool)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -13,7 +14,7 @@ from ...parallel import Grid
 from ..posterior import Ensemble, Posterior
 from .gaussian import Gaussian
 from .informed import Subspace
-from .mixture import Component, by_label, mixture_density
+from .mixture import Component, Mixture, by_label
 
 _OVERLAP = 0.002
 """Components are of one mode if this share of one's draws could as well be the other's."""
@@ -31,6 +32,10 @@ class Approximation:
         axes, scales = np.eye(len(gaussian.centre)), np.sqrt(gaussian.variances)
         component = Component(gaussian.centre, axes, scales, None, log_mass, 0)
         return cls(gaussian.subspace, [component], [component])
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        return Mixture(self.components)
 
     @property
     def main(self) -> Component:
@@ -50,7 +55,7 @@ class Approximation:
 
     def log_density(self, coefficients: Array) -> Array:
         """Return the log of the mass times the density, against the prior's density."""
-        logs = mixture_density(self.components, coefficients)[0]
+        logs = self.mixture.density(coefficients)[0]
         return logs + 0.5 * np.sum(coefficients**2, axis=1)
 
     def log_weights(self, grid: Grid, ensemble: Ensemble) -> Array:
@@ -107,6 +112,6 @@ class Approximation:
         white = random.standard_normal((256, self.subspace.rank))
         links = np.zeros((len(self.modes),) * 2)
         for component in self.components:
-            shares = mixture_density(self.components, component.coefficients(white))[1].mean(axis=1)
+            shares = self.mixture.density(component.coefficients(white))[1].mean(axis=1)
             np.add.at(links[component.mode], [each.mode for each in self.components], shares)
         return int(connected_components(links > _OVERLAP, directed=False)[0])

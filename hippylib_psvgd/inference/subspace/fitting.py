@@ -9,7 +9,7 @@ import numpy as np
 from ...common import Array
 from ...options import FIT
 from .gaussian import covariance, matched_root, tamed
-from .mixture import Component, draw_labels, mixture_with_score, weights_of
+from .mixture import Component, Mixture, draw_labels, weights_of
 from .shear import Shear, fit_shear
 
 FEWEST_DRAWS = 32
@@ -59,16 +59,14 @@ class Pool:
         return component.straightened(w), component.straightened_gradients(w, self.scores)
 
 
-def refitted(
-    components: list[Component], pool: Pool, random: np.random.Generator
-) -> list[Component]:
+def refitted(components: list[Component], pools: list[Pool]) -> list[Component]:
     """Take a step of stochastic expectation-maximisation; each component keeps its shear."""
-    found, pools = [], _shared_out(components, pool, random)
+    found, n = [], sum(map(len, pools))
     for component, weight, mine in zip(components, weights_of(components), pools, strict=True):
         if len(mine) >= FEWEST_DRAWS and not component.is_tail:
             found.append(refit_gaussian(component, mine))
         else:
-            surplus = np.log((len(mine) + FEWEST_DRAWS) / (weight * len(pool) + FEWEST_DRAWS))
+            surplus = np.log((len(mine) + FEWEST_DRAWS) / (weight * n + FEWEST_DRAWS))
             found.append(replace(component, log_mass=component.log_mass + float(surplus)))
     return found
 
@@ -82,7 +80,7 @@ def reshaped(
 ) -> list[list[Component]]:
     """Return what should replace each component: itself, with or without a shear, or its parts."""
     found, room = [], MOST_COMPONENTS // 2 - len(components)
-    pools = iter(_shared_out([each for each in components if not each.is_tail], pool, random))
+    pools = iter(shared_out([each for each in components if not each.is_tail], pool, random))
     for component in components:
         best = [component]
         if not component.is_tail and len(component.centre):
@@ -101,10 +99,14 @@ def refit_gaussian(component: Component, pool: Pool) -> Component:
     """
     x, scores = pool.seen_by(component)
     if x.shape[1]:
-        scores = tamed(scores)
-        changed = least_gaussian(x, scores)[:, : len(pool) // FIT.draws_a_direction]
-        axes, widths, _ = np.linalg.svd(matched_root(x @ changed, scores @ changed))
-        axes, widths = changed @ axes, np.clip(widths, 1 / _LARGEST_RESCALING, _LARGEST_RESCALING)
+        scores, most = tamed(scores), len(pool) // FIT.draws_a_direction
+        if most < x.shape[1]:
+            changed = least_gaussian(x, scores)[:, :most]
+            root = changed @ matched_root(x @ changed, scores @ changed)
+        else:
+            root = matched_root(x, scores)
+        axes, widths, _ = np.linalg.svd(root, full_matrices=False)
+        widths = np.clip(widths, 1 / _LARGEST_RESCALING, _LARGEST_RESCALING)
         pull = scores.mean(axis=0)
         shift = x.mean(axis=0) + pull + axes @ ((widths**2 - 1) * (pull @ axes))
         component = component.transformed(shift, axes * (widths - 1), axes)
@@ -117,10 +119,10 @@ def least_gaussian(x: Array, scores: Array) -> Array:
     return np.linalg.eigh(covariance(x + scores))[1][:, ::-1].copy()  # BLAS needs positive strides.
 
 
-def spreads(components: list[Component], pool: Pool, random: np.random.Generator) -> Array:
+def spreads(components: list[Component], pools: list[Pool]) -> Array:
     """Return the most by which each component's draws are wider than it, in any direction."""
     found = np.ones(len(components))
-    for label, mine in enumerate(_shared_out(components, pool, random)):
+    for label, mine in enumerate(pools):
         if len(mine) >= FEWEST_DRAWS:
             x, scores = mine[:1024].seen_by(components[label])
             # In more directions than these, the widest would be so by chance.
@@ -135,25 +137,25 @@ def divergence(components: list[Component], pool: Pool) -> float:
     The mean is the geometric one, of 1 more than each square, so that no far draw decides a shape.
     """
     w = pool.coefficients
-    _, shares, gradients = mixture_with_score(components, w)
+    _, shares, gradients = Mixture(components).with_score(w)
     misses = (each.straightened_gradients(w, pool.scores - gradients) for each in components)
     squares = np.sum(shares * [np.sum(each**2, axis=1) for each in misses], axis=0)
     return float(np.expm1(np.log1p(squares).mean()))
 
 
-def _shared_out(components: list[Component], pool: Pool, random: np.random.Generator) -> list[Pool]:
+def shared_out(components: list[Component], pool: Pool, random: np.random.Generator) -> list[Pool]:
     """Give each draw to a component, as a draw from the posterior times that component's share."""
     if len(components) == 1:
         return [pool]
     blocks = np.array_split(pool.coefficients, 1 + len(pool) // 256)  # They stay in the cache.
-    found = zip(*(mixture_with_score(components, w) for w in blocks), strict=True)
-    logs, shares, gradients = map(np.concatenate, found, (0, 1, 0))
+    found = zip(*map(Mixture(components).with_score, blocks), strict=True)
+    _, shares, gradients = map(np.concatenate, found, (0, 1, 0))
     labels, pools = draw_labels(shares, random.random(len(pool))), []
     for label, component in enumerate(components):
         mine = pool[rows := labels == label]
-        own, slopes = component.log_density(mine.coefficients), component.score(mine.coefficients)
-        heights, scores = mine.log_posterior + own - logs[rows], mine.scores + slopes
-        pools.append(replace(mine, scores=scores - gradients[rows], log_posterior=heights))
+        scores = mine.scores + component.score(mine.coefficients) - gradients[rows]
+        heights = mine.log_posterior + np.log(shares[label, rows])
+        pools.append(replace(mine, scores=scores, log_posterior=heights))
     return pools
 
 
@@ -222,7 +224,9 @@ def _split(component: Component, pool: Pool, random: np.random.Generator) -> lis
         centres = np.array([y[labels == label].mean(axis=0) for label in np.unique(labels)])
     clusters = [pool[labels == label] for label in np.unique(labels)]
     parts = [refit_gaussian(component, each) for each in clusters if len(each) >= FEWEST_DRAWS // 2]
-    return refitted(refitted(parts, pool, random), pool, random) if parts else [component]
+    for _ in range(2 if parts else 0):
+        parts = refitted(parts, shared_out(parts, pool, random))
+    return parts or [component]
 
 
 def _distances(points: Array, centres: Array) -> Array:

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.special import softmax
 
 from ...common import Array
-from .shear import Shear
+from .shear import Linear, Shear
+
+_N_PROBES = 6
+"""Two tails of one parent differ in four directions at most. Spare probes find them accurately."""
+_SAME_DENSITY = 1e-8
+"""In its logarithm. Rounding exceeds this only between components of very different widths."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class Component:
     """A tail keeps its shape. Draws are too rare there, and a refit would pull it inwards."""
 
     def scaled(self, vectors: Array, power: float = 1.0) -> Array:
-        if 2 * len(self.scales) <= len(self.centre):
+        if 2 * len(self.scales) <= len(self.centre) or self.is_tail:
             return vectors + (vectors @ self.axes * (self.scales**power - 1)) @ self.axes.T
         if power not in self._matrices:
             change = (self.axes * (self.scales**power - 1)) @ self.axes.T
@@ -42,7 +47,7 @@ class Component:
 
     @cached_property
     def _matrices(self) -> dict[float, Array]:
-        """With many axes, one product takes less than the two."""
+        """With many axes, one product takes less than the two. Tails see too few points for it."""
         return {}
 
     def straightened(self, w: Array) -> Array:
@@ -80,10 +85,16 @@ class Component:
         pulls = self.scaled(scores)
         if not self.shear:
             return pulls
-        drivers = self.shear.drivers
-        loadings = self.scaled(drivers.T)
-        x, covariance = xi @ loadings.T, loadings @ loadings.T
-        return pulls - self.shear.control(self.centre, x, pulls @ drivers, covariance)
+        loadings, covariance = self._of_drivers
+        x, scores = xi @ loadings.T, pulls @ self.shear.drivers
+        return pulls - self.shear.control(self.centre, x, scores, covariance)
+
+    @cached_property
+    def _of_drivers(self) -> tuple[Array, Array]:
+        """Their loadings on ξ, and their covariance."""
+        assert self.shear is not None
+        loadings = self.scaled(self.shear.drivers.T)
+        return loadings, loadings @ loadings.T
 
     def transformed(self, shift: Array, left: Array, right: Array) -> Component:
         """Return the component in which this one's ξ is `shift` + (I + left rightᵀ) z."""
@@ -101,35 +112,92 @@ class Component:
         return replace(self, centre=self.centre @ change, axes=change.T @ self.axes, shear=shear)
 
 
-def mixture_density(components: Sequence[Component], w: Array) -> tuple[Array, Array]:
-    """Return the sum's log-density, and each component's share of it, (components, n)."""
-    parts = np.array([logs for logs, _ in _terms(components, w)])
-    logs = np.logaddexp.reduce(parts, axis=0)
-    return logs, np.exp(parts - logs)
+class Mixture:
+    """The density of a sum of components. Each shear is worked out once for all that have it."""
+
+    def __init__(self, components: Sequence[Component]) -> None:
+        self.components = components
+        self._families: dict[bytes | None, list[_Family]] = {}
+        latest: dict[tuple[bytes | None, int], _Family] = {}
+        for label, each in enumerate(components):
+            key = each.shear.key if each.shear else None
+            family = latest.get((key, each.mode))
+            if not (each.is_tail and family and family.adopts(label, each)):
+                latest[key, each.mode] = _Family(label, each)
+                self._families.setdefault(key, []).append(latest[key, each.mode])
+
+    def density(self, w: Array) -> tuple[Array, Array]:
+        """Return the log-density, and each component's share of it, (components, n)."""
+        return self._at(w)[:2]
+
+    def with_score(self, w: Array) -> tuple[Array, Array, Array]:
+        """Return the same, and the gradient of that log-density."""
+        logs, shares, pulls = self._at(w)
+        score = np.zeros(w.shape)
+        for families in self._families.values():
+            pull = reduce(np.add, (pulls[each](shares[each.labels]) for each in families))
+            shear = families[0].head.shear
+            score += pull + shear.gradient_offsets(w, pull) if shear else pull
+        return logs, shares, score
+
+    def _at(self, w: Array) -> tuple[Array, Array, dict[_Family, Linear]]:
+        parts, pulls = np.empty((len(self.components), len(w))), {}
+        for families in self._families.values():
+            shear = families[0].head.shear
+            u = w + shear.offsets(w) if shear else w
+            for family in families:
+                parts[family.labels], pulls[family] = family.at(u)
+        logs = np.logaddexp.reduce(parts, axis=0)
+        return logs, np.exp(parts - logs), pulls
 
 
-def mixture_with_score(components: Sequence[Component], w: Array) -> tuple[Array, Array, Array]:
-    """Return the same, and the gradient of that log-density."""
-    parts, pulls = zip(*_terms(components, w), strict=True)
-    logs = np.logaddexp.reduce(parts, axis=0)
-    shares = np.exp(np.array(parts) - logs)
-    sums: dict[bytes | None, Array] = {}
-    shears = {each.shear.key: each.shear for each in components if each.shear}
-    for component, mine, pull in zip(components, shares, pulls, strict=True):
-        key = component.shear.key if component.shear else None
-        pull *= mine[:, None]
-        sums[key] = np.add(sums[key], pull, out=pull) if key in sums else pull
-    sheared = (each.gradient_offsets(w, sums[key]) for key, each in shears.items())
-    return logs, shares, sum(sheared, sum(sums.values(), np.zeros(w.shape)))
+class _Family:
+    """A component, and tails whose precision differs from its own in only a few directions.
 
+    The tails that one search gives to one parent are such, so all of them cost little more than
+    one. With y = `ways` (u - the head's centre), a member's log-density is the head's, plus its
+    level, plus y · (`slopes` - `bends` y / 2).
+    """
 
-def _terms(components: Sequence[Component], w: Array) -> Iterator[tuple[Array, Array]]:
-    """The tails of a component have its shear, which is worked out once for all of them."""
-    sheared: dict[bytes | None, Array] = {None: w}
-    for component in components:
-        if (shear := component.shear) and shear.key not in sheared:
-            sheared[shear.key] = w + shear.offsets(w)
-        yield component.of_sheared(sheared[shear.key if shear else None])
+    def __init__(self, label: int, head: Component) -> None:
+        self.labels, self.head, rank = [label], head, len(head.centre)
+        self._levels, self._slopes = np.zeros(1), np.eye(1, 1 + min(rank, _N_PROBES))
+        self._bends, self._ways = 0 * self._slopes, np.zeros((self._slopes.size, rank))
+
+    def adopts(self, label: int, tail: Component) -> bool:
+        """Take a tail in, if that form gives its log-density at its own draws."""
+        head, centre = self.head, self.head.centre[None]
+
+        def excess(xi: Array) -> Array:
+            return head.scaled(tail.scaled(head.scaled(xi), -2)) - xi
+
+        probes, white = np.random.default_rng(0).standard_normal((2, _N_PROBES, centre.size))
+        span = np.linalg.qr(excess(probes).T)[0].T
+        bends, axes = np.linalg.eigh(excess(span) @ span.T)
+        height, slope = tail.of_sheared(centre)
+        level, bends = height - head.of_sheared(centre)[0], np.r_[0.0, bends]
+        ways = np.vstack([slope, head.scaled(axes.T @ span, -1)])
+        y = ((u := tail.centre + tail.scaled(white)) - centre) @ ways.T
+        gaps = head.of_sheared(u)[0] + level + y[:, 0] - y**2 @ bends / 2 - tail.of_sheared(u)[0]
+        if fits := bool(np.all(np.abs(gaps) < _SAME_DENSITY)):
+            self.labels, self._levels = [*self.labels, label], np.r_[self._levels, level]
+            self._bends, self._ways = np.vstack([self._bends, bends]), np.vstack([self._ways, ways])
+        return fits
+
+    def at(self, u: Array) -> tuple[Array, Linear]:
+        """Return the members' log-densities, and a map from shares to their mean gradient."""
+        logs, pulls = self.head.of_sheared(u)
+        if len(self.labels) == 1:
+            return logs, lambda shares: shares.T * pulls
+        y = ((u - self.head.centre) @ self._ways.T).reshape(len(u), *self._bends.shape)
+        slopes = self._slopes - self._bends * y
+
+        def pull(shares: Array) -> Array:
+            weights = (shares.T[..., None] * slopes).reshape(len(u), len(self._ways))
+            return shares.sum(axis=0)[:, None] * pulls + weights @ self._ways
+
+        changes = np.einsum("nkj,nkj->kn", self._slopes + slopes, y) / 2
+        return logs + self._levels[:, None] + changes, pull
 
 
 def weights_of(components: Sequence[Component]) -> Array:

@@ -79,80 +79,94 @@ def fit_shear(x: Array, scores: Array, n_driven: int, n_drivers: int) -> tuple[A
     is linear least squares in q, and nearly so in a small turn of S.
     """
     # A driven direction is wider than its scores say, and a driver is stiffer than it is wide.
-    excess = (x + scores).T @ (x - scores - np.mean(x - scores, axis=0))
+    misses, widths = x + scores, x - scores
+    excess = misses.T @ (widths - widths.mean(axis=0))
     values, vectors = np.linalg.eigh(excess + excess.T)
     k = int(np.clip(np.sum(values > 0.02 * values[-1]), 1, min(n_driven, len(values) - 1)))
-    departures = (x + scores) @ vectors[:, :-k]
-    others = vectors[:, :-k] @ np.linalg.eigh(departures.T @ departures)[1][:, ::-1].copy()
+    others = vectors[:, :-k].copy()
+    others = others @ np.linalg.eigh(others.T @ (misses.T @ misses) @ others)[1][:, ::-1].copy()
     basis, m = np.hstack([vectors[:, -k:], others]), min(n_drivers, len(values) - k)
-    q = _fit_quadratics(x @ basis, scores @ basis, k, m)
-    for _ in range(_N_TURNS):
-        turn = _fit_turn(x @ basis, scores @ basis, q)
-        skew = np.zeros(basis.shape)
-        skew[k:, :k], skew[:k, k:] = turn, -turn.T
-        basis = basis @ np.linalg.solve(np.eye(len(skew)) - skew / 2, np.eye(len(skew)) + skew / 2)
-        q = _fit_quadratics(x @ basis, scores @ basis, k, m)
+    for n_done in range(_N_TURNS + 1):
+        near = basis[:, : k + m].T
+        leading = _Leading(near @ x.T, near @ scores.T, k)
+        q = leading.quadratics()
+        if n_done < _N_TURNS:
+            turn, skew = leading.turn(q, basis[:, k:], scores, misses), np.zeros(basis.shape)
+            skew[k:, :k], skew[:k, k:] = turn / 2, -turn.T / 2
+            basis = basis @ np.linalg.solve(np.eye(len(skew)) - skew, np.eye(len(skew)) + skew)
     return basis[:, :k], basis[:, k : k + m], q
 
 
-def _fit_quadratics(x: Array, scores: Array, k: int, m: int) -> Array:
-    """The first k coordinates are driven, and the next m are the drivers."""
-    t, pulls = np.column_stack([x[:, k : k + m], np.ones(len(x))]), scores[:, :k]
+class _Leading:
+    """Draws in the k driven directions and then the drivers. Here a draw is a column."""
 
-    def effect(matrices: Array) -> Array:
-        slopes = _slopes(matrices, t)
-        along = np.einsum("nkm,nk->nm", slopes[..., :-1], pulls)
-        return np.hstack([0.5 * np.einsum("nkm,nm->nk", slopes, t), -along])
+    def __init__(self, x: Array, scores: Array, k: int) -> None:
+        self._driven, self._pulls, self._misses = x[:k], scores[:k], x + scores
+        self._t, self._k, self._m = np.vstack([x[k:], np.ones(x.shape[1])]), k, len(x) - k
 
-    def transposed(misses: Array) -> Array:
-        across = np.pad(misses[:, k:], ((0, 0), (0, 1)))
-        terms = 0.5 * misses[:, :k, None] * t[:, None] - pulls[:, :, None] * across[:, None]
-        matrices = np.tensordot(terms, t, axes=(0, 0))
-        return (matrices + matrices.swapaxes(1, 2)) / 2
+    def quadratics(self) -> Array:
+        """q adds to the driven misses, and its slopes times the driven scores leave the others."""
+        t, k, m = self._t, self._k, self._m
+        drags = _products(self._pulls, t)
+        gram = drags @ drags.T
 
-    return _least_squares(effect, transposed, -(x + scores)[:, : k + m])
+        def transposed(own: Array, dragged: Array) -> Array:
+            matrices = _products(own / 2, t) @ t.T
+            matrices[:, :m] -= dragged
+            matrices = matrices.reshape(k, m + 1, m + 1)
+            return (matrices + matrices.swapaxes(1, 2)) / 2
+
+        def normal(q: Array) -> Array:
+            return transposed(self._at(q)[0], -gram @ q.reshape(-1, m + 1)[:, :m])
+
+        return _least_squares(normal, -transposed(self._misses[:k], drags @ self._misses[k:].T))
+
+    def turn(self, q: Array, others: Array, scores: Array, misses: Array) -> Array:
+        """Return the A for which the driven directions should gain A times the `others`."""
+        driven, k, m = self._driven, self._k, self._m
+        values, slopes = self._at(q)
+        slopes, bends = slopes[:, :m], q[:, :m, :m]
+        drag = np.einsum("kmn,kn->mn", slopes, self._pulls)
+        pairs, squares = _products(self._pulls, driven), values @ values.T
+
+        def transposed(own: Array, of_drivers: Array, beyond: Array) -> Array:
+            near = of_drivers @ values.T + drag @ own.T
+            near += np.sum(bends @ (pairs @ of_drivers.T).reshape(k, k, m).swapaxes(1, 2), axis=0)
+            near -= np.einsum("kmn,kn->mn", slopes, own) @ driven.T
+            pushes = np.einsum("kmn,mn->kn", slopes, of_drivers) @ scores @ others
+            return np.vstack([near, beyond]) - pushes.T
+
+        def normal(turn: Array) -> Array:
+            own = turn[:m].T @ drag - np.einsum("kmn,mn->kn", slopes, turn[:m] @ driven)
+            of_drivers = turn[:m] @ values + np.hstack(bends @ turn[:m]) @ pairs
+            of_drivers -= np.einsum("kmn,kn->mn", slopes, (others @ turn).T @ scores.T)
+            return transposed(own, of_drivers, turn[m:] @ squares)
+
+        beyond = (values @ misses @ others[:, m:]).T
+        right = -transposed(self._misses[:k] + values, self._misses[k:] - drag, beyond)
+        return _least_squares(normal, right)
+
+    def _at(self, q: Array) -> tuple[Array, Array]:
+        """Return q's values and its slopes."""
+        slopes = (q.reshape(-1, self._m + 1) @ self._t).reshape(self._k, *self._t.shape)
+        return np.einsum("kmn,mn->kn", slopes, self._t) / 2, slopes
 
 
-def _fit_turn(x: Array, scores: Array, q: Array) -> Array:
-    """Return the A for which the driven directions should gain A times the other coordinates."""
-    k, m = len(q), q.shape[1] - 1
-    t = np.column_stack([x[:, k : k + m], np.ones(len(x))])
-    driven, pulls, others = x[:, :k], scores[:, :k], scores[:, k:]
-    values, slopes = _values(q, t), _slopes(q, t)[..., :m]
-    drag = np.einsum("nkm,nk->nm", slopes, pulls)
-
-    def stiffened(moves: Array) -> Array:
-        return np.einsum("nkm,nk->nm", _slopes(q[:, :m, :m], moves), pulls)
-
-    def effect(turn: Array) -> Array:
-        moves, elsewhere = driven @ turn[:m].T, values @ turn.T
-        elsewhere[:, :m] += stiffened(moves) - np.einsum("nkm,nk->nm", slopes, others @ turn)
-        return np.hstack([drag @ turn[:m] - np.einsum("nkm,nm->nk", slopes, moves), elsewhere])
-
-    def transposed(misses: Array) -> Array:
-        own, of_drivers = misses[:, :k], misses[:, k : k + m]
-        turn = misses[:, k:].T @ values - others.T @ np.einsum("nkm,nm->nk", slopes, of_drivers)
-        turn[:m] += (stiffened(of_drivers) - np.einsum("nkm,nk->nm", slopes, own)).T @ driven
-        turn[:m] += drag.T @ own
-        return turn
-
-    misses: Array = -(x + scores)
-    misses[:, :k] -= values
-    misses[:, k : k + m] += drag
-    return _least_squares(effect, transposed, misses)
+def _products(left: Array, right: Array) -> Array:
+    """Return each row of one times each row of the other."""
+    return (left[:, None] * right).reshape(-1, right.shape[1])
 
 
-def _least_squares(effect: Linear, transposed: Linear, misses: Array) -> Array:
+def _least_squares(normal: Linear, right: Array) -> Array:
     """A few conjugate-gradient steps fit what the draws determine well, and leave the rest 0."""
-    descent = direction = transposed(misses)
-    solution, first = np.zeros(direction.shape), np.sum(descent**2)
+    descent = direction = right
+    solution, first = np.zeros(right.shape), np.sum(right**2)
     for _ in range(_ITERATIONS):
         if not (steepness := np.sum(descent**2)) > 1e-4 * first:
             break
-        change = effect(direction)
-        length = steepness / np.sum(change**2)
-        solution, misses = solution + length * direction, misses - length * change
-        descent = transposed(misses)
+        change = normal(direction)
+        length = steepness / np.sum(direction * change)
+        solution, descent = solution + length * direction, descent - length * change
         direction = descent + np.sum(descent**2) / steepness * direction
     return solution
 
