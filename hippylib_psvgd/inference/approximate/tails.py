@@ -24,7 +24,7 @@ def with_tails(
 ) -> list[Component]:
     """Return the components, and after them those of the tails, the one that counts most first."""
     components = list(known.components)
-    found = [walk.refined() for walk in walks(posterior, known, pool, again)]
+    found = [_levelled(walk, known).refined() for walk in walks(posterior, known, pool, again)]
     points = [walk.component.coefficients(walk.straightened) for walk in found]
     explained = [known.mixture.density(each)[0] for each in points]
     weights = np.exp(np.array([walk.component.log_mass for walk in found]) - known.log_mass())
@@ -51,6 +51,17 @@ def added_variance(components: list[Component], n_new: int, pool: Pool | None) -
     assert pool is not None
     offsets = squared_offsets(components[-n_new:], pool)
     return float(np.max(weights_of(components)[-n_new:] @ offsets))
+
+
+def _levelled(walk: Walk, known: Approximation) -> Walk:
+    """Lower a walk by as much as the posterior stands above the approximation where it begins.
+
+    Where the noise is unknown, the density peaks far above any fit to its draws, on no mass.
+    Every walk from there would look like a tail.
+    """
+    centre = walk.component.coefficients(0 * walk.straightened[:1])
+    excess = max(walk.level - known.mixture.density(centre)[0][0], 0.0)
+    return replace(walk, level=walk.level - excess, heights=walk.heights - excess)
 
 
 def _lacking(walk: Walk, explained: Array) -> Array:
