@@ -166,11 +166,17 @@ def _best_shape(
     random: np.random.Generator,
     may_split: bool,
 ) -> list[Component]:
-    """Fit each shape to three quarters of the chains, and judge it by the others."""
+    """Fit each shape to three quarters of the chains, and judge it by the others.
+
+    Once the choice is over, a shear is fitted to all of them: it is draws that limit its worth.
+    """
     held_out = pool.chains % 4 == 0
     train, test = pool[~held_out], pool[held_out]
     if min(len(train) // 4, len(test)) < FEWEST_DRAWS:
         return [component]
+    if component.shear and not may_split:
+        fresh = refit_gaussian(with_new_shear(component, pool), pool)
+        return [min(component, fresh, key=lambda each: divergence([each], test))]
     best = plain = refit_gaussian(replace(component, shear=None), train)
     loss = divergence([plain], test)
     if (least := FIT.shear_gain * (1 + loss) - 1) > 0 and len(plain.centre) > 1:

@@ -19,7 +19,7 @@ from ...common import Array
 
 Linear = Callable[[Array], Array]
 
-_ITERATIONS, _N_TURNS = 10, 2
+_ITERATIONS, _N_TURNS = 6, 5
 _BOX = 4.0
 """In standard deviations of each driver."""
 
@@ -86,10 +86,11 @@ def fit_shear(x: Array, scores: Array, n_driven: int, n_drivers: int) -> tuple[A
     others = vectors[:, :-k].copy()
     others = others @ np.linalg.eigh(others.T @ (misses.T @ misses) @ others)[1][:, ::-1].copy()
     basis, m = np.hstack([vectors[:, -k:], others]), min(n_drivers, len(values) - k)
+    q = np.zeros((k, m + 1, m + 1))
     for n_done in range(_N_TURNS + 1):
         near = basis[:, : k + m].T
         leading = _Leading(near @ x.T, near @ scores.T, k)
-        q = leading.quadratics()
+        q = leading.quadratics(q)
         if n_done < _N_TURNS:
             turn, skew = leading.turn(q, basis[:, k:], scores, misses), np.zeros(basis.shape)
             skew[k:, :k], skew[:k, k:] = turn / 2, -turn.T / 2
@@ -104,7 +105,7 @@ class _Leading:
         self._driven, self._pulls, self._misses = x[:k], scores[:k], x + scores
         self._t, self._k, self._m = np.vstack([x[k:], np.ones(x.shape[1])]), k, len(x) - k
 
-    def quadratics(self) -> Array:
+    def quadratics(self, guess: Array) -> Array:
         """q adds to the driven misses, and its slopes times the driven scores leave the others."""
         t, k, m = self._t, self._k, self._m
         drags = _products(self._pulls, t)
@@ -119,7 +120,9 @@ class _Leading:
         def normal(q: Array) -> Array:
             return transposed(self._at(q)[0], -gram @ q.reshape(-1, m + 1)[:, :m])
 
-        return _least_squares(normal, -transposed(self._misses[:k], drags @ self._misses[k:].T))
+        own = self._misses[:k] + self._at(guess)[0]
+        dragged = drags @ self._misses[k:].T - gram @ guess.reshape(-1, m + 1)[:, :m]
+        return guess - _least_squares(normal, transposed(own, dragged))
 
     def turn(self, q: Array, others: Array, scores: Array, misses: Array) -> Array:
         """Return the A for which the driven directions should gain A times the `others`."""
