@@ -41,7 +41,9 @@ def test_a_sweep_keeps_the_posterior_around_a_poor_approximation(kernel, compone
     def visit(here, weights):
         nonlocal visited, controls
         visited += weights @ [here.ensemble.points, here.ensemble.points**2] / (3 * N)
-        controls += weights @ here.controls() / (3 * N)
+        first, second = here.controls(np.eye(2))
+        second += first[:, :, None] * here.coefficients[:, None]
+        controls += weights @ np.hstack([first, *second.swapaxes(0, 1)]) / (3 * N)
 
     for sweep in range(3):
         end, info = transition(home, approximation, ensemble, kernel, sizes, 2, sweep, visit)

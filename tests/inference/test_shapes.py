@@ -54,6 +54,21 @@ def test_a_plateau_that_holds_much_of_the_variance_is_found():
     assert all(result.converged and is_within_its_errors(case, result) for result in results)
 
 
+def test_a_peak_of_no_mass_is_not_taken_for_tails():
+    """Student's law, which an unknown noise gives, peaks three nats above its best Gaussian."""
+    size, freedom, scale = 40, 100, 0.05
+
+    def student(x):
+        spreads = freedom * scale**2 + np.sum(x**2, axis=1)
+        return -(freedom + size) / 2 * np.log(spreads), -(freedom + size) * x / spreads[:, None]
+
+    model = psvgd.ArrayModel(student, psvgd.GaussianPrior(np.zeros(size), 1.0), batched=True)
+    result = sample(model, tolerance=0.05)
+    assert result.converged
+    assert np.allclose(result.variance, scale**2, rtol=0.1)
+    assert sum(row.get("tails", 0) for row in result.history) == 0
+
+
 def test_thirty_two_modes_are_each_weighed():
     centres = [0.25, -0.15, 0.1, 0.3, -0.05]
     squares = [lambda u, c=c: ((u - c) ** 2, 2 * (u - c)) for c in centres]

@@ -1,14 +1,20 @@
 """The straightening map, against finite differences and ridges whose shape is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.special import logsumexp, softmax
 
 from hippylib_psvgd.inference.subspace.fitting import Pool, divergence, refitted, reshaped
 from hippylib_psvgd.inference.subspace.mixture import Component, Mixture
 from hippylib_psvgd.inference.subspace.shear import Shear
+from hippylib_psvgd.parallel import Grid
+
+GRID = Grid(None, None, np.arange(1), 1)
 
 
 def sheared(random, size=6, k=2, m=3, curvature=0.5):
@@ -43,13 +49,36 @@ def test_the_map_has_its_inverse_its_gradient_and_no_change_of_volume(seed, reac
     )
 
 
-def test_the_control_takes_all_the_noise_from_the_mean_of_an_exact_component():
+def test_the_controls_quieten_the_moments_of_an_exact_component():
     random = np.random.default_rng(0)
-    component, xi = sheared(random), random.normal(size=(200_000, 6))
-    w = component.coefficients(xi)
-    assert w[:50] + component.control(xi[:50], -xi[:50]) == pytest.approx(
-        np.tile(w.mean(axis=0), (50, 1)), abs=0.02
-    )
+    component, xi = sheared(random), random.normal(size=(100_000, 6))
+    w, ways = component.coefficients(xi), random.normal(size=(6, 2))
+    first, second = component.controls(w, -xi, ways)
+    assert np.allclose((w + first)[:50], w.mean(axis=0), atol=0.02)
+    y = (w - w.mean(axis=0)) @ ways
+    second += (first @ ways)[:, :, None] * y[:, None]
+    assert np.all(np.abs(second.mean(axis=0)) < 4 * second.std(axis=0) / np.sqrt(len(w)))
+    squares = y[:, :, None] * y[:, None]
+    assert np.all((squares + second).var(axis=0) < squares.var(axis=0) / 3)
+
+
+@pytest.mark.parametrize("size", [6, 40])
+@pytest.mark.parametrize("width", [3.0, 1e7])
+def test_a_mixture_with_tails_is_the_sum_of_its_components(size, width):
+    random = np.random.default_rng(0)
+    parents = [sheared(random, size), sheared(random, size)]
+    components = list(parents)
+    for parent in 3 * parents:
+        axes = np.linalg.qr(random.normal(size=(size, 2)))[0]
+        tail = parent.transformed(width * axes[:, 0], axes * [width - 1, -0.5], axes)
+        components.append(replace(tail, is_tail=True, log_mass=-2.0))
+    w = np.vstack([each.coefficients(random.normal(size=(4, size))) for each in components])
+    parts = np.array([each.log_density(w) for each in components])
+    logs, shares, score = Mixture(components).with_score(w)
+    assert logs == pytest.approx(logsumexp(parts, axis=0), abs=1e-7)
+    assert shares == pytest.approx(softmax(parts, axis=0), abs=1e-7)
+    scores = sum(a[:, None] * b.score(w) for a, b in zip(shares, components, strict=True))
+    assert score == pytest.approx(scores, rel=1e-6, abs=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -61,7 +90,7 @@ def test_the_fit_straightens_parabolas_in_any_directions(seed):
         Component(exact.centre, exact.axes, exact.scales, None, 0, 0),
     )
     plain = refitted([laplace], [pool])
-    (best,) = reshaped(plain, [laplace], pool, random, may_split=False)
+    (best,) = reshaped(GRID, plain, [laplace], pool, random, may_split=False)
     fresh = pool_of(exact, random)
     assert divergence(best, fresh) < divergence(plain, fresh) / 20
 
@@ -71,5 +100,5 @@ def test_a_shear_that_does_not_help_on_other_draws_is_not_used():
     w = random.logistic(size=(600, 30))
     pool = Pool(w, -np.tanh(w / 2), stats.logistic.logpdf(w).sum(axis=1), np.arange(600) % 64)
     start = Component(np.zeros(30), np.eye(30), np.ones(30), None, 0.0, 0)
-    ((best,),) = reshaped(refitted([start], [pool]), [start], pool, random, may_split=True)
+    ((best,),) = reshaped(GRID, refitted([start], [pool]), [start], pool, random, may_split=True)
     assert best.shear is None

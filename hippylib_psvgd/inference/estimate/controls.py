@@ -35,8 +35,9 @@ def fitted_controls(
     """Return the groups' controls for x and for x xᵀ. Given a trace, each group is whole chains."""
     k = firsts.shape[2]
     scores, stein = firsts[:, 1], seconds[:, 1] + np.eye(k)
+    own = [each for both in seconds.swapaxes(0, 1)[2:] for each in (both, both.swapaxes(1, 2))]
     if trace is None or k == 0:
-        return [scores], [stein, stein.swapaxes(1, 2)]
+        return [scores], [stein, stein.swapaxes(1, 2), *own]
     linear, quadratic = np.zeros((2, *scores.shape))
     linear_matrix, quadratic_matrix = np.zeros((2, *stein.shape))
     q, m = min(k, _N_QUADRATIC), min(k, _N_QUIETENED)
@@ -44,7 +45,7 @@ def fitted_controls(
     polynomial = np.hstack([scores[:, :q], stein[:, i, j] + stein[:, j, i]])
     for fold in range(_N_FOLDS):
         mine = np.arange(len(counts)) % _N_FOLDS == fold
-        first, second = (np.average(a[~mine], 0, counts[~mine]) for a in (firsts, seconds))
+        first, second = (np.average(a[~mine, :2], 0, counts[~mine]) for a in (firsts, seconds))
         covariance = np.eye(k) + _symmetric(second.sum(0) - np.outer(first.sum(0), first[0]))
         linear[mine], linear_matrix[mine] = scores[mine] @ covariance, covariance @ stein[mine]
 
@@ -58,6 +59,7 @@ def fitted_controls(
         linear_matrix,
         linear_matrix.swapaxes(1, 2),
         quadratic_matrix,
+        *own,
     ]
 
 
@@ -71,7 +73,7 @@ def _polynomial_coefficients(x: Array, values: Array) -> Array:
     (i, j), unit = np.triu_indices(x.shape[1]), np.eye(x.shape[1])
     terms = np.hstack([x, x[:, i] * x[:, j]])
     # The slopes are linear in (x, 1), so a few rows with the same products stand for all draws.
-    few: Array = np.linalg.qr(np.column_stack([x, np.ones(len(x))]), "r")
+    few = np.asarray(np.linalg.qr(np.column_stack([x, np.ones(len(x))]), "r"))
     slopes = few[:, i, None] * unit[j] + few[:, j, None] * unit[i]
     slopes = np.concatenate([few[:, -1, None, None] * unit, slopes], axis=1)
     gram = np.tensordot(slopes, slopes, axes=([0, 2], [0, 2]))

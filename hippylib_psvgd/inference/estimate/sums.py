@@ -30,7 +30,7 @@ class Sums:
     firsts: Array
     """(groups, 2, k): x and its score."""
     seconds: Array
-    """(groups, 2, k, k): x xᵀ and score xᵀ."""
+    """(groups, 2 or 3, k, k): x xᵀ and score xᵀ; then the approximation's control for x xᵀ."""
     fields: Columns
     """(groups, 4 or more, d): of the rest, both moments and their controls; then both moments of
     the user's variables, where those differ; then the controls of those."""
@@ -47,7 +47,7 @@ class Sums:
         n_fields = 4
         if posterior.changes_variables:
             n_fields += 2 + (_scale_controls(posterior) or MarginalControls).count
-        shapes = (), (2, k), (2, k, k), (n_fields, posterior.grid.width), (width,), (rank,)
+        shapes = (), (2, k), (3, k, k), (n_fields, posterior.grid.width), (width,), (rank,)
         return cls(0, 1, *(np.zeros((n, *shape)) for shape in shapes))
 
     def arrays(self) -> tuple[Array, ...]:
@@ -91,6 +91,8 @@ class Tally:
         self._posterior, self.gaussian = posterior, gaussian
         self._axes, self._mean = like.leading_axes(gaussian), gaussian.mean()
         self._leading = gaussian.directions[:, : len(self._axes)]
+        self.ways = self._leading / np.sqrt(gaussian.variances)[:, None]
+        """x is the coefficients, less their centre, times these."""
         self._origin = posterior.in_user_variables(self._mean[None])
         self._controls: Callable[[Columns, Columns], list[Columns]] | None = None
         if controls := _scale_controls(posterior):
@@ -111,21 +113,28 @@ class Tally:
         return other
 
     def visit(
-        self, chains: Array, here: Located, weights: Array, controls: Array | None = None
+        self,
+        chains: Array,
+        here: Located,
+        weights: Array,
+        controls: tuple[Array, Array] | None = None,
     ) -> None:
         """Add a weighted point of each of these chains, which are in ascending order."""
         with self._posterior.timed("moments"):
             n, width = self.sums.straightened.shape
-            if controls is not None:
-                gains = controls - self.gaussian.variances * (here.gradients - here.coefficients)
-                np.add.at(self.sums.straightened, chains % n, weights[:, None] * gains[:, :width])
             ends = np.searchsorted(chains, np.arange(0, chains[-1] + n + 1, n))
             for rows in map(slice, ends, ends[1:]):
-                groups = chains[rows] % n
-                some = here[rows]
+                groups, some, mine = chains[rows] % n, here[rows], weights[rows]
                 x, scores = (each @ self._leading for each in some.standardised())
                 places = slice(None) if len(groups) == n else groups
-                self.add(places, weights[rows], x, scores, some.ensemble.points, some.residual)
+                self.add(places, mine, x, scores, some.ensemble.points, some.residual)
+                if controls is None:
+                    continue
+                first, second = (each[rows] for each in controls)
+                gains = first - self.gaussian.variances * (some.gradients - some.coefficients)
+                self.sums.straightened[places] += mine[:, None] * gains[:, :width]
+                second = second + np.einsum("ni,nj->nij", first @ self.ways, x)
+                self.sums.seconds[places, 2:] += (mine[:, None, None] * second)[:, None]
 
     def track(self, figures: Array) -> None:
         np.add.at(self.sums.tracked, np.arange(len(figures)) % len(self.sums.counts), figures)
@@ -144,7 +153,7 @@ class Tally:
         both = np.stack([x, scores], axis=1) * column[..., None]
         sums.counts[groups] += weights
         sums.firsts[groups] += both
-        sums.seconds[groups] += np.einsum("nsi,nj->nsij", both, x)
+        sums.seconds[groups, :2] += np.einsum("nsi,nj->nsij", both, x)
         for i, term in enumerate(self.pointwise(x, scores, points, residuals)):
             sums.fields[groups, i] += column * term
 

@@ -129,7 +129,7 @@ class Chains:
         def visit(here: Positions, weights: Array) -> None:
             if len(here):
                 located = tally.gaussian.located(here.ensemble, here.coefficients, here.gradients)
-                tally.visit(here.chains, located, weights, here.controls())
+                tally.visit(here.chains, located, weights, here.controls(tally.ways))
 
         tuning, random = self.tuning, posterior.random("trajectory", self.sweep)
         kernel = dili_step if dili else hmc_step

@@ -70,12 +70,14 @@ class Positions:
             w[rows] = component.coefficients(straightened[rows])
         return w
 
-    def controls(self) -> Array:
-        """Return each component's control variates for the mean of the coefficients."""
+    def controls(self, ways: Array) -> tuple[Array, Array]:
+        """Return `Component.controls`, each chain's from its own component."""
         found, scores = np.empty(self.force.shape), self.force - self.straightened
+        products = np.empty((len(self), ways.shape[1], ways.shape[1]))
         for component, rows in by_label(self.mixture.components, self.labels):
-            found[rows] = component.control(self.straightened[rows], scores[rows])
-        return found
+            w = self.coefficients[rows]
+            found[rows], products[rows] = component.controls(w, scores[rows], ways)
+        return found, products
 
     def moved_to(self, points: Columns, w: Array, xi: Array) -> Positions:
         """Solve at new points, whose coefficients are `w`, and straightened `xi`."""

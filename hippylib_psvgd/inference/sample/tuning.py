@@ -100,18 +100,17 @@ class Tuning:
     def refitted(self, posterior: Posterior, may_split: bool) -> Tuning:
         """Fit the components to the pool; and choose their shapes anew, if that is due."""
         assert self.pool is not None
-        pool, old = self.pool, self.approximation
+        grid, pool, old = posterior.grid, self.pool, self.approximation
         random = posterior.random("fit", self.n_pooled)
         with posterior.timed("subspace"), np.errstate(all="ignore"):
             parts = [[each] for each in old.components]
             if self.is_due:
-                parts = reshaped(old.components, old.modes, pool, random, may_split)
+                parts = reshaped(grid, old.components, old.modes, pool, random, may_split)
             components = [each for part in parts for each in part]
-            components = refitted(components, pools := shared_out(components, pool, random))
+            components = refitted(components, pools := shared_out(grid, components, pool, random))
             wider = spreads(components, pools)
-        components, sizes, wider = posterior.grid.from_first(
-            (components, [*map(len, parts)], wider)
-        )
+        components, wider = grid.from_first((components, wider))
+        sizes = [*map(len, parts)]
         tuning = self.with_components(components, np.repeat(np.arange(len(sizes)), sizes))
         next_shape = _SHAPE_INTERVAL * self.n_pooled if self.is_due else self.next_shape
         return replace(tuning, spreads=wider, next_shape=next_shape)

@@ -12,7 +12,7 @@ from ..estimate.convergence import MANY_CHAINS, N_SUPERCHAINS
 from ..posterior import Ensemble, Posterior
 from ..state import Report, Settings, mean_misfit
 from ..subspace.approximation import Approximation
-from ..subspace.informed import eigensolver_for, informed_subspace
+from ..subspace.informed import informed_subspace
 from .hamiltonian import hmc_step
 from .homes import home_of
 from .transition import transition
@@ -117,8 +117,8 @@ def _widened(
         largest = np.linalg.norm(grid.inner(gradients, preconditioned)) / len(few)
         if most <= 0 or largest < FIT.min_information:  # No eigenvalue exceeds that norm.
             return tuning
-        solver, least = eigensolver_for(posterior), FIT.min_information
-        missing = informed_subspace(posterior, gradients, preconditioned, least, most, solver, most)
+        # The gradients come with their products by the covariance, so LAPACK needs no solve.
+        missing = informed_subspace(posterior, gradients, preconditioned, FIT.min_information, most)
         approximation = approximation.extended(posterior, missing.dual, least=0.5)
     pool = tuning.pool and tuning.pool.padded(approximation.subspace.rank, random)
     return replace(tuning, approximation=approximation, pool=pool)

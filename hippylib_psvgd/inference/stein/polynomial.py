@@ -102,7 +102,7 @@ class PolynomialFlow:
             if may_bend and self.earlier is not None:
                 random = posterior.random("Stein", iteration)
                 pool = pool.followed_by(self.earlier.padded(subspace.rank, random))
-                component = with_new_shear(component, pool)
+                component = with_new_shear(grid, component, pool)
             component = grid.from_first(after_stein_step(component, pool, n, self.rate))
         with posterior.timed("update"):
             # The searches use the mode far beyond where a shear holds.

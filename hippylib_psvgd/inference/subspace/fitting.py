@@ -1,13 +1,19 @@
-"""Fit a mixture to draws by their scores, and choose its shape on draws left out of the fit."""
+"""Fit a mixture to draws by their scores, and choose its shape on draws left out of the fit.
+
+Every process holds all the draws. A function that takes the grid shares their work out, and is
+collective.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from ...common import Array
 from ...options import FIT
+from ...parallel import Grid
 from .gaussian import covariance, matched_root, tamed
 from .mixture import Component, Mixture, draw_labels, weights_of
 from .shear import Shear, fit_shear
@@ -72,6 +78,7 @@ def refitted(components: list[Component], pools: list[Pool]) -> list[Component]:
 
 
 def reshaped(
+    grid: Grid,
     components: list[Component],
     modes: list[Component],
     pool: Pool,
@@ -80,12 +87,15 @@ def reshaped(
 ) -> list[list[Component]]:
     """Return what should replace each component: itself, with or without a shear, or its parts."""
     found, room = [], MOST_COMPONENTS // 2 - len(components)
-    pools = iter(shared_out([each for each in components if not each.is_tail], pool, random))
+    pools = iter(shared_out(grid, [each for each in components if not each.is_tail], pool, random))
     for component in components:
         best = [component]
         if not component.is_tail and len(component.centre):
             may_split &= room >= _N_PARTS - 1
-            best = _best_shape(component, modes[component.mode], next(pools), random, may_split)
+            best = _best_shape(
+                grid, component, modes[component.mode], next(pools), random, may_split
+            )
+            best = grid.from_first(best)
         room -= len(best) - 1
         found.append(best)
     return found
@@ -143,13 +153,16 @@ def divergence(components: list[Component], pool: Pool) -> float:
     return float(np.expm1(np.log1p(squares).mean()))
 
 
-def shared_out(components: list[Component], pool: Pool, random: np.random.Generator) -> list[Pool]:
+def shared_out(
+    grid: Grid, components: list[Component], pool: Pool, random: np.random.Generator
+) -> list[Pool]:
     """Give each draw to a component, as a draw from the posterior times that component's share."""
     if len(components) == 1:
         return [pool]
-    blocks = np.array_split(pool.coefficients, 1 + len(pool) // 256)  # They stay in the cache.
-    found = zip(*map(Mixture(components).with_score, blocks), strict=True)
-    _, shares, gradients = map(np.concatenate, found, (0, 1, 0))
+    w = pool.coefficients[grid.columns_of(len(pool))]
+    blocks = np.array_split(w, 1 + len(w) // 256)  # They stay in the cache.
+    found = chain(*grid.collect([*map(Mixture(components).with_score, blocks)]))
+    _, shares, gradients = map(np.concatenate, zip(*found, strict=True), (0, 1, 0))
     labels, pools = draw_labels(shares, random.random(len(pool))), []
     for label, component in enumerate(components):
         mine = pool[rows := labels == label]
@@ -160,6 +173,7 @@ def shared_out(components: list[Component], pool: Pool, random: np.random.Genera
 
 
 def _best_shape(
+    grid: Grid,
     component: Component,
     laplace: Component,
     pool: Pool,
@@ -175,25 +189,27 @@ def _best_shape(
     if min(len(train) // 4, len(test)) < FEWEST_DRAWS:
         return [component]
     if component.shear and not may_split:
-        fresh = refit_gaussian(with_new_shear(component, pool), pool)
+        fresh = refit_gaussian(with_new_shear(grid, component, pool), pool)
         return [min(component, fresh, key=lambda each: divergence([each], test))]
     best = plain = refit_gaussian(replace(component, shear=None), train)
-    loss = divergence([plain], test)
+    loss = grid.from_first(divergence([plain], test))
     if (least := FIT.shear_gain * (1 + loss) - 1) > 0 and len(plain.centre) > 1:
         # The Hessian at the MAP point has the ridge's own width, as the first fit needs.
-        fresh = with_new_shear(component if component.shear else laplace, train)
+        fresh = with_new_shear(grid, component if component.shear else laplace, train)
         fresh = refit_gaussian(fresh, train)
         for sheared in [fresh, component] if component.shear else [fresh]:
             if (theirs := divergence([sheared], test)) < least:
                 best, loss, least = sheared, theirs, theirs
-    if may_split and loss > FIT.min_split_divergence:
-        parts = _split(plain, train, random)
-        if divergence(parts, test) < FIT.split_gain * loss:
+    if may_split and grid.from_first(loss) > FIT.min_split_divergence:
+        parts = grid.from_first(_split(plain, train))
+        for _ in range(2 if parts else 0):
+            parts = refitted(parts, shared_out(grid, parts, train, random))
+        if parts and divergence(parts, test) < FIT.split_gain * loss:
             return parts
     return [best]
 
 
-def with_new_shear(component: Component, pool: Pool) -> Component:
+def with_new_shear(grid: Grid, component: Component, pool: Pool) -> Component:
     """Its Gaussian is then due for a refit."""
     frame = replace(component, shear=None, centre=pool.coefficients.mean(axis=0))
     x, scores = pool.seen_by(frame)
@@ -201,7 +217,7 @@ def with_new_shear(component: Component, pool: Pool) -> Component:
     # Where a shear is exact, a few hundred draws can fix several small ones.
     n_drivers = min(int(np.sqrt(len(pool) / 2)) + 2, FIT.max_drivers)
     n_driven = 3 + len(pool) // FIT.draws_a_driven_direction
-    driven, drivers, q = fit_shear(x, scores, min(n_driven, _MOST_DRIVEN), n_drivers)
+    driven, drivers, q = fit_shear(grid, x, scores, min(n_driven, _MOST_DRIVEN), n_drivers)
     widths = (x @ drivers).std(axis=0) + 1e-100
     shear = Shear(
         frame.centre,
@@ -213,12 +229,12 @@ def with_new_shear(component: Component, pool: Pool) -> Component:
     return replace(linear, shear=shear)
 
 
-def _split(component: Component, pool: Pool, random: np.random.Generator) -> list[Component]:
+def _split(component: Component, pool: Pool) -> list[Component]:
     """Cluster the draws in the least Gaussian directions, and fit a Gaussian to each cluster."""
     x, scores = pool.seen_by(component)
     squares, directions = np.linalg.eigh(covariance(x + tamed(scores)))
     if squares[-_N_PARTS:].sum() < 0.9 * squares.sum():  # A few parts cannot follow many bends.
-        return [component]
+        return []
     y = x @ directions[:, -_N_PARTS:] * np.sqrt(np.abs(squares[-_N_PARTS:]))
     outer = np.flatnonzero((radii := np.sum(y**2, axis=1)) <= np.quantile(radii, 0.95))
     centres = y[outer[[np.argmax(radii[outer])]]]
@@ -229,10 +245,7 @@ def _split(component: Component, pool: Pool, random: np.random.Generator) -> lis
         labels = _distances(y, centres).argmin(axis=1)
         centres = np.array([y[labels == label].mean(axis=0) for label in np.unique(labels)])
     clusters = [pool[labels == label] for label in np.unique(labels)]
-    parts = [refit_gaussian(component, each) for each in clusters if len(each) >= FEWEST_DRAWS // 2]
-    for _ in range(2 if parts else 0):
-        parts = refitted(parts, shared_out(parts, pool, random))
-    return parts or [component]
+    return [refit_gaussian(component, each) for each in clusters if len(each) >= FEWEST_DRAWS // 2]
 
 
 def _distances(points: Array, centres: Array) -> Array:

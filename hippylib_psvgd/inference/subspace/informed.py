@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...common import Array, Columns
-from ...model.space import ArraySpace
 from ...parallel import Grid
 from ..posterior import Ensemble, Posterior
 
@@ -137,12 +136,11 @@ def slepc_eigenpairs(
 
 
 def eigensolver_for(posterior: Posterior) -> Eigensolver:
-    """Return SLEPc's solver for a model on PETSc vectors; arrays need no more than LAPACK."""
-    space = posterior.problem.space
-    on_petsc = space.mesh_comm is not None and not isinstance(space, ArraySpace)
-    return (
-        slepc_eigenpairs if on_petsc and importlib.util.find_spec("slepc4py") else dense_eigenpairs
+    """Return SLEPc's solver for a model on PETSc vectors; array models need no more than LAPACK."""
+    on_petsc = posterior.problem.space.mesh_comm is not None and importlib.util.find_spec(
+        "slepc4py"
     )
+    return slepc_eigenpairs if on_petsc else dense_eigenpairs
 
 
 def leading_subspace(

@@ -38,16 +38,16 @@ class Component:
     """A tail keeps its shape. Draws are too rare there, and a refit would pull it inwards."""
 
     def scaled(self, vectors: Array, power: float = 1.0) -> Array:
+        # With many axes one product takes less than two; but a tail sees too few points to gain.
         if 2 * len(self.scales) <= len(self.centre) or self.is_tail:
             return vectors + (vectors @ self.axes * (self.scales**power - 1)) @ self.axes.T
-        if power not in self._matrices:
+        if power not in self._cache:
             change = (self.axes * (self.scales**power - 1)) @ self.axes.T
-            self._matrices[power] = np.eye(len(change)) + change
-        return vectors @ self._matrices[power]
+            self._cache[power] = np.eye(len(change)) + change
+        return vectors @ self._cache[power]
 
     @cached_property
-    def _matrices(self) -> dict[float, Array]:
-        """With many axes, one product takes less than the two. Tails see too few points for it."""
+    def _cache(self) -> dict[float | str, Array]:
         return {}
 
     def straightened(self, w: Array) -> Array:
@@ -80,21 +80,29 @@ class Component:
     def _centred(self, w: Array) -> Array:
         return (w + self.shear.offsets(w) if self.shear else w) - self.centre
 
-    def control(self, xi: Array, scores: Array) -> Array:
-        """Return a control of mean zero. Where the component is exact, it is the mean less w."""
-        pulls = self.scaled(scores)
-        if not self.shear:
-            return pulls
-        loadings, covariance = self._of_drivers
-        x, scores = xi @ loadings.T, pulls @ self.shear.drivers
-        return pulls - self.shear.control(self.centre, x, scores, covariance)
+    def controls(self, w: Array, scores: Array, ways: Array) -> tuple[Array, Array]:
+        """Return Stein's control c for w, from the `scores` in ξ, and a matrix M at each point.
 
-    @cached_property
-    def _of_drivers(self) -> tuple[Array, Array]:
-        """Their loadings on ξ, and their covariance."""
-        assert self.shear is not None
-        loadings = self.scaled(self.shear.drivers.T)
-        return loadings, loadings @ loadings.T
+        c = Φ s + ∇ · Φ, with the Φ for which c is the mean less w where the component is exact.
+        With y = w `ways` + a constant, the field Φ y then gives (c `ways`) yᵀ + M a mean of zero.
+        """
+        pulls, (spread, cross, covariance) = self.scaled(scores), self._covariances(ways)
+        if not (shear := self.shear):
+            return pulls, spread
+        chords, slopes, driven = shear.chords(self.centre, w), shear.slopes(w), shear.driven @ ways
+        along = np.einsum("nkm,nm->nk", chords, pulls @ shear.drivers)
+        along += np.sum(shear.curvatures * covariance, axis=(1, 2)) / 2
+        products = (driven.T @ (chords @ covariance) - cross.T) @ slopes.swapaxes(1, 2) @ driven
+        products -= driven.T @ (chords @ cross)
+        return pulls - along @ shear.driven, products + spread
+
+    def _covariances(self, ways: Array) -> tuple[Array, Array, Array]:
+        """Return those of u `ways`, of the drivers with that, and of the drivers."""
+        if not np.array_equal(self._cache.get("ways", ()), ways):
+            loadings = self.scaled((np.c_[ways, self.shear.drivers] if self.shear else ways).T)
+            self._cache.update(ways=ways, covariance=loadings @ loadings.T)
+        k, both = ways.shape[1], self._cache["covariance"]
+        return both[:k, :k], both[k:, :k], both[k:, k:]
 
     def transformed(self, shift: Array, left: Array, right: Array) -> Component:
         """Return the component in which this one's ξ is `shift` + (I + left rightᵀ) z."""

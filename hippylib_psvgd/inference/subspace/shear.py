@@ -16,10 +16,11 @@ from functools import cached_property
 import numpy as np
 
 from ...common import Array
+from ...parallel import Grid
 
 Linear = Callable[[Array], Array]
 
-_ITERATIONS, _N_TURNS = 6, 5
+_ITERATIONS, _N_TURNS = 6, 4
 _BOX = 4.0
 """In standard deviations of each driver."""
 
@@ -49,21 +50,21 @@ class Shear:
 
     def gradient_offsets(self, points: Array, gradients: Array) -> Array:
         """Return what a gradient in w has more than the same function's in u."""
+        along = np.einsum("nkm,nk->nm", self.slopes(points), gradients @ self.driven.T)
+        return along @ self.drivers.T
+
+    def slopes(self, points: Array) -> Array:
+        """Return the derivatives of q by t, (n, k, m)."""
         t = (points - self.origin) @ self.drivers
         slopes = _slopes(self.curvatures, t)
         if len(rows := np.flatnonzero(np.abs(t).max(axis=1) > _BOX)):
             beyond = t[rows] - t[rows].clip(-_BOX, _BOX)
             slopes[rows] -= _slopes(self.curvatures, beyond) * (beyond != 0)[:, None]
-        return np.einsum("nkm,nk->nm", slopes, gradients @ self.driven.T) @ self.drivers.T
+        return slopes
 
-    def control(self, centre: Array, x: Array, scores: Array, covariance: Array) -> Array:
-        """Return Stein's control for S q(t), where the drivers less their `centre` are `x`.
-
-        `scores` are those of x times its `covariance`. If x is Gaussian, this is E[S q] - S q.
-        """
-        halfway = (centre - self.origin) @ self.drivers + x / 2
-        terms = np.einsum("nkm,nm->nk", _slopes(self.curvatures, halfway), scores)
-        return (terms + np.sum(self.curvatures * covariance, axis=(1, 2)) / 2) @ self.driven
+    def chords(self, centre: Array, points: Array) -> Array:
+        """Return the slopes of the parabolas' chords from `centre` to the points."""
+        return _slopes(self.curvatures, ((centre + points) / 2 - self.origin) @ self.drivers)
 
     def in_basis(self, change: Array) -> Shear:
         return Shear(
@@ -71,25 +72,29 @@ class Shear:
         )
 
 
-def fit_shear(x: Array, scores: Array, n_driven: int, n_drivers: int) -> tuple[Array, Array, Array]:
+def fit_shear(
+    grid: Grid, x: Array, scores: Array, n_driven: int, n_drivers: int
+) -> tuple[Array, Array, Array]:
     """Return orthonormal columns S and T, and q, for draws whitened by the ridge's own width.
 
     q is (k, m + 1, m + 1); each matrix's last row and column are its linear and constant terms.
     The fit lowers the Fisher divergence from a standard normal, the mean of |u + score in u|². That
-    is linear least squares in q, and nearly so in a small turn of S.
+    is linear least squares in q, and nearly so in a small turn of S. Each process sums some draws.
     """
+    mean, mine = np.mean(x - scores, axis=0), grid.columns_of(len(x))
+    x, scores = x[mine], scores[mine]
     # A driven direction is wider than its scores say, and a driver is stiffer than it is wide.
-    misses, widths = x + scores, x - scores
-    excess = misses.T @ (widths - widths.mean(axis=0))
-    values, vectors = np.linalg.eigh(excess + excess.T)
+    misses = x + scores
+    excess, gram = grid.sum([misses.T @ (x - scores - mean), misses.T @ misses])
+    values, vectors = grid.from_first(np.linalg.eigh(excess + excess.T))
     k = int(np.clip(np.sum(values > 0.02 * values[-1]), 1, min(n_driven, len(values) - 1)))
     others = vectors[:, :-k].copy()
-    others = others @ np.linalg.eigh(others.T @ (misses.T @ misses) @ others)[1][:, ::-1].copy()
+    others = others @ grid.from_first(np.linalg.eigh(others.T @ gram @ others)[1])[:, ::-1].copy()
     basis, m = np.hstack([vectors[:, -k:], others]), min(n_drivers, len(values) - k)
     q = np.zeros((k, m + 1, m + 1))
     for n_done in range(_N_TURNS + 1):
         near = basis[:, : k + m].T
-        leading = _Leading(near @ x.T, near @ scores.T, k)
+        leading = _Leading(grid, near @ x.T, near @ scores.T, k)
         q = leading.quadratics(q)
         if n_done < _N_TURNS:
             turn, skew = leading.turn(q, basis[:, k:], scores, misses), np.zeros(basis.shape)
@@ -101,7 +106,8 @@ def fit_shear(x: Array, scores: Array, n_driven: int, n_drivers: int) -> tuple[A
 class _Leading:
     """Draws in the k driven directions and then the drivers. Here a draw is a column."""
 
-    def __init__(self, x: Array, scores: Array, k: int) -> None:
+    def __init__(self, grid: Grid, x: Array, scores: Array, k: int) -> None:
+        self._grid = grid
         self._driven, self._pulls, self._misses = x[:k], scores[:k], x + scores
         self._t, self._k, self._m = np.vstack([x[k:], np.ones(x.shape[1])]), k, len(x) - k
 
@@ -122,7 +128,7 @@ class _Leading:
 
         own = self._misses[:k] + self._at(guess)[0]
         dragged = drags @ self._misses[k:].T - gram @ guess.reshape(-1, m + 1)[:, :m]
-        return guess - _least_squares(normal, transposed(own, dragged))
+        return guess - _least_squares(self._grid, normal, transposed(own, dragged))
 
     def turn(self, q: Array, others: Array, scores: Array, misses: Array) -> Array:
         """Return the A for which the driven directions should gain A times the `others`."""
@@ -147,7 +153,7 @@ class _Leading:
 
         beyond = (values @ misses @ others[:, m:]).T
         right = -transposed(self._misses[:k] + values, self._misses[k:] - drag, beyond)
-        return _least_squares(normal, right)
+        return _least_squares(self._grid, normal, right)
 
     def _at(self, q: Array) -> tuple[Array, Array]:
         """Return q's values and its slopes."""
@@ -160,14 +166,14 @@ def _products(left: Array, right: Array) -> Array:
     return (left[:, None] * right).reshape(-1, right.shape[1])
 
 
-def _least_squares(normal: Linear, right: Array) -> Array:
+def _least_squares(grid: Grid, normal: Linear, right: Array) -> Array:
     """A few conjugate-gradient steps fit what the draws determine well, and leave the rest 0."""
-    descent = direction = right
-    solution, first = np.zeros(right.shape), np.sum(right**2)
+    descent = direction = grid.sum(right)
+    solution, first = np.zeros(right.shape), np.sum(descent**2)
     for _ in range(_ITERATIONS):
         if not (steepness := np.sum(descent**2)) > 1e-4 * first:
             break
-        change = normal(direction)
+        change = grid.sum(normal(direction))
         length = steepness / np.sum(direction * change)
         solution, descent = solution + length * direction, descent - length * change
         direction = descent + np.sum(descent**2) / steepness * direction
