@@ -60,7 +60,7 @@ class Findings:
     searched_modes: bool = False
     too_many_modes: bool = False
     searched_tails: int = 0
-    """After how many evaluations they were last looked for. A better fit can show more."""
+    """They are looked for again after twice so many evaluations. A better fit can show more."""
     map_point: Columns | None = None
     log_posterior: float = -np.inf
     """At the `map_point`."""
@@ -370,13 +370,17 @@ class Sampling(State):
         report["tails"] = n_new = len(components) - len(tuning.step_sizes)
         tuning = tuning.with_tails(components)
         findings = replace(self.findings, searched_tails=posterior.n_evaluations)
-        state = Sampling(replace(chains, tuning=tuning), findings, self.schedule)
         far = n_new > 0 and added_variance(components, n_new, tuning.pool) > SEARCH.far_tails
         # The chains have seldom been there, so their draws so far are all too close together.
         if far and len(chains.ensemble) == settings.n_particles:
             until = chains.sweep + min(chains.sweep, 2 * FEWEST_SWEEPS)
             adaptation = Adaptation(chains.ensemble, tuning, chains.sweep, until)
             return WarmUp(adaptation, findings), report
+        if not again:  # A short run would end before it had doubled, so the second comes sooner.
+            soon = (self.schedule.next_check - 1) * chains.sweep_cost(settings)
+            due = posterior.n_evaluations + min(int(soon), posterior.n_evaluations)
+            findings = replace(findings, searched_tails=due // 2)
+        state = Sampling(replace(chains, tuning=tuning), findings, self.schedule)
         if n_new == 0 or chains.sums.n_sweeps:
             return state, report
         # The sums can still watch the tails' directions.

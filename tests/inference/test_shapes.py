@@ -181,6 +181,12 @@ def test_draws_from_before_a_far_tail_was_found_do_not_count(monkeypatch):
         assert is_within_its_errors(case, result)
 
 
+def test_even_the_shortest_run_walks_its_tails_twice():
+    case = case_of(families.measured(1, lambda u: (u + u**2 / 20, 1 + u / 10), 0.3, 0.3))
+    order = [row["phase"] for row in sample(case.model, tolerance=0.1).history]
+    assert "tail search" in order[order.index("sampling") :]
+
+
 def costs_of_parabolas(bends, noise, n_seeds):
     forwards = [lambda u, v, a=a: (v - a * u**2, -2 * a * u, 1 + 0 * v) for a in bends]
     case = case_of(*(families.measured(2, each, 0.0, noise) for each in forwards))

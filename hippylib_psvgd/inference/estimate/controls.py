@@ -35,7 +35,8 @@ def fitted_controls(
     """Return the groups' controls for x and for x xᵀ. Given a trace, each group is whole chains."""
     k = firsts.shape[2]
     scores, stein = firsts[:, 1], seconds[:, 1] + np.eye(k)
-    own = [each for both in seconds.swapaxes(0, 1)[2:] for each in (both, both.swapaxes(1, 2))]
+    own = [stein + gain for gain in seconds.swapaxes(0, 1)[2:]]
+    own += [each.swapaxes(1, 2) for each in own]
     if trace is None or k == 0:
         return [scores], [stein, stein.swapaxes(1, 2), *own]
     linear, quadratic = np.zeros((2, *scores.shape))

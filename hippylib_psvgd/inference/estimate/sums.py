@@ -30,7 +30,8 @@ class Sums:
     firsts: Array
     """(groups, 2, k): x and its score."""
     seconds: Array
-    """(groups, 2 or 3, k, k): x xᵀ and score xᵀ; then the approximation's control for x xᵀ."""
+    """(groups, 2 or 3, k, k): x xᵀ and score xᵀ; then the approximation's control for x xᵀ, less
+    the Gaussian's. Points that come without it so have the Gaussian's."""
     fields: Columns
     """(groups, 4 or more, d): of the rest, both moments and their controls; then both moments of
     the user's variables, where those differ; then the controls of those."""
@@ -47,7 +48,7 @@ class Sums:
         n_fields = 4
         if posterior.changes_variables:
             n_fields += 2 + (_scale_controls(posterior) or MarginalControls).count
-        shapes = (), (2, k), (3, k, k), (n_fields, posterior.grid.width), (width,), (rank,)
+        shapes = (), (2, k), (2, k, k), (n_fields, posterior.grid.width), (width,), (rank,)
         return cls(0, 1, *(np.zeros((n, *shape)) for shape in shapes))
 
     def arrays(self) -> tuple[Array, ...]:
@@ -133,7 +134,8 @@ class Tally:
                 first, second = (each[rows] for each in controls)
                 gains = first - self.gaussian.variances * (some.gradients - some.coefficients)
                 self.sums.straightened[places] += mine[:, None] * gains[:, :width]
-                second = second + np.einsum("ni,nj->nij", first @ self.ways, x)
+                second = second - np.eye(x.shape[1])
+                second += np.einsum("ni,nj->nij", first @ self.ways - scores, x)
                 self.sums.seconds[places, 2:] += (mine[:, None, None] * second)[:, None]
 
     def track(self, figures: Array) -> None:

@@ -21,6 +21,7 @@ from ...parallel import Grid
 Linear = Callable[[Array], Array]
 
 _ITERATIONS, _N_TURNS = 6, 4
+"""On held-out draws of the subsurface flow, turns gain more than iterations do."""
 _BOX = 4.0
 """In standard deviations of each driver."""
 
@@ -163,7 +164,7 @@ class _Leading:
 
 def _products(left: Array, right: Array) -> Array:
     """Return each row of one times each row of the other."""
-    return (left[:, None] * right).reshape(-1, right.shape[1])
+    return (left[:, None] * right).reshape(len(left) * len(right), right.shape[1])
 
 
 def _least_squares(grid: Grid, normal: Linear, right: Array) -> Array:
