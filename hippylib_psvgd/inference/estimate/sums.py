@@ -48,7 +48,7 @@ class Sums:
         n_fields = 4
         if posterior.changes_variables:
             n_fields += 2 + (_scale_controls(posterior) or MarginalControls).count
-        shapes = (), (2, k), (2, k, k), (n_fields, posterior.grid.width), (width,), (rank,)
+        shapes = (), (2, k), (3, k, k), (n_fields, posterior.grid.width), (width,), (rank,)
         return cls(0, 1, *(np.zeros((n, *shape)) for shape in shapes))
 
     def arrays(self) -> tuple[Array, ...]:
