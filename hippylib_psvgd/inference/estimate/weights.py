@@ -48,7 +48,7 @@ class Weighed:
         total, mean_weight = sums.counts.sum(), weighted.counts.sum() / plain.counts.sum()
         surplus = weighted.counts / mean_weight - plain.counts
         changed = {}
-        for name in ("firsts", "seconds", "fields"):
+        for name in ("firsts", "seconds", "fields", "straightened"):
             changed[name] = getattr(sums, name).copy()
             mean = changed[name].sum(axis=0) / total
             for group in range(n):

@@ -9,15 +9,17 @@ import numpy as np
 
 from ...common import Array, Columns
 from ...options import LEVELS
-from ...parallel import Grid
 from ..estimate.convergence import MANY_CHAINS, direction_limit
 from ..estimate.draws import split_trace
 from ..estimate.moments import Moments, controls_contradicted, estimate_moments
 from ..estimate.pareto import has_heavy_tail
 from ..estimate.sums import Sums, Tally
 from ..estimate.weights import Weighed
-from ..posterior import Posterior
+from ..posterior import Ensemble, Posterior
+from ..sample.positions import Positions
 from ..state import Outcome, Settings
+from ..subspace.gaussian import Located
+from ..subspace.mixture import draw_labels
 
 
 def weigh(
@@ -32,7 +34,7 @@ def weigh(
 
     `under` holds the weights of the level `below`, if the draws are not its own.
     """
-    grid, gaussian, like = above.grid, outcome.gaussian, outcome.sums
+    gaussian, like = outcome.gaussian, outcome.sums
     assert like is not None
     kept, done = outcome.draws.kept_points(), len(before.sweeps) if before else 0
     n_sweeps, n_chains = kept.shape[:2]
@@ -45,47 +47,62 @@ def weigh(
     plain.sums = replace(plain.sums, fields=np.zeros(plain.sums.fields.shape, np.float32))
     weighted = plain.blank()
     rows, level = [*before.log_weights] if before else [], before.level if before else None
-
-    def add(sweep: int) -> None:
-        nonlocal level
-        points = kept[sweep] + gaussian.mean()
-        chains = len(rows) * n_chains % n_groups + np.arange(n_chains)
+    for number in sweeps[done:]:
+        sweep = _KeptSweep(above, outcome, number, len(rows) * n_chains % n_groups)
         weights = np.exp(under.log_weights[len(rows)]) if under else np.ones(n_chains)
-        rough = None if under else _as_kept(grid, outcome, sweep, points, chains, plain)
-        if rough is None:
-            solved = below.evaluate(points)
-            plain.visit(chains, gaussian.locate(grid, solved), weights)
-            rough = solved.log_likelihood
-            del solved
-        solved = above.evaluate(points)
+        solved, residual = (not under and sweep.as_kept()) or (below.evaluate(sweep.points), None)
+        sweep.add(plain, solved, weights, residual)
+        rough = solved.log_likelihood
+        del solved, residual
+        solved = above.evaluate(sweep.points)
         with np.errstate(invalid="ignore"):
             logs = np.nan_to_num(solved.log_likelihood - rough, nan=-np.inf, neginf=-np.inf)
         level = float(np.median(logs)) if level is None else level
         rows.append(np.minimum(logs - level, 100.0))
-        weighted.visit(chains, gaussian.locate(grid, solved), weights * np.exp(rows[-1]))
-
-    for sweep in sweeps[done:]:
-        add(sweep)
+        sweep.add(weighted, solved, weights * np.exp(rows[-1]))
+        del solved
     earlier = (before.plain, before.weighted) if before else (None, None)
     sums = map(_added, (plain.sums, weighted.sums), earlier)
     return Weighed(sweeps, np.array(rows), level or 0.0, *sums)
 
 
-def _as_kept(
-    grid: Grid, outcome: Outcome, sweep: int, points: Columns, chains: Array, plain: Tally
-) -> Array | None:
-    """Add a sweep by what was kept of it, and return its log-likelihoods; or None."""
-    draws, (n_groups, _, k) = outcome.draws, plain.sums.firsts.shape
-    residuals = draws.residuals[sweep] * draws.deviation
-    if (
-        outcome.draw_bias is not None
-        or len(chains) > n_groups
-        or grid.sum(np.sum(~np.isfinite(residuals)))
-    ):
-        return None
-    log_likelihoods, x, scores = split_trace(draws.trace_of_points()[sweep])
-    plain.add(chains % n_groups, np.ones(len(x)), x[:, :k], scores[:, :k], points, residuals)
-    return log_likelihoods
+class _KeptSweep:
+    """Its draws as fields, each with a component of the approximation, for the chains' controls."""
+
+    def __init__(self, posterior: Posterior, outcome: Outcome, number: int, first: int) -> None:
+        assert outcome.bridge is not None
+        self._posterior, self._outcome, self._number = posterior, outcome, number
+        self._gaussian, self._mixture = outcome.gaussian, outcome.bridge.approximation.mixture
+        self.points = outcome.draws.kept_points()[number] + self._gaussian.mean()
+        self._chains = first + np.arange(len(self.points))
+        self._w = self._gaussian.subspace.project(posterior.grid, self.points)
+        uniform = posterior.random("weighed labels", number).random(len(self.points))
+        self._labels = draw_labels(self._mixture.density(self._w)[1], uniform)
+
+    def as_kept(self) -> tuple[Ensemble, Columns] | None:
+        """Return what was kept of the solves, with `Located.residual`, if that is enough."""
+        draws, gaussian = self._outcome.draws, self._gaussian
+        if self._outcome.draw_bias is not None or len(gaussian.directions.T) < len(gaussian.centre):
+            return None
+        residual = draws.residuals[self._number] * draws.deviation
+        if self._posterior.grid.sum(np.sum(~np.isfinite(residual))):
+            return None
+        log_likelihoods, _, scores = split_trace(draws.trace_of_points()[self._number])
+        inside = self._w + scores @ gaussian.directions.T / np.sqrt(gaussian.variances)
+        gradients = inside @ gaussian.subspace.dual
+        return Ensemble(self.points, log_likelihoods, gradients, gradients[:, :0]), residual
+
+    def add(
+        self, tally: Tally, solved: Ensemble, weights: Array, residual: Columns | None = None
+    ) -> None:
+        gaussian, w = self._gaussian, self._w
+        parts = gaussian.subspace, self._mixture, solved, self._chains, self._labels, w
+        here = Positions.of(self._posterior, *parts)
+        if residual is None:
+            located = gaussian.located(solved, w, here.gradients)
+        else:
+            located = Located(gaussian, solved, w, here.gradients, residual)
+        tally.visit(self._chains, located, weights, here.controls(tally.ways))
 
 
 def _added(new: Sums, earlier: Sums | None) -> Sums:
