@@ -8,7 +8,9 @@ from functools import reduce
 import numpy as np
 
 from ...common import Array, Columns
+from ...model.forward import blocks
 from ...options import LEVELS
+from ...parallel import Grid
 from ..estimate.convergence import MANY_CHAINS, direction_limit
 from ..estimate.draws import split_trace
 from ..estimate.moments import Moments, controls_contradicted, estimate_moments
@@ -20,6 +22,8 @@ from ..sample.positions import Positions
 from ..state import Outcome, Settings
 from ..subspace.gaussian import Located
 from ..subspace.mixture import draw_labels
+
+_BLOCK_ENTRIES = 2**17
 
 
 def weigh(
@@ -102,7 +106,16 @@ class _KeptSweep:
             located = gaussian.located(solved, w, here.gradients)
         else:
             located = Located(gaussian, solved, w, here.gradients, residual)
-        tally.visit(self._chains, located, weights, here.controls(tally.ways))
+        first, second = here.controls(tally.ways)
+        for rows in few_rows(self._posterior.grid, len(w)):
+            tally.visit(
+                self._chains[rows], located[rows], weights[rows], (first[rows], second[rows])
+            )
+
+
+def few_rows(grid: Grid, count: int) -> list[slice]:
+    """Split fine vectors into blocks whose pointwise terms stay in the cache."""
+    return blocks(count, max(_BLOCK_ENTRIES * grid.size // grid.dimension, 4))
 
 
 def _added(new: Sums, earlier: Sums | None) -> Sums:

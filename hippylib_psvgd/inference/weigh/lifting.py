@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from ..posterior import Ensemble, Posterior
 from ..reduce.reduction import Reduction
 from ..state import Outcome, Quantity
 from ..subspace.gaussian import Gaussian
-from .importance import moments_from
+from .importance import few_rows, moments_from
 
 Interpolate = Callable[[Columns], Columns]
 _SUMMED = 0.035
@@ -153,10 +154,12 @@ def _sums(
         pairs = (points, residuals), (long, space.lift(residuals))
         x, scores = (each[:, :k] for each in split_trace(traces[sweep])[1:])
         groups = (i * n_chains + np.arange(n_chains)) % n_groups
-        for tally, pair, into, sign in zip(tallies, pairs, (rough, fields), (-1, 1), strict=True):
-            for j, term in list(enumerate(tally.pointwise(x, scores, *pair)))[_N_LINEAR:]:
-                for group, row in zip(groups, term, strict=True):
-                    into[group, j] += sign * scale * row
+        sides = zip(tallies, pairs, (rough, fields), (-scale, scale), strict=True)
+        for (tally, pair, into, factor), rows in product(sides, few_rows(fine.grid, n_chains)):
+            terms = tally.pointwise(*(each[rows] for each in (x, scores, *pair)))
+            for j, term in list(enumerate(terms))[_N_LINEAR:]:
+                for group, row in zip(groups[rows], term, strict=True):
+                    into[group, j] += factor * row
     for j in range(fields.shape[1]):
         fields[:, j] += (space.lift if j < _N_LINEAR else interpolate)(rough[:, j])
     return replace(sums, fields=fields)
