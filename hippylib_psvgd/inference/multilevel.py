@@ -57,11 +57,14 @@ from .weigh.shares import (
     affordable_variance,
     chains_tolerance,
     first_weighed,
+    most_error_of_weights,
     weighed_enough,
     weight_variance,
 )
 
 _PILOT_DRAWS = 32
+_LEAST_GROWTH = 2.0
+"""Of the chains, once all their draws have been weighed in vain."""
 _SPENT = 0.8
 """Of the surrogate's budget. A sweep may take much of the rest."""
 _NOT_SMOOTH = "its posterior is not smooth, or could not be sampled"
@@ -329,8 +332,10 @@ class ImportanceWeighting(State):
             return set_aside(_NOT_SMOOTH)
         report = {"phase": "weighing", "misfit": _misfit(outcome)}
         own, tolerance = max(outcome.moments.relative_errors(levels.grid)), settings.tolerance
-        no_room = not (self.weighed or outcome.problems) and own**2 > (1 - MARGIN) * tolerance**2
-        if no_room and (longer := self._sampling_on(levels, settings, own, 2 * MARGIN)):
+        foretold = most_error_of_weights(sampled.variance or 0.0, outcome)
+        no_room = own**2 + foretold > (1 - MARGIN) * tolerance**2
+        is_first = not (self.weighed or outcome.problems)
+        if no_room and is_first and (longer := self._sampling_on(levels, settings, own, foretold)):
             return longer, report | {"phase": "coarse sampling"}
         if not sampled.searched:
             starts = None if sampled.origin.warm else sampled.origin.starts
@@ -369,24 +374,39 @@ class ImportanceWeighting(State):
             return Finished(state, Stop.CONVERGED), report
         if len(weighed[0].sweeps) < n_kept or has_heavy_tail(weighed[-1].log_weights):
             return state, report
-        lower = corrected_moments(ladder[0], outcome, weighed[:1])[0].relative_errors(levels.grid)
-        if len(weighed[-1].sweeps) < n_kept and max(lower) ** 2 < (1 - MARGIN) * tolerance**2:
+        lower = corrected_moments(ladder[0], outcome, weighed[:1])[0]
+        below, more = shortfall(levels, settings, outcome.moments, lower, weighed[:1])
+        if (
+            len(weighed[-1].sweeps) < n_kept
+            and more <= 1
+            and below**2 < (1 - MARGIN) * tolerance**2
+        ):
             return state, report
-        share = (error**2 - own**2) / tolerance**2 + 2 * MARGIN
-        if error > tolerance and (longer := self._sampling_on(levels, settings, own, share)):
+        added = error**2 - own**2
+        if longer := self._sampling_on(levels, settings, own, added, _LEAST_GROWTH):
             return longer, report | {"phase": "coarse sampling"}
         return set_aside(f"all {first:,} kept draws were too few for the correction")
 
     def _sampling_on(
-        self, levels: Multilevel, settings: Settings, error: float, share: float
+        self, levels: Multilevel, settings: Settings, error: float, added: float, least: float = 1.0
     ) -> CoarseSampling | None:
-        """Go back to the chains, until their `error` leaves this share for the correction's."""
-        if share > 1 - 4 * MARGIN:
-            return None
+        """Go back to the chains, until there is room for what is `added` to their squared `error`.
+
+        That falls too, while more draws can be kept.
+        """
+        room, draws = (
+            (1 - 2 * MARGIN) * settings.tolerance**2,
+            self.sampled.outcome(levels, settings).draws,
+        )
+        growth = max((error**2 + added) / room, least)
+        if growth * len(draws.kept_points()) > len(draws.points):
+            if room - added < 4 * MARGIN * settings.tolerance**2:
+                return None
+            growth = error**2 / (room - added)
         chains, there = self.sampled.there(levels, settings)
         own = self.sampled.own_outcome(levels, settings)
         theirs = max(own.moments.relative_errors(chains.grid))
-        wanted = theirs / error * settings.tolerance * (1 - share) ** 0.5
+        wanted = theirs / growth**0.5
         longer = replace(
             self.sampled, tolerance_ratio=self.sampled.tolerance_ratio * wanted / there.tolerance
         )

@@ -21,8 +21,8 @@ MARGIN = 0.05
 _USUALLY_WEIGHED = 400
 _ERROR_OF_WEIGHTS = 0.25
 """A weighed draw's squared error over the weights' variance, as a share of an evaluation's."""
-_LEAST_ERROR = 0.2
-"""That squared error is seldom less than this, times the weights' variance."""
+_LEAST_ERROR, _MOST_ERROR = 0.2, 0.6
+"""That squared error is seldom outside these multiples of the weights' variance."""
 _WORK_OF_A_FIELD = 0.1
 """Of a fine evaluation: what the prior and the sums take for a draw on any level."""
 _WORK_OF_A_STEP = 0.3
@@ -59,6 +59,11 @@ def chains_tolerance(
         odds = np.sqrt(_ERROR_OF_WEIGHTS * costs * variances).sum()
         share = max(odds / (1 + odds), sum(variances) / affordable_variance(fine, settings))
     return settings.tolerance * float(np.sqrt(1 - np.clip(share, *_WEIGHTS_SHARES)))
+
+
+def most_error_of_weights(variance: float, outcome: Outcome) -> float:
+    """Return what they may add to the squared error, once all the kept draws have been weighed."""
+    return _MOST_ERROR * variance / outcome.draws.trace_of_points()[..., 0].size
 
 
 def first_weighed(variance: float, error: float, tolerance: float) -> float:
