@@ -171,8 +171,31 @@ def against_one_level(ledger, cases):
     ledger.table("against_one_level", rows)
 
 
+def wall_seconds(cells, number):
+    model = subsurface.build(cells, seed=number, tuned=False, comm=psvgd.mesh_communicator())
+    return psvgd.sample(model, seed=number, progress=False).seconds
+
+
+def under_mpirun(ranks, *case):
+    command = ["mpirun", "-n", str(ranks), sys.executable, __file__, json.dumps(case)]
+    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def two_processes(ledger, _):
+    """The subsurface flow at 128 cells, from a stock model. It needs two idle cores."""
+    rows = []
+    for n in range(FIRST_DATA_SET, FIRST_DATA_SET + 3):
+        one, two = (ledger.case(f"{k} on levels {n}", under_mpirun, k, 128, n) for k in (1, 2))
+        rows.append({"data set": str(n), "one, s": one, "two, s": two, "ratio": one / two})
+    ledger.table("two_processes", rows)
+
+
 if __name__ == "__main__":
     dl.set_log_active(False)
     warnings.simplefilter("ignore")
     with limited_threads():
-        print(json.dumps(measure(*json.loads(sys.argv[1]))))
+        case = json.loads(sys.argv[1])
+        found = measure(*case) if isinstance(case[0], str) else wall_seconds(*case)
+    if dl.MPI.comm_world.rank == 0:
+        print(json.dumps(found))

@@ -54,6 +54,7 @@ PARTS = {
         eigensolvers.eigensolvers,
         levels.levels,
         levels.against_one_level,
+        levels.two_processes,
         unknown_factors.unknown_factors,
         unknown_factors.evidence,
         decisions.decisions,

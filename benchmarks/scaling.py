@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-MODELLED = 1024
+MODELLED = 256, 1024
 
 
 def launch(ranks, flags):
@@ -68,7 +68,7 @@ def growth(ledger, _):
 
 
 def many_ranks(ledger, _):
-    """Counts from real runs on oversubscribed processes, and a model of 1,024 built on them."""
+    """Counts from real runs on oversubscribed processes, and a model of hundreds built on them."""
     flags = "--method auto --cells 32 --particles 256 --max-evaluations 4000"
     runs, rows = [case(ledger, ranks, flags) for ranks in (1, 2, 4, 8)], []
     for run in runs:
@@ -86,9 +86,12 @@ def many_ranks(ledger, _):
             }
         )
     ledger.table("many_ranks", rows)
-    whole = case(ledger, 2, f"--subsurface --method auto --cells 16 --particles {MODELLED}")
+    flags = "--subsurface --method auto --cells 16 --particles"
+    wholes = {n: case(ledger, 2, f"{flags} {n}") for n in MODELLED}
     fine = case(ledger, 1, "--subsurface --method svgd --cells 256 --particles 16 --iterations 2")
-    ledger.table("model_of_1024_ranks", [model(whole, fine, MODELLED)])
+    pairs = ((n, ranks) for n in MODELLED for ranks in MODELLED if ranks <= n)
+    rows = [{"particles": n} | model(wholes[n], fine, ranks) for n, ranks in pairs]
+    ledger.table("model_of_many_ranks", rows)
 
 
 def model(run, fine, ranks, latency=2e-6, bandwidth=1e9):
