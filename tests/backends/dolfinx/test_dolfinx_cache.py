@@ -14,7 +14,7 @@ from mpi4py import MPI
 import ufl
 import hippylib_psvgd as psvgd
 square = mesh.create_unit_square({comm}, 2, 2)
-print("area", round(fem.assemble_scalar(fem.form(3 * ufl.dx(square))), 9))
+print("area %.1f" % fem.assemble_scalar(fem.form(3 * ufl.dx(square))))  # In one piece.
 """
 SCRIPTS = {
     "imported first": {"first": "import hippylib_psvgd", "comm": "psvgd.mesh_communicator()"},
