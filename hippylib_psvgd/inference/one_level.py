@@ -376,7 +376,9 @@ class Sampling(State):
             until = chains.sweep + min(chains.sweep, 2 * FEWEST_SWEEPS)
             adaptation = Adaptation(chains.ensemble, tuning, chains.sweep, until)
             return WarmUp(adaptation, findings), report
-        if not again:  # A short run would end before it had doubled, so the second comes sooner.
+        # A short run would end before it had doubled, so the second comes sooner. pSVGD's map has
+        # had its fits before the first.
+        if not again and settings.method != "psvgd":
             soon = (self.schedule.next_check - 1) * chains.sweep_cost(settings)
             due = posterior.n_evaluations + min(int(soon), posterior.n_evaluations)
             findings = replace(findings, searched_tails=due // 2)
