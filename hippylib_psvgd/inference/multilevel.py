@@ -153,11 +153,8 @@ class Anchoring(State):
         report = {"phase": "MAP", "misfit": mean_misfit(self.starts), "note": note}
         if self.level + 1 < len(levels.works):
             return replace(self, level=self.level + 1), report
-        return self.on_the_model(levels, settings), report
-
-    def on_the_model(self, posterior: Posterior, settings: Settings) -> State:
-        starts = _completed(posterior, self.starts, settings.n_particles)
-        return first_phase(posterior, settings, starts, self.warm)
+        starts = _completed(levels, self.starts, settings.n_particles)
+        return first_phase(levels, settings, starts, self.warm), report
 
     def particles(self) -> Columns:
         return self.starts.points
@@ -230,9 +227,8 @@ class CoarseSampling(State):
 
     def ladder(self, levels: Multilevel) -> list[Posterior]:
         """Return the posteriors on the model's own space, from the surrogate's to the model's."""
-        between = (
-            [levels.surrogate(self.weighing_level(levels), self.middle)] if self.middle else []
-        )
+        level = self.weighing_level(levels)
+        between = [levels.surrogate(level, self.middle)] if self.middle else []
         return [self.space(levels).surrogate, *between, levels]
 
     def there(self, levels: Multilevel, settings: Settings) -> tuple[Posterior, Settings]:
@@ -294,11 +290,8 @@ class CoarseSampling(State):
         space, own = self.space(levels), self.own_outcome(levels, settings)
         found = own
         if isinstance(space, Reduction):
-            found = space.once(
-                "lifted",
-                (self.inner, settings.tolerance),
-                lambda: lifted(space, own, settings.tolerance),
-            )
+            work = partial(lifted, space, own, settings.tolerance)
+            found = space.once("lifted", (self.inner, settings.tolerance), work)
         return replace(found, problems=list(own.problems))
 
     def corrected(
@@ -376,11 +369,8 @@ class ImportanceWeighting(State):
             return state, report
         lower = corrected_moments(ladder[0], outcome, weighed[:1])[0]
         below, more = shortfall(levels, settings, outcome.moments, lower, weighed[:1])
-        if (
-            len(weighed[-1].sweeps) < n_kept
-            and more <= 1
-            and below**2 < (1 - MARGIN) * tolerance**2
-        ):
+        is_the_tops = more <= 1 and below**2 < (1 - MARGIN) * tolerance**2
+        if is_the_tops and len(weighed[-1].sweeps) < n_kept:
             return state, report
         added = error**2 - own**2
         if longer := self._sampling_on(levels, settings, own, added, _LEAST_GROWTH):
@@ -394,10 +384,8 @@ class ImportanceWeighting(State):
 
         That falls too, while more draws can be kept.
         """
-        room, draws = (
-            (1 - 2 * MARGIN) * settings.tolerance**2,
-            self.sampled.outcome(levels, settings).draws,
-        )
+        draws = self.sampled.outcome(levels, settings).draws
+        room = (1 - 2 * MARGIN) * settings.tolerance**2
         growth = max((error**2 + added) / room, least)
         if growth * len(draws.kept_points()) > len(draws.points):
             if room - added < 4 * MARGIN * settings.tolerance**2:

@@ -22,6 +22,7 @@ from ..parallel import failing_together
 from ..storage.checkpoint import OWN_SOLVES, Identity
 from ..storage.reading import another_run
 
+OWN_LEVELS = "the choice of coarse levels"
 _COARSE_MODEL = "coarse model"
 _LIMITS = ("tolerance", "max_evaluations")
 """The settings that may change when a run goes on."""
@@ -43,7 +44,7 @@ def identify(posterior: Posterior, settings: Settings, start: Columns | None) ->
     identity: Identity = {"the number of parameters": grid.dimension, **model}
     identity |= {f.name: getattr(settings, f.name) for f in dataclasses.fields(settings)}
     if isinstance(posterior, Multilevel) and not posterior.is_given:
-        identity["the choice of coarse levels"] = "automatic"
+        identity[OWN_LEVELS] = "automatic"
     del identity["n_chains"]  # DILI takes it from the processes, which may change.
     identity["quantities"] = ", ".join(map(repr, settings.quantities))
     identity["kernel"] = _kernel_fingerprint(settings)

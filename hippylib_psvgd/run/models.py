@@ -23,6 +23,8 @@ from ..parallel import Comm, failing_together
 from ..storage.coordinates import stored_coordinates
 from .preflight import USUAL_BUDGET
 
+_SO_MANY_THAT_LEVELS_PAY = 1000
+
 
 def posterior_of(
     model: Any,
@@ -31,6 +33,7 @@ def posterior_of(
     settings: Settings,
     accelerate: bool,
     checkpoint: Path | None,
+    began_on_levels: bool,
     comm: Comm,
 ) -> Posterior:
     """It has the user's coarse model, or else the levels that the model offers."""
@@ -46,7 +49,7 @@ def posterior_of(
         for name, quantity in settings.quantities.items():
             if not problem.forward.is_quantity(quantity):
                 raise InputError(f"the quantity {name!r} is not a function or a hIPPYlib QoI.")
-        problem, levels = _with_levels(problem, coarse, settings, accelerate)
+        problem, levels = _with_levels(problem, coarse, settings, accelerate, began_on_levels)
         if isinstance(levels, Coarse) and not levels.is_matched and unknowns["noise"] is not None:
             raise InputError("with an unknown noise, the coarse model needs the same observations.")
         try:
@@ -62,7 +65,7 @@ def posterior_of(
 
 
 def _with_levels(
-    problem: Problem, coarse: Any, settings: Settings, accelerate: bool
+    problem: Problem, coarse: Any, settings: Settings, accelerate: bool, began_on_levels: bool
 ) -> tuple[Problem, list[Level] | Coarse]:
     is_given = coarse is not None and not isinstance(coarse, bool)
     if is_given and not settings.has_chains:
@@ -74,7 +77,10 @@ def _with_levels(
     if coarse is False or not settings.has_chains:
         return problem, []
     try:
-        return problem, problem.forward.coarse_levels()
+        levels = problem.forward.coarse_levels()
+        if began_on_levels and not levels:  # It keeps them, though another release's costs differ.
+            levels = problem.forward.coarse_levels(_SO_MANY_THAT_LEVELS_PAY)
+        return problem, levels
     except CannotCoarsen as reason:
         return problem.remarking(f"no coarse levels, as {reason}"), []
 

@@ -19,6 +19,7 @@ from ..results.result import Result
 from ..storage.checkpoint import Checkpoint, stored_identity
 from .audit import REPEATED, accelerated_solves_differ
 from .conclusion import conclude, outcome_of
+from .identity import OWN_LEVELS
 from .loop import Runner
 from .models import posterior_of, reserve_last_solves
 from .preflight import check_memory, check_positive, checked_settings
@@ -159,7 +160,9 @@ def sample(
             options["kernel"] = gaussian_kernel
             settings = checked_settings(**options)
         resumed = path if stored else None
-        posterior = posterior_of(model, coarse, unknowns, settings, accelerate, resumed, comm)
+        posterior = posterior_of(
+            model, coarse, unknowns, settings, accelerate, resumed, OWN_LEVELS in stored, comm
+        )
         grid = posterior.grid
         settings = checked_settings(grid.n_groups, stored.get("n_particles"), **options)
         if method == "dili":

@@ -247,6 +247,21 @@ def test_every_phase_resumes_and_so_does_a_released_checkpoint(tmp_path, monkeyp
         sample(model, checkpoint=path, coarse=False, **options)
 
 
+@pytest.mark.parametrize(
+    ("name", "value", "n_beginnings"), [("_OVERHEAD", 1e3, 1), ("_FEWEST_VERTICES", 50, 2)]
+)
+def test_a_released_checkpoint_resumes_where_levels_are_now_chosen_otherwise(
+    name, value, n_beginnings, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(level_models.coarsening, name, value)
+    model, path = level_models.layered(16), unpack("v5-levels.ckpt.xz", tmp_path / "run.ckpt")
+    resumed, new = sample(model, tolerance=0.05, checkpoint=path), sample(model, tolerance=0.05)
+    assert resumed.converged
+    assert resumed.summary()["levels"] != new.summary()["levels"] or n_beginnings == 2
+    assert [row["phase"] for row in resumed.history].count("coarse correction") == n_beginnings
+    assert max(misses(resumed, new)) < 3
+
+
 def test_any_grid_of_processes_gives_one_answer(tmp_path):
     found = []
     for name, (ranks, per_mesh, saved) in enumerate(

@@ -108,7 +108,7 @@ def spread_shares(levels: Sequence[Weighed], trace: Array) -> Array:
     """Return shares of all the kept draws, which no few of them dominate.
 
     A weighed draw begins with its own weight, and any other with 1. All are then tilted as little
-    as gives polynomials of the trace their corrected averages (Deville and Särndal, 1992).
+    as gives polynomials of the trace their corrected averages, as in the raking of a survey.
     """
     weights = np.ones(trace.shape[:2])
     for level, before, after in _shares(levels):

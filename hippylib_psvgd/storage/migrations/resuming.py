@@ -42,14 +42,11 @@ from .lasting import Lasting
 def resumed_state(work: Any, posterior: Posterior, settings: Settings, warm: bool) -> State:
     """`work` is the state in a run as it was read; before format 5, a `Lasting`."""
     state = _from_lasting(work, posterior, settings, warm) if isinstance(work, Lasting) else work
-    if (origin := next(parts_of(state, Anchoring), None)) is None:
-        return state
-    if not isinstance(posterior, Multilevel):  # Levels no longer pay for this model.
-        return origin.on_the_model(posterior, settings)
     if (sampled := next(parts_of(state, CoarseSampling), None)) is None:
         return state
+    assert isinstance(posterior, Multilevel)
     if not (posterior.is_given or _has_the_same_level(sampled, posterior)):
-        return replace(origin, level=0)
+        return replace(sampled.origin, level=0)
     if sampled.reduced and any(parts_of(state, ImportanceWeighting)):
         return ImportanceWeighting(sampled, [])  # Its weights were those of other fields.
     return state
@@ -68,10 +65,9 @@ def _has_the_same_level(sampled: CoarseSampling, levels: Multilevel) -> bool:
 def _from_lasting(work: Lasting, posterior: Posterior, settings: Settings, warm: bool) -> State:
     if work.fine_starts is None:
         state = _one_level(work, posterior, settings, warm)
-    elif isinstance(posterior, Multilevel):
-        state = _on_levels(work, Anchoring(work.fine_starts, warm), posterior, settings)
     else:
-        state = Anchoring(work.fine_starts, warm)
+        assert isinstance(posterior, Multilevel)
+        state = _on_levels(work, Anchoring(work.fine_starts, warm), posterior, settings)
     if (stop := work.records.get("stop")) is None:
         return state
     return Finished(state, Stop(stop), work.records.get("message", ""))
