@@ -45,6 +45,8 @@ _FAR_BELOW = 10.0
 """Nats by which the Laplace approximation must be wrong for the transport to be worth its cost."""
 _FIRST_ANSWER = 1000
 """The ascent may take so many evaluations of a small budget: what is left could not converge."""
+_DRAWS_A_DIRECTION, _MOST_WANTED = 8, 0.2
+"""Predictions want so many draws; but no more than the second number over the squared tolerance."""
 _CUT_SHORT = remark(
     "budget", "The run ended before its chains had settled, so this is the Laplace approximation."
 )
@@ -395,7 +397,8 @@ class Sampling(State):
         """Decide whether to stop or to go on. It makes no solve."""
         chains, spent = self.chains, posterior.n_evaluations
         _, assessment, _ = chains.assess(posterior, settings)
-        schedule, enough = self.schedule.after(chains.sums.n_sweeps, assessment.shortfall())
+        shortfall = max(assessment.shortfall(), self._lack_of_draws(settings))
+        schedule, enough = self.schedule.after(chains.sums.n_sweeps, shortfall)
         state = replace(self, schedule=schedule)
         report |= {"error": assessment.error, "rhat": assessment.rhat}
         if enough:
@@ -409,6 +412,18 @@ class Sampling(State):
         if spent > settings.max_evaluations / 3 and self._is_hopeless(assessment, growth):
             return Finished(state, Stop.HOPELESS), report
         return state, report
+
+    def _lack_of_draws(self, settings: Settings) -> float:
+        """Return by what factor the draws must grow, for the sake of later predictions.
+
+        A shear's controls settle the parameter's moments in a few sweeps. A prediction has only
+        linear ones, which are fitted to the draws.
+        """
+        chains, known = self.chains, self.chains.tuning.approximation
+        if settings.method == "psvgd" or not known.main.shear:
+            return 0.0
+        wanted = min(_DRAWS_A_DIRECTION * known.subspace.rank, _MOST_WANTED / settings.tolerance**2)
+        return wanted / (chains.sums.n_sweeps * len(chains.ensemble))
 
     def _is_hopeless(self, assessment: Assessment, growth: float) -> bool:
         """Forecasts from chains that hardly move are too low, if anything."""

@@ -249,3 +249,16 @@ def test_divergences_at_a_steep_wall_fall_below_their_limit(seed):
     density = np.exp(log_likelihood(grid[:, None])[0] - grid**2 / 2)
     assert result.converged
     assert abs(result.mean[0] - grid @ density / density.sum()) < 5 * result.mean_error[0]
+
+
+def test_a_ridge_among_many_informed_directions_leaves_enough_draws_for_predictions():
+    def f(x):
+        bend = (x[:, 1] - 0.1 * x[:, 0] ** 2) / 0.1
+        gradients = np.column_stack([2 * x[:, 0] * bend, -10 * bend, -4 * x[:, 2:]])
+        return -0.5 * bend**2 - 2 * np.sum(x[:, 2:] ** 2, axis=1), gradients
+
+    prior = psvgd.GaussianPrior(np.zeros(180), 1.0)
+    result = sample(psvgd.ArrayModel(f, prior, batched=True))
+    predicted = result.expectation(lambda x: x[2:])
+    assert len(predicted.values) >= 0.2 / 0.012**2
+    assert np.sqrt(np.mean((predicted.variance / 0.2 - 1) ** 2)) < 0.012
