@@ -397,7 +397,7 @@ class Sampling(State):
         """Decide whether to stop or to go on. It makes no solve."""
         chains, spent = self.chains, posterior.n_evaluations
         _, assessment, _ = chains.assess(posterior, settings)
-        shortfall = max(assessment.shortfall(), self._lack_of_draws(settings))
+        shortfall = max(assessment.shortfall(), self._lack_of_draws(posterior, settings))
         schedule, enough = self.schedule.after(chains.sums.n_sweeps, shortfall)
         state = replace(self, schedule=schedule)
         report |= {"error": assessment.error, "rhat": assessment.rhat}
@@ -413,14 +413,18 @@ class Sampling(State):
             return Finished(state, Stop.HOPELESS), report
         return state, report
 
-    def _lack_of_draws(self, settings: Settings) -> float:
+    def _lack_of_draws(self, posterior: Posterior, settings: Settings) -> float:
         """Return by what factor the draws must grow, for the sake of later predictions.
 
         A shear's controls settle the parameter's moments in a few sweeps. A prediction has only
-        linear ones, which are fitted to the draws.
+        linear ones, which are fitted to the draws. With unknown factors, a draw costs too much.
         """
         chains, known = self.chains, self.chains.tuning.approximation
-        if settings.method == "psvgd" or not known.main.shear:
+        if (
+            settings.method == "psvgd"
+            or not known.main.shear
+            or posterior.problem.has_hyperparameters
+        ):
             return 0.0
         wanted = min(_DRAWS_A_DIRECTION * known.subspace.rank, _MOST_WANTED / settings.tolerance**2)
         return wanted / (chains.sums.n_sweeps * len(chains.ensemble))
