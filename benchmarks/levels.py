@@ -6,6 +6,7 @@ Each data set runs in a process of its own, so that its peak memory is its own.
 """
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -178,7 +179,8 @@ def wall_seconds(cells, number):
 
 def under_mpirun(ranks, *case):
     command = ["mpirun", "-n", str(ranks), sys.executable, __file__, json.dumps(case)]
-    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    environment = dict(os.environ)  # Without what this process's own MPI has set.
+    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
     return json.loads(output.splitlines()[-1])
 
 
