@@ -274,6 +274,15 @@ def experiments(cells, seed=0, count=4, comm=None):
     return _steady(problem, prior, random.uniform(0.1, 0.9, (25, 2)), 0.01, random)
 
 
+def _observed_in_time(problem, times, n_wells, random):
+    prior = hp.BiLaplacianPrior(problem.Vh[PARAMETER], 0.2, 1.0, robin_bc=True)
+    state = _solve(problem, truth := _draw(prior, random))
+    wells = random.uniform(0.1, 0.9, (n_wells, 2))
+    operator = hp.assemblePointwiseObservation(problem.Vh[STATE], wells)
+    misfits = [_sensors(operator, state.view(t), 0.01, random) for t in times]
+    return _model(problem, prior, hp.MisfitTD(misfits, times), truth)
+
+
 def transient_darcy(cells, seed=0, comm=None):
     """Heads that relax from rest over 20 implicit steps; 25 sensors at 4 times, 1% noise."""
     random, spaces = np.random.default_rng(seed), _square(cells, 1, comm)
@@ -281,12 +290,7 @@ def transient_darcy(cells, seed=0, comm=None):
     problem = hp.TimeDependentPDEVariationalProblem(
         spaces, step, *_head_drop(spaces[STATE]), dl.Function(spaces[STATE]), 0.0, 0.2, True
     )
-    prior = hp.BiLaplacianPrior(spaces[PARAMETER], 0.2, 1.0, robin_bc=True)
-    truth, times = _draw(prior, random), problem.times[5::5]
-    state = _solve(problem, truth)
-    operator = hp.assemblePointwiseObservation(spaces[STATE], random.uniform(0.1, 0.9, (25, 2)))
-    misfits = [_sensors(operator, state.view(t), 0.01, random) for t in times]
-    return _model(problem, prior, hp.MisfitTD(misfits, times), truth)
+    return _observed_in_time(problem, problem.times[5::5], 25, random)
 
 
 def unconfined_aquifer(cells, seed=0, comm=None):
@@ -309,12 +313,7 @@ def unconfined_aquifer(cells, seed=0, comm=None):
     problem = hp.TimeDependentPDEVariationalProblem(
         spaces, _Step(0.01, residual), heads, zeros, rest, 0.0, 0.12
     )
-    prior = hp.BiLaplacianPrior(spaces[PARAMETER], 0.2, 1.0, robin_bc=True)
-    truth, times = _draw(prior, random), problem.times[3::3]
-    state = _solve(problem, truth)
-    operator = hp.assemblePointwiseObservation(spaces[STATE], random.uniform(0.1, 0.9, (16, 2)))
-    misfits = [_sensors(operator, state.view(t), 0.01, random) for t in times]
-    return _model(problem, prior, hp.MisfitTD(misfits, times), truth)
+    return _observed_in_time(problem, problem.times[3::3], 16, random)
 
 
 def pumping_tests(cells, seed=0, comm=None):
