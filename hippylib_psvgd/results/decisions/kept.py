@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ...common import Array, Columns, ConvergenceWarning, InputError, Remark, real_array, remark
+from ...common import Array, ConvergenceWarning, InputError, Remark, real_array, remark
 from ...model.fingerprint import differ
 from ...model.forward import CannotCoarsen, Predictor
 from ...model.problem import Problem
@@ -109,9 +109,6 @@ class KeptDraws:
 
     # Values at the draws.
 
-    def parameters(self, rows: Array) -> Columns:
-        return self.record.draws_at(rows)
-
     def source(self, given: Any, name: str, is_one: bool = False) -> Predictor | Rows:
         """Return what evaluates a user's function, QoI or points. It makes no solve."""
         problem = self.result._problem
@@ -158,7 +155,7 @@ class KeptDraws:
         blocks = np.array_split(rows, -(-len(rows) // max(_BLOCK, 4 * grid.n_groups)))
         for block in self.counting(blocks, f"evaluating at {len(rows):,} draws"):
             owners = np.arange(len(block)) % grid.n_groups
-            mine = grid.to_rows(self.parameters(block), owners)
+            mine = grid.to_rows(self.record.draws_at(block), owners)
             with failing_together(grid.comm):
                 answers = function(mine) if len(mine) else []
             found += grid.in_order(answers, owners)

@@ -47,7 +47,7 @@ def sampled_with(
 def differentiable(kept: KeptDraws, quantity: Any, value: float) -> tuple[Forward, int] | None:
     """Return the model's forward map with the quantity, which has this value at the first draw."""
     with failing_together(kept.grid.comm):
-        row, found = kept.grid.to_every_group(kept.parameters(kept.rows[:1])), None
+        row, found = kept.grid.to_every_group(kept.record.draws_at(kept.rows[:1])), None
         with suppress(NotImplementedError):
             if more := kept.problem.forward.also_predicting(quantity):
                 ours = np.insert(kept.problem.forward.predict(row)[0], more[1], value)
@@ -62,7 +62,7 @@ def with_functional(kept: KeptDraws, dual: Columns) -> tuple[Forward, int]:
 
 def along(kept: KeptDraws, dual: Columns) -> Array:
     blocks = np.array_split(kept.rows, -(-len(kept.rows) // 256))
-    return kept.grid.sum(np.concatenate([kept.parameters(each) @ dual for each in blocks]))
+    return kept.grid.sum(np.concatenate([kept.record.draws_at(each) @ dual for each in blocks]))
 
 
 def normal_scores(values: Array) -> Array:
@@ -81,7 +81,7 @@ def regressed(kept: KeptDraws, values: Array, known: Columns) -> Columns:
     left = values - slope * before
     fitted, held = (np.flatnonzero(kept.groups % 2 == each) for each in (0, 1))
     fitted, held = (each[:: -(-len(each) // _MOST_FITTED)] for each in (fitted, held))
-    x, others = (kept.parameters(kept.rows[each]) for each in (fitted, held))
+    x, others = (kept.record.draws_at(kept.rows[each]) for each in (fitted, held))
     mean, scale = x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
     x, others = (x - mean) / scale, (others - mean) / scale
     squares, axes = _principal(grid, x)
