@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import heapq
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -83,6 +83,11 @@ class Grid:
 
     def collect(self, value: T) -> list[T]:
         return [value] if self.size == 1 else self.comm.allgather(value)
+
+    def each(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """Share some work that needs no communication; return all its results on every process."""
+        mine = [function(item) for item in items[self.columns_of(len(items))]]
+        return [found for theirs in self.collect(mine) for found in theirs]
 
     def in_order(self, answers: Iterable[T], owners: Array) -> list[T]:
         """Return on every process what each group has found for the rows that it owns."""

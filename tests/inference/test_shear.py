@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
-from hippylib_psvgd.inference.subspace.fitting import Pool, divergence, refitted, reshaped
+from hippylib_psvgd.inference.subspace.fitting import divergence, refitted, reshaped
 from hippylib_psvgd.inference.subspace.mixture import Component, Mixture
+from hippylib_psvgd.inference.subspace.pool import Pool, SharedPool
 from hippylib_psvgd.inference.subspace.shear import Shear
 from hippylib_psvgd.parallel import Grid
 
@@ -28,7 +29,7 @@ def sheared(random, size=6, k=2, m=3, curvature=0.5):
 def pool_of(component, random, n=2048):
     w = component.coefficients(random.normal(size=(n, len(component.centre))))
     heights, scores = component.log_density(w), component.score(w)
-    return Pool(w, scores, heights, np.arange(n) % 64)
+    return SharedPool.of(GRID, Pool(w, scores, heights, np.arange(n) % 64))
 
 
 @settings(max_examples=20, derandomize=True, deadline=None)
@@ -90,7 +91,7 @@ def test_the_fit_straightens_parabolas_in_any_directions(seed):
         Component(exact.centre, exact.axes, exact.scales, None, 0, 0),
     )
     plain = refitted([laplace], [pool])
-    (best,) = reshaped(GRID, plain, [laplace], pool, random, may_split=False)
+    (best,) = reshaped(plain, [laplace], pool, random, may_split=False)
     fresh = pool_of(exact, random)
     assert divergence(best, fresh) < divergence(plain, fresh) / 20
 
@@ -99,6 +100,7 @@ def test_a_shear_that_does_not_help_on_other_draws_is_not_used():
     random = np.random.default_rng(0)
     w = random.logistic(size=(600, 30))
     pool = Pool(w, -np.tanh(w / 2), stats.logistic.logpdf(w).sum(axis=1), np.arange(600) % 64)
+    pool = SharedPool.of(GRID, pool)
     start = Component(np.zeros(30), np.eye(30), np.ones(30), None, 0.0, 0)
-    ((best,),) = reshaped(GRID, refitted([start], [pool]), [start], pool, random, may_split=True)
+    ((best,),) = reshaped(refitted([start], [pool]), [start], pool, random, may_split=True)
     assert best.shear is None

@@ -6,7 +6,7 @@ component, jumps to it are proposed at every sweep.
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,33 +14,65 @@ from ...common import Array
 from ...options import SEARCH
 from ..posterior import Posterior
 from ..subspace.approximation import Approximation
-from ..subspace.fitting import MOST_COMPONENTS, Pool
+from ..subspace.fitting import MOST_COMPONENTS
 from ..subspace.mixture import Component, weights_of
+from ..subspace.pool import Pool
 from .walks import Walk, squared_offsets, walks
+
+
+@dataclass(frozen=True)
+class _Tail:
+    """A Gaussian in a parent's straightened coordinates, standard but along two `axes`."""
+
+    parent: Component
+    mean: Array
+    axes: Array
+    scales: Array
+    log_mass: float
+
+    def log_density(self, xi: Array, squares: Array) -> Array:
+        """Return that of `component`, given the parent's coordinates and their squared lengths."""
+        along: Array = xi @ self.axes - self.mean @ self.axes
+        squares = squares - 2 * (xi @ self.mean) + self.mean @ self.mean
+        volume = np.log(self.parent.scales).sum() + np.log(self.scales).sum()
+        return self.log_mass - volume - (squares + along**2 @ (self.scales**-2 - 1)) / 2
+
+    def component(self) -> Component:
+        found = self.parent.transformed(self.mean, self.axes * (self.scales - 1), self.axes)
+        return replace(found, log_mass=self.log_mass, is_tail=True)
 
 
 def with_tails(
     posterior: Posterior, known: Approximation, pool: Pool | None, again: bool = False
 ) -> list[Component]:
     """Return the components, and after them those of the tails, the one that counts most first."""
-    components = list(known.components)
     found = [_levelled(walk, known).refined() for walk in walks(posterior, known, pool, again)]
-    points = [walk.component.coefficients(walk.straightened) for walk in found]
-    explained = [known.mixture.density(each)[0] for each in points]
+    tails = posterior.grid.from_first(_tails(known, found) if found else [])
+    return [*known.components, *posterior.grid.each(_Tail.component, tails)]
+
+
+def _tails(known: Approximation, found: list[Walk]) -> list[_Tail]:
+    """Cover the walk that lacks the most variance, and again, until none lacks much."""
+    points = np.vstack([walk.component.coefficients(walk.straightened) for walk in found])
+    explained, heights = known.mixture.density(points)[0], np.hstack([w.heights for w in found])
+    masses = [walk.masses(walk.heights) for walk in found]
+    variances = np.hstack([*map(Walk.variances, found, masses)])
     weights = np.exp(np.array([walk.component.log_mass for walk in found]) - known.log_mass())
-    while found and len(components) < MOST_COMPONENTS:
-        lacking = [_lacking(*each) for each in zip(found, explained, strict=True)]
-        shares = weights * [w.variances(each).sum() for w, each in zip(found, lacking, strict=True)]
+    ends, parent = np.cumsum([0, *map(len, masses)]), None
+    tails: list[_Tail] = []
+    while len(known.components) + len(tails) < MOST_COMPONENTS:
+        lacking = heights > explained + SEARCH.lacking
+        shares = weights * np.add.reduceat(np.where(lacking, variances, 0.0), ends[:-1])
         if not shares[i := int(np.argmax(shares))] > SEARCH.min_tail_variance:
             break
-        tail, covered = _component_for(found[i], lacking[i])
-        components.append(tail)
-        explained[i][covered] = np.inf
-        explained = [
-            np.logaddexp(logs, tail.log_density(each))
-            for logs, each in zip(explained, points, strict=True)
-        ]
-    return posterior.grid.from_first(components)
+        tail, covered = _tail_for(found[i], masses[i] * lacking[ends[i] : ends[i + 1]])
+        tails.append(tail)
+        if tail.parent is not parent:
+            parent, xi = tail.parent, tail.parent.straightened(points)
+            squares = np.einsum("ij,ij->i", xi, xi)
+        explained = np.logaddexp(explained, tail.log_density(xi, squares))
+        explained[ends[i] + covered] = np.inf
+    return tails
 
 
 def added_variance(components: list[Component], n_new: int, pool: Pool | None) -> float:
@@ -64,17 +96,13 @@ def _levelled(walk: Walk, known: Approximation) -> Walk:
     return replace(walk, level=walk.level - excess, heights=walk.heights - excess)
 
 
-def _lacking(walk: Walk, explained: Array) -> Array:
-    return np.where(walk.heights > explained + SEARCH.lacking, walk.masses(walk.heights), 0.0)
-
-
-def _component_for(walk: Walk, masses: Array) -> tuple[Component, Array]:
+def _tail_for(walk: Walk, masses: Array) -> tuple[_Tail, Array]:
     """Cover the longest straight stretch about the point that counts most; also return its rows."""
-    peak = int(np.argmax(walk.variances(masses)))
+    peak = int(np.argmax(variances := walk.variances(masses)))
     gaps, narrowing = np.abs(walk.lengths - walk.lengths[peak]), walk.narrowings[peak]
     for reach in gaps.max() * 0.7 ** np.arange(24):
         rows = np.flatnonzero((gaps <= reach) & (masses > 0))
-        weights = np.sqrt(walk.variances(masses) * masses)[rows]  # The far end counts most.
+        weights = np.sqrt(variances * masses)[rows]  # The far end counts most.
         weights /= weights.sum()
         mean = weights @ walk.straightened[rows]
         offsets = np.sqrt(weights)[:, None] * (walk.straightened[rows] - mean)
@@ -85,7 +113,6 @@ def _component_for(walk: Walk, masses: Array) -> tuple[Component, Array]:
     narrowing = narrowing - (narrowing @ way) * way
     axes = np.column_stack([way, narrowing / (np.linalg.norm(narrowing) + 1e-300)])
     scales = np.array([max(1.2 * widths[0], 1.0), (1 + narrowing @ narrowing) ** -0.5])
-    tail = walk.component.transformed(mean, axes * (scales - 1), axes)
-    log_mass = tail.log_mass + float(np.log(2 * masses[rows].sum()))
+    log_mass = walk.component.log_mass + float(np.log(2 * masses[rows].sum()))
     covered = rows[np.abs((walk.straightened[rows] - mean) @ way) <= widths[0] * 1.001 + 1e-9]
-    return replace(tail, log_mass=log_mass, is_tail=True), covered
+    return _Tail(walk.component, mean, axes, scales, log_mass), covered

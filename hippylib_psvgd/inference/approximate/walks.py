@@ -16,9 +16,8 @@ from ...common import Array
 from ...options import SEARCH
 from ..posterior import Posterior
 from ..subspace.approximation import Approximation
-from ..subspace.fitting import Pool, least_gaussian
-from ..subspace.gaussian import tamed
 from ..subspace.mixture import Component, Mixture, weights_of
+from ..subspace.pool import Pool, SharedPool
 
 _N_CURVED = 6
 """The least Gaussian directions, where a walk follows the crest."""
@@ -85,12 +84,14 @@ def walks(
         remoteness = np.diag(squared_offsets(components, pool))
     weighty = weights_of(components) * (1 + remoteness) > SEARCH.min_tail_variance
     weighty &= [not each.is_tail for each in components]
-    if pool:
-        logs, shares = known.mixture.density(pool.coefficients)
+    if shared := pool and SharedPool.of(posterior.grid, pool):
+        logs, shares = known.mixture.density(shared.mine.coefficients)
+        log_weights = shared.mine.log_posterior - logs
     for label in np.flatnonzero(weighty):
         component, curved = components[label], np.zeros((0, known.subspace.rank))
-        if pool and (mine := shares[weighty].argmax(axis=0) == weighty[:label].sum()).sum() > 1:
-            curved = _curved_rays(component, pool[mine], (pool.log_posterior - logs)[mine])
+        if shared:
+            its = shares[weighty].argmax(axis=0) == weighty[:label].sum()
+            curved = _curved_rays(component, shared[its], log_weights[its])
         order = np.argsort(component.scales, kind="stable")[: 0 if again else None]
         informed = component.axes.T[order[component.scales[order] ** 2 < 0.5]]
         survey = partial(heights_at, posterior, known, component)
@@ -145,14 +146,16 @@ def squared_offsets(components: list[Component], pool: Pool) -> Array:
     return (ways @ ways.T) ** 2 / ((pool.coefficients @ ways.T).var(axis=0) + 1e-300)
 
 
-def _curved_rays(component: Component, pool: Pool, log_weights: Array) -> Array:
+def _curved_rays(component: Component, pool: SharedPool, log_weights: Array) -> Array:
     """Return the least Gaussian directions, and within those the ways to the strangest draws."""
+    if len(pool) < 2 or not len(component.centre):
+        return np.zeros((0, len(component.centre)))
     x, scores = pool.seen_by(component)
-    curved = least_gaussian(x, tamed(scores)).T[:_N_CURVED]
-    order = np.argsort(-log_weights, kind="stable")
-    strangest = order[np.sort(np.unique(pool.chains[order], return_index=True)[1])[:_N_CURVED]]
-    ways = x[strangest] @ curved.T @ curved
-    return np.vstack([curved, -curved, ways / _norms(ways)[:, None]]) if len(curved) else curved
+    curved = pool.departures(x, scores)[1].T[:_N_CURVED]
+    order = np.argsort(-pool.whole(log_weights), kind="stable")
+    firsts = np.unique(pool.whole(pool.mine.chains)[order], return_index=True)[1]
+    ways = pool.whole(x @ curved.T)[order[np.sort(firsts)[:_N_CURVED]]] @ curved
+    return np.vstack([curved, -curved, ways / _norms(ways)[:, None]])
 
 
 def heights_at(

@@ -20,8 +20,9 @@ from ..ledger import OutOfEvaluations
 from ..posterior import Ensemble, Posterior
 from ..state import Outcome, Report, Settings, harmless_share, mean_misfit, snapshot
 from ..subspace.fitting import refit_gaussian
-from ..subspace.gaussian import Gaussian, covariance, tamed
+from ..subspace.gaussian import Gaussian
 from ..subspace.mixture import weights_of
+from ..subspace.pool import SharedPool
 from .dili import dili_step
 from .hamiltonian import hmc_step
 from .homes import Together, home_of
@@ -262,15 +263,17 @@ def _framed(posterior: Posterior, tuning: Tuning) -> tuple[Gaussian, Tuning]:
     with posterior.timed("subspace"):
         plain = approximation.main
         if plain.shear or len(approximation.components) > 1:
-            plain = posterior.grid.from_first(refit_gaussian(replace(plain, shear=None), pool))
+            plain = refit_gaussian(replace(plain, shear=None), SharedPool.of(posterior.grid, pool))
         frame, change = approximation.gaussian(plain)
         approximation, pool = approximation.in_basis(frame.subspace, change), pool.turned(change)
-        x, scores = frame.standardise(pool.coefficients, pool.scores + pool.coefficients)
+        shared = SharedPool.of(posterior.grid, pool)
+        w = shared.mine.coefficients
+        x, scores = frame.standardise(w, shared.mine.scores + w)
         # A component that the pool hardly reached must be watched all the same.
         components, middle = approximation.components, np.zeros((1, len(change)))
         centres = np.vstack([each.coefficients(middle) for each in components])
         far = frame.standardise(centres, centres)[0] * np.sqrt(weights_of(components))[:, None]
-        departures = covariance(x + tamed(scores)) + far.T @ far
+        departures = shared.covariance(x + shared.tamed(scores)) + far.T @ far
     return frame.watching(posterior.grid, departures), replace(
         tuning, approximation=approximation, pool=pool
     )

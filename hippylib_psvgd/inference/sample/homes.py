@@ -18,8 +18,8 @@ from ...parallel import failing_together
 from ..estimate.sums import Sums
 from ..posterior import Ensemble, Posterior
 from ..subspace.approximation import Approximation
-from ..subspace.fitting import Pool
 from ..subspace.gaussian import Gaussian
+from ..subspace.pool import Pool
 from .positions import Ends, MoveInfo
 
 _Fit = TypeVar("_Fit", Approximation, Gaussian)

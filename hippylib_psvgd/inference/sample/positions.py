@@ -9,9 +9,9 @@ import numpy as np
 
 from ...common import Array, Columns
 from ..posterior import Ensemble, Posterior
-from ..subspace.fitting import Pool
 from ..subspace.informed import Subspace
 from ..subspace.mixture import Mixture, by_label
+from ..subspace.pool import Pool
 
 
 @dataclass(frozen=True)

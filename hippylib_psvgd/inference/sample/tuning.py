@@ -14,8 +14,9 @@ from ...common import Array
 from ...options import STOPPING, TRAJECTORY, TUNING
 from ..posterior import Posterior
 from ..subspace.approximation import Approximation
-from ..subspace.fitting import Pool, refitted, reshaped, shared_out, spreads
+from ..subspace.fitting import refitted, reshaped, shared_out, spreads
 from ..subspace.mixture import Component, weights_of
+from ..subspace.pool import Pool, SharedPool
 from .transition import Sweep
 
 QUARTER_TURN = np.pi / 2
@@ -100,16 +101,15 @@ class Tuning:
     def refitted(self, posterior: Posterior, may_split: bool) -> Tuning:
         """Fit the components to the pool; and choose their shapes anew, if that is due."""
         assert self.pool is not None
-        grid, pool, old = posterior.grid, self.pool, self.approximation
+        pool, old = SharedPool.of(posterior.grid, self.pool), self.approximation
         random = posterior.random("fit", self.n_pooled)
         with posterior.timed("subspace"), np.errstate(all="ignore"):
             parts = [[each] for each in old.components]
             if self.is_due:
-                parts = reshaped(grid, old.components, old.modes, pool, random, may_split)
+                parts = reshaped(old.components, old.modes, pool, random, may_split)
             components = [each for part in parts for each in part]
-            components = refitted(components, pools := shared_out(grid, components, pool, random))
-            wider = spreads(components, pools)
-        components, wider = grid.from_first((components, wider))
+            components = refitted(components, pools := shared_out(components, pool, random))
+            wider = posterior.grid.from_first(spreads(components, pools))
         sizes = [*map(len, parts)]
         tuning = self.with_components(components, np.repeat(np.arange(len(sizes)), sizes))
         next_shape = _SHAPE_INTERVAL * self.n_pooled if self.is_due else self.next_shape

@@ -21,10 +21,11 @@ from ..estimate.sums import Sums, Tally
 from ..posterior import Ensemble, Posterior
 from ..state import MOST_GRADIENTS, Outcome, Report, Settings, gaussian_of, snapshot
 from ..subspace.approximation import Approximation
-from ..subspace.fitting import FEWEST_DRAWS, Pool, least_gaussian, with_new_shear
+from ..subspace.fitting import FEWEST_DRAWS, with_new_shear
 from ..subspace.gaussian import Gaussian, covariance
 from ..subspace.informed import Subspace, dense_eigenpairs, eigensolver_for, informed_subspace
 from ..subspace.mixture import Component
+from ..subspace.pool import Pool, SharedPool
 
 _QUARTILES_APART = 1.349
 """In a Gaussian's standard deviations."""
@@ -102,7 +103,7 @@ class PolynomialFlow:
             if may_bend and self.earlier is not None:
                 random = posterior.random("Stein", iteration)
                 pool = pool.followed_by(self.earlier.padded(subspace.rank, random))
-                component = with_new_shear(grid, component, pool)
+                component = with_new_shear(component, SharedPool.of(grid, pool))
             component = grid.from_first(after_stein_step(component, pool, n, self.rate))
         with posterior.timed("update"):
             # The searches use the mode far beyond where a shear holds.
@@ -199,9 +200,8 @@ def after_stein_step(component: Component, pool: Pool, n: int, rate: float) -> C
     if x.shape[1] == 0:
         return component
     scores = _clipped(scores)
-    changed, others = np.hsplit(
-        least_gaussian(x, scores), [max(n // STEIN.particles_a_direction, 1)]
-    )
+    directions = np.linalg.eigh(covariance(x + scores))[1][:, ::-1].copy()  # Strides for BLAS.
+    changed, others = np.hsplit(directions, [max(n // STEIN.particles_a_direction, 1)])
     width = covariance(x @ changed)
     width += (1e-12 * np.trace(width) + 1e-24) * np.eye(len(width))  # Particles may coincide.
     colour, centre = symmetric_power(width, 0.5), x.mean(axis=0)

@@ -13,8 +13,6 @@ from .informed import Subspace
 
 MOST_TRACED = 256
 """Directions that are recorded for each kept draw."""
-_OUTLYING = 6.0
-"""In upper quartiles of the scores' size: seven deviations, if they are Gaussian."""
 
 
 @dataclass(frozen=True)
@@ -119,7 +117,8 @@ def fit_gaussian(grid: Grid, subspace: Subspace, points: Columns, gradients: Col
     scores = subspace.project_gradients(grid, gradients) - coefficients
     if subspace.rank == 0:
         return Gaussian.of(subspace, np.zeros(0), np.ones(0))
-    axes, scales, _ = grid.from_first(np.linalg.svd(matched_root(coefficients, scores)))
+    root = matched_root(covariance(coefficients), covariance(scores), scores.mean(axis=0))
+    axes, scales, _ = grid.from_first(np.linalg.svd(root))
     coefficients, scores = coefficients @ axes, scores @ axes
     centre = coefficients.mean(axis=0) + scales**2 * scores.mean(axis=0)
     departures = covariance((coefficients - centre) / scales + scores * scales)
@@ -131,22 +130,13 @@ def covariance(rows: Array) -> Array:
     return centred.T @ centred / len(rows)
 
 
-def tamed(scores: Array) -> Array:
-    """Clip the few scores that are far beyond the rest, such as those on a steep wall."""
-    few = scores[:: max(len(scores) // 128, 1)]
-    middle = np.median(few, axis=0)
-    reach = _OUTLYING * np.maximum(np.quantile(np.abs(few - middle), 0.75, axis=0), 1.0)
-    return np.clip(scores, middle - reach, middle + reach)
+def matched_root(width: Array, stiffness: Array, pull: Array) -> Array:
+    """Return a square root of the S that solves S `stiffness` S = `width`.
 
-
-def matched_root(points: Array, scores: Array) -> Array:
-    """Return a square root of the S that solves S cov(scores) S = cov(points)."""
-    if points.shape[1] == 0:
-        return np.zeros((0, 0))
+    Those are the covariances of scores and of their points, and `pull` is the scores' mean.
+    """
     # A little of the Gaussian that the scores alone suggest keeps degenerate points harmless.
-    guess = 1 + np.mean(scores**2, axis=0)
-    width = covariance(points) + 1e-6 * np.diag(1 / guess)
-    stiffness = covariance(scores) + 1e-6 * np.diag(guess)
-    root = symmetric_power(width, 0.5)
-    values, vectors = np.linalg.eigh(root @ stiffness @ root)
+    guess = 1 + np.diag(stiffness) + pull**2
+    root = symmetric_power(width + 1e-6 * np.diag(1 / guess), 0.5)
+    values, vectors = np.linalg.eigh(root @ (stiffness + 1e-6 * np.diag(guess)) @ root)
     return root @ vectors * np.maximum(values, 1e-14 * values[-1]) ** -0.25

@@ -80,10 +80,9 @@ def fit_shear(
 
     q is (k, m + 1, m + 1); each matrix's last row and column are its linear and constant terms.
     The fit lowers the Fisher divergence from a standard normal, the mean of |u + score in u|². That
-    is linear least squares in q, and nearly so in a small turn of S. Each process sums some draws.
+    is linear least squares in q, and nearly so in a small turn of S. Each process has some draws.
     """
-    mean, mine = np.mean(x - scores, axis=0), grid.columns_of(len(x))
-    x, scores = x[mine], scores[mine]
+    mean = grid.sum(np.sum(x - scores, axis=0)) / grid.sum(len(x))
     # A driven direction is wider than its scores say, and a driver is stiffer than it is wide.
     misses = x + scores
     excess, gram = grid.sum([misses.T @ (x - scores - mean), misses.T @ misses])

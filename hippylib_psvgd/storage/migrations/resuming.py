@@ -31,8 +31,8 @@ from ...inference.state import Finished, Settings, State, Stop, parts_of
 from ...inference.stein.loop import Stein
 from ...inference.stein.radial import RadialFlow
 from ...inference.subspace.approximation import Approximation
-from ...inference.subspace.fitting import Pool
 from ...inference.subspace.gaussian import Gaussian
+from ...inference.subspace.pool import Pool
 from ...inference.weigh.shares import weight_variance
 from ...model.fingerprint import differ
 from ...options import STEIN
