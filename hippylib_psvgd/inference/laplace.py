@@ -14,7 +14,7 @@ import numpy as np
 from ..common import Columns, remark
 from .approximate.distance import Distance, distance_of, laplace_moments
 from .approximate.first_answer import laplace_outcome
-from .approximate.gaussian_check import MOST_DRAWS, TAIL_RADIUS, gaussian_draws, main_gaussian
+from .approximate.gaussian_check import MOST_DRAWS, TAIL_RADIUS, gaussian_draws
 from .approximate.lbfgs import MOST_STEPS, climb
 from .approximate.modes import search_modes
 from .approximate.newton import Ascent, Limits, complete_sketch, hessian_report, laplace_mode
@@ -51,7 +51,7 @@ class LaplaceSearch(Optimising):
         limits = _limits(settings)
         # Each of these last steps takes one evaluation, where Newton's takes a Hessian.
         if (spare := int(limits.evaluations) - limits.block_size - posterior.n_evaluations) > 0:
-            metric = main_gaussian(laplace_mode(posterior, limits, ascent))
+            metric = laplace_mode(posterior, limits, ascent)
             goal, n_steps = min(_MAP_PRECISION, settings.tolerance / 10), min(spare, MOST_STEPS)
             here = climb(posterior, metric, ascent.here, precision=goal, most_steps=n_steps)[0]
             ascent = _with_hessian(posterior, limits, replace(ascent, here=here))

@@ -49,7 +49,7 @@ from .state import (
     mean_misfit,
     snapshot,
 )
-from .weigh.importance import corrected_moments, shortfall
+from .weigh.importance import corrected_moments, shortfall, weigh
 from .weigh.lifting import lifted
 from .weigh.shapes import polished_map_point, why_shapes_differ
 from .weigh.shares import (
@@ -58,7 +58,7 @@ from .weigh.shares import (
     chains_tolerance,
     first_weighed,
     most_error_of_weights,
-    weighed_enough,
+    wanted_draws,
     weight_variance,
 )
 
@@ -283,7 +283,7 @@ class CoarseSampling(State):
         """Return the surrogate's, in the chains' space."""
         chains, there = self.there(levels, settings)
         given = self.inner, there.tolerance, there.max_evaluations
-        return self.space(levels).once("own", given, lambda: self.inner.conclude(chains, there))
+        return self.space(levels).memos["own"](given, lambda: self.inner.conclude(chains, there))
 
     def outcome(self, levels: Multilevel, settings: Settings) -> Outcome:
         """Return the same on the model's mesh, but for its particles."""
@@ -291,7 +291,7 @@ class CoarseSampling(State):
         found = own
         if isinstance(space, Reduction):
             work = partial(lifted, space, own, settings.tolerance)
-            found = space.once("lifted", (self.inner, settings.tolerance), work)
+            found = space.memos["lifted"]((self.inner, settings.tolerance), work)
         return replace(found, problems=list(own.problems))
 
     def corrected(
@@ -300,7 +300,7 @@ class CoarseSampling(State):
         space = self.space(levels)
         work = partial(corrected_moments, space.surrogate, outcome, weighed)
         with levels.timed("moments"):
-            return space.once("corrected", (outcome.moments, weighed), work)
+            return space.memos["corrected"]((outcome.moments, weighed), work)
 
     def conclude(self, levels: Multilevel, settings: Settings) -> Outcome:
         outcome = self.outcome(levels, settings)
@@ -346,11 +346,12 @@ class ImportanceWeighting(State):
             return replace(self, sampled=sampled), report | width | {"phase": "coarse comparison"}
         work = levels.works[sampled.weighing_level(levels)]
         needed = self.needed or first_weighed(sampled.variance or 0.0, own, tolerance)
-        weighed = weighed_enough(ladder, work, outcome, self.weighed, needed)
+        n_kept = len(outcome.draws.kept_points())
+        wanted = wanted_draws(len(ladder) - 1, work, n_kept, self.weighed, needed)
+        weighed = weigh(ladder, outcome, self.weighed, wanted)
         variance = sum(weight_variance(each.log_weights) for each in weighed)
         if variance > LEVELS.max_weight_variance:
             return set_aside(_too_unlike(variance))
-        n_kept = len(outcome.draws.kept_points())
         for heavy in (each for each in weighed if has_heavy_tail(each.log_weights)):
             # From fewer weights k is too uncertain, so they only call for more.
             if len(heavy.sweeps) == n_kept or heavy.log_weights.size >= 4 * LEVELS.min_weighed:

@@ -23,6 +23,8 @@ from .world import Comm, rank_of, size_of
 T = TypeVar("T")
 Part = tuple[Array, Any]
 """Rows of an array, and a slice or an array that picks entries of each."""
+_BUFFER = 2**19
+"""Entries that are sent to every group at a time."""
 
 
 class Grid:
@@ -123,9 +125,12 @@ class Grid:
         """Return this process's mesh part of all the vectors."""
         if self.size == 1:
             return columns
-        n = len(columns)
-        parts = [(np.arange(n), pick) for pick in self._picks]
-        return self._exchange(columns, parts, np.empty((n, self._cuts[-1])), self._row_parts(n))
+        rows, step = np.empty((len(columns), self._cuts[-1])), 1 + _BUFFER // self.dimension
+        for first in range(0, len(rows), step):
+            some, places = columns[first : first + step], rows[first : first + step]
+            parts = [(np.arange(len(some)), pick) for pick in self._picks]
+            self._exchange(some, parts, places, self._row_parts(len(some)))
+        return rows
 
     def from_first_group(self, rows: Array) -> Columns:
         """Return as columns the vectors that every group holds."""

@@ -14,7 +14,7 @@ from ...common import Array, Columns
 from ...options import SEARCH
 from ...parallel import Grid
 from ..posterior import Ensemble, Posterior
-from ..subspace.gaussian import Gaussian
+from ..subspace.approximation import Approximation
 from .newton import log_posterior
 
 MOST_STEPS = 40
@@ -25,7 +25,7 @@ _PATIENCE = 4
 
 def climb(
     posterior: Posterior,
-    gaussian: Gaussian,
+    metric: Approximation,
     starts: Ensemble,
     is_known: Callable[[Ensemble], Array] | None = None,
     worthwhile: float = -np.inf,
@@ -35,12 +35,12 @@ def climb(
 ) -> tuple[Ensemble, Array]:
     """Return the ends and their log-posteriors: -inf for those that came to a known mode.
 
-    An ascent ends once its slope is below `precision`, in the Gaussian's standard deviations.
+    An ascent ends once its slope is below `precision`, in the metric's standard deviations.
     One too slow ever to reach the height `worthwhile` is left where it is. Given
     `is_promising`, an ascent must soon be both that and so high, or it is left too.
     """
     grid, here = posterior.grid, starts[np.arange(len(starts))]
-    heights, slopes, ascents = _survey(posterior, gaussian, here)
+    heights, slopes, ascents = _survey(posterior, metric, here)
     sizes = np.minimum(1.0, 1 / np.sqrt(np.maximum(grid.dots(slopes, ascents), 1e-300)))
     climbing, known = np.isfinite(heights), np.zeros(len(here), bool)
     shares, secants, earlier = np.ones(len(here)), _Secants(grid, here.points.shape), []
@@ -51,7 +51,7 @@ def climb(
         earlier.append(heights.copy())
         steps = shares[rows, None] * secants.step(rows, slopes[rows], ascents[rows], sizes[rows])
         trial = posterior.evaluate(here.points[rows] + steps)
-        new_heights, new_slopes, new_ascents = _survey(posterior, gaussian, trial)
+        new_heights, new_slopes, new_ascents = _survey(posterior, metric, trial)
         change, preconditioned = slopes[rows] - new_slopes, ascents[rows] - new_ascents
         bend = grid.dots(steps, change)
         secant = bend / np.maximum(grid.dots(change, preconditioned), 1e-300)
@@ -76,11 +76,11 @@ def climb(
 
 
 def _survey(
-    posterior: Posterior, gaussian: Gaussian, here: Ensemble
+    posterior: Posterior, metric: Approximation, here: Ensemble
 ) -> tuple[Array, Columns, Columns]:
-    """Return the log-posterior, its gradient, and that times the Gaussian's covariance."""
+    """Return the log-posterior, its gradient, and that times the metric's covariance."""
     heights, slopes = log_posterior(posterior, here)
-    ascents = gaussian.locate(posterior.grid, here).residual - here.points + gaussian.mean()
+    ascents = metric.times_covariance(posterior.grid, slopes, here.preconditioned - here.points)
     return heights, slopes, ascents
 
 
@@ -101,7 +101,7 @@ class _Secants:
         self._weights[:, rows] = np.vstack([1 / bend, self._weights[:-1, rows]])
 
     def step(self, rows: Array, slopes: Columns, ascents: Columns, sizes: Array) -> Columns:
-        """Apply the two-loop recursion, starting from `sizes` times the Gaussian's covariance."""
+        """Apply the two-loop recursion, starting from `sizes` times the metric's covariance."""
         dots, parts = self._grid.dots, []
         for (steps, change, preconditioned), weights in zip(
             self._vectors, self._weights, strict=True

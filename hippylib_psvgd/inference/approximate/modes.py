@@ -7,7 +7,7 @@ probes.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -18,7 +18,6 @@ from ...parallel import Grid
 from ..posterior import Ensemble, Posterior
 from ..state import Report, Settings
 from ..subspace.approximation import Approximation
-from ..subspace.gaussian import Gaussian
 from .lbfgs import climb
 from .newton import Ascent, Limits, laplace_mode, log_posterior, newton_step
 from .probes import ascent_starts
@@ -69,7 +68,7 @@ def search_modes(
 
     while fruitless < 2 * _notable(found).sum() and len(found.modes) <= SEARCH.max_modes:
         n_found, n_ascents = len(found.modes), _n_ascents(settings, int(_notable(found).sum()))
-        metric, n = found.gaussian(replace(found.main, shear=None))[0], n_ascents
+        metric, n = found.metric(found.main), n_ascents
         starts, n_probes = ascent_starts(scout or posterior, settings, found, metric, attempt, n)
         width["probes"] += n_probes
         width["ascents"] += len(starts)
@@ -103,7 +102,7 @@ def _n_ascents(settings: Settings, n_modes: int) -> int:
 def _ascend(
     posterior: Posterior,
     known: Approximation,
-    metric: Gaussian,
+    metric: Approximation,
     top: Ensemble,
     starts: Ensemble,
     scout: Posterior | None,

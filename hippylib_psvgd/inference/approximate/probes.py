@@ -19,7 +19,6 @@ from ...parallel import Grid
 from ..posterior import Ensemble, Posterior
 from ..state import Settings
 from ..subspace.approximation import Approximation
-from ..subspace.gaussian import Gaussian
 
 _MOST_LEADS = 4
 _IMPRECISION = 1e-4
@@ -34,7 +33,7 @@ def ascent_starts(
     posterior: Posterior,
     settings: Settings,
     known: Approximation,
-    metric: Gaussian,
+    metric: Approximation,
     attempt: int,
     n: int,
 ) -> tuple[Ensemble, int]:
@@ -83,20 +82,22 @@ def _least_explained(grid: Grid, known: Approximation, probes: Ensemble, n: int)
 
 
 def _moved(
-    posterior: Posterior, metric: Gaussian, base: Columns, duals: Columns, changes: Array
+    posterior: Posterior, metric: Approximation, base: Columns, duals: Columns, changes: Array
 ) -> Columns:
     """Return the points nearest to `base` at which each linear functional has changed so much."""
-    grid, subspace = posterior.grid, metric.subspace
-    ways = posterior.covariance(duals)
-    ways += subspace.lift((metric.variances - 1) * subspace.project_gradients(grid, duals))
+    grid = posterior.grid
+    ways = metric.times_covariance(grid, duals, posterior.covariance(duals))
     return base + ways * (changes / np.maximum(grid.dots(duals, ways), 1e-300))[:, None]
 
 
-def _stiffest(grid: Grid, metric: Gaussian, probes: Ensemble) -> Ensemble:
+def _stiffest(grid: Grid, metric: Approximation, probes: Ensemble) -> Ensemble:
     """Return those whose slope is steepest, for their distance from the mode: in narrow basins."""
-    subspace = metric.subspace
-    gradients = subspace.project_gradients(grid, probes.gradients)
-    x, scores = metric.standardise(subspace.project(grid, probes.points), gradients)
+    subspace, main = metric.subspace, metric.main
+    w, gradients = (
+        subspace.project(grid, probes.points),
+        subspace.project_gradients(grid, probes.gradients),
+    )
+    x, scores = main.straightened(w), main.straightened_gradients(w, gradients - w)
     excess, distance = (np.linalg.norm(each, axis=1) for each in (x + scores, x))
     rows = np.argsort(-excess / (1 + distance), kind="stable")[:_MOST_LEADS]
     return probes[rows[(excess[rows] > 1 + distance[rows]) & ~probes.failed[rows]]]
@@ -105,7 +106,7 @@ def _stiffest(grid: Grid, metric: Gaussian, probes: Ensemble) -> Ensemble:
 def _along_their_valleys(
     posterior: Posterior,
     laplace: Approximation,
-    metric: Gaussian,
+    metric: Approximation,
     centre: Columns,
     probes: Ensemble,
 ) -> list[Columns]:
@@ -171,7 +172,11 @@ class _FlatDirections:
 
 
 def _up_faint_slopes(
-    posterior: Posterior, flat: _FlatDirections, metric: Gaussian, base: Columns, probes: Ensemble
+    posterior: Posterior,
+    flat: _FlatDirections,
+    metric: Approximation,
+    base: Columns,
+    probes: Ensemble,
 ) -> list[Columns]:
     """Follow each slope while it steepens, then to its top. Return those, and the mode moved there.
 
@@ -198,7 +203,7 @@ def _up_faint_slopes(
 
 
 def _fitting_discounted_readings(
-    posterior: Posterior, metric: Gaussian, centre: Columns
+    posterior: Posterior, metric: Approximation, centre: Columns
 ) -> list[Columns]:
     """Return where each would be fitted, and where all of them would, to first order."""
     grid, is_student = posterior.grid, posterior.problem.noise.kinds == STUDENT

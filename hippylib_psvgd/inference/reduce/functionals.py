@@ -44,6 +44,8 @@ class Functionals:
     mixture: Array
     basis: Columns
     root: Array
+    products: Array
+    """Of each of those that are read with the basis."""
 
     @classmethod
     def of_coarse_field(
@@ -58,7 +60,7 @@ class Functionals:
         if squares[0] < _INDEPENDENT * squares[-1]:
             return None
         root, inverse = (axes * squares**power @ axes.T for power in (0.5, -0.5))
-        return cls(grid, nodes, [], inverse, inverse @ vectors, root)
+        return cls(grid, nodes, [], inverse, inverse @ vectors, root, root[:0])
 
     def coefficients(self, points: Columns) -> Array:
         """Return the z of each point."""
@@ -86,6 +88,7 @@ class Functionals:
                 vectors[places] = posterior.covariance(each[rows] - self.duals(known[places]))
         gram = np.hstack([grid.inner(vectors, each) for each in read])
         weights = _whitening(grid, gram - self.coefficients(vectors) @ known.T)
+        products = np.hstack([known, (weights @ gram).T, np.zeros((len(known), n_last))])
         for columns in blocks(grid.width, 16 * _BLOCK):
             vectors[: len(weights), columns] = weights @ vectors[:, columns]
         basis = basis[: size + len(weights) + n_last]
@@ -98,7 +101,7 @@ class Functionals:
         )
         scale = _SMALL * np.linalg.norm(self.root) / size**0.5
         root = scipy.linalg.block_diag(self.root, scale * np.eye(len(weights)), np.eye(n_last))
-        return Functionals(grid, self.nodes, [*read, units], mixture, basis, root)
+        return Functionals(grid, self.nodes, [*read, units], mixture, basis, root, products)
 
     def in_memory_of(self, more: Functionals) -> Functionals:
         return replace(self, basis=more.basis[: len(self.basis)])

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ...common import Array, Columns
+from ...common import Columns
 from ...model.forward import Level
 from ...model.hyperparameters.unknowns import hierarchy_of, solves_for_noise
 from ...model.surrogate import Coarse, Correction
@@ -16,6 +17,7 @@ from ...parallel import failing_together
 from ..estimate.draws import draws_to_weigh
 from ..posterior import Posterior
 from .functionals import MOST_FUNCTIONALS, Functionals
+from .memo import Memo
 from .reduction import FullSpace, Reduction, widened
 
 MOST_AXES = 400
@@ -38,12 +40,9 @@ class Multilevel(Posterior):
         """The posterior without entries for hyperparameters. Corrections are in its space."""
         if hierarchy_of(self.problem):
             self.of_the_field = Posterior(self.problem.of_the_field(), self.grid.comm, self)
-        self._corrected: dict[tuple[int, int], tuple[Correction, Posterior, Posterior]] = {}
-        self._slopes: tuple[Columns, Array] = np.zeros(0), np.zeros(0)
-        """The corrections', and those as every group holds them."""
         self._functionals: dict[int, Functionals | None] = {}
-        self._with_more: tuple[Functionals, Columns, Functionals] | None = None
-        self._chains: tuple[tuple[int, int, bool], FullSpace] | None = None
+        self._surrogates = Memo(2)  # A ladder has two at most.
+        self._slopes, self._with_more, self._chains = Memo(), Memo(), Memo()
 
     def fit_in(self, budget: float) -> bool:
         """With fewer evaluations, the Laplace approximation on the model alone does better."""
@@ -84,26 +83,26 @@ class Multilevel(Posterior):
 
     def corrected(self, level: int, correction: Correction) -> Posterior:
         """Return the field's posterior under a level's surrogate."""
-        return self._under(level, correction)[1]
+        return self._under(level, correction)[0]
 
     def surrogate(self, level: int, correction: Correction) -> Posterior:
         """Return the same with any hyperparameters."""
-        return self._under(level, correction)[2]
+        return self._under(level, correction)[1]
 
-    def _under(self, level: int, correction: Correction) -> tuple[Correction, Posterior, Posterior]:
-        if (key := (level, id(correction))) not in self._corrected:
+    def _under(self, level: int, correction: Correction) -> tuple[Posterior, Posterior]:
+        def build() -> tuple[Posterior, Posterior]:
             field, comm, count = self.of_the_field, self.grid.comm, self.ledger.coarse
-            if self._slopes[0] is not correction.slopes:
-                self._slopes = correction.slopes, field.grid.to_every_group(correction.slopes)
-            anchor, tilt = field.grid.to_every_group(np.array([correction.anchor, correction.tilt]))
-            rows = replace(correction, anchor=anchor, tilt=tilt, slopes=self._slopes[1])
+            spread, columns = field.grid.to_every_group, correction.slopes
+            slopes = self._slopes((columns,), partial(spread, columns))
+            anchor, tilt = spread(np.array([correction.anchor, correction.tilt]))
+            rows = replace(correction, anchor=anchor, tilt=tilt, slopes=slopes)
             problem = self.coarse(level).surrogate(field.problem, rows)
             whole = alone = Posterior(problem, comm, field, count)
             if hierarchy := hierarchy_of(self.problem):
                 whole = Posterior(hierarchy.on(problem), comm, self, count)
-            self._corrected = dict([*self._corrected.items()][-1:])  # A ladder has two at most.
-            self._corrected[key] = correction, alone, whole
-        return self._corrected[key]
+            return alone, whole
+
+        return self._surrogates((level, correction), build)
 
     def next_rung(self, level: int, reduced: bool) -> int | None:
         """Return the level that may weigh this one's draws before the model does.
@@ -130,31 +129,30 @@ class Multilevel(Posterior):
 
     def chains(self, level: int, correction: Correction, reduced: bool) -> FullSpace:
         """Return the space that chains on this surrogate move in."""
-        if self._chains is None or self._chains[0] != (level, id(correction), reduced):
-            self._chains, surrogate = None, self.surrogate(level, correction)
-            space = FullSpace(surrogate, correction)
-            if reduced and (base := self.base_of(level)) is not None:
-                with self.timed("levels"):
-                    parts = self.of_the_field, self.coarse(base), self.coarse(level), correction
-                    space = Reduction(surrogate, *parts, self._reading(base, correction))
-            self._chains = (level, id(correction), reduced), space
-        return self._chains[1]
+
+        def build() -> FullSpace:
+            surrogate = self.surrogate(level, correction)
+            if not reduced or (base := self.base_of(level)) is None:
+                return FullSpace(surrogate, correction)
+            with self.timed("levels"):
+                reading = partial(self._reading, base, correction)
+                parts = self.of_the_field, self.coarse(base), self.coarse(level), correction
+                return Reduction(
+                    surrogate, *parts, self._with_more((base, correction.tilt), reading)
+                )
+
+        return self._chains((level, correction, reduced), build)
 
     def _reading(self, base: int, correction: Correction) -> Functionals:
         """Return a level's functionals, with those that a correction reads."""
         nodes, field = self._of_field(base), self.of_the_field.grid
         assert nodes is not None
-        was = self._with_more
-        if was and was[0] is nodes and was[1] is correction.tilt:
-            return was[2]
-        self._with_more = was = None
         read = [correction.slopes, correction.tilt[None]]
         if hierarchy := hierarchy_of(self.problem):
             read.append(field.from_first_group(hierarchy.change.informed.duals))
         read = [widened(field, self.grid, each) for each in read]
         found = nodes.with_more(self, read, self.grid.dimension - field.dimension)
-        nodes = self._functionals[base] = nodes.in_memory_of(found)
-        self._with_more = nodes, correction.tilt, found
+        self._functionals[base] = nodes.in_memory_of(found)
         return found
 
     def _of_field(self, level: int) -> Functionals | None:

@@ -7,10 +7,11 @@ field keeps its conditional prior, and is drawn only where a field is needed.
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -27,9 +28,8 @@ from ..posterior import Ensemble, Posterior
 from ..subspace.approximation import Approximation
 from ..subspace.informed import Subspace
 from .functionals import Functionals
+from .memo import Memo
 from .short import Affine, DensePrior, Entries, Leading, TabulatedStretch, on_leading_entries
-
-T = TypeVar("T")
 
 
 class FullSpace:
@@ -38,15 +38,8 @@ class FullSpace:
     def __init__(self, surrogate: Posterior, correction: Correction) -> None:
         self.posterior = self.surrogate = surrogate
         self.correction = correction
-        self._known: dict[str, tuple[tuple[Any, ...], Any]] = {}
-
-    def once(self, name: str, given: tuple[Any, ...], work: Callable[[], T]) -> T:
-        """Return what `work` gave, if it was last `given` the same objects and numbers."""
-        key = [each if isinstance(each, (int, float)) else id(each) for each in given]
-        if name not in self._known or self._known[name][0][0] != key:
-            self._known.pop(name, None)  # Its memory is free for the new one.
-            self._known[name] = (key, given), work()
-        return self._known[name][1]
+        self.memos: defaultdict[str, Memo] = defaultdict(Memo)
+        """Of the outcomes on this space, by name."""
 
     def project(self, points: Columns) -> Columns:
         return points
@@ -94,7 +87,9 @@ class Reduction(FullSpace):
         size = len(self._root) - (self._grid.dimension - field.grid.dimension)
         self._space = space = Entries(self.coarse_space, size)
         self._leading = Leading(len(self.coarse_space.indices), len(space.indices))
-        self._slopes = self._dual_rows(self._widened(correction.slopes))
+        self._slopes = (
+            functionals.products[: len(correction.slopes)] @ self._inverse[space.indices].T
+        )
 
         mean = self._leading.transposed(base.restrict(field.problem.prior.mean[None]))[0]
         prior = DensePrior(mean, self._root[:size, :size], self._inverse[:size, :size], space)

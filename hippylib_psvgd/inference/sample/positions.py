@@ -44,9 +44,11 @@ class Positions:
         labels: Array,
         w: Array,
         straightened: Array | None = None,
+        gradients: Array | None = None,
     ) -> Positions:
         with posterior.timed("update"), np.errstate(all="ignore"):
-            gradients = subspace.project_gradients(posterior.grid, ensemble.gradients)
+            if gradients is None:
+                gradients = subspace.project_gradients(posterior.grid, ensemble.gradients)
             logs, _, slopes = mixture.with_score(w)
             log_weights = ensemble.log_likelihood - 0.5 * np.sum(w**2, axis=1) - logs
             xi = np.empty(w.shape) if straightened is None else straightened

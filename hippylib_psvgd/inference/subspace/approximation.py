@@ -53,6 +53,16 @@ class Approximation:
         subspace = self.subspace.combined(change.T)
         return Gaussian.of(subspace, component.centre @ change, variances), change
 
+    def metric(self, component: Component) -> Approximation:
+        """Return a component alone, and without its shear."""
+        plain = [replace(component, shear=None)]
+        return Approximation(self.subspace, plain, plain)
+
+    def times_covariance(self, grid: Grid, duals: Columns, preconditioned: Columns) -> Columns:
+        """Multiply by a `metric`'s covariance, given the products with the prior's."""
+        along = self.subspace.project_gradients(grid, duals)
+        return preconditioned + self.subspace.lift(self.main.scaled(along, 2) - along)
+
     def log_density(self, coefficients: Array) -> Array:
         """Return the log of the mass times the density, against the prior's density."""
         logs = self.mixture.density(coefficients)[0]

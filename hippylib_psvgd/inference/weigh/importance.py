@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import reduce
+from itertools import zip_longest
 
 import numpy as np
 
-from ...common import Array, Columns
+from ...common import Array
 from ...model.forward import blocks
 from ...options import LEVELS
 from ...parallel import Grid
@@ -27,64 +28,87 @@ _BLOCK_ENTRIES = 2**17
 
 
 def weigh(
-    below: Posterior,
-    above: Posterior,
-    outcome: Outcome,
-    before: Weighed | None,
-    needed: float,
-    under: Weighed | None = None,
-) -> Weighed:
-    """Solve two levels at further kept sweeps, at random, until `needed` draws are weighed.
+    ladder: list[Posterior], outcome: Outcome, earlier: list[Weighed], wanted: list[float]
+) -> list[Weighed]:
+    """Solve at further kept sweeps, at random, until each level has weighed its `wanted` draws.
 
-    `under` holds the weights of the level `below`, if the draws are not its own.
+    A level weighs the first of the sweeps that the one below it has, and takes that one's solves.
     """
-    gaussian, like = outcome.gaussian, outcome.sums
-    assert like is not None
-    kept, done = outcome.draws.kept_points(), len(before.sweeps) if before else 0
-    n_sweeps, n_chains = kept.shape[:2]
-    affordable = int(above.budget - above.n_evaluations) // n_chains
-    count = max(min(int(np.ceil(needed / n_chains)) - done, affordable), 1)
-    sweeps = under.sweeps if under else above.random("weighing").permutation(n_sweeps).tolist()
-    sweeps, n_groups = sweeps[: done + count], np.count_nonzero(like.counts)
-    plain = Tally(above, gaussian, like, n_groups)
-    # Four such sums are kept, and a correction needs few digits.
-    plain.sums = replace(plain.sums, fields=np.zeros(plain.sums.fields.shape, np.float32))
-    weighted = plain.blank()
-    rows, level = [*before.log_weights] if before else [], before.level if before else None
-    for number in sweeps[done:]:
-        sweep = _KeptSweep(above, outcome, number, len(rows) * n_chains % n_groups)
-        weights = np.exp(under.log_weights[len(rows)]) if under else np.ones(n_chains)
-        solved, residual = (not under and sweep.as_kept()) or (below.evaluate(sweep.points), None)
-        sweep.add(plain, solved, weights, residual)
-        rough = solved.log_likelihood
-        del solved, residual
-        solved = above.evaluate(sweep.points)
+    order = ladder[1].random("weighing").permutation(len(outcome.draws.kept_points())).tolist()
+    rungs: list[_Rung] = []
+    for above, before, n_draws in zip_longest(ladder[1:], earlier, wanted):
+        rungs.append(_Rung(above, outcome, before, n_draws, rungs[-1].sweeps if rungs else order))
+    for i in sorted({i for rung in rungs for i in rung.due}):
+        sweep = _KeptSweep(ladder[1], outcome, order[i], i)
+        weights, here = np.ones(len(sweep.points)), sweep.as_kept() if i in rungs[0].due else None
+        for below, above, rung in zip(ladder, ladder[1:], rungs, strict=False):
+            if i in rung.due:
+                here = here or sweep.solved_by(below)
+                sweep.add(rung.plain, here, weights)
+                rough, here = here.ensemble.log_likelihood, None
+                here = sweep.solved_by(above)
+                rung.record(here.ensemble.log_likelihood, rough)
+                sweep.add(rung.weighted, here, weights * np.exp(rung.log_weights[i]))
+            if i < len(rung.log_weights):
+                weights = np.exp(rung.log_weights[i])
+        del here
+    return [rung.weighed() for rung in rungs]
+
+
+class _Rung:
+    """One level's weights, which grow to `wanted` draws, or to as many as the budget allows."""
+
+    def __init__(
+        self,
+        above: Posterior,
+        outcome: Outcome,
+        before: Weighed | None,
+        wanted: float,
+        order: list[int],
+    ) -> None:
+        like, n_chains = outcome.sums, outcome.draws.points.shape[1]
+        assert like is not None
+        self._before, self._level = before, before.level if before else None
+        self.log_weights = [*before.log_weights] if before else []
+        done, affordable = len(self.log_weights), int(above.budget - above.n_evaluations)
+        count = min(int(np.ceil(wanted / n_chains)) - done, max(affordable // n_chains, 1))
+        self.sweeps = order[: done + max(count, 0)]
+        self.due = range(done, len(self.sweeps))
+        if self.due:
+            self.plain = plain = Tally(above, outcome.gaussian, like, np.count_nonzero(like.counts))
+            # Four such sums are kept, and a correction needs few digits.
+            plain.sums = replace(plain.sums, fields=np.zeros(plain.sums.fields.shape, np.float32))
+            self.weighted = plain.blank()
+
+    def record(self, log_likelihoods: Array, rough: Array) -> None:
         with np.errstate(invalid="ignore"):
-            logs = np.nan_to_num(solved.log_likelihood - rough, nan=-np.inf, neginf=-np.inf)
-        level = float(np.median(logs)) if level is None else level
-        rows.append(np.minimum(logs - level, 100.0))
-        sweep.add(weighted, solved, weights * np.exp(rows[-1]))
-        del solved
-    earlier = (before.plain, before.weighted) if before else (None, None)
-    sums = map(_added, (plain.sums, weighted.sums), earlier)
-    return Weighed(sweeps, np.array(rows), level or 0.0, *sums)
+            logs = np.nan_to_num(log_likelihoods - rough, nan=-np.inf, neginf=-np.inf)
+        self._level = float(np.median(logs)) if self._level is None else self._level
+        self.log_weights.append(np.minimum(logs - self._level, 100.0))
+
+    def weighed(self) -> Weighed:
+        if (before := self._before) and not self.due:
+            return before
+        earlier = (before.plain, before.weighted) if before else (None, None)
+        sums = map(_added, (self.plain.sums, self.weighted.sums), earlier)
+        return Weighed(self.sweeps, np.array(self.log_weights), self._level or 0.0, *sums)
 
 
 class _KeptSweep:
     """Its draws as fields, each with a component of the approximation, for the chains' controls."""
 
-    def __init__(self, posterior: Posterior, outcome: Outcome, number: int, first: int) -> None:
+    def __init__(self, posterior: Posterior, outcome: Outcome, number: int, place: int) -> None:
         assert outcome.bridge is not None
         self._posterior, self._outcome, self._number = posterior, outcome, number
         self._gaussian, self._mixture = outcome.gaussian, outcome.bridge.approximation.mixture
         self.points = outcome.draws.kept_points()[number] + self._gaussian.mean()
-        self._chains = first + np.arange(len(self.points))
+        self._first = place * len(self.points)
         self._w = self._gaussian.subspace.project(posterior.grid, self.points)
         uniform = posterior.random("weighed labels", number).random(len(self.points))
         self._labels = draw_labels(self._mixture.density(self._w)[1], uniform)
 
-    def as_kept(self) -> tuple[Ensemble, Columns] | None:
-        """Return what was kept of the solves, with `Located.residual`, if that is enough."""
+    def as_kept(self) -> Located | None:
+        """Return what was kept of the chains' own solves, if that is enough."""
         draws, gaussian = self._outcome.draws, self._gaussian
         if self._outcome.draw_bias is not None or len(gaussian.directions.T) < len(gaussian.centre):
             return None
@@ -93,24 +117,21 @@ class _KeptSweep:
             return None
         log_likelihoods, _, scores = split_trace(draws.trace_of_points()[self._number])
         inside = self._w + scores @ gaussian.directions.T / np.sqrt(gaussian.variances)
-        gradients = inside @ gaussian.subspace.dual
-        return Ensemble(self.points, log_likelihoods, gradients, gradients[:, :0]), residual
+        solved = Ensemble(self.points, log_likelihoods, residual[:, :0], residual[:, :0])
+        return Located(gaussian, solved, self._w, inside, residual)
 
-    def add(
-        self, tally: Tally, solved: Ensemble, weights: Array, residual: Columns | None = None
-    ) -> None:
-        gaussian, w = self._gaussian, self._w
-        parts = gaussian.subspace, self._mixture, solved, self._chains, self._labels, w
-        here = Positions.of(self._posterior, *parts)
-        if residual is None:
-            located = gaussian.located(solved, w, here.gradients)
-        else:
-            located = Located(gaussian, solved, w, here.gradients, residual)
-        first, second = here.controls(tally.ways)
-        for rows in few_rows(self._posterior.grid, len(w)):
-            tally.visit(
-                self._chains[rows], located[rows], weights[rows], (first[rows], second[rows])
-            )
+    def solved_by(self, level: Posterior) -> Located:
+        solved, gaussian = level.evaluate(self.points), self._gaussian
+        inside = gaussian.subspace.project_gradients(level.grid, solved.gradients)
+        return gaussian.located(solved, self._w, inside)
+
+    def add(self, tally: Tally, here: Located, weights: Array) -> None:
+        chains = self._first % len(tally.sums.counts) + np.arange(len(here))
+        parts = here.gaussian.subspace, self._mixture, here.ensemble, chains, self._labels, self._w
+        positions = Positions.of(self._posterior, *parts, gradients=here.gradients)
+        first, second = positions.controls(tally.ways)
+        for rows in few_rows(self._posterior.grid, len(here)):
+            tally.visit(chains[rows], here[rows], weights[rows], (first[rows], second[rows]))
 
 
 def few_rows(grid: Grid, count: int) -> list[slice]:

@@ -137,5 +137,5 @@ def polished_map_point(posterior: Posterior, outcome: Outcome) -> Columns | None
     w = known.subspace.project(posterior.grid, outcome.map_point[None])
     mode = min(known.modes, key=lambda each: np.sum(each.straightened(w) ** 2))
     start = posterior.evaluate(outcome.map_point[None])
-    ends, heights = climb(posterior, known.gaussian(mode)[0], start)
+    ends, heights = climb(posterior, known.metric(mode), start)
     return ends.points[0] if np.isfinite(heights[0]) else None

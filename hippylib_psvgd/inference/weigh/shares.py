@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
-
 import numpy as np
 
 from ...common import Array
@@ -13,7 +11,6 @@ from ..estimate.pareto import has_heavy_tail
 from ..estimate.weights import Weighed
 from ..posterior import Posterior
 from ..state import Outcome, Settings
-from .importance import weigh
 from .lifting import most_kept
 
 MARGIN = 0.05
@@ -71,27 +68,22 @@ def first_weighed(variance: float, error: float, tolerance: float) -> float:
     return _LEAST_ERROR * variance / max(tolerance**2 - error**2, MARGIN * tolerance**2)
 
 
-def weighed_enough(
-    ladder: list[Posterior], work: float, outcome: Outcome, earlier: list[Weighed], needed: float
-) -> list[Weighed]:
+def wanted_draws(
+    n_rungs: int, work: float, n_kept: int, earlier: list[Weighed], needed: float
+) -> list[float]:
     """Give each level draws in proportion to the root of its variance over its cost (Giles).
 
-    The level above the one that has sampled gets `needed`. `work` is that of a middle level.
+    The level above the one that has sampled gets `needed`. `work` is that of a middle level, and
+    `n_kept` is the number of kept sweeps.
     """
-    levels: list[Weighed] = []
-    fewest, needed = LEVELS.min_weighed / (len(ladder) - 1), max(needed, LEVELS.min_weighed)
-    for i, (below, above) in enumerate(pairwise(ladder)):
-        before, under = earlier[i] if earlier else None, levels[-1] if i else None
-        if under and before:
-            ours, theirs = (weight_variance(each.log_weights) + 1e-12 for each in (before, under))
-            needed = needed * min(np.sqrt((work + _WORK_OF_A_FIELD) * ours / theirs), 1.0)
-            if len(under.sweeps) == len(earlier[0].sweeps):  # It has no more to weigh.
-                needed = max(needed, 1.5 * before.log_weights.size)
-            if has_heavy_tail(before.log_weights):
-                needed = max(needed, 2 * before.log_weights.size)
-        elif under:
-            needed = fewest
-        if before is None or before.log_weights.size < max(needed, fewest):
-            before = weigh(below, above, outcome, before, max(needed, fewest), under)
-        levels.append(before)
-    return levels
+    needed, fewest = max(needed, LEVELS.min_weighed), LEVELS.min_weighed / n_rungs
+    if n_rungs == 1 or not earlier:
+        return [needed, fewest][:n_rungs]
+    middle, top = earlier
+    ours, theirs = (weight_variance(each.log_weights) + 1e-12 for each in (top, middle))
+    wanted = needed * min(np.sqrt((work + _WORK_OF_A_FIELD) * ours / theirs), 1.0)
+    if len(middle.sweeps) == n_kept or middle.log_weights.size >= needed:  # It weighs no more.
+        wanted = max(wanted, 1.5 * top.log_weights.size)
+    if has_heavy_tail(top.log_weights):
+        wanted = max(wanted, 2 * top.log_weights.size)
+    return [needed, max(wanted, fewest)]

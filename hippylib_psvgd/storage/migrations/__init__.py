@@ -15,6 +15,8 @@ __all__ = [
     "checksums",
     "current_identity",
     "has_broken_seal",
+    "has_checksums",
+    "is_earlier",
     "paired_as_in_format_1",
     "read",
     "recomputed_coordinates",
