@@ -96,8 +96,11 @@ class Comparison:
         if not self.record.differs:
             self.record.differs = not self._agree_at(parameter)
 
-    def _agree_at(self, parameter: Array, failures_count: bool = True) -> bool:
+    def _agree_at(self, parameter: Array, at_start_up: bool = False) -> bool:
         route, adapter = self.route, self._adapter
+        # Stock residuals are much cheaper than a stock solve, but cannot tell which of several
+        # solutions that would reach. At start-up a miss costs only time, since the audit follows.
+        by_residuals = route.is_stock and (at_start_up or route.solvers[0].equations.is_linear)
 
         def shown(x: list[Any]) -> _Shown:
             return self._own.cost(x), [*map(adapter.values, adapter.parts(x[STATE]) or [])]
@@ -121,14 +124,13 @@ class Comparison:
         for answer, tolerance in checks + [(gradient, _ROUGH_AGREEMENT)] * route.by_gradient:
             if (found := self._attempt(answer, route.solves)) is None:
                 return True  # The model's own solves answer here.
-            # Stock residuals are much cheaper than a stock solve, which settles any doubt.
-            if route.is_stock and answer is states:
+            if by_residuals and answer is states:
                 close_by = self._attempt(corrected, route.solves)
                 if close_by and self._agree(found, close_by, tolerance):
                     continue
             if (expected := self._attempt(answer, self._own)) is None:
                 # That dolfin's whole steps miss a solution is no property of the model.
-                return not failures_count or any(each.was_rescued for each in route.solvers)
+                return at_start_up or any(each.was_rescued for each in route.solvers)
             if not self._agree(found, expected, tolerance):
                 return False
         return True
@@ -147,7 +149,7 @@ class Comparison:
         verdict = self._verdict_nearby(expected, centre, step)
         # The cost sees no state past the last observation, and a small step crosses no threshold.
         points = centre + np.array([step, far, -far]) if self.route.by_states else []
-        if verdict and all(self._agree_at(each, failures_count=False) for each in points):
+        if verdict and all(self._agree_at(each, at_start_up=True) for each in points):
             return verdict
         return None
 

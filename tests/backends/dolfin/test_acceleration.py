@@ -105,7 +105,7 @@ def test_a_difference_at_the_posterior_alone_gives_the_models_own_answer(tmp_pat
 
 @pytest.mark.parametrize("evolves", [False, True])
 @pytest.mark.parametrize("is_linear", [False, True])
-def test_stock_residuals_show_a_difference_with_no_stock_solve(evolves, is_linear, monkeypatch):
+def test_only_a_nonlinear_model_needs_a_stock_solve_to_be_compared(evolves, is_linear, monkeypatch):
     space, strength = rod(), dl.Constant(1.0)
 
     class Step:
@@ -129,10 +129,38 @@ def test_stock_residuals_show_a_difference_with_no_stock_solve(evolves, is_linea
     monkeypatch.setattr(type(problem), "solveFwd", lambda *x: calls.append(stock(*x)))
     with record.comparing():
         target.residuals(np.full((1, 7), 0.5))
-        assert (calls, record.differs) == ([], False)
+        assert (len(calls), record.differs) == (0 if is_linear else 1, False)
         strength.assign(1.001)
         target.residuals(np.full((1, 7), 0.5))
         assert record.differs
+
+
+@pytest.mark.parametrize("evolves", [False, True])
+def test_another_solution_of_the_same_equations_is_a_difference(evolves):
+    space = rod()
+
+    def form(u, m, p):  # Any solution plus 2π is one too.
+        if u.vector().norm("linf") == 0 and m.vector().max() > 1:
+            u.vector()[:] = 2 * np.pi  # The user's own first guess.
+        return (u.dx(0) * p.dx(0) + (dl.sin(u) - 0.1 * m) * p) * dl.dx
+
+    class Step:
+        dt = 1.0
+
+        def __call__(self, u, before, m, p, t):
+            return form(u, m, p) - dl.sin(before) * p * dl.dx
+
+    problem, seen = hp.PDEVariationalProblem([space] * 3, form, [], []), models.observer(space)
+    misfit = hp.DiscreteStateObservation(seen, seen * models.constant(space, 0.2), 1e-6)
+    if evolves:
+        problem = hp.TimeDependentPDEVariationalProblem(
+            [space] * 3, Step(), [], [], dl.Function(space), 0.0, 1.0, False
+        )
+        misfit = hp.MisfitTD([misfit], [1.0])
+    model = hp.Model(problem, models.narrow_prior(space), misfit)
+    assert "equal to stock" in as_problem(model).description
+    result = sample(model, method="laplace", max_evaluations=40)
+    assert result.summary()["path"].startswith("the model's own solves (accelerated ones differ")
 
 
 def test_a_prediction_that_differs_at_the_posterior_alone_is_the_models_own():
