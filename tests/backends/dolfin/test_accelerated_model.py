@@ -22,24 +22,26 @@ from hippylib_psvgd.problems import elliptic
 matplotlib.use("Agg")
 
 
-@pytest.mark.parametrize("kind", ["matrix", "vector", "branching"])
+@pytest.mark.parametrize("kind", ["matrix", "blocks", "vector", "branching"])
 def test_kernels_that_serve_several_cells_at_once_agree_with_dolfin(kind):
     mesh = dl.UnitSquareMesh(33, 31)  # Not a whole number of vectors.
     random = np.random.default_rng(0)
     mesh.coordinates()[:] += random.uniform(-0.005, 0.005, mesh.coordinates().shape)
-    space = dl.FunctionSpace(mesh, "P", 1)
+    space = dl.FunctionSpace(mesh, "P", 2 if kind == "blocks" else 1)
     m, u, v = dl.Function(space), dl.TrialFunction(space), dl.TestFunction(space)
     form = {
         "matrix": dl.exp(m) * dl.inner(dl.grad(u), dl.grad(v)),
+        "blocks": m * (dl.inner(dl.grad(u), dl.grad(v)) + m * u * v + u.dx(0) * (v + v.dx(1))),
         "vector": (dl.Constant(2.0) * dl.ln(1 + m**2) - dl.sin(m) * abs(m) ** 1.5) * v,
         "branching": dl.conditional(dl.gt(m, 0), m, 1.0) * v,
     }[kind] * dl.dx
-    pattern = scipy_matrix(dl.assemble(form)) if kind == "matrix" else None
+    is_matrix = len(form.arguments()) == 2
+    pattern = scipy_matrix(dl.assemble(form)) if is_matrix else None
     assemble = Assembly(mesh).loop(FrozenForm(form, mesh), pattern)
     assert assemble.wide == (kind != "branching")
     m.vector().set_local(random.normal(size=space.dim()))
     tensor = dl.assemble(form)
-    expected = scipy_matrix(tensor).data if kind == "matrix" else tensor.get_local()
+    expected = scipy_matrix(tensor).data if is_matrix else tensor.get_local()
     assert np.abs(assemble() - expected).max() < 1e-13 * np.abs(expected).max()
 
 

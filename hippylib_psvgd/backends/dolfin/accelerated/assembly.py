@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import dolfin as dl
-import ffc
 import numpy as np
 from ffc.backends.ufc import get_include_path
 
 from ....common import Array
-from ....sparse.native import generated
 from ...pde.accelerated import assembly as shared
 from ...pde.accelerated.assembly import Region
 from ..form_language import expand_derivatives
 from ..vectors import cell_dofs, entries
+from .kernels import kernel_source
 
 _MOST_WIDE_KERNELS = 12
 """A form that holds the time as a number is a new kernel at each step; stop compiling those."""
@@ -97,7 +95,7 @@ class Assembly(shared.Assembly):
     def _wide_kernel(self, form: Any, region: Region) -> str | None:
         known, signature = self._kernels, form.form.signature()
         if signature not in known and len(known) < _MOST_WIDE_KERNELS:
-            known[signature] = _kernel_source(form.form)
+            known[signature] = kernel_source(form.form)
         return known.get(signature)
 
     def _coordinates(self, numbers: Array) -> Array:
@@ -117,21 +115,3 @@ class Assembly(shared.Assembly):
             return entries(coefficient.vector())
         is_constant = isinstance(coefficient, dl.Constant)
         return coefficient.values() if is_constant else np.array([id(coefficient)])
-
-
-def _kernel_source(form: Any) -> str:
-    """Return the body of the cell kernel that dolfin compiles for the form, if there is one."""
-    parameters = ffc.default_jit_parameters() | dict(dl.parameters["form_compiler"])
-    recipe = f"{ffc.__file__} {ffc.__version__} {sorted(parameters.items())} {form.signature()}"
-    return generated(recipe, lambda: _generate_kernel(form, parameters))
-
-
-def _generate_kernel(form: Any, parameters: dict[str, Any]) -> str:
-    ffc.log.push_level(ffc.log.ERROR)
-    try:
-        code = "".join(ffc.compile_form(form, parameters=parameters))
-    finally:
-        ffc.log.pop_level()
-    kernels = re.findall(r"void tabulate_tensor\((.*?)\n  \{\n(.*?)\n  \}\n", code, re.DOTALL)
-    bodies = [body for arguments, body in kernels if "size_t facet" not in arguments]
-    return bodies[0] if len(bodies) == 1 else ""

@@ -29,3 +29,19 @@ struct Integral {
       over_facet->tabulate_tensor(tensor, values, corners, facet, 0);
   }
 };
+
+// Add the weighted outer products of two tables' rows, one for each quadrature point.
+template <bool SYMMETRIC, class Real, int POINTS, int M, int N>
+inline void add_block(Real (&block)[M][N], const Real (&weights)[POINTS],
+                      const double (&rows)[POINTS][M], const double (&columns)[POINTS][N]) {
+  Real sums[M][N] = {};
+  for (int q = 0; q < POINTS; ++q)
+#pragma GCC unroll 10
+    for (int i = 0; i < M; ++i) {
+      const Real scaled = weights[q] * rows[q][i];
+#pragma GCC unroll 10
+      for (int j = SYMMETRIC ? i : 0; j < N; ++j) sums[i][j] += scaled * columns[q][j];
+    }
+  for (int i = 0; i < M; ++i)
+    for (int j = 0; j < N; ++j) block[i][j] += SYMMETRIC && j < i ? sums[j][i] : sums[i][j];
+}
