@@ -336,13 +336,6 @@ bool factorise(Factor& f, const double* values, const int* mirror) {
   return true;
 }
 
-inline double dot(const double* column, const double* x, int from, int to) {
-  double sum = 0;
-#pragma omp simd reduction(+ : sum)
-  for (int i = from; i < to; ++i) sum += column[i] * x[i];
-  return sum;
-}
-
 template <int VECTORS>
 struct Many {  // one entry of several right-hand sides
   Lanes v[VECTORS];
@@ -439,6 +432,22 @@ inline void backward(const double* columns, int stride, int height, T* x) {
   }
 }
 
+// The same for a front's whole block, as far down as `height`.
+template <class T>
+inline void forward_block(const double* block, int stride, int height, int width, T* x) {
+  int k = 0;
+  for (; k + PANEL <= width; k += PANEL)
+    forward<PANEL>(block + k * (stride + 1), stride, height - k, x + k);
+  for (; k < width; ++k) forward<1>(block + k * (stride + 1), stride, height - k, x + k);
+}
+
+template <class T>
+inline void backward_block(const double* block, int height, int width, T* x) {
+  int k = width;
+  while (k % PANEL) --k, backward<1>(block + k * (height + 1), height, height - k, x + k);
+  while (k) k -= PANEL, backward<PANEL>(block + k * (height + 1), height, height - k, x + k);
+}
+
 // A single right-hand side is worked on in whole vectors, which run past a front's last row. So
 // `local` and the factor's blocks have spare entries, and going back those of `local` are zero.
 template <class T>
@@ -446,22 +455,15 @@ void substitute(const Factor& f, bool transpose, T* x, T* __restrict local) {
   const int first_side = transpose ? 0 : f.sides - 1, second_side = f.sides - 1 - first_side;
   for (const Front& front : f.fronts) {
     const int height = front.height();
-    const double* block = &f.blocks[first_side][front.offset];
     for (int i = 0; i < height; ++i) local[i] = x[front.rows[i]];
-    int k = 0;
-    for (; k + PANEL <= front.width; k += PANEL)
-      forward<PANEL>(block + k * (height + 1), height, height - k, local + k);
-    for (; k < front.width; ++k) forward<1>(block + k * (height + 1), height, height - k, local + k);
+    forward_block(&f.blocks[first_side][front.offset], height, height, front.width, local);
     for (int i = 0; i < height; ++i) x[front.rows[i]] = local[i];
   }
   for (auto front = f.fronts.rbegin(); front != f.fronts.rend(); ++front) {
     const int height = front->height();
-    const double* block = &f.blocks[second_side][front->offset];
     for (int i = 0; i < height; ++i) local[i] = x[front->rows[i]];
     std::memset(local + height, 0, sizeof(Lanes));
-    int k = front->width;
-    while (k % PANEL) --k, backward<1>(block + k * (height + 1), height, height - k, local + k);
-    while (k) k -= PANEL, backward<PANEL>(block + k * (height + 1), height, height - k, local + k);
+    backward_block(&f.blocks[second_side][front->offset], height, front->width, local);
     std::copy_n(local, front->width, x + front->first);
   }
 }
@@ -559,20 +561,31 @@ int matrix_is_symmetric(int n, const int* starts, const double* values, const in
 }
 
 // The inverse's diagonal from a Cholesky factor, by Takahashi's recurrence from the root down.
-void factor_inverse_diagonal(const Factor* f, double* diagonal) {
+// A column of a front's inverse follows by substitution from its entries below the block.
+void factor_inverse_diagonal(Factor* f, double* diagonal) {
+  constexpr int SIZE = 2 * LANES;
+  Many<2>* local = (Many<2>*)aligned(f->work, 2 * f->tallest);
   std::vector<std::vector<double>> inverses(f->fronts.size());
   for (int s = f->fronts.size() - 1; s >= 0; --s) {
     const Front& front = f->fronts[s];
     const size_t m = front.height();
     std::vector<double> z = std::move(inverses[s]);
     z.resize(m * m);
-    for (int k = front.width - 1; k >= 0; --k) {
-      const double* column = &f->blocks[0][front.offset + k * m];
-      for (size_t i = k + 1; i < m; ++i)
-        z[k * m + i] = z[i * m + k] = -column[k] * dot(column, &z[i * m], k + 1, m);
-      z[k * m + k] = column[k] * (column[k] - dot(column, &z[k * m], k + 1, m));
-      diagonal[f->order[front.first + k]] = z[k * m + k];
+    const double* block = &f->blocks[0][front.offset];
+    for (int end = m, first; end > 0; end = first) {
+      const bool is_own = end <= front.width;
+      first = std::max(end - SIZE, is_own ? 0 : front.width);
+      std::memset(local, 0, m * sizeof(*local));
+      for (size_t i = front.width; i < m; ++i)
+        std::copy(&z[i * m + first], &z[i * m] + end, (double*)(local + i));
+      for (int j = first; is_own && j < end; ++j) ((double*)(local + j))[j - first] = 1;
+      if (is_own) forward_block(block, m, front.width, front.width, local);
+      backward_block(block, m, front.width, local);
+      for (int k = 0; k < front.width; ++k)
+        for (int j = first; j < end; ++j)
+          z[k * m + j] = z[j * m + k] = ((double*)(local + k))[j - first];
     }
+    for (int k = 0; k < front.width; ++k) diagonal[f->order[front.first + k]] = z[k * m + k];
     for (int c : front.children) {
       const Front& child = f->fronts[c];
       const size_t height = child.height(), width = child.width;
