@@ -89,6 +89,10 @@ class Forward(ABC):
         """Return the copies that would pay, the cheapest first, or raise `CannotCoarsen`."""
         return []
 
+    def levels_at_any_cost(self) -> list[Level]:
+        """Return them even if they would not pay."""
+        return self.coarse_levels()
+
     def join(self, acceleration: Acceleration | None, offered: list[Any]) -> int:
         """Become one of several experiments, which keep one record of their accelerated solves.
 

@@ -136,7 +136,12 @@ class _JointForward(Stacked):
 
     def coarse_levels(self, n_experiments: int = 1) -> list[Level]:
         count = n_experiments * len(self._parts)
-        offers = [each.forward.coarse_levels(count) for each in self._parts]
+        return self._joined([each.forward.coarse_levels(count) for each in self._parts])
+
+    def levels_at_any_cost(self) -> list[Level]:
+        return self._joined([each.forward.levels_at_any_cost() for each in self._parts])
+
+    def _joined(self, offers: list[list[Level]]) -> list[Level]:
         if any(offers) and not all(offers):
             raise CannotCoarsen(f"experiment {offers.index([])} has none")
         return [

@@ -23,8 +23,6 @@ from ..parallel import Comm, failing_together
 from ..storage.coordinates import stored_coordinates
 from .preflight import USUAL_BUDGET
 
-_SO_MANY_THAT_LEVELS_PAY = 1000
-
 
 def posterior_of(
     model: Any,
@@ -77,10 +75,9 @@ def _with_levels(
     if coarse is False or not settings.has_chains:
         return problem, []
     try:
-        levels = problem.forward.coarse_levels()
-        if began_on_levels and not levels:  # It keeps them, though another release's costs differ.
-            levels = problem.forward.coarse_levels(_SO_MANY_THAT_LEVELS_PAY)
-        return problem, levels
+        if began_on_levels:  # It keeps them, though another release's costs differ.
+            return problem, problem.forward.levels_at_any_cost()
+        return problem, problem.forward.coarse_levels()
     except CannotCoarsen as reason:
         return problem.remarking(f"no coarse levels, as {reason}"), []
 

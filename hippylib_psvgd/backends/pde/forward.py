@@ -163,13 +163,16 @@ class PdeForward(Forward):
         with self._adapter.guarded():
             return share_factors(solvers, offered)
 
-    def coarse_levels(self, n_experiments: int = 1) -> list[Level]:
+    def levels_at_any_cost(self) -> list[Level]:
+        return self.coarse_levels(must_pay=False)
+
+    def coarse_levels(self, n_experiments: int = 1, must_pay: bool = True) -> list[Level]:
         if not self._accelerate:
             return []
         with self._adapter.guarded(), optional():
             if equations := self._equations():
-                is_accelerated = type(self._quickest) in (SolverSolves, InPlaceSolves)
-                return coarse_levels(self._adapter, equations, n_experiments, is_accelerated)
+                is_quick = type(self._quickest) in (SolverSolves, InPlaceSolves)
+                return coarse_levels(self._adapter, equations, n_experiments, is_quick, must_pay)
         if self._space.dimension < _LARGE:
             return []
         if not self._adapter.misfit_parts:

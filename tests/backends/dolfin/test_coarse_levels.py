@@ -125,6 +125,13 @@ def test_a_wrapper_that_changes_the_parameter_on_the_way_gets_no_levels():
     assert target.forward.coarse_levels() == []
 
 
+def test_a_small_cube_gets_a_level_only_if_one_is_demanded(monkeypatch):
+    monkeypatch.undo()
+    small, large = (as_problem(level_models.cube(2 * cells)).forward for cells in (12, 14))
+    assert small.coarse_levels() == []
+    assert len(small.levels_at_any_cost()) == len(large.coarse_levels()) == 1
+
+
 class OwnSolver:
     def set_operator(self, matrix):
         self._matrix = matrix

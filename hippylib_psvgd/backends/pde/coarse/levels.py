@@ -32,6 +32,9 @@ _OVERHEAD = 200.0
 """What levels add to the sampler's own work, as a `Cost` for each evaluation of a run without."""
 _MORE_EVALUATIONS = 2.0
 """A run on levels takes about so many coarse evaluations for each of those."""
+_LEAST_GAIN = {2: 1.0, 3: 3.0}
+"""By dimension, how many times cheaper a run on levels must be. A small 3-D level has so few cells
+a side that it is often set aside, as that of `darcy_3d` at 12 cells is."""
 _OWN_SOLVES = 10.0
 """A model's own solves take about so many times as long as accelerated ones."""
 
@@ -53,7 +56,11 @@ def has_room(adapter: Adapter, space: Any) -> bool:
 
 
 def coarse_levels(
-    adapter: Adapter, each: Sequence[Equations], n_experiments: int, is_accelerated: bool
+    adapter: Adapter,
+    each: Sequence[Equations],
+    n_experiments: int,
+    is_accelerated: bool,
+    must_pay: bool,
 ) -> list[Level]:
     """Return a level for each thinned mesh, the coarsest first. Collective over the mesh.
 
@@ -65,7 +72,8 @@ def coarse_levels(
         return []
     cost = Cost.of(each, dimension, n_experiments)
     own = cost(n_unknowns) * (1 if is_accelerated else _OWN_SOLVES)
-    if own <= _OVERHEAD:
+    affordable = own / _LEAST_GAIN[dimension] if must_pay else np.inf
+    if affordable <= _OVERHEAD:
         return []
     observer = Observer.of(adapter, first)
     forms = [form for _, misfit in observer.misfits for form in misfit.forms]
@@ -73,7 +81,7 @@ def coarse_levels(
     fine = replace(meshes[0], ranks=np.max([one.ranks for one in meshes], axis=0))
     thinned = [*_thinned(fine)][::-1]
     costs = [cost(n_unknowns * len(mesh.points) / len(fine.points)) for mesh in thinned]
-    if not costs or own <= _OVERHEAD + _MORE_EVALUATIONS * costs[0]:
+    if not costs or affordable <= _OVERHEAD + _MORE_EVALUATIONS * costs[0]:
         return []
     return [
         Level(costs[i] / own, partial(_level, adapter, each, observer, mesh))
