@@ -6,9 +6,7 @@ Each data set runs in a process of its own, so that its peak memory is its own.
 """
 
 import json
-import os
 import resource
-import subprocess
 import sys
 import time
 import warnings
@@ -19,6 +17,7 @@ import numpy as np
 import peers
 import user_models
 from laplace_speed import VARIANCE_RANK
+from scaling import last_line
 from scipy.spatial import cKDTree
 
 import hippylib_psvgd as psvgd
@@ -97,10 +96,8 @@ def measure(kind, cells, number):
     return figures | {"sample": seconds, "ours": ours, "stock": stock, "MB": peak}
 
 
-def in_its_own_process(*case):
-    command = [sys.executable, __file__, json.dumps(case)]
-    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
-    return json.loads(output.splitlines()[-1])
+def in_its_own_process(*case, ranks=None):
+    return last_line(__file__, [json.dumps(case)], ["mpirun", "-n", str(ranks)] if ranks else [])
 
 
 def runs_of(ledger, case, name="levels", run=in_its_own_process):
@@ -177,18 +174,13 @@ def wall_seconds(cells, number):
     return psvgd.sample(model, seed=number, progress=False).seconds
 
 
-def under_mpirun(ranks, *case):
-    command = ["mpirun", "-n", str(ranks), sys.executable, __file__, json.dumps(case)]
-    environment = dict(os.environ)  # Without what this process's own MPI has set.
-    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
-    return json.loads(output.splitlines()[-1])
-
-
 def two_processes(ledger, _):
     """The subsurface flow at 128 cells, from a stock model. It needs two idle cores."""
     rows = []
     for n in range(FIRST_DATA_SET, FIRST_DATA_SET + 3):
-        one, two = (ledger.case(f"{k} on levels {n}", under_mpirun, k, 128, n) for k in (1, 2))
+        one, two = (
+            ledger.case(f"{k} on levels {n}", in_its_own_process, 128, n, ranks=k) for k in (1, 2)
+        )
         rows.append({"data set": str(n), "one, s": one, "two, s": two, "ratio": one / two})
     ledger.table("two_processes", rows)
 

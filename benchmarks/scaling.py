@@ -11,11 +11,17 @@ import numpy as np
 MODELLED = 256, 1024
 
 
-def launch(ranks, flags):
-    command = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", str(ranks), sys.executable]
-    command += [str(Path(__file__).with_name("strong_scaling.py")), *flags.split()]
-    output = subprocess.run(command, env=dict(os.environ), stdout=subprocess.PIPE, check=True)
+def last_line(script, arguments, launcher):
+    """Run a script, and return the JSON that it prints last."""
+    command = [*launcher, sys.executable, str(script), *arguments]
+    environment = dict(os.environ)  # Without what this process's own MPI has set.
+    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
     return json.loads(output.stdout.splitlines()[-1])
+
+
+def launch(ranks, flags):
+    launcher = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)]
+    return last_line(Path(__file__).with_name("strong_scaling.py"), flags.split(), launcher)
 
 
 def case(ledger, ranks, flags):
