@@ -108,3 +108,37 @@ def misses(result, exact):
             for name, (mean, variance) in found.items()
         ]
     )
+
+
+class Ridge:
+    """One datum sees a² + b, and one each a few more entries. All are mixed in every parameter."""
+
+    BEND, NOISE, DATA = 0.1, 0.3, np.array([0.5, 1.0, -1.2, 0.4, -0.7, 1.5, -0.3])
+
+    def __init__(self):
+        self.axes = np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0]
+        self.model = psvgd.ArrayModel(self, psvgd.GaussianPrior(np.zeros(12), 1.0), batched=True)
+
+    def __call__(self, x):
+        w = x @ self.axes
+        pulls = np.zeros(w.shape)
+        pulls[:, 1:8] = self.DATA - w[:, 1:8]
+        pulls[:, 1] -= self.BEND * w[:, 0] ** 2
+        squares = np.sum(pulls**2, axis=1)
+        pulls[:, 0] = 2 * self.BEND * w[:, 0] * pulls[:, 1]
+        return -0.5 * squares / self.NOISE**2, pulls @ self.axes.T / self.NOISE**2
+
+    def exact(self, prior):
+        """Return the parameter's mean and variance. Given the scale and a, the rest is Gaussian."""
+        scale = prior.ppf(scipy.stats.norm.cdf(normal := np.linspace(-6, 6, 241)))[:, None, None]
+        white = np.linspace(-7, 7, 561)[:, None]
+        data = self.DATA - self.BEND * (scale * white) ** 2 * (np.arange(7) == 0)
+        spread = scale**2 + self.NOISE**2
+        logs = np.sum(data**2 / spread + np.log(spread), axis=2) + white.T**2 + normal[:, None] ** 2
+        mass, gain = np.exp(-logs / 2) / np.exp(-logs / 2).sum(), scale**2 / spread
+        means, variances = np.zeros((2, *mass.shape, 12))
+        means[..., :1], means[..., 1:8] = scale * white, gain * data
+        variances[..., 1:8], variances[..., 8:] = gain * self.NOISE**2, scale**2
+        means, variances = means @ self.axes.T, variances @ self.axes.T**2
+        mean = np.tensordot(mass, means)
+        return mean, np.tensordot(mass, variances + (means - mean) ** 2)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.stats
-from hierarchical import DEFAULTS, Blurred, means_given, misses, quadrature, with_unknowns
+from hierarchical import DEFAULTS, Blurred, Ridge, means_given, misses, quadrature, with_unknowns
 from hippylib import PARAMETER, STATE
 from scipy.special import gammaln
 from support import ROOT, errors, residuals_at, sample
@@ -126,6 +126,23 @@ def test_the_factors_the_parameter_and_the_evidence_match_quadrature(problem, un
     assert_matches(result, problem.exact(**unknowns))
     assert result.fit.ok
     assert len(result.particles[0]) == 40
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_ridge_of_unknown_scale_is_within_its_errors(seed):
+    ridge, norm = Ridge(), np.linalg.norm
+    result = sample(ridge.model, prior_scale=UNKNOWN, tolerance=0.025, seed=seed)
+    mean, variance = ridge.exact(DEFAULTS["prior_scale"])
+    assert result.converged
+    assert norm(result.mean - mean) < 3 * norm(result.mean_error)
+    assert norm(result.variance - variance) < 3 * norm(result.variance_error)
+
+
+def test_a_scale_that_no_datum_touches_adds_no_noise_to_the_variance():
+    prior = psvgd.GaussianPrior(np.zeros(20), 1.0)
+    model = psvgd.ArrayModel(lambda x: (np.zeros(len(x)), 0 * x), prior, batched=True)
+    result = sample(model, prior_scale=UNKNOWN, max_evaluations=3000)
+    assert result.variance == pytest.approx(DEFAULTS["prior_scale"].moment(2), rel=0.005)
 
 
 def test_a_result_with_unknown_factors_opens_on_the_plain_model(tmp_path):

@@ -8,47 +8,59 @@ no noise, however skewed the map.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ...common import Array, Columns
 from ..posterior import Posterior
 from ..subspace.gaussian import Gaussian
 
-_NODES = np.linspace(-7.0, 7.0, 57)
-_SPACING = _NODES[1] - _NODES[0]
+NODES = np.linspace(-7.0, 7.0, 57)
+_SPACING = NODES[1] - NODES[0]
 
 
 class MarginalControls:
-    """g is a cubic between nodes. The mean is zero for any g, so its errors add only noise."""
-
     count = 2
 
     def __init__(self, posterior: Posterior, gaussian: Gaussian) -> None:
         variance, mean = gaussian.pointwise_variance(posterior), gaussian.mean()
         self._deviation = np.sqrt(np.maximum(variance, 1e-300))
         with np.errstate(all="ignore"):
-            values = posterior.in_user_variables(mean + _NODES[:, None] * self._deviation)
-            values = values - values[len(values) // 2]
-            self._tables = [
-                np.nan_to_num(_solution(each), False, 0, 0, 0) for each in (values, values**2)
-            ]
+            values = posterior.in_user_variables(mean + NODES[:, None] * self._deviation)
+            self._solutions = SteinSolutions(values - values[len(values) // 2])
 
     def __call__(self, offsets: Columns, scores: Columns) -> list[Columns]:
         """Take points less the Gaussian's mean, and their scores times its covariance."""
-        place = (offsets / self._deviation - _NODES[0]) / _SPACING
-        cell = place.clip(0, len(_NODES) - 2).astype(int)
-        t, index = (place - cell).clip(0, 1), cell * offsets.shape[1] + np.arange(offsets.shape[1])
-        per_step, controls = (t == place - cell) / _SPACING, []
+        solutions = self._solutions(offsets / self._deviation)
+        return [slope + g * scores / self._deviation for g, slope in solutions]
+
+
+class SteinSolutions:
+    """The g of φ and that of φ², given columns of φ's values at the `NODES`.
+
+    g is a cubic between nodes. A control's mean is zero for any g, so its errors add only noise.
+    """
+
+    def __init__(self, values: Array) -> None:
+        self._tables = [
+            np.nan_to_num(_solution(each), False, 0, 0, 0) for each in (values, values**2)
+        ]
+
+    def __call__(self, z: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield each g, and its slope."""
+        place = (z - NODES[0]) / _SPACING
+        cell = place.clip(0, len(NODES) - 2).astype(int)
+        t, index = (place - cell).clip(0, 1), cell * z.shape[1] + np.arange(z.shape[1])
+        per_step = (t == place - cell) / _SPACING
         for table in self._tables:
             a, b, c, d = (each.take(index) for each in table)
-            g, slope = a + t * (b + t * (c + t * d)), b + t * (2 * c + 3 * t * d)
-            controls.append(slope * per_step + g * scores / self._deviation)
-        return controls
+            yield a + t * (b + t * (c + t * d)), (b + t * (2 * c + 3 * t * d)) * per_step
 
 
 def _solution(values: Array) -> Array:
     """Return the coefficients of g in each cell, as a polynomial in the share of the cell."""
-    z = _NODES[:, None]
+    z = NODES[:, None]
     density = np.exp(-(z**2) / 2)
     centred = values - np.sum(density * values, axis=0) / density.sum()
     terms = centred * density

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...common import Array, Columns
-from ...model.hyperparameters.controls import ScaleControls
 from ...model.hyperparameters.unknowns import hierarchy_of
 from ..posterior import Posterior
 from ..subspace.gaussian import Gaussian, Located
 from .groups import MOST_GROUPS
 from .marginals import MarginalControls
+from .scale import ScaleControls, has_unknown_scale
 
 MOST_LEADING = 48
 """The least Gaussian directions, which get full matrices of sums. The rest are summed pointwise."""
@@ -47,7 +46,9 @@ class Sums:
         n, k = min(n_chains, MOST_GROUPS) * n_batches, min(rank, MOST_LEADING)
         n_fields = 4
         if posterior.changes_variables:
-            n_fields += 2 + (_scale_controls(posterior) or MarginalControls).count
+            n_fields += (
+                2 + (ScaleControls if has_unknown_scale(posterior) else MarginalControls).count
+            )
         shapes = (), (2, k), (3, k, k), (n_fields, posterior.grid.width), (width,), (rank,)
         return cls(0, 1, *(np.zeros((n, *shape)) for shape in shapes))
 
@@ -80,10 +81,6 @@ class Sums:
         return replace(self, n_sweeps=self.n_sweeps + 1, batch_length=batch_length)
 
 
-def _scale_controls(posterior: Posterior) -> ScaleControls | None:
-    return hierarchy.controls if (hierarchy := hierarchy_of(posterior.problem)) else None
-
-
 class Tally:
     """The sums of one sweep, kept apart until it is complete."""
 
@@ -95,15 +92,12 @@ class Tally:
         self.ways = self._leading / np.sqrt(gaussian.variances)[:, None]
         """x is the coefficients, less their centre, times these."""
         self._origin = posterior.in_user_variables(self._mean[None])
-        self._controls: Callable[[Columns, Columns], list[Columns]] | None = None
-        if controls := _scale_controls(posterior):
-            prior_variance, basis = posterior.prior_variance[0], gaussian.subspace.basis
-            self._controls = controls.under(
-                posterior.grid, basis, gaussian.variances, prior_variance
-            )
+        self._scale, self._marginals = None, None
+        if has_unknown_scale(posterior):
+            self._scale = ScaleControls(posterior, gaussian, self._axes)
         elif posterior.problem.to_user.entrywise and not hierarchy_of(posterior.problem):
             with posterior.timed("moments"):
-                self._controls = MarginalControls(posterior, gaussian)
+                self._marginals = MarginalControls(posterior, gaussian)
         like = replace(like, fields=np.zeros((0, like.fields.shape[1], posterior.grid.width)))
         self.sums = Sums(0, 1, *(np.zeros((n, *each.shape[1:])) for each in like.arrays()))
 
@@ -134,8 +128,11 @@ class Tally:
                 first, second = (each[rows] for each in controls)
                 gains = first - self.gaussian.variances * (some.gradients - some.coefficients)
                 self.sums.straightened[places] += mine[:, None] * gains[:, :width]
-                second = second - np.eye(x.shape[1])
-                second += np.einsum("ni,nj->nij", first @ self.ways - scores, x)
+                first, second = first @ self.ways - scores, second - np.eye(x.shape[1])
+                if self._scale:
+                    shared = self._scale.gains(x, first, second)
+                    self.sums.fields[places, -2:] += mine[:, None, None] * shared
+                second += np.einsum("ni,nj->nij", first, x)
                 self.sums.seconds[places, 2:] += (mine[:, None, None] * second)[:, None]
 
     def track(self, figures: Array) -> None:
@@ -165,8 +162,10 @@ class Tally:
         """Return what points add to the `fields`, given their leading coefficients and scores."""
         offsets, leading = points - self._mean, x @ self._axes
         control = residuals - offsets
-        further = self._controls(offsets, control.copy()) if self._controls else []
-        control -= scores @ self._axes
+        pulls = scores @ self._axes
+        further = self._marginals(offsets, control) if self._marginals else []
+        further += self._scale(offsets, control, leading, pulls) if self._scale else []
+        control -= pulls
         # The cross moment is symmetric, so its quieter side, the rest's score, serves for both.
         rest, partner = offsets - leading, np.add(offsets, leading, out=leading)
         square = rest * partner

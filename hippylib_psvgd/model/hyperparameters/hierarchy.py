@@ -19,7 +19,6 @@ from ...common import Array
 from ..problem import Problem
 from ..transform import Mapped, Scaling
 from .centring import Law, inner
-from .controls import ScaleControls
 from .coordinates import ChangeOfVariables, Factors
 from .extended import ExtendedPrior, ExtendedSpace
 
@@ -56,10 +55,6 @@ class Hierarchy(Scaling):
         self._reference_law = self._informed.given(self.logs)
         self.entries = {name: field.space.dimension + i for i, name in enumerate(factors.names)}
         """The entry of a point that stands for each factor."""
-        self.controls = None
-        if "prior_scale" in factors.priors:
-            rate = factors.logs(change.reference)[1][0] * change.widths[0]
-            self.controls = ScaleControls(self.entries["prior_scale"], float(rate))
 
     def on(self, problem: Problem) -> Problem:
         """Return a problem of the field with these hyperparameters."""
@@ -110,6 +105,12 @@ class Hierarchy(Scaling):
     def values(self, points: Array) -> dict[str, Array]:
         columns = zip(self.factors.priors.items(), self._normals(self._own(points)).T, strict=True)
         return {name: np.exp(prior(normal)[0]) for (name, prior), normal in columns}
+
+    def log_scale(self, own: Array) -> tuple[Array, Array]:
+        """Return an unknown log τ at values of its η, and its slopes."""
+        reference, width = self.change.reference[0], self.change.widths[0]
+        logs, slopes = self.factors.priors["prior_scale"](reference + width * own)
+        return logs, width * slopes
 
     def _normals(self, own: Array) -> Array:
         return self.change.reference + self.change.widths * own
