@@ -33,7 +33,7 @@ from .gradient_checks import roughness
 from .ledger import OutOfEvaluations
 from .posterior import Ensemble, Posterior
 from .sample.chains import Chains
-from .sample.stopping import Assessment, Schedule
+from .sample.stopping import VERDICT, Assessment, Schedule
 from .sample.tuning import Tuning
 from .sample.warm_up import FEWEST_DRAWS, FEWEST_SWEEPS, Adaptation, superchain_starts
 from .state import Finished, Outcome, Report, Settings, State, Stop, mean_misfit, snapshot
@@ -45,8 +45,6 @@ _FAR_BELOW = 10.0
 """Nats by which the Laplace approximation must be wrong for the transport to be worth its cost."""
 _FIRST_ANSWER = 1000
 """The ascent may take so many evaluations of a small budget: what is left could not converge."""
-_DRAWS_A_DIRECTION, _MOST_WANTED = 8, 0.2
-"""Predictions want so many draws; but no more than the second number over the squared tolerance."""
 _CUT_SHORT = remark(
     "budget", "The run ended before its chains had settled, so this is the Laplace approximation."
 )
@@ -397,8 +395,7 @@ class Sampling(State):
         """Decide whether to stop or to go on. It makes no solve."""
         chains, spent = self.chains, posterior.n_evaluations
         _, assessment, _ = chains.assess(posterior, settings)
-        shortfall = max(assessment.shortfall(), self._lack_of_draws(posterior, settings))
-        schedule, enough = self.schedule.after(chains.sums.n_sweeps, shortfall)
+        schedule, enough = self.schedule.after(chains.sums.n_sweeps, assessment.shortfall())
         state = replace(self, schedule=schedule)
         report |= {"error": assessment.error, "rhat": assessment.rhat}
         if enough:
@@ -407,27 +404,11 @@ class Sampling(State):
         if forecast := chains.forecast(posterior, settings, assessment):
             report["forecast"] = forecast
         growth = 1 + (settings.max_evaluations - spent) / cost
-        if forecast and assessment.shortfall() > growth:
+        if forecast and assessment.shortfall(VERDICT) > growth:
             report["reachable_tolerance"] = assessment.reachable_tolerance(growth)
         if spent > settings.max_evaluations / 3 and self._is_hopeless(assessment, growth):
             return Finished(state, Stop.HOPELESS), report
         return state, report
-
-    def _lack_of_draws(self, posterior: Posterior, settings: Settings) -> float:
-        """Return by what factor the draws must grow, for the sake of later predictions.
-
-        A shear's controls settle the parameter's moments in a few sweeps. A prediction has only
-        linear ones, which are fitted to the draws. With unknown factors, a draw costs too much.
-        """
-        chains, known = self.chains, self.chains.tuning.approximation
-        if (
-            settings.method == "psvgd"
-            or not known.main.shear
-            or posterior.problem.has_hyperparameters
-        ):
-            return 0.0
-        wanted = min(_DRAWS_A_DIRECTION * known.subspace.rank, _MOST_WANTED / settings.tolerance**2)
-        return wanted / (chains.sums.n_sweeps * len(chains.ensemble))
 
     def _is_hopeless(self, assessment: Assessment, growth: float) -> bool:
         """Forecasts from chains that hardly move are too low, if anything."""

@@ -261,4 +261,6 @@ def test_a_ridge_among_many_informed_directions_leaves_enough_draws_for_predicti
     result = sample(psvgd.ArrayModel(f, prior, batched=True))
     predicted = result.expectation(lambda x: x[2:])
     assert len(predicted.values) >= 0.2 / 0.012**2
+    forecasts = [row["forecast"] for row in result.history if "forecast" in row]
+    assert forecasts[-1] == pytest.approx(result.n_evaluations, rel=0.05)
     assert np.sqrt(np.mean((predicted.variance / 0.2 - 1) ** 2)) < 0.012

@@ -79,6 +79,15 @@ def test_the_tolerance_within_reach_is_the_least_that_the_rule_accepts(growth):
     assert replace(found, tolerance=0.9 * reachable).shortfall() > growth
 
 
+def test_too_few_draws_for_predictions_prolong_a_run_and_do_not_fault_it():
+    enough = assessment(INDEPENDENT[:10], tolerance=0.012)
+    found = replace(enough, n_fitted=160)
+    assert unmet(found) == {Requirement.PREDICTIONS}
+    assert found.shortfall() == 8 * 160 / 640
+    assert not found.problems()
+    assert found.reachable_tolerance(1.0) == enough.reachable_tolerance(1.0)
+
+
 def test_one_lucky_check_does_not_end_a_run():
     schedule, stop = Schedule(10, needed=40.0).after(10, shortfall=0.9)
     assert not stop

@@ -204,8 +204,15 @@ class Chains:
             effective,
             self.counts.divergent_share,
             self.tracked.estimate(self.sums, self.draws, reason is None, effective, moments),
+            self._n_fitted(posterior, settings),
         )
         return moments, assessment, reason
+
+    def _n_fitted(self, posterior: Posterior, settings: Settings) -> int:
+        """A shear's controls settle the moments in a few sweeps. A prediction has linear ones."""
+        known = self.tuning.approximation
+        is_spared = settings.method == "psvgd" or posterior.problem.has_hyperparameters
+        return known.subspace.rank if known.main.shear and not is_spared else 0
 
     def forecast(
         self, posterior: Posterior, settings: Settings, assessment: Assessment

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
@@ -23,6 +24,13 @@ class Requirement(Enum):
     RHAT = auto()
     DIVERGENCES = auto()
     QUANTITIES = auto()
+    PREDICTIONS = auto()
+
+
+VERDICT = [each for each in Requirement if each is not Requirement.PREDICTIONS]
+"""Those that `converged` needs. A prediction states its own error, so a budget may cut it short."""
+_DRAWS_A_DIRECTION, _MOST_WANTED = 8, 0.2
+"""Predictions want so many draws; but no more than the second number over the squared tolerance."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,8 @@ class Assessment:
     effective: float
     divergent_share: float
     quantities: dict[str, Quantity]
+    n_fitted: int = 0
+    """The directions in which later predictions must fit their controls to these draws."""
 
     @property
     def error(self) -> float:
@@ -52,6 +62,7 @@ class Assessment:
     def shortfalls(self) -> dict[Requirement, float]:
         """The stopping rule: by what factor the draws must grow to meet each requirement."""
         tolerance, most_rhat = self.tolerance, rhat_limit(self.n_chains, self.tolerance)
+        wanted = min(_DRAWS_A_DIRECTION * self.n_fitted, _MOST_WANTED / tolerance**2)
         return {
             Requirement.ERROR: (self.error / tolerance) ** 2,
             Requirement.DIRECTION: (self.direction_error / direction_limit(tolerance)) ** 2,
@@ -62,10 +73,12 @@ class Assessment:
                 (quantity_shortfall(each, tolerance) for each in self.quantities.values()),
                 default=0,
             ),
+            Requirement.PREDICTIONS: wanted / (self.n_sweeps * self.n_chains),
         }
 
-    def shortfall(self) -> float:
-        return float(np.nan_to_num(np.max([*self.shortfalls().values()]), nan=1e9))
+    def shortfall(self, among: Iterable[Requirement] = Requirement) -> float:
+        shortfalls = self.shortfalls()
+        return float(np.nan_to_num(np.max([shortfalls[each] for each in among]), nan=1e9))
 
     @property
     def can_forecast(self) -> bool:
@@ -77,7 +90,7 @@ class Assessment:
         """Return the least tolerance, to two digits, that `growth` times the draws would meet."""
         candidates = [float(f"{m}e{e}") for e in range(-7, -1) for m in range(10, 100)]
         for tolerance in candidates[np.searchsorted(candidates, self.error / growth**0.5) :]:
-            if replace(self, tolerance=tolerance).shortfall() <= growth:
+            if replace(self, tolerance=tolerance).shortfall(VERDICT) <= growth:
                 return tolerance
         return None
 
@@ -100,7 +113,7 @@ class Assessment:
                 f"The quantity {name!r} has not met the tolerance." for name in late
             ),
         }
-        unmet = [each for each, growth in self.shortfalls().items() if not growth <= 1]
+        unmet = [each for each in VERDICT if self.shortfall([each]) > 1]
         of_chains = Requirement.SAMPLE_SIZE, Requirement.RHAT, Requirement.DIVERGENCES
         return [remark("mixing" if k in of_chains else "budget", messages[k]) for k in unmet]
 
