@@ -8,12 +8,14 @@ from scipy.special import logsumexp
 import hippylib_psvgd as psvgd
 
 N_ANNEALED, N_POWERS, STEP = 400, 200, 0.45
+N_SEEDS = 5
+"""For the elliptic problem, whose cost rare large scales decide. The others have one."""
 
 
-def measure(name, cells, stated=1.0, **unknowns):
+def measure(name, cells, seed, stated=1.0, **unknowns):
     model = Reference(name).on_cells(cells)
     model.misfit.noise_variance *= stated**2
-    result = psvgd.sample(model, seed=1, coarse=False, progress=False, **unknowns)
+    result = psvgd.sample(model, seed=seed, coarse=False, progress=False, **unknowns)
     found = ", ".join(
         f"{v.mean:.3g} ± {v.variance**0.5:.2g}" for v in result.hyperparameters.values()
     )
@@ -35,8 +37,19 @@ def unknown_factors(ledger, names):
     rows = []
     for label in names or cases:
         name, cells, options = cases[label]
+        runs = [
+            ledger.case(f"unknown {label} {seed}", measure, name, cells, seed, **options)
+            for seed in range(1, 1 + (N_SEEDS if name == "elliptic_16" else 1))
+        ]
+        evaluations = [run["evaluations"] for run in runs]
         rows.append(
-            {"run": label, **ledger.case(f"unknown {label}", measure, name, cells, **options)}
+            {
+                "run": label,
+                "converged": f"{sum(run['converged'] for run in runs)} of {len(runs)}",
+                "median evaluations": np.median(evaluations),
+                "worst": max(evaluations),
+                "factor": runs[0]["factor"],
+            }
         )
     ledger.table("unknown_factors", rows)
 
