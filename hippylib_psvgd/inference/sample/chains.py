@@ -185,7 +185,7 @@ class Chains:
         grid, reason = posterior.grid, self._why_uncontrolled(posterior, settings)
         trace = self.draws.kept_trace() if len(self.ensemble) >= MANY_CHAINS else None
         rhat, effective = chain_statistics(self.draws)
-        long_tailed = self.tuning.approximation.has_tails
+        long_tailed = (known := self.tuning.approximation).has_tails
         moments = estimate_moments(
             posterior, self.frame, self.sums, reason is None, trace, long_tailed
         )
@@ -194,6 +194,8 @@ class Chains:
         if reason is None and error**2 * effective > 0.25:
             plain = estimate_moments(posterior, self.frame, self.sums, False, trace, long_tailed)
             moments = plain if max(plain.relative_errors(grid)) < error else moments
+        # A shear's controls settle the moments in a few sweeps. A prediction has only linear ones.
+        is_quick = known.main.shear and settings.method != "psvgd"
         assessment = Assessment(
             settings.tolerance,
             len(self.ensemble),
@@ -204,15 +206,9 @@ class Chains:
             effective,
             self.counts.divergent_share,
             self.tracked.estimate(self.sums, self.draws, reason is None, effective, moments),
-            self._n_fitted(posterior, settings),
+            known.subspace.rank if is_quick else 0,
         )
         return moments, assessment, reason
-
-    def _n_fitted(self, posterior: Posterior, settings: Settings) -> int:
-        """A shear's controls settle the moments in a few sweeps. A prediction has linear ones."""
-        known = self.tuning.approximation
-        is_spared = settings.method == "psvgd" or posterior.problem.has_hyperparameters
-        return known.subspace.rank if known.main.shear and not is_spared else 0
 
     def forecast(
         self, posterior: Posterior, settings: Settings, assessment: Assessment
