@@ -67,7 +67,7 @@ def annealed(model):
     mean = logsumexp(logs) - np.log(N_ANNEALED)
     error = np.exp(logs - mean).std(ddof=1) / np.sqrt(N_ANNEALED)
     return {
-        "log evidence": f"{mean + chain.problem.noise.log_normaliser:.3f} ± {error:.3f}",
+        "log evidence": f"{mean + chain.target.noise.log_normaliser:.3f} ± {error:.3f}",
         "evaluations": chain.n_evaluations,
     }
 

@@ -65,8 +65,11 @@ class Sums:
         counts = self.counts[: np.count_nonzero(self.counts)]
         return counts, *((sums[: len(counts)].T / counts).T for sums in self.arrays()[1:])
 
-    def plus(self, tally: Tally) -> Sums:
-        """Add one sweep. The arrays are changed in place, so use only the sums returned."""
+    def plus(self, tally: Tally, fading: float = 1.0) -> Sums:
+        """Add one sweep, after multiplying the earlier ones' weights by `fading`.
+
+        The arrays are changed in place, so use only the sums returned.
+        """
         n, batch_length = len(tally.sums.counts), self.batch_length
         n_batches = len(self.counts) // n
         if n_batches > 1 and self.n_sweeps == n_batches * batch_length:
@@ -77,6 +80,7 @@ class Sums:
                 sums[: len(sums) // 2] = merged.reshape(len(sums) // 2, *sums.shape[1:])
         first = 0 if n_batches == 1 else self.n_sweeps // batch_length * n
         for sums, more in zip(self.arrays(), tally.sums.arrays(), strict=True):
+            sums *= fading
             sums[first : first + n] += more
         return replace(self, n_sweeps=self.n_sweeps + 1, batch_length=batch_length)
 

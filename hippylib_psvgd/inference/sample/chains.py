@@ -28,7 +28,7 @@ from .hamiltonian import hmc_step
 from .homes import Together, home_of
 from .positions import Ends, Positions
 from .quantities import TrackedQuantities
-from .stopping import Assessment
+from .stopping import Assessment, draws_for_predictions
 from .transition import Sweep, jump_chances, transition
 from .tuning import Tuning
 
@@ -114,7 +114,7 @@ class Chains:
         with posterior.timed("moments"):  # Only now, after the last solve, is anything changed.
             posterior.ledger.state_is_whole = False
             for tally, here, values in gathered:
-                sums = sums.plus(tally)
+                sums = sums.plus(tally, self._fading(settings, sums.n_sweeps))
                 self.draws.add(here, values)
         return replace(chains, sums=sums), {
             "phase": "sampling",
@@ -123,6 +123,16 @@ class Chains:
             "divergences": chains.counts.diverged,
             "rank": self.frame.subspace.rank,
         }
+
+    def _fading(self, settings: Settings, n_sweeps: int) -> float:
+        """Return the share of their weight that so many sweeps keep when another is added.
+
+        Chains take a dozen sweeps to fill long tails, and until then their variance is 1 to 2% low.
+        Where predictions need more draws than the moments do, the moments can spare the first.
+        """
+        wanted = draws_for_predictions(self._n_fitted(settings), settings.tolerance)
+        is_early = 2 * (n_sweeps + 1) * len(self.ensemble) <= wanted
+        return (n_sweeps / (n_sweeps + 1)) ** 3 if is_early else 1.0
 
     def _swept(
         self, posterior: Posterior, home: Together, dili: bool, tally: Tally
@@ -185,7 +195,7 @@ class Chains:
         grid, reason = posterior.grid, self._why_uncontrolled(posterior, settings)
         trace = self.draws.kept_trace() if len(self.ensemble) >= MANY_CHAINS else None
         rhat, effective = chain_statistics(self.draws)
-        long_tailed = (known := self.tuning.approximation).has_tails
+        long_tailed = self.tuning.approximation.has_tails
         moments = estimate_moments(
             posterior, self.frame, self.sums, reason is None, trace, long_tailed
         )
@@ -194,8 +204,6 @@ class Chains:
         if reason is None and error**2 * effective > 0.25:
             plain = estimate_moments(posterior, self.frame, self.sums, False, trace, long_tailed)
             moments = plain if max(plain.relative_errors(grid)) < error else moments
-        # A shear's controls settle the moments in a few sweeps. A prediction has only linear ones.
-        is_quick = known.main.shear and settings.method != "psvgd"
         assessment = Assessment(
             settings.tolerance,
             len(self.ensemble),
@@ -206,9 +214,14 @@ class Chains:
             effective,
             self.counts.divergent_share,
             self.tracked.estimate(self.sums, self.draws, reason is None, effective, moments),
-            known.subspace.rank if is_quick else 0,
+            self._n_fitted(settings),
         )
         return moments, assessment, reason
+
+    def _n_fitted(self, settings: Settings) -> int:
+        """A shear's controls settle the moments in a few sweeps. A prediction has linear ones."""
+        known = self.tuning.approximation
+        return known.subspace.rank if known.main.shear and settings.method != "psvgd" else 0
 
     def forecast(
         self, posterior: Posterior, settings: Settings, assessment: Assessment

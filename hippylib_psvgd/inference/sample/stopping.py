@@ -33,6 +33,10 @@ _DRAWS_A_DIRECTION, _MOST_WANTED = 8, 0.2
 """Predictions want so many draws; but no more than the second number over the squared tolerance."""
 
 
+def draws_for_predictions(n_fitted: int, tolerance: float) -> float:
+    return min(_DRAWS_A_DIRECTION * n_fitted, _MOST_WANTED / tolerance**2)
+
+
 @dataclass(frozen=True)
 class Assessment:
     """What the draws so far say of themselves."""
@@ -62,7 +66,7 @@ class Assessment:
     def shortfalls(self) -> dict[Requirement, float]:
         """The stopping rule: by what factor the draws must grow to meet each requirement."""
         tolerance, most_rhat = self.tolerance, rhat_limit(self.n_chains, self.tolerance)
-        wanted = min(_DRAWS_A_DIRECTION * self.n_fitted, _MOST_WANTED / tolerance**2)
+        wanted = draws_for_predictions(self.n_fitted, tolerance)
         return {
             Requirement.ERROR: (self.error / tolerance) ** 2,
             Requirement.DIRECTION: (self.direction_error / direction_limit(tolerance)) ** 2,
