@@ -370,7 +370,7 @@ class Sampling(State):
         report["tails"] = n_new = len(components) - len(tuning.step_sizes)
         tuning = tuning.with_tails(components)
         findings = replace(self.findings, searched_tails=posterior.n_evaluations)
-        far = n_new > 0 and added_variance(components, n_new, tuning.pool) > SEARCH.far_tails
+        far = n_new and added_variance(components, n_new, tuning.pool, again) > SEARCH.far_tails
         # The chains have seldom been there, so their draws so far are all too close together.
         if far and len(chains.ensemble) == settings.n_particles:
             until = chains.sweep + min(chains.sweep, 2 * FEWEST_SWEEPS)

@@ -17,7 +17,7 @@ from ..subspace.approximation import Approximation
 from ..subspace.fitting import MOST_COMPONENTS
 from ..subspace.mixture import Component, weights_of
 from ..subspace.pool import Pool
-from .walks import Walk, squared_offsets, walks
+from .walks import Walk, squared_offsets, walks, ways_to
 
 
 @dataclass(frozen=True)
@@ -75,14 +75,21 @@ def _tails(known: Approximation, found: list[Walk]) -> list[_Tail]:
     return tails
 
 
-def added_variance(components: list[Component], n_new: int, pool: Pool | None) -> float:
+def added_variance(
+    components: list[Component], n_new: int, pool: Pool | None, again: bool
+) -> float:
     """Return the most that the last components add to the draws' variance, as a share of it.
 
-    It is taken along the way to each of those.
+    It is taken along the way to each of those. A walk overstates the mass where the posterior
+    narrows, so a search that is made `again` would find tails for ever where the chains have shown
+    that there is little. Only those beyond the farthest draw then count.
     """
     assert pool is not None
-    offsets = squared_offsets(components[-n_new:], pool)
-    return float(np.max(weights_of(components)[-n_new:] @ offsets))
+    new, weights = components[-n_new:], weights_of(components)[-n_new:]
+    if again:
+        mean, ways = ways_to(new, pool)
+        weights = weights * (np.sum(ways**2, axis=1) > ((pool.coefficients - mean) @ ways.T).max(0))
+    return float(np.max(weights @ squared_offsets(new, pool)))
 
 
 def _levelled(walk: Walk, known: Approximation) -> Walk:

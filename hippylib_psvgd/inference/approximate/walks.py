@@ -139,10 +139,15 @@ def _first_stride(reach: Array) -> Array:
     return np.sqrt(-2 * _negligible(reach)) + 0.5
 
 
+def ways_to(components: list[Component], pool: Pool) -> tuple[Array, Array]:
+    """Return the draws' mean, and the way from there to each centre."""
+    mean, centre = pool.coefficients.mean(axis=0), np.zeros((1, pool.coefficients.shape[1]))
+    return mean, np.vstack([each.coefficients(centre) for each in components]) - mean
+
+
 def squared_offsets(components: list[Component], pool: Pool) -> Array:
     """Return how far each centre (a row) lies along the way to each, over the draws' variance."""
-    mean, centre = pool.coefficients.mean(axis=0), np.zeros((1, pool.coefficients.shape[1]))
-    ways = np.vstack([each.coefficients(centre) for each in components]) - mean
+    ways = ways_to(components, pool)[1]
     return (ways @ ways.T) ** 2 / ((pool.coefficients @ ways.T).var(axis=0) + 1e-300)
 
 
