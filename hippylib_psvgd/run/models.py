@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -59,7 +60,10 @@ def posterior_of(
     posterior = Posterior(problem, comm, ledger)
     counts = posterior.grid.from_first((spent.n_evaluations, spent.n_hessian_actions))
     ledger.fine.n_evaluations, ledger.fine.n_hessian_actions = counts
-    return Multilevel(posterior, levels) if levels else posterior
+    if not levels:
+        return posterior
+    gc.collect()  # An earlier run's levels hold their fine vectors in cycles.
+    return Multilevel(posterior, levels)
 
 
 def _with_levels(

@@ -1,7 +1,9 @@
 """`sample` makes its own coarse levels, and all that it returns is the fine model's."""
 
 import dataclasses
+import gc
 import lzma
+import weakref
 
 import level_models
 import numpy as np
@@ -43,6 +45,20 @@ def misses(result, other):
         [getattr(each._record, name) for each in (result, other) for name in pair] for pair in names
     )
     return [np.linalg.norm(a - b) / np.linalg.norm(np.hypot(x, y)) for a, x, b, y in pairs]
+
+
+def test_a_loop_of_runs_does_not_pile_up_their_levels():
+    model = linear.build(16, dimension=2)
+    gc.disable()
+    try:
+        result = sample(model, tolerance=0.1)
+        assert len(result.summary()["levels"]) > 1
+        basis = weakref.ref(result._record.draw_offsets.basis)
+        del result
+        sample(model, tolerance=0.1)
+        assert basis() is None
+    finally:
+        gc.enable()
 
 
 def test_the_functionals_hold_all_that_a_stand_in_sees_and_fields_follow_the_prior():

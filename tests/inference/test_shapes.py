@@ -9,8 +9,11 @@ from support import sample
 import hippylib_psvgd as psvgd
 from hippylib_psvgd.backends import as_problem
 from hippylib_psvgd.inference import one_level
+from hippylib_psvgd.inference.approximate import tails
 from hippylib_psvgd.inference.posterior import Posterior
 from hippylib_psvgd.inference.sample.chains import Chains
+from hippylib_psvgd.inference.subspace.mixture import Component
+from hippylib_psvgd.inference.subspace.pool import Pool
 from hippylib_psvgd.run.starts import first_ensemble
 
 
@@ -181,6 +184,19 @@ def test_draws_from_before_a_far_tail_was_found_do_not_count(monkeypatch):
         assert is_within_its_errors(case, result)
 
 
+@pytest.mark.parametrize(("place", "share"), [(2.5, 0.0), (8.0, 1.0)])
+def test_a_later_tail_drops_the_draws_only_if_it_lies_beyond_them(place, share):
+    w = stats.norm.ppf((np.arange(2000)[:, None] + 0.5) / 2000)
+    pool = Pool(w, -w, -(w[:, 0] ** 2) / 2, np.arange(2000) % 64)
+    components = [
+        Component(np.array([centre]), np.eye(1), np.ones(1), None, np.log(mass), 0)
+        for centre, mass in ((0.0, 0.9), (place, 0.1))
+    ]
+    first, later = (tails.added_variance(components, 1, pool, again) for again in (False, True))
+    assert first == pytest.approx(0.1 * place**2, rel=0.01)
+    assert later == share * first
+
+
 def test_even_the_shortest_run_walks_its_tails_twice():
     case = case_of(families.measured(1, lambda u: (u + u**2 / 20, 1 + u / 10), 0.3, 0.3))
     order = [row["phase"] for row in sample(case.model, tolerance=0.1).history]
@@ -251,7 +267,10 @@ def test_divergences_at_a_steep_wall_fall_below_their_limit(seed):
     assert abs(result.mean[0] - grid @ density / density.sum()) < 5 * result.mean_error[0]
 
 
-def test_a_ridge_among_many_informed_directions_leaves_enough_draws_for_predictions():
+def test_a_ridge_among_many_informed_directions_leaves_enough_draws_for_predictions(monkeypatch):
+    outcome, ended = Chains.outcome, []
+    monkeypatch.setattr(Chains, "outcome", lambda *given: ended.append(given[0]) or outcome(*given))
+
     def f(x):
         bend = (x[:, 1] - 0.1 * x[:, 0] ** 2) / 0.1
         gradients = np.column_stack([2 * x[:, 0] * bend, -10 * bend, -4 * x[:, 2:]])
@@ -264,3 +283,7 @@ def test_a_ridge_among_many_informed_directions_leaves_enough_draws_for_predicti
     forecasts = [row["forecast"] for row in result.history if "forecast" in row]
     assert forecasts[-1] == pytest.approx(result.n_evaluations, rel=0.05)
     assert np.sqrt(np.mean((predicted.variance / 0.2 - 1) ** 2)) < 0.012
+    # The first half of the sweeps that those need fades out of the parameter's moments.
+    sums, n_early = ended[-1].sums, int(0.2 / 0.012**2 / 64 / 2)
+    weights = np.minimum(np.arange(1, sums.n_sweeps + 1) / n_early, 1.0) ** 3
+    assert sums.counts == pytest.approx(weights.sum())

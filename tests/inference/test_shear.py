@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
+from hippylib_psvgd.inference.approximate.tails import _Tail
 from hippylib_psvgd.inference.subspace.fitting import divergence, refitted, reshaped
 from hippylib_psvgd.inference.subspace.mixture import Component, Mixture
 from hippylib_psvgd.inference.subspace.pool import Pool, SharedPool
@@ -80,6 +81,15 @@ def test_a_mixture_with_tails_is_the_sum_of_its_components(size, width):
     assert shares == pytest.approx(softmax(parts, axis=0), abs=1e-7)
     scores = sum(a[:, None] * b.score(w) for a, b in zip(shares, components, strict=True))
     assert score == pytest.approx(scores, rel=1e-6, abs=1e-6)
+
+
+def test_a_tail_in_its_parents_coordinates_has_the_density_of_its_component():
+    random = np.random.default_rng(0)
+    parent, axes = sheared(random), np.linalg.qr(random.normal(size=(6, 2)))[0]
+    tail = _Tail(parent, random.normal(size=6), axes, np.array([3.0, 0.5]), -2.0)
+    xi = 2 * random.normal(size=(20, 6))
+    expected = tail.component().log_density(parent.coefficients(xi))
+    assert tail.log_density(xi, np.sum(xi**2, axis=1)) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -152,7 +152,7 @@ def controls_contradicted(posterior: Posterior, gaussian: Gaussian, sums: Sums) 
     variance = np.maximum(rest, 0.0) + (axes**2).sum(axis=0) + 1e-6 * posterior.prior_variance[0]
     variance = np.maximum(variance, 1e-300)
     leading = np.hstack([firsts[:, 1], np.diagonal(seconds[:, 1], axis1=1, axis2=2) + 1])
-    pointwise = sums.fields[: len(counts), 1:4:2] / counts[:, None, None]
+    pointwise = sums.fields[: len(counts), 1:4:2] / counts.astype(sums.fields.dtype)[:, None, None]
     pointwise[:, 1] += rest
     pointwise /= [np.sqrt(variance), variance]
     return stein_identity_fails(posterior.grid, leading, pointwise.reshape(len(counts), -1))
