@@ -128,7 +128,7 @@ class Chains:
         """Return the share of their weight that so many sweeps keep when another is added.
 
         Chains take a dozen sweeps to fill long tails, and until then their variance is 1 to 2% low.
-        Where predictions need more draws than the moments do, the moments can spare the first.
+        The fading lasts for half the draws that predictions need, so a cheap run loses few.
         """
         wanted = draws_for_predictions(self._n_fitted(settings), settings.tolerance)
         is_early = 2 * (n_sweeps + 1) * len(self.ensemble) <= wanted
