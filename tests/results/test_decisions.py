@@ -7,6 +7,7 @@ from scipy import stats
 from support import SCRIPTS, LinearGaussian, Separable, run, sample, skewed
 
 import hippylib_psvgd as psvgd
+from hippylib_psvgd.results.decisions.chance import leads_to_all_of_it
 
 PROBLEM, ROW = LinearGaussian(n_observations=40, noise=0.6), np.linspace(0, 1, 30) ** 2
 COVARIANCE = PROBLEM.covariance
@@ -196,6 +197,21 @@ def test_an_event_with_several_sides_or_none_is_not_trusted(prior_result, f):
         chance = prior_result.probability(f, above=4.5, max_evaluations=5000)
     assert not chance.converged
     assert chance.error >= max(chance.mean, 1e-6)
+
+
+@pytest.mark.parametrize("n_draws", [160, 224, 2048])
+def test_a_short_run_tells_an_event_with_one_side_from_one_with_two(n_draws):
+    pairs = np.random.default_rng(0).normal(size=(500, 2, n_draws))
+    one_side = [leads_to_all_of_it(x, 0.9 * x + 0.44 * y, 0.1) for x, y in pairs]
+    two_sides = [leads_to_all_of_it(x, np.maximum(x, y), 0.1) for x, y in pairs]
+    assert np.mean(one_side) > 0.92
+    assert np.mean(two_sides) < 0.08
+
+
+def test_one_stray_draw_at_which_a_chain_stayed_is_no_second_side():
+    x = np.random.default_rng(0).normal(size=224)
+    assert leads_to_all_of_it(np.r_[x, 0, 0, 0], np.r_[x, 3, 3, 3], 0.1)
+    assert not leads_to_all_of_it(np.r_[x, 0, 0.1, 0.2], np.r_[x, 3, 3.1, 3.2], 0.1)
 
 
 def test_few_draws_are_said_to_be_few():

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtri
 
 from ...common import Array, Columns, InputError, Remark, remark
 from ...inference.estimate.pareto import has_heavy_tail
@@ -29,6 +29,8 @@ _RUN_TOLERANCES = 0.006, 0.015
 _LEAST_PULL = 2.0
 """In the made-up noise. With less, a long tail of the event lies beyond the tilted draws."""
 _LEAST_CORRELATION = 0.5
+_LOWEST_BAR = 0.75
+"""In deviations along a tilt. Below it, too many draws from an event's other side would pass."""
 _MOST_RUNS, _LEAST_BUDGET, _USUAL_RUN = 10, 2000, 30_000
 _NO_DIRECTION = remark(
     "event",
@@ -136,7 +138,8 @@ def chance_of(
         n_calls += len(last.excess)
         if np.sum(last.excess > 0) < _FEWEST_HITS:
             continue
-        if not _leads_to_all_of_it(plain, tilt, tolerance):
+        held = plain.kept.groups % 2 == 1
+        if not leads_to_all_of_it(-tilt.residuals(plain)[held], plain.excess[held], tolerance):
             doubts.append(_NO_DIRECTION)
             break
         for i, run in enumerate([*runs, last]):
@@ -224,14 +227,18 @@ def _linearised(plain: Run, last: Run) -> tuple[Columns, Array, float, float] | 
     return dual, here, here.mean() + here.std() * correlation * edge, correlation
 
 
-def _leads_to_all_of_it(plain: Run, tilt: Tilt, tolerance: float) -> bool:
+def leads_to_all_of_it(along_tilt: Array, excess: Array, tolerance: float) -> bool:
     """Say whether the plain draws that came nearest to the event also lie along the tilt.
 
-    The nearest fiftieth are over two deviations out, so they should be over one along it.
+    The nearest fiftieth are over two deviations out, so they should be over one along it. The
+    nearest ten of a short run are less far out, and the bar is lower by as much.
     """
-    held = plain.kept.groups % 2 == 1
-    scores, excess = normal_scores(-tilt.residuals(plain)[held]), plain.excess[held]
-    astray = scores[np.argsort(-excess, kind="stable")[: max(len(excess) // 50, 10)]] < 1
+    # A draw at which a chain stayed counts once.
+    distinct = np.sort(np.unique(along_tilt.round(9), return_index=True)[1])
+    along_tilt, excess = along_tilt[distinct], excess[distinct]
+    nearest = np.argsort(-excess, kind="stable")[: max(len(excess) // 50, 10)]
+    bar = np.clip(-ndtri(len(nearest) / len(excess)) - 1, _LOWEST_BAR, 1.0)
+    astray = normal_scores(along_tilt)[nearest] < bar
     return bool(astray.sum() <= max(tolerance * len(astray), 1))
 
 
