@@ -139,4 +139,4 @@ def matched_root(width: Array, stiffness: Array, pull: Array) -> Array:
     guess = 1 + np.diag(stiffness) + pull**2
     root = symmetric_power(width + 1e-6 * np.diag(1 / guess), 0.5)
     values, vectors = np.linalg.eigh(root @ (stiffness + 1e-6 * np.diag(guess)) @ root)
-    return root @ vectors * np.maximum(values, 1e-14 * values[-1]) ** -0.25
+    return root @ vectors * np.maximum(values, 1e-14 * values.max(initial=0)) ** -0.25
