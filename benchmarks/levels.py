@@ -31,13 +31,12 @@ MESHES = Path(__file__).parents[1] / "meshes"
 FIRST_DATA_SET = 100
 """Try a change on numbers below it."""
 CASES = [
-    *(f"subsurface:{cells}:5" for cells in (32, 64, 128)),
-    "subsurface:256:1",
+    *(f"subsurface:{cells}:5" for cells in (32, 64, 128, 256)),
     "elliptic:128:5",
-    "valley:16:3",
-    "diffusion_reaction:128:1",
-    "darcy_3d:32:1",
-    "unconfined_aquifer:64:1",
+    "valley:16:5",
+    "diffusion_reaction:128:5",
+    "darcy_3d:32:5",
+    "unconfined_aquifer:64:5",
     "pumping_tests:64:5",
 ]
 CHECKED = ["subsurface:64:1", "elliptic:64:2", "valley:8:1"]
