@@ -7,7 +7,7 @@ from costs import cost_of, good_forecasts
 
 import hippylib_psvgd as psvgd
 
-NUMBERS = range(600, 616)
+NUMBERS = range(700, 716)
 """Try a change on numbers below these."""
 
 

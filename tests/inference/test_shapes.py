@@ -197,6 +197,21 @@ def test_a_later_tail_drops_the_draws_only_if_it_lies_beyond_them(place, share):
     assert later == share * first
 
 
+def test_three_bent_ridges_have_room_for_all_their_tails():
+    case = families.case("ridges", 603)  # Its searches find over a hundred.
+    result = sample(case.model, tolerance=0.03, seed=603)
+    assert result.converged
+    assert is_within_its_errors(case, result)
+
+
+def test_a_run_that_has_no_room_for_its_tails_does_not_converge(monkeypatch):
+    for module in (tails, one_level):
+        monkeypatch.setattr(module, "MOST_COMPONENTS", 2)
+    result = sample(case_of(families.measured(2, wave, -0.6, 0.25)).model, tolerance=0.05)
+    assert not result.converged
+    assert any("more long tails" in each for each in result.warnings)
+
+
 def test_even_the_shortest_run_walks_its_tails_twice():
     case = case_of(families.measured(1, lambda u: (u + u**2 / 20, 1 + u / 10), 0.3, 0.3))
     order = [row["phase"] for row in sample(case.model, tolerance=0.1).history]

@@ -14,10 +14,12 @@ from ...common import Array
 from ...options import SEARCH
 from ..posterior import Posterior
 from ..subspace.approximation import Approximation
-from ..subspace.fitting import MOST_COMPONENTS
 from ..subspace.mixture import Component, weights_of
 from ..subspace.pool import Pool
 from .walks import Walk, squared_offsets, walks, ways_to
+
+MOST_COMPONENTS = 256
+"""Three bent ridges have taken 230. Chains seldom enter a tail that has none, and stay long."""
 
 
 @dataclass(frozen=True)

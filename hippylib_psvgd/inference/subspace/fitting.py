@@ -17,7 +17,7 @@ from .pool import SharedPool
 from .shear import Shear, fit_shear
 
 FEWEST_DRAWS = 32
-MOST_COMPONENTS = 96
+_MOST_AFTER_SPLITS = 48
 _LARGEST_RESCALING = 30.0
 """Of a standard deviation in one refit, lest a few stray points wreck a good fit."""
 _MOST_DRIVEN, _N_PARTS = 8, 4
@@ -43,7 +43,7 @@ def reshaped(
     may_split: bool,
 ) -> list[list[Component]]:
     """Return what should replace each component: itself, with or without a shear, or its parts."""
-    found, room = [], MOST_COMPONENTS // 2 - len(components)
+    found, room = [], _MOST_AFTER_SPLITS - len(components)
     pools = iter(shared_out([each for each in components if not each.is_tail], pool, random))
     for component in components:
         best = [component]
