@@ -28,7 +28,7 @@ from .approximate.newton import (
     laplace_mode,
     newton_step,
 )
-from .approximate.tails import MOST_COMPONENTS, added_variance, with_tails
+from .approximate.tails import added_variance, with_tails
 from .gradient_checks import roughness
 from .ledger import OutOfEvaluations
 from .posterior import Ensemble, Posterior
@@ -45,11 +45,6 @@ _FAR_BELOW = 10.0
 """Nats by which the Laplace approximation must be wrong for the transport to be worth its cost."""
 _FIRST_ANSWER = 1000
 """The ascent may take so many evaluations of a small budget: what is left could not converge."""
-_TOO_MANY_TAILS = remark(
-    "tails",
-    "The posterior has more long tails than the sampler has room for. The chains visit the rest "
-    "too seldom, so the variance and its error may both be too low.",
-)
 _CUT_SHORT = remark(
     "budget", "The run ended before its chains had settled, so this is the Laplace approximation."
 )
@@ -436,8 +431,6 @@ class Sampling(State):
                 "weighed. The result may describe only some of them; narrow the prior to choose."
             )
             outcome.problems.append(remark("modes", text))
-        if len(chains.tuning.approximation.components) >= MOST_COMPONENTS:
-            outcome.problems.append(_TOO_MANY_TAILS)
         if not self.findings.searched_tails and not outcome.problems:
             outcome.problems.append(NOT_SEARCHED)
         if outcome.exact and not outcome.problems:

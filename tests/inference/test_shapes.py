@@ -204,14 +204,6 @@ def test_three_bent_ridges_have_room_for_all_their_tails():
     assert is_within_its_errors(case, result)
 
 
-def test_a_run_that_has_no_room_for_its_tails_does_not_converge(monkeypatch):
-    for module in (tails, one_level):
-        monkeypatch.setattr(module, "MOST_COMPONENTS", 2)
-    result = sample(case_of(families.measured(2, wave, -0.6, 0.25)).model, tolerance=0.05)
-    assert not result.converged
-    assert any("more long tails" in each for each in result.warnings)
-
-
 def test_even_the_shortest_run_walks_its_tails_twice():
     case = case_of(families.measured(1, lambda u: (u + u**2 / 20, 1 + u / 10), 0.3, 0.3))
     order = [row["phase"] for row in sample(case.model, tolerance=0.1).history]

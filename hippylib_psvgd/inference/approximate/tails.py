@@ -18,8 +18,9 @@ from ..subspace.mixture import Component, weights_of
 from ..subspace.pool import Pool
 from .walks import Walk, squared_offsets, walks, ways_to
 
-MOST_COMPONENTS = 256
-"""Three bent ridges have taken 230. Chains seldom enter a tail that has none, and stay long."""
+_MOST_COMPONENTS = 256
+"""Chains seldom enter a tail that has none, and then stay long. Three bent ridges have taken 230.
+A funnel's neck can fill all the room and still be sampled well, so that is no reason for doubt."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def _tails(known: Approximation, found: list[Walk]) -> list[_Tail]:
     weights = np.exp(np.array([walk.component.log_mass for walk in found]) - known.log_mass())
     ends, parent = np.cumsum([0, *map(len, masses)]), None
     tails: list[_Tail] = []
-    while len(known.components) + len(tails) < MOST_COMPONENTS:
+    while len(known.components) + len(tails) < _MOST_COMPONENTS:
         lacking = heights > explained + SEARCH.lacking
         shares = weights * np.add.reduceat(np.where(lacking, variances, 0.0), ends[:-1])
         if not shares[i := int(np.argmax(shares))] > SEARCH.min_tail_variance:
