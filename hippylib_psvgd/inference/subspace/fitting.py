@@ -167,8 +167,9 @@ def with_new_shear(component: Component, pool: SharedPool) -> Component:
     widths = np.sqrt(np.diag(pool.covariance(x @ drivers))) + 1e-100
     shear = Shear(
         frame.centre,
-        frame.scaled(drivers.T, -1).T / widths,
-        frame.scaled(driven.T),
+        # By rows, as a checkpoint restores them: BLAS rounds by the layout.
+        np.ascontiguousarray(frame.scaled(drivers.T, -1).T / widths),
+        np.ascontiguousarray(frame.scaled(driven.T)),
         q[:, :-1, :-1] * np.outer(widths, widths),
     )
     linear = frame.transformed(-0.5 * driven @ q[:, -1, -1], -driven, drivers @ q[:, -1, :-1].T)
